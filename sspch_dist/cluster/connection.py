@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -24,16 +23,6 @@ MIN_WORKER_BYTES = 2**30
 
 def worker_timeout() -> float:
     return float(parse_timedelta(dask.config.get("sspch.worker-timeout", "120s")))
-
-
-def current_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        client = sys.modules["distributed"].Client.current()
-    except ValueError:
-        return None
-    return None if client.status == "closed" else client
 
 
 def machine_memory() -> int:
@@ -98,13 +87,15 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="(?s).*Mismatched versions")
             security = Security(require_encryption=True, **given) if given else None
-            client = Client(**{"scheduler_file" if from_file else "address": address}, security=security)
+            # A default client changes Dask's configuration before it connects, and a failure would leave it so.
+            target = {"scheduler_file" if from_file else "address": address}
+            client = Client(**target, security=security, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SspchError(
             f"Cannot connect to the scheduler at {address}: {error.__cause__ or error}. Check the address, and for "
             "tls:// give --tls-ca-file, --tls-cert and --tls-key."
         ) from None
-    with client:
+    with client, client.as_current():
         yield client
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import dask
 import numpy as np
 
-from sspch_dist.cluster import connection, memory, tasks
+from sspch_dist import clients
+from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.errors import notice
@@ -63,7 +64,7 @@ def rowwise(
     from dask.task_spec import Alias
 
     # A future ties the array to its client, so only a model too large for the graph becomes one.
-    client = connection.current_client()
+    client = clients.current_client()
     large = client is not None and len(pickle.dumps(kernel)) > 2 * tasks.SLICE_BYTES
     shared = tasks.share(client, kernel) if large else tasks.as_node(kernel)
     call = dask.delayed(partial(tasks.run_task, _apply_dense), name=stage, pure=False)

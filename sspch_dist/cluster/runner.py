@@ -16,7 +16,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
-from sspch_dist import progress
+from sspch_dist import clients, progress
 from sspch_dist.cluster import connection
 from sspch_dist.cluster.tasks import as_node, run_task, share
 from sspch_dist.storage.corpus import Corpus
@@ -34,7 +34,7 @@ class Runner:
     def __init__(self, sources: Sequence[Source], paths: Sequence[str] = ()) -> None:
         self.from_graph = any(isinstance(source, DaskSource) for source in sources)
         here = any(source.in_memory for source in sources) and not self.from_graph
-        self.client = None if here else connection.current_client()
+        self.client = None if here else clients.current_client()
         if self.client is None:
             self.threads = self.threads_per_worker = CPU_COUNT
             self.worker_memory = connection.machine_memory()
@@ -85,7 +85,7 @@ class Runner:
 
     def _compute(self, nodes: list[Any]) -> Iterator[Any]:
         if self.client is None:
-            yield from dask.compute(*nodes)
+            yield from clients.compute(*nodes)
         else:
             yield from map(self._result, self.client.compute(nodes))
 

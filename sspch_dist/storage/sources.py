@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sspch_dist.clients import compute
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import locations
@@ -136,7 +137,7 @@ class DaskSource(Source):
         self.chunk_rows = max(1, *array.chunks[0]) if array.ndim else 1
 
     def matrix(self, start: int, stop: int) -> Matrix:
-        return self.array[start:stop].compute()
+        return compute(self.array[start:stop])[0]
 
     def parts(self, spans: Sequence[Span]) -> list[Any]:
         import dask

@@ -1,0 +1,30 @@
+"""Which Dask client, if any, work goes to."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+
+def current_client() -> Any:
+    """The newest client that is connected. One whose connection failed stays registered until it is collected."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed.client import Client, _global_clients
+
+    try:
+        newest = Client.current()
+    except ValueError:
+        return None
+    earlier = [client for _, client in sorted(_global_clients.items(), reverse=True)]
+    return next((client for client in (newest, *earlier) if client.status == "running"), None)
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """`dask.compute`, but never on a client whose connection failed, which Dask's configuration may still name."""
+    import dask
+
+    scheduler = current_client()
+    if scheduler is None and dask.config.get("scheduler", None) in ("dask.distributed", "distributed"):
+        scheduler = "threads"
+    return dask.compute(*collections, scheduler=scheduler)
