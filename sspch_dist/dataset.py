@@ -85,7 +85,7 @@ class Dataset:
 
     def save(self, location: Location, *, overwrite: bool = False) -> Dataset:
         """Copy into a checksummed store, block by block, and return that store."""
-        from sspch_dist.cluster.planning import with_coding
+        from sspch_dist.cluster.passes.planning import with_coding
 
         output = Output(location, "dataset", overwrite, self._corpus.inputs)
         corpus = with_coding(self._corpus)
@@ -106,14 +106,14 @@ class Dataset:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        from sspch_dist.cluster.planning import with_coding
+        from sspch_dist.cluster.passes.planning import with_coding
 
         coding = with_coding(self._corpus).coding
         return coding.classes if coding else ()
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Some items in memory: their dense views (NaN where absent), 0/1 label matrix and ids."""
-        from sspch_dist.cluster.planning import with_coding
+        from sspch_dist.cluster.passes.planning import with_coding
 
         corpus = with_coding(self._corpus)
         start, stop, _ = slice(start, stop).indices(len(self))

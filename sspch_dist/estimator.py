@@ -11,11 +11,12 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from sspch_dist.cluster import encoding, propagation, training
+from sspch_dist.cluster import training
+from sspch_dist.cluster.passes import encoding, propagation
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solver import Solution
+from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import locations, model_file

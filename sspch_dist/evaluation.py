@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster import planning, training
-from sspch_dist.cluster.scoring import Queries, Scorer
-from sspch_dist.core import metrics
+from sspch_dist.cluster import training
+from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster.passes.scoring import Queries, Scorer
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.grid import score_grid
+from sspch_dist.core.ranking import metrics
 from sspch_dist.core.settings import Settings
+from sspch_dist.core.solve.grid import score_grid
 from sspch_dist.dataset import as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus

@@ -12,7 +12,7 @@ import numpy as np
 
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core import hamming
+from sspch_dist.core.ranking import hamming
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.code_store import Codes
 from sspch_dist.storage.sources import Source, Span, as_source

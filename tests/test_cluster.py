@@ -21,8 +21,9 @@ from zarr.storage import LocalStore
 
 import sspch_dist
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, tune
-from sspch_dist.cluster import memory, scan, tasks
+from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.connection import local_cluster
+from sspch_dist.cluster.passes import scan
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.synthetic import Recipe
 

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import SemiPairedHasher, SspchWarning
-from sspch_dist.core.moments import Moments
-from sspch_dist.core.solver import Solver
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.solver import Solver
 
 
 def close(ours, expected):

@@ -13,14 +13,15 @@ from helpers import SMALL_FLAGS, corpus, files_of
 from multi_host import wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import outputs, scan
+from sspch_dist.cluster import outputs
+from sspch_dist.cluster.passes import scan
 from sspch_dist.synthetic import Recipe
 
 # Runs the command line, and dies just before its Nth rename: every write of a chunk, header or model ends in one.
 DOOMED = """
 import itertools, os, signal, sys
 from sspch_dist.cli import main
-from sspch_dist.cluster import scan
+from sspch_dist.cluster.passes import scan
 scan.CHECKPOINT_COST = 1e9
 fatal, renames = int(sys.argv.pop(1)), itertools.count(1)
 def hook(event, _):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate, search
-from sspch_dist.core import metrics
+from sspch_dist.core.ranking import metrics
 
 
 def random_codes(n, n_bytes, seed=0, values=256):

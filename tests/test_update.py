@@ -7,7 +7,7 @@ import pytest
 from helpers import complete, corpus, cross_map, hamming, small
 
 from sspch_dist import SemiPairedHasher, SspchError
-from sspch_dist.cluster import planning
+from sspch_dist.cluster.passes import planning
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])

@@ -206,7 +206,7 @@ def propagate(
 
     Example: sspch propagate model.sspch corpus.zarr -o labels.csv
     """
-    from sspch_dist.cluster.propagation import propagate_to
+    from sspch_dist.cluster.passes.propagation import propagate_to
     from sspch_dist.readers.options import workspace
     from sspch_dist.storage import exports, locations, model_file, transaction
 

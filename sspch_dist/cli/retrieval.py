@@ -32,7 +32,8 @@ def encode(
 
     Example: sspch encode model.sspch corpus.zarr --view text -o text.zarr
     """
-    from sspch_dist.cluster import encoding, memory
+    from sspch_dist.cluster import memory
+    from sspch_dist.cluster.passes import encoding
     from sspch_dist.storage import locations, model_file, transaction
     from sspch_dist.storage.corpus import view_number
 
@@ -100,7 +101,8 @@ def search(
 def _encoded_queries(trained: Model, corpus: Corpus, v: int) -> tuple[Any, list[Any]]:
     import numpy as np
 
-    from sspch_dist.cluster import encoding, memory
+    from sspch_dist.cluster import memory
+    from sspch_dist.cluster.passes import encoding
 
     corpus = encoding.one_view(trained, corpus, v)
     codes, rows = [], []

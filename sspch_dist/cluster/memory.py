@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sspch_dist.cluster import connection
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, working_dtype
-from sspch_dist.core.features import TILE_CELLS, TILE_ROWS
+from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
 from sspch_dist.errors import SspchError, format_bytes

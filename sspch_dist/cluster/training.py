@@ -8,15 +8,16 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster import memory, planning, tasks
+from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster.passes.scan import ScanJob, scan
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.scan import ScanJob, scan
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.learning import check_labels, learn
+from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence, Model, model_id
-from sspch_dist.core.plan import Plan
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import PLAN_FIELDS, Settings
+from sspch_dist.core.solve.learning import check_labels, learn
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import locations
 from sspch_dist.storage.corpus import Corpus

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Block, Matrix, Rows, dense
-from sspch_dist.core.features import ViewMap, similarities
-from sspch_dist.core.solver import Solution
-from sspch_dist.core.statistics import grouped
+from sspch_dist.core.features.maps import ViewMap, similarities
+from sspch_dist.core.solve.solver import Solution
+from sspch_dist.core.solve.statistics import grouped
 
 
 def pack(values: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
+from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Propagator
-from sspch_dist.core.learning import Learned
-from sspch_dist.core.plan import Plan
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.statistics import Statistics
+from sspch_dist.core.solve.learning import Learned
+from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
 
 

@@ -16,13 +16,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
-from sspch_dist.core.features import Reduction, ViewMap, Warp
-from sspch_dist.core.learning import Learned
+from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
+from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence, Model
-from sspch_dist.core.plan import Plan
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solver import Solution
-from sspch_dist.core.statistics import Statistics
+from sspch_dist.core.solve.learning import Learned
+from sspch_dist.core.solve.solver import Solution
+from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import locations
 from sspch_dist.storage.transaction import FORMAT_VERSIONS, check_header

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.cca import PairSpectrum
 from sspch_dist.core.linalg import top_eigenpairs
-from sspch_dist.core.moments import Moments
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solver import Solution, Solver
+from sspch_dist.core.solve.cca import PairSpectrum
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.solver import Solution, Solver
 
 MAX_CLASS_RANK = 128  # a code keeps n_bits directions at most, so more than this and n_bits would be thrown away
 

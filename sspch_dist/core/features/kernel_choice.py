@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from sspch_dist.core.blocks import Block, Matrix
-from sspch_dist.core.features import WARPS, Warp, squared_distances
+from sspch_dist.core.features.maps import WARPS, Warp, squared_distances
 from sspch_dist.core.linalg import top_eigenpairs
 
 WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 2.0)

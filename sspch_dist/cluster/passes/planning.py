@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster import memory, refinement, tasks
+from sspch_dist.cluster import memory, pca_kmeans, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block, working_dtype
-from sspch_dist.core.plan import Plan, make_plan
+from sspch_dist.core.features.plan import Plan, make_plan
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError, notice
@@ -117,10 +117,10 @@ def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int
     dtypes = [working_dtype(extent.dtype) for extent in corpus.extents]
     with progress.stage("plan"):
         reductions = [
-            refinement.fit_pca(sample.views[v].matrix(), k, dtypes[v], corpus.view_names[v])
+            pca_kmeans.fit_pca(sample.views[v].matrix(), k, dtypes[v], corpus.view_names[v])
             if (k := settings.pca[v])
             else None
             for v in VIEWS
         ]
-        clustering = partial(refinement.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
+        clustering = partial(pca_kmeans.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
         return make_plan(sample, settings, n_pairs, size, dtypes, reductions, clustering), n_pairs

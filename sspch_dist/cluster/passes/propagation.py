@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sspch_dist.cluster import memory, outputs, planning
+from sspch_dist.cluster import memory, outputs
+from sspch_dist.cluster.passes import planning
 from sspch_dist.cluster.training import check_widths
 from sspch_dist.core import hashing
 from sspch_dist.core.blocks import Block, Matrix

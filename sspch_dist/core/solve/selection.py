@@ -13,12 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.embedding import Embedder, Mix
-from sspch_dist.core.features import ViewMap
+from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.statistics import Statistics
-from sspch_dist.core.validation import Validation
+from sspch_dist.core.solve.embedding import Embedder, Mix
+from sspch_dist.core.solve.statistics import Statistics
+from sspch_dist.core.solve.validation import Validation
 
 USUAL_RIDGE = 0.02
 USUAL_PAIR_RIDGE = 0.15

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.features import ViewMap
-from sspch_dist.core.statistics import GROUPS, Group, Statistics
+from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.solve.statistics import GROUPS, Group, Statistics
 
 
 @dataclass(frozen=True)

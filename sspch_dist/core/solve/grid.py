@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.embedding import Embedder
-from sspch_dist.core.features import ViewMap
-from sspch_dist.core.learning import has_collapsed, quantised, solve_paper
-from sspch_dist.core.selection import prior
+from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solver import Solver
-from sspch_dist.core.statistics import Statistics
-from sspch_dist.core.validation import MIN_ROWS, SampleFeatures, Validation
+from sspch_dist.core.solve.embedding import Embedder
+from sspch_dist.core.solve.learning import has_collapsed, quantised, solve_paper
+from sspch_dist.core.solve.selection import prior
+from sspch_dist.core.solve.solver import Solver
+from sspch_dist.core.solve.statistics import Statistics
+from sspch_dist.core.solve.validation import MIN_ROWS, SampleFeatures, Validation
 from sspch_dist.errors import SspchError
 
 CUTOFF = 50

@@ -7,16 +7,16 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from sspch_dist.core import baselines, itq
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.embedding import Embedder
-from sspch_dist.core.features import ViewMap
-from sspch_dist.core.moments import Moments
-from sspch_dist.core.selection import choose_mix
+from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solver import Solution, Solver
-from sspch_dist.core.statistics import Statistics
-from sspch_dist.core.validation import SampleFeatures
+from sspch_dist.core.solve import baselines, itq
+from sspch_dist.core.solve.embedding import Embedder
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.selection import choose_mix
+from sspch_dist.core.solve.solver import Solution, Solver
+from sspch_dist.core.solve.statistics import Statistics
+from sspch_dist.core.solve.validation import SampleFeatures
 from sspch_dist.errors import SspchError, notice
 
 COLLAPSED = 0.01  # of the starting solution's fitted variance

@@ -8,7 +8,7 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.linalg import top_eigenpairs
-from sspch_dist.core.moments import Moments
+from sspch_dist.core.solve.moments import Moments
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.training import check_widths
-from sspch_dist.core import hamming
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
+from sspch_dist.core.ranking import hamming
 from sspch_dist.core.sample import Sampler
 from sspch_dist.storage.corpus import Corpus, Piece
 

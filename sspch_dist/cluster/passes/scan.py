@@ -9,10 +9,10 @@ from functools import partial
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.features import ViewMap
+from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import Sampler
-from sspch_dist.core.statistics import Statistics
+from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.storage.corpus import Corpus, Piece
 from sspch_dist.storage.model_file import Checkpoint, save_checkpoint
 

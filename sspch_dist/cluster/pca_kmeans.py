@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Matrix
-from sspch_dist.core.features import Reduction, column_means, squared_norms
+from sspch_dist.core.features.maps import Reduction, column_means, squared_norms
 from sspch_dist.core.linalg import signs, top_eigenpairs
 from sspch_dist.errors import SspchError
 

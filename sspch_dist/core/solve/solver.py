@@ -16,7 +16,7 @@ import scipy.linalg
 
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.linalg import ridge_amount, top_eigenpairs, whitener
-from sspch_dist.core.moments import Moments
+from sspch_dist.core.solve.moments import Moments
 from sspch_dist.errors import SspchError
 
 DEFINITE_RIDGE = 5e-4  # lifts every eigenvalue clear of float32 rounding, so no rank needs finding

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, Matrix
-from sspch_dist.core.features import ViewMap
-from sspch_dist.core.moments import Moments
-from sspch_dist.core.statistics import Statistics
+from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.statistics import Statistics
 
 MAX_ROWS = 1000  # labelled rows, and again pairs
 MIN_ROWS = 20

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
-from sspch_dist.core.features import ViewMap
+from sspch_dist.core.features.maps import ViewMap
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
-from sspch_dist.core.features import WARPS, Reduction, ViewMap, Warp, similarities, squared_distances
-from sspch_dist.core.kernel_choice import choose_kernel
+from sspch_dist.core.features.kernel_choice import choose_kernel
+from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, similarities, squared_distances
 from sspch_dist.core.settings import DEFAULT_NEIGHBORS, Settings
 from sspch_dist.errors import SspchError
 

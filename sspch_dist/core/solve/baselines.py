@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.cca import Canonical, canonical
 from sspch_dist.core.linalg import random_frame, ridge_amount, signs, top_eigenpairs, whitener
-from sspch_dist.core.moments import Moments
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.statistics import Group
-from sspch_dist.core.validation import SampleFeatures
+from sspch_dist.core.solve.cca import Canonical, canonical
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.statistics import Group
+from sspch_dist.core.solve.validation import SampleFeatures
 from sspch_dist.errors import SspchError
 
 Linear = tuple[list[np.ndarray], list[np.ndarray]]

@@ -1,0 +1,1 @@
+"""Hamming distances, and the scores of a ranking."""
