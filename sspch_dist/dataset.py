@@ -11,9 +11,10 @@ import numpy as np
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import dataset_store
 from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import as_labels
+from sspch_dist.storage.labels import LabelCoding, as_labels, read_whole
+from sspch_dist.storage.links import Links, checked_pairs
 from sspch_dist.storage.locations import Location
-from sspch_dist.storage.sources import MemorySource, as_features
+from sspch_dist.storage.sources import MemorySource, Source, as_features
 from sspch_dist.storage.transaction import Output
 
 
@@ -30,6 +31,9 @@ class Dataset:
     paired : int, optional
         The paper's layout: the last `paired` rows of view 0 and the first `paired` of view 1 are the same items.
         `y` and `ids` then have `len(views[0]) + len(views[1]) - paired` rows.
+    pairs : array of shape (p, 2), optional
+        Links, many to many: each is a row number of view 0 and one of view 1. The views then hold each item once,
+        `y` has a row for each row of view 0, and `ids` is two arrays, one (or None) for each view.
     names : two strings
         What the views are called in models and on the command line.
     ids : array, optional
@@ -45,6 +49,7 @@ class Dataset:
         y: Any = None,
         *,
         paired: int | None = None,
+        pairs: Any = None,
         names: Sequence[str] = ("0", "1"),
         ids: Any = None,
         missing_chunks: str = "auto",
@@ -54,22 +59,15 @@ class Dataset:
         if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) and name for name in names):
             raise SspchError(f"The views' names are {names!r}; give two different names.")
         sources = [as_features(view, f"view {name}", missing_chunks) for view, name in zip(views, names, strict=True)]
-        corpus = Corpus.of(sources, names, paired)
-        if y is not None:
-            labels, coding = as_labels(y, missing_chunks)
-            corpus = replace(corpus, labels=labels, coding=coding)
-        if ids is not None:
-            text = np.asarray(ids).astype(dataset_store.TEXT).ravel()
-            distinct, counts = np.unique(text, return_counts=True)
-            if len(distinct) < len(text):
-                raise SspchError(f"Some ids occur twice: {distinct[counts > 1][:5].tolist()}. Give each item its own.")
-            corpus = replace(corpus, ids=MemorySource(text, "ids"))
-        for source in (corpus.labels, corpus.ids):
-            if source is not None and source.shape[0] != corpus.n_rows:
-                raise SspchError(
-                    f"{source.name} has {source.shape[0]:,} rows but the views have {corpus.n_rows:,} items. "
-                    "Give one row per item (-1 marks an unlabelled one)."
-                )
+        labels, coding = (None, None) if y is None else as_labels(y, missing_chunks)
+        if pairs is None:
+            corpus = replace(Corpus.of(sources, names, paired), labels=labels, coding=coding, ids=_as_ids(ids))
+            for source in (corpus.labels, corpus.ids):
+                _check_rows(source, corpus.n_rows, "the views have")
+        elif paired is None:
+            corpus = _linked(sources, names, pairs, labels, coding, ids)
+        else:
+            raise SspchError("pairs already says what is paired. Leave out paired.")
         self._corpus = corpus
 
     @classmethod
@@ -98,7 +96,9 @@ class Dataset:
 
     def __repr__(self) -> str:
         views = ", ".join(f"{name} ({e.width})" for name, e in zip(self.view_names, self._corpus.extents, strict=True))
-        return f"<Dataset of {len(self):,} items: {views}>"
+        links = self._corpus.links
+        size = f"{len(links.pairs):,} links" if links else f"{len(self):,} items"
+        return f"<Dataset of {size}: {views}>"
 
     @property
     def view_names(self) -> tuple[str, ...]:
@@ -112,7 +112,11 @@ class Dataset:
         return coding.classes if coding else ()
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """Some items in memory: their dense views (NaN where absent), 0/1 label matrix and ids."""
+        """Some items in memory: their dense views (NaN where absent), 0/1 label matrix and ids.
+
+        With links, these are the rows that `len` counts, one for each link and for each item without a link, and
+        the ids have a column for each view.
+        """
         from sspch_dist.cluster.passes.planning import with_coding
 
         corpus = with_coding(self._corpus)
@@ -121,7 +125,46 @@ class Dataset:
             raise SspchError(f"There are no items from {start} to {stop}; the dataset has {len(self):,}.")
         block = next(corpus.piece((start, stop), stop - start).blocks())
         ids = block.rows if corpus.ids is None else corpus.ids.matrix(start, stop)
+        if corpus.links is not None:
+            ids = corpus.links.row_ids(start, stop)
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
+
+
+def _as_ids(ids: Any) -> Source | None:
+    if ids is None:
+        return None
+    text = np.asarray(ids).astype(dataset_store.TEXT).ravel()
+    distinct, counts = np.unique(text, return_counts=True)
+    if len(distinct) < len(text):
+        raise SspchError(f"Some ids occur twice: {distinct[counts > 1][:5].tolist()}. Give each item its own.")
+    return MemorySource(text, "ids")
+
+
+def _check_rows(source: Source | None, n_items: int, whose: str) -> None:
+    if source is not None and source.shape[0] != n_items:
+        raise SspchError(
+            f"{source.name} has {source.shape[0]:,} rows but {whose} {n_items:,} items. "
+            "Give one row per item (-1 marks an unlabelled one)."
+        )
+
+
+def _linked(
+    views: Sequence[Source],
+    names: Sequence[str],
+    pairs: Any,
+    labels: Source | None,
+    coding: LabelCoding | None,
+    ids: Any,
+) -> Corpus:
+    ids = (None, None) if ids is None else ids
+    if len(ids) != 2 or any(map(np.isscalar, ids)):
+        raise SspchError("With pairs, each view has its own items. Give ids as two arrays: [image_ids, text_ids].")
+    named = tuple(map(_as_ids, ids))
+    for source, view in zip((labels, *named), (views[0], *views), strict=True):
+        _check_rows(source, view.shape[0], f"{view.name} has")
+    matrix, classes = read_whole(labels, coding, views[0].shape[0])
+    links = Links(checked_pairs(pairs, views), tuple(views), matrix, named, labels.paths if labels else ())
+    return links.corpus(names, classes)
 
 
 def as_corpus(views: Any, y: Any = None) -> Corpus:

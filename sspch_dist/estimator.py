@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
 from sspch_dist.cluster import training
-from sspch_dist.cluster.passes import encoding, propagation
+from sspch_dist.cluster.passes import encoding, prediction, propagation
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
@@ -62,6 +62,10 @@ class SemiPairedHasher(BaseEstimator):
         Reduce a view to this many principal components first. `encode` still takes raw features.
     max_iter, tol : int, float
         The solver stops when the objective changes by less than the share `tol`.
+    refine : {"auto", True, False}
+        Go on from the default method's closed form by gradient steps. "auto" does so if a trial shows a gain.
+    refine_budget : float
+        A factor on refinement's steps, and on the rows that it may read.
     block_rows : int
         Rows worked on at once; by default, from the workers' memory.
     random_state : int, RandomState or None
@@ -94,6 +98,8 @@ class SemiPairedHasher(BaseEstimator):
         pca: int | tuple[int | None, ...] | None = None,
         max_iter: int = 30,
         tol: float = 1e-4,
+        refine: bool | str = "auto",
+        refine_budget: float = 1.0,
         block_rows: int | None = None,
         random_state: Any = None,
     ) -> None:
@@ -115,11 +121,13 @@ class SemiPairedHasher(BaseEstimator):
         self.pca = pca
         self.max_iter = max_iter
         self.tol = tol
+        self.refine = refine
+        self.refine_budget = refine_budget
         self.block_rows = block_rows
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, *, checkpoint: Location | None = None) -> SemiPairedHasher:
-        """Train on a `Dataset`, or on a list of two arrays and their labels (see `Dataset`), in one pass.
+        """Train on a `Dataset`, or on a list of two arrays and their labels (see `Dataset`).
 
         With `checkpoint`, progress is saved to that file and a repeated call resumes from it. The file is left
         for the caller to delete once the model is saved.
@@ -130,7 +138,8 @@ class SemiPairedHasher(BaseEstimator):
     def partial_fit(self, X: Any, y: Any = None, *, checkpoint: Location | None = None) -> SemiPairedHasher:
         """Add rows, and classes, and solve again without the old data. Codes made earlier become stale.
 
-        The anchors and the kernel stay those of the first batch.
+        The anchors and the kernel stay those of the first batch. A refined model goes on training, on the new rows
+        and on its own sample of the old.
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, checkpoint=checkpoint)
@@ -143,9 +152,34 @@ class SemiPairedHasher(BaseEstimator):
 
         An all-NaN row has no code: it is an error, or a row of zeros with `absent="zeros"`.
         """
-        if absent not in ("error", "zeros"):
-            raise SspchError(f'absent is {absent!r}; choose "error" or "zeros".')
-        return encoding.encode(self._model, *self._one_view(X, view), absent == "zeros", self.block_rows)
+        return encoding.encode(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
+
+    def transform(self, X: Any, view: int | str, *, absent: str = "error") -> Any:
+        """The float32 values, (n, n_bits), that are positive where `encode` sets a bit; lazy for lazy input."""
+        return encoding.transform(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
+
+    def predict(self, X: Any, view: int | str) -> Any:
+        """The classes of new rows, from one view; lazy for lazy input.
+
+        They are entries of `classes_`, of shape (n,). If training rows had several labels each, they are a 0/1
+        matrix with a column for each class.
+        """
+        found = prediction.predict(self._model, *self._one_view(X, view), self.block_rows)
+        if self._model.multi_label:
+            return found
+        classes, numbers = self.classes_, found[:, 0]
+        return classes[numbers] if isinstance(found, np.ndarray) else numbers.map_blocks(classes.take, meta=classes[:0])
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well each view of `X` retrieves the other, from 0 to 1. `X` and `y` are as for `fit`.
+
+        It is MAP@50 by class or, without labels, how often a partner is in the top ten; see `evaluate`.
+        """
+        from sspch_dist.evaluation import evaluate
+
+        directions = evaluate(self, Dataset._of(as_corpus(X, y)))["directions"]
+        by_class = [direction["class"]["map_at_r"] for direction in directions if direction["class"]]
+        return float(np.mean(by_class or [direction["partner"]["recall_at_10"] for direction in directions]))
 
     def encode_to(self, X: Any, location: Location, view: int | str, *, overwrite: bool = False) -> Codes:
         """Encode into a store that records the ids, the bit count and this model. A killed run resumes."""
@@ -266,6 +300,12 @@ class SemiPairedHasher(BaseEstimator):
     def _one_view(self, X: Any, view: int | str) -> tuple[Corpus, int]:
         v = view_number(view, self._model.view_names)
         return X._corpus if isinstance(X, Dataset) else Corpus.of_view(as_features(X, "X"), v), v
+
+
+def _allows(absent: str) -> bool:
+    if absent not in ("error", "zeros"):
+        raise SspchError(f'absent is {absent!r}; choose "error" or "zeros".')
+    return absent == "zeros"
 
 
 def _absolute(location: Location | None) -> str | None:

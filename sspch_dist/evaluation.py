@@ -10,7 +10,7 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster import training
-from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster.passes import partners, planning
 from sspch_dist.cluster.passes.scoring import Queries, Scorer
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.ranking import metrics
@@ -20,11 +20,13 @@ from sspch_dist.dataset import as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes
+from sspch_dist.storage.links import item_by_item
 
 if TYPE_CHECKING:
     from sspch_dist.estimator import SemiPairedHasher
 
 PARTNER_RANKS = (1, 10, 100)
+MAX_UNEVENNESS = 32
 PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 
 
@@ -42,7 +44,8 @@ def evaluate(
 
     Class scores (MAP@`cutoff`, full MAP, precision@`k`) rank the labelled items of `database`, by default
     `queries` itself; an item is relevant if it shares a class with the query. Partner recall ranks the other view
-    of `queries`, and needs no labels. Items at equal distance are taken in random order.
+    of `queries`, and needs no labels; with links, any linked item is a partner. Items at equal distance are taken in
+    random order.
     """
     for name, value, least in (
         ("cutoff", cutoff, 1),
@@ -53,23 +56,28 @@ def evaluate(
         if value < least:
             raise SspchError(f"{name} is {value}; it must be at least {least}.")
     corpora = _in_common_classes([as_corpus(data) for data in (queries, database) if data is not None])
-    own, *other = (Scorer(hasher._model, corpus, hasher.block_rows) for corpus in corpora)
-    sample = own.draw(max_queries, random_state)
-    pairs = np.flatnonzero(sample.paired)[:max_queries]
-    labelled = [np.flatnonzero(sample.labelled & view.present)[:max_queries] for view in sample.views]
-    if other:
-        by_partner, by_class = own.count(_queries(sample, [pairs, pairs])), other[0].count(_queries(sample, labelled))
+    model, items = hasher._model, [item_by_item(corpus) for corpus in corpora]
+    own, *other = (Scorer(model, corpus, hasher.block_rows) for corpus in items)
+    sample = own.draw(max_queries * _unevenness(corpora[0]), random_state)
+    if corpora[0].links is not None and len(corpora[0].links.pairs):
+        linked = [partners.of_links(model, corpora[0], v, max_queries, random_state, hasher.block_rows) for v in VIEWS]
     else:
-        counts = own.count(_queries(sample, [np.r_[pairs, items] for items in labelled]))
-        by_partner, by_class = [part[: len(pairs)] for part in counts], [part[len(pairs) :] for part in counts]
-    partner_distances = np.bitwise_count(sample.views[0][pairs].matrix() ^ sample.views[1][pairs].matrix()).sum(axis=1)
+        linked = [partners.of_pairs(sample, v, max_queries) for v in VIEWS]
+    for_partner = [Queries(part.codes, np.zeros((len(part.codes), sample.labels.shape[1]), bool)) for part in linked]
+    for_class = [_labelled_queries(sample, v, max_queries) for v in VIEWS]
+    if other:
+        by_partner, by_class = own.count(for_partner), other[0].count(for_class)
+    else:
+        counts = own.count([for_partner[v] + for_class[v] for v in VIEWS])
+        by_partner = [counts[v][: len(linked[v].codes)] for v in VIEWS]
+        by_class = [counts[v][len(linked[v].codes) :] for v in VIEWS]
 
     directions = [
         {
             "from": hasher.view_names_[v],
             "to": hasher.view_names_[1 - v],
             "class": _class_report(by_class[v], cutoff, k, random_state),
-            "partner": _partner_report(by_partner[v].sum(axis=2), partner_distances.astype(np.int64)),
+            "partner": _partner_report(by_partner[v].sum(axis=2), linked[v]),
         }
         for v in VIEWS
     ]
@@ -100,8 +108,17 @@ def _in_common_classes(corpora: list[Corpus]) -> list[Corpus]:
     return [replace(corpus, coding=coding.among(classes)) for corpus, coding in zip(corpora, codings, strict=True)]
 
 
-def _queries(sample: Block, items: Sequence[np.ndarray]) -> list[Queries]:
-    return [Queries(sample.views[v][items[v]].matrix(), sample.labels[items[v]].toarray() > 0) for v in VIEWS]
+def _unevenness(corpus: Corpus) -> int:
+    """How much larger a sample of all the items must be to hold enough of the view that has fewer."""
+    if corpus.links is None:
+        return 1
+    counts = [view.shape[0] for view in corpus.links.views]
+    return min(MAX_UNEVENNESS, 1 + sum(counts) // max(min(counts), 1))
+
+
+def _labelled_queries(sample: Block, v: int, size: int) -> Queries:
+    items = np.flatnonzero(sample.labelled & sample.views[v].present)[:size]
+    return Queries(sample.views[v][items].matrix(), sample.labels[items].toarray() > 0)
 
 
 def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> dict[str, Any] | None:
@@ -115,12 +132,13 @@ def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> dict[st
     return {"queries": len(total), "database": int(total[0].sum()), **scores, "chance": chance}
 
 
-def _partner_report(total: np.ndarray, distances: np.ndarray) -> dict[str, Any] | None:
+def _partner_report(total: np.ndarray, linked: partners.Partners) -> dict[str, Any] | None:
     if not len(total):
         return None
     size = int(total[0].sum())
-    scores = {f"recall_at_{k}": metrics.recall_at(total, distances, k) for k in PARTNER_RANKS}
-    chance = {f"recall_at_{k}": min(1.0, k / size) for k in PARTNER_RANKS}
+    scores = {f"recall_at_{k}": metrics.recall_at(total, linked.distances, k, linked.nearest) for k in PARTNER_RANKS}
+    all_tied = total.sum(axis=1, keepdims=True), np.zeros_like(linked.distances)
+    chance = {f"recall_at_{k}": metrics.recall_at(*all_tied, k, linked.counts) for k in PARTNER_RANKS}
     return {"queries": len(total), "database": size, **scores, "chance": chance}
 
 
@@ -145,7 +163,8 @@ def tune(
             raise SspchError(f"The grid has no value of {name}. Give at least one.")
         for value in values:
             Settings.checked(vars(settings) | {name: value})
-    _, plan, evidence = training.plan_and_scan(as_corpus(X, y), settings)
+    scanned = training.plan_and_scan(as_corpus(X, y), settings)
+    plan, evidence = scanned.state.plan, scanned.evidence
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
         for point in score_grid(evidence.statistics, evidence.sample, plan.maps, settings, bits, betas, gammas):

@@ -21,8 +21,8 @@ from sspch_dist.synthetic import Recipe
 DOOMED = """
 import itertools, os, signal, sys
 from sspch_dist.cli import main
-from sspch_dist.cluster.passes import scan
-scan.CHECKPOINT_COST = 1e9
+from sspch_dist.storage import checkpoint
+checkpoint.CHECKPOINT_COST = 1e9
 fatal, renames = int(sys.argv.pop(1)), itertools.count(1)
 def hook(event, _):
     if event == "os.rename" and next(renames) == fatal:

@@ -14,13 +14,13 @@ from sspch_dist.cluster.passes import planning
 def test_an_update_equals_a_fit_on_everything(method, tmp_path, monkeypatch):
     views, y = corpus(9000)
     y[:4000][y[:4000] == 1] = -1  # class 1 is new in the second batch, and sorts between the old ones
-    small(method=method).fit([view[:4000] for view in views], y[:4000]).save(tmp_path / "first")
+    small(method=method, refine=False).fit([view[:4000] for view in views], y[:4000]).save(tmp_path / "first")
     updated = SemiPairedHasher.load(tmp_path / "first")
     first_id, plan = updated.model_id_, updated._model.plan
     updated.partial_fit([view[4000:] for view in views], y[4000:])
 
     monkeypatch.setattr(planning, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
-    whole = small(method=method).fit(views, y)
+    whole = small(method=method, refine=False).fit(views, y)
     assert updated.classes_.tolist() == [0, 1, 2, 3] and updated.model_id_ != first_id
     assert updated.choices_ == whole.choices_
     for name in ("W_", "theta_", "objective_"):

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import console, data, demo, models, retrieval
+from sspch_dist.cli import classes, console, data, demo, models, retrieval
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -40,7 +40,8 @@ for command in (
     retrieval.evaluate,
     models.tune,
     models.update,
-    models.propagate,
+    classes.propagate,
+    classes.predict,
     data.info,
     data.synth,
 ):

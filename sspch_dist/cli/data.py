@@ -25,7 +25,7 @@ def ingest(
 
     Reads .npy, .npz, zarr, HDF5, MATLAB, Parquet, CSV and TSV.
 
-    Items are paired by id where both views have ids, and otherwise by row.
+    Items are paired by id where both views have ids, and otherwise by row. --pairs links them many to many.
 
     Example: sspch ingest corpus.zarr --view image=data.mat:I_tr --view text=text.npy --labels labels.csv
     """
@@ -47,9 +47,10 @@ def ingest(
             header = dataset_store.write_corpus(output, corpus)
     if not header["pairs"]:
         notice("No item has both views. Training needs pairs, so check the ids or the pairing.")
-    console.report(
-        describe.store(location, header) | {"unmatched_labels": assembled.unmatched_labels}, as_json, console.facts
-    )
+    summary = describe.store(location, header) | {"unmatched_labels": assembled.unmatched_labels}
+    if assembled.unmatched_links is not None:
+        summary["unmatched_links"] = assembled.unmatched_links
+    console.report(summary, as_json, console.facts)
 
 
 def synth(

@@ -21,7 +21,7 @@ def model(location: str, trained: Model) -> dict[str, Any]:
     description = {
         "location": location,
         "kind": "model",
-        "format_version": FORMAT_VERSIONS["model"],
+        "format_version": trained.format_version or FORMAT_VERSIONS["model"],
         "model_id": trained.id,
         "method": trained.settings.method,
         "bits": trained.settings.n_bits,

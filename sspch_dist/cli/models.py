@@ -1,4 +1,4 @@
-"""Commands that learn: train, update, tune, propagate."""
+"""Commands that learn: train, update, tune."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from sspch_dist.cli.options import (
     Learning,
     ModelFile,
     Overwrite,
+    Refining,
     TwoViews,
     numbers,
     option,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
 Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
+USUAL_REFINING = {"refine": "auto", "refine_budget": 1.0}
 GRID = "0.01,0.1,1,10,100,1000"
 
 
@@ -32,6 +34,7 @@ GRID = "0.01,0.1,1,10,100,1000"
 def train(
     files: TwoViews,
     learning: Learning,
+    refining: Refining,
     cluster: Cluster,
     output: NewModel,
     dataset: DatasetOrFiles = None,
@@ -43,7 +46,7 @@ def train(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Train a model in one pass over the data.
+    """Train a model: one pass over the data, then refinement on part of it.
 
     After a kill, the same command resumes.
 
@@ -58,7 +61,7 @@ def train(
     with files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         chosen = {"n_bits": bits, "method": method, "beta": beta, "gamma": gamma, "block_rows": cluster.block_rows}
-        settings = Settings.checked(learning.params(corpus.view_names) | chosen)
+        settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
         memory.check_driver(corpus, settings)
         with cluster.connect_for(corpus):
             _fit_and_save(
@@ -70,6 +73,7 @@ def train(
 def update(
     model: ModelFile,
     files: TwoViews,
+    refining: Refining,
     cluster: Cluster,
     output: NewModel,
     dataset: DatasetOrFiles = None,
@@ -84,12 +88,13 @@ def update(
     Example: sspch update model.sspch new.zarr -o model-2.sspch
     """
     from sspch_dist.cluster import training
+    from sspch_dist.core.settings import Settings
     from sspch_dist.storage import locations, model_file
 
     location = locations.absolute(output)
     locations.check_file_output(location, overwrite, [locations.absolute(model)])
     base = model_file.load_model(locations.absolute(model))
-    settings = base.settings.with_(block_rows=cluster.block_rows)
+    settings = Settings.checked(vars(base.settings) | {"block_rows": cluster.block_rows} | refining.given())
     with files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
@@ -184,49 +189,3 @@ def _show_grid(result: dict[str, Any]) -> None:
         f"Best, {best['map']:.3f}: --method {result['method']} "
         f"--bits {best['bits']} --beta {best['beta']:g} --gamma {best['gamma']:g}"
     )
-
-
-@with_groups
-def propagate(
-    model: ModelFile,
-    files: TwoViews,
-    cluster: Cluster,
-    output: Annotated[
-        str,
-        option("A store for the scores, or a .csv or .parquet table of labels.", "--output", "-o", show_default=False),
-    ],
-    dataset: DatasetOrFiles = None,
-    graph: Annotated[bool, option("Also store the anchor graph Z.", "--graph")] = False,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Spread the labels to the unlabelled training rows.
-
-    Writes the matrix F and the predicted labels.
-
-    Example: sspch propagate model.sspch corpus.zarr -o labels.csv
-    """
-    from sspch_dist.cluster.passes.propagation import propagate_to
-    from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import exports, locations, model_file, transaction
-
-    location, model = locations.absolute(output), locations.absolute(model)
-    as_table = location.lower().endswith((".csv", ".parquet"))
-    if as_table and graph:
-        raise SspchError("Z does not fit in a table. With --graph, write a store: -o propagated.zarr.")
-    check = exports.check_export if as_table else transaction.check_store_output
-    check(location, overwrite, [model])
-    trained = model_file.load_model(model)
-    trained.propagator()  # refuses a model without labels before a cluster starts
-    with files.opened(dataset, location) as corpus, workspace(f"{location}.scores") as folder:
-        check(location, overwrite, corpus.inputs)
-        # A table is made from a store, which the workers write beside it.
-        store = (
-            (f"{location}.scores" if locations.is_remote(location) else f"{folder}/scores") if as_table else location
-        )
-        with cluster.connect_for(corpus):
-            header = propagate_to(trained, corpus, store, graph, overwrite or as_table, cluster.block_rows)
-        if as_table:
-            exports.export(location, exports.predictions(store))
-            locations.remove(store)
-    console.report(describe.store(location, header), as_json, console.facts)

@@ -119,6 +119,12 @@ class Cluster:
         """No cluster is started for data that had to be loaded whole, as it is worked on where it is."""
         return self.connect(local=not all(any(view and view.in_memory for view in corpus.views) for corpus in corpora))
 
+    def connect_for_view(self, corpus: Corpus) -> AbstractContextManager[Any]:
+        """Applying a model to a few rows is over before a cluster has started."""
+        from sspch_dist.cluster.memory import BLOCK_ROWS
+
+        return self.connect(local=False) if corpus.n_rows <= BLOCK_ROWS else self.connect_for(corpus)
+
 
 _files = functools.partial(option, panel="Reading files")
 
@@ -175,6 +181,9 @@ class TwoViews(Parsing):
         list[str] | None, option("NAME=SOURCE, twice. A source is FILE, FILE:ARRAY, a folder or a quoted glob.")
     ] = None
     labels: Annotated[str | None, option("A source of labels; blank or -1 means unlabelled.")] = None
+    pairs: Annotated[
+        str | None, option("A table of links, many to many: two columns of ids. Labels are then the first view's.")
+    ] = None
     paired: Annotated[
         int | None, _files("The paper's layout: the first view's last N rows pair with the second's first N.", min=0)
     ] = None
@@ -194,7 +203,12 @@ class TwoViews(Parsing):
         from sspch_dist.readers.assembly import Files, assemble
 
         files = Files(
-            named("--view", self.view), self.labels, self.paired, named("--ids", self.ids), self.transpose or ()
+            named("--view", self.view),
+            self.labels,
+            self.paired,
+            named("--ids", self.ids),
+            self.transpose or (),
+            self.pairs,
         )
         with self.reading(
             output, label_separator=self.label_separator, unlabelled=tuple(self.unlabelled or ())
@@ -206,13 +220,34 @@ class TwoViews(Parsing):
         """A store, or files read in place."""
         from sspch_dist.storage.dataset_store import open_dataset
 
-        if (dataset is None) == (not self.view) or (dataset and (self.labels or self.paired is not None)):
+        if (dataset is None) == (not self.view) or (dataset and (self.labels or self.pairs or self.paired is not None)):
             raise SspchError("Give either a dataset store, or files with --view NAME=SOURCE (twice) and --labels.")
         if dataset is not None:
             yield open_dataset(dataset)[0]
         else:
             with self.assembled(output) as assembled:
                 yield assembled.corpus
+
+
+_refining = functools.partial(option, panel="Refinement")
+
+
+@dataclasses.dataclass
+class Refining:
+    refine: Annotated[
+        bool | None,
+        _refining(
+            "Go on from the closed form by gradient steps. By default, only if a trial shows a gain.",
+            "--refine/--no-refine",
+            show_default=False,
+        ),
+    ] = None
+    refine_budget: Annotated[
+        float | None, _refining("A factor on its steps and on the rows that it reads; 4 gives better codes than 1.")
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
 
 
 _model = functools.partial(option, panel="Model (chosen from the data unless given)")
@@ -230,7 +265,7 @@ class Learning:
     n_landmarks: Annotated[int, _model("RBF features per view.", "--landmarks")] = 1000
     n_anchors: Annotated[int | None, _model("Anchor pairs, m.", "--anchors")] = None
     n_neighbors: Annotated[int | None, _model("Nearest anchors per row, k.", "--neighbors")] = None
-    kmeans: Annotated[bool, _model("Refine the anchors by k-means.", "--kmeans")] = False
+    kmeans: Annotated[bool, _model("Move the anchors by k-means.", "--kmeans")] = False
     pca: Annotated[list[str] | None, _model("VIEW=K: reduce a view to K principal components.")] = None
     max_iter: Annotated[int, _model("Solver iterations at most.")] = 30
     tol: Annotated[float, _model("Stop when the objective changes by less than this share.")] = 1e-4

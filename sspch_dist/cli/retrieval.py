@@ -32,7 +32,6 @@ def encode(
 
     Example: sspch encode model.sspch corpus.zarr --view text -o text.zarr
     """
-    from sspch_dist.cluster import memory
     from sspch_dist.cluster.passes import encoding
     from sspch_dist.storage import locations, model_file, transaction
     from sspch_dist.storage.corpus import view_number
@@ -41,10 +40,8 @@ def encode(
     transaction.check_store_output(location, overwrite, [model])
     trained = model_file.load_model(model)
     v = view_number(view, trained.view_names)
-    with files.opened(source, v, trained.plan.maps[v].width, location) as corpus:
-        few = corpus.n_rows <= memory.BLOCK_ROWS
-        with cluster.connect(local=False) if few else cluster.connect_for(corpus):
-            header = encoding.encode_to(trained, corpus, v, location, overwrite, cluster.block_rows)
+    with files.opened(source, v, trained.plan.maps[v].width, location) as corpus, cluster.connect_for_view(corpus):
+        header = encoding.encode_to(trained, corpus, v, location, overwrite, cluster.block_rows)
     console.report(describe.store(location, header), as_json, console.facts)
 
 

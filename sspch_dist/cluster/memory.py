@@ -110,6 +110,8 @@ def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row
     """For a pass that applies a trained model."""
     shape = Shape.of(corpus, model.settings, len(model.classes))
     shared = 3 * shape.plan_bytes + 24 * sum(shape.features) * model.settings.n_bits
+    if network := model.refinement.network:
+        shared += 3 * sum(array.nbytes for array in network.arrays())
     return Footprint(shared, shape.transform_bytes(corpus)[0], per_row, result_per_row)
 
 

@@ -114,7 +114,7 @@ def write_store(
     header: dict[str, Any],
 ) -> dict[str, Any]:
     """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header."""
-    kind, count_name = {"encode": ("codes", "codes"), "propagate": ("propagation", "scored")}[stage]
+    kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
     identity = corpus.identity()
     job = identity and {"data": identity, **header}
     output = Output(location, kind, overwrite, corpus.inputs, job)

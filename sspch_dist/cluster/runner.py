@@ -20,7 +20,7 @@ from sspch_dist import clients, progress
 from sspch_dist.cluster import connection
 from sspch_dist.cluster.tasks import as_node, run_task, share
 from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.sources import DaskSource, Source
+from sspch_dist.storage.sources import Source
 from sspch_dist.storage.transaction import Interrupted
 
 Task = Callable[[Any, Any], Any]  # (shared value, piece) → result
@@ -32,7 +32,7 @@ class Runner:
     """Arrays that are already in this process's memory are worked on here: sending them out would only copy them."""
 
     def __init__(self, sources: Sequence[Source], paths: Sequence[str] = ()) -> None:
-        self.from_graph = any(isinstance(source, DaskSource) for source in sources)
+        self.from_graph = any(source.is_graph for source in sources)
         here = any(source.in_memory for source in sources) and not self.from_graph
         self.client = None if here else clients.current_client()
         if self.client is None:

@@ -10,7 +10,7 @@ from typing import Any
 import dask
 
 from sspch_dist.cluster.process import task_settings
-from sspch_dist.storage.corpus import Corpus, Piece
+from sspch_dist.storage.corpus import Corpus, ItemPiece, Piece
 from sspch_dist.storage.sources import Span
 
 SLICE_BYTES = 2**22  # well under the graph size at which distributed warns
@@ -27,14 +27,23 @@ def split(n_rows: int, span_rows: int) -> list[Span]:
 
 def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Any]:
     """A Piece for each span, or a dask value that computes it if the corpus is a dask array."""
+    starts = corpus.item_starts
+    rows = spans if starts is None else [(int(starts[first]), int(starts[last])) for first, last in spans]
     columns = [
-        view.parts([extent.local(span) for span in spans]) if view else [None] * len(spans)
+        view.parts([extent.local(span) for span in rows]) if view else [None] * len(spans)
         for view, extent in zip(corpus.views, corpus.extents, strict=True)
     ]
-    columns += [source.parts(spans) if source else [None] * len(spans) for source in (corpus.labels, corpus.ids)]
-    return [
+    for source, ranges in ((corpus.labels, rows), (corpus.ids, spans)):
+        columns.append(source.parts(ranges) if source else [None] * len(spans))
+    found = [
         deferred(partial(_piece, span, step, corpus.extents, corpus.coding), parts)
-        for span, *parts in zip(spans, *columns, strict=True)
+        for span, *parts in zip(rows, *columns, strict=True)
+    ]
+    if starts is None:
+        return found
+    return [
+        deferred(partial(ItemPiece, span, starts[span[0] : span[1] + 1]), [piece])
+        for span, piece in zip(spans, found, strict=True)
     ]
 
 

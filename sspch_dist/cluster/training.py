@@ -1,43 +1,56 @@
-"""Plan, scan, solve: for a new model, or for more rows on top of an old one."""
+"""Plan, scan, solve, refine: for a new model, or for more rows on top of an old one."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster import memory, refining, tasks
 from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster.passes.pools import Pools
 from sspch_dist.cluster.passes.scan import ScanJob, scan
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence, Model, model_id
+from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import PLAN_FIELDS, Settings
 from sspch_dist.core.solve.learning import check_labels, learn
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import locations
+from sspch_dist.storage.checkpoint import Checkpoint, Saver, load_checkpoint
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes, positions_in
-from sspch_dist.storage.model_file import Checkpoint, load_checkpoint, save_checkpoint
 
 
 class OtherJob(SspchError):
     """A checkpoint that belongs to other data or settings."""
 
 
+@dataclass(frozen=True)
+class Scanned:
+    """A job whose scan is over."""
+
+    corpus: Corpus
+    runner: Runner
+    state: Checkpoint
+    saver: Saver
+    evidence: Evidence  # of this corpus alone
+
+
 def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None) -> Model:
-    corpus, plan, evidence = plan_and_scan(corpus, settings, checkpoint)
-    return _solved(corpus, settings, plan, evidence, [evidence.statistics.signature()])
+    scanned = plan_and_scan(corpus, settings, checkpoint)
+    return _solve_and_refine(scanned, settings, scanned.evidence, [scanned.evidence.statistics.signature()], None)
 
 
-def plan_and_scan(corpus: Corpus, settings: Settings, checkpoint: str | None = None) -> tuple[Corpus, Plan, Evidence]:
+def plan_and_scan(corpus: Corpus, settings: Settings, checkpoint: str | None = None) -> Scanned:
     corpus, coding = _labelled(corpus, settings)
     check_labels(settings, coding.n_labelled, len(coding.classes))
-    return corpus, *_gather(corpus, settings, None, checkpoint)
+    return _gather(corpus, settings, None, checkpoint)
 
 
 def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | None = None) -> Model:
@@ -52,9 +65,9 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
     corpus, coding = _labelled(corpus, settings)
     classes = ordered_classes((*model.classes, *coding.classes), "The updated model")
     corpus = replace(corpus, coding=coding.among(classes), view_names=model.view_names)
-    _, batch = _gather(corpus, settings, model, checkpoint)
+    scanned = _gather(corpus, settings, model, checkpoint)
 
-    signature = batch.statistics.signature()
+    signature = scanned.evidence.statistics.signature()
     if not signature[0]:
         raise SspchError("No row of this batch has either view, so there is nothing to add. Check its source.")
     for number, earlier in enumerate(model.batches, start=1):
@@ -63,9 +76,13 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
                 f"These {int(signature[0]):,} rows are already in the model (batch {number} of {len(model.batches)}), "
                 "and would count twice. Give rows that it has not seen."
             )
-    evidence = model.evidence.with_classes(positions_in(classes, model.classes), len(classes))
-    evidence.absorb(batch, _sampler(model.plan, settings))
-    return _solved(corpus, settings, model.plan, evidence, [*model.batches, signature])
+    positions = positions_in(classes, model.classes)
+    evidence = model.evidence.with_classes(positions, len(classes))
+    evidence.absorb(scanned.evidence, _sampler(model.plan, settings))
+    network = model.refinement.network
+    if network is not None and network.classifier is not None:
+        network = replace(network, classifier=network.classifier.with_classes(positions, len(classes)))
+    return _solve_and_refine(scanned, settings, evidence, [*model.batches, signature], network)
 
 
 def _same_rows(earlier: np.ndarray, signature: np.ndarray) -> bool:
@@ -109,7 +126,7 @@ def _sampler(plan: Plan, settings: Settings, populations: tuple[float, ...] = (0
     return Sampler(plan.sample_size, settings.random_state + 1, populations)
 
 
-def _gather(corpus: Corpus, settings: Settings, base: Model | None, checkpoint: str | None) -> tuple[Plan, Evidence]:
+def _gather(corpus: Corpus, settings: Settings, base: Model | None, checkpoint: str | None) -> Scanned:
     memory.check_driver(corpus, settings)
     job = _job(corpus, settings, base) if checkpoint else None
     state = _resumed(checkpoint, job, corpus.n_rows) if checkpoint else None
@@ -120,13 +137,13 @@ def _gather(corpus: Corpus, settings: Settings, base: Model | None, checkpoint: 
         # The number of pairs may be an estimate; halving it errs towards keeping enough of them.
         populations = (corpus.n_rows, n_pairs / 2, corpus.coding.n_labelled if corpus.coding else 0)
         state = Checkpoint(job, plan, populations, layout.span_rows, layout.block_rows)
-        if checkpoint:
-            save_checkpoint(state, checkpoint)
+        Saver(checkpoint).save(state)
     state.block_rows = min(state.block_rows, layout.block_rows)
     first_row = base.evidence.n_rows if base and base.evidence else 0
     sampler = _sampler(state.plan, settings, state.populations)
     scan_job = ScanJob(state.plan.maps, sampler, first_row, unit_labels=settings.method == "scm-orth")
-    return state.plan, scan(corpus, runner, scan_job, state, checkpoint)
+    saver = Saver(checkpoint)
+    return Scanned(corpus, runner, state, saver, scan(corpus, runner, scan_job, state, saver))
 
 
 def _job(corpus: Corpus, settings: Settings, base: Model | None) -> object:
@@ -149,14 +166,31 @@ def _resumed(checkpoint: str, job: object, n_rows: int) -> Checkpoint | None:
             f"{checkpoint} is from an unfinished job with other data or settings. Run that job again to finish it, "
             "or start afresh: delete that file, or pass --overwrite."
         )
-    notice(f"Resuming: {state.done} of {len(tasks.split(n_rows, state.span_rows))} spans were already scanned.")
+    done = f"{state.done} of {len(tasks.split(n_rows, state.span_rows))} spans were already scanned"
+    if state.refining is not None:
+        trainer = state.refining.trainer
+        done += f", and {trainer.done:,} of {trainer.recipe.steps:,} steps of refinement taken"
+    notice(f"Resuming: {done}.")
     return state
 
 
-def _solved(corpus: Corpus, settings: Settings, plan: Plan, evidence: Evidence, batches: list[np.ndarray]) -> Model:
-    with progress.stage("solve"):
-        learned = learn(evidence.statistics, evidence.sample, plan.maps, settings)
-    classes, counts = corpus.coding.classes if corpus.coding else (), evidence.statistics.counts()
+def _solve_and_refine(
+    scanned: Scanned, settings: Settings, evidence: Evidence, batches: list[np.ndarray], earlier: Network | None
+) -> Model:
+    """`evidence` is of every batch, and `earlier` the network that an update goes on from."""
+    corpus, state, counts = scanned.corpus, scanned.state, evidence.statistics.counts()
+    if state.refining is None:
+        with progress.stage("solve"):
+            learned = learn(evidence.statistics, evidence.sample, state.plan.maps, settings)
+    else:
+        learned = state.refining.learned
+    if refusal := refining.reason_against(settings, counts["pairs"], earlier):
+        refinement = Refinement(refusal)
+    else:
+        pools = Pools(corpus, scanned.runner, settings, state.plan, state.block_rows, scanned.evidence, evidence)
+        refinement = refining.refine(pools, learned, earlier, state, scanned.saver)
+    classes = corpus.coding.classes if corpus.coding else ()
+    identity = model_id(state.plan, learned, refinement.network)
     return Model(
-        settings, corpus.view_names, classes, counts, plan, learned, model_id(plan, learned), evidence, batches
+        settings, corpus.view_names, classes, counts, state.plan, learned, identity, evidence, batches, refinement
     )

@@ -147,6 +147,17 @@ class Block:
         items = np.flatnonzero(items) if items.dtype == bool else items
         return Block(tuple(view[items].compact() for view in self.views), self.labels[items], self.rows[items])
 
+    def item_means(self, values: Matrix) -> Matrix:
+        """`values` has a row for each of ours. Consecutive rows of one number are one item, and get their mean."""
+        owners = np.cumsum(np.diff(self.rows, prepend=-1) != 0) - 1
+        if owners[-1] == len(self) - 1:
+            return values
+        shares = self.seen / np.maximum(np.bincount(owners, self.seen), 1)[owners]
+        return sp.csr_array((shares.astype(values.dtype), (owners, np.arange(len(self))))) @ values
+
+    def item_any(self, mask: np.ndarray) -> np.ndarray:
+        return np.logical_or.reduceat(mask, np.flatnonzero(np.diff(self.rows, prepend=-1)))
+
     @property
     def seen(self) -> np.ndarray:
         """Items with at least one view; the others take no part in training."""

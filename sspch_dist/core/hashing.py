@@ -1,8 +1,8 @@
-"""The hash function (23), and the kernel that writes out the label matrix F."""
+"""The hash function (23), and the kernels that give class scores: F, and those of new rows."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +11,12 @@ import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Block, Matrix, Rows, dense
 from sspch_dist.core.features.maps import ViewMap, similarities
+from sspch_dist.core.refine.network import Correction, Network
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import grouped
+
+MULTI_LABEL_THRESHOLD = 0.5
+SCALES = (1e-20, 1e20)  # beyond these, as in a collapsed solution, values would lose their signs in float32
 
 
 def pack(values: np.ndarray) -> np.ndarray:
@@ -22,37 +26,74 @@ def pack(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class HashFunction:
-    """sgn((features − centre) projection) for one view."""
+    """sgn((features − centre) projection + correction(row)) for one view."""
 
     view: ViewMap
     centre: np.ndarray  # (n_features,)
     projection: np.ndarray  # (n_features, n_bits)
+    correction: Correction | None = None
+
+    @classmethod
+    def refined(cls, view: ViewMap, network: Network, v: int) -> HashFunction:
+        return cls(view, np.zeros(view.n_features), network.projections[v], network.corrections[v])
 
     @property
     def n_bytes(self) -> int:
         return -(-self.projection.shape[1] // 8)
 
     @cached_property
-    def _operands(self) -> tuple[np.ndarray, np.ndarray]:
-        """The projection at a scale that float32 can hold, and the thresholds that stand in for centring."""
-        projection = self.projection / (np.abs(self.projection).max() or 1)
+    def _operands(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The projection over a scale at which float32 can hold it, thresholds in place of centring, and the scale."""
+        scale = float(np.abs(self.projection).max()) or 1.0
+        projection = self.projection / scale
         centre = self.centre if self.view.kernel_shift is None else self.centre + self.view.kernel_shift
-        return np.ascontiguousarray(projection, self.view.dtype), (centre @ projection).astype(self.view.dtype)
+        thresholds = (centre @ projection).astype(self.view.dtype)
+        return np.ascontiguousarray(projection, self.view.dtype), thresholds, float(np.clip(scale, *SCALES))
+
+    def values(self, rows: Rows, signs_only: bool = False) -> np.ndarray:
+        """What the present rows' bits are the signs of. With `signs_only`, each row may be at any positive scale."""
+        projection, thresholds, scale = self._operands
+        values = np.empty((int(rows.present.sum()), projection.shape[1]), self.view.dtype)
+        for part, x in self.view.tiles(rows):
+            warped = self.view.warp(x)
+            features, lengths = warped, np.ones(1, self.view.dtype)
+            if self.view.bandwidth is not None:  # scaling the thresholds is cheaper than scaling the features
+                features = self.view.exponents(warped)
+                lengths = similarities(features, out=features)
+            np.subtract(features @ projection, thresholds * lengths, out=values[part])
+            if self.correction is not None or not signs_only:
+                values[part] *= scale / lengths
+            if self.correction is not None:
+                values[part] += self.correction(warped)
+        return values
 
     def encode(self, rows: Rows) -> np.ndarray:
         """Packed codes, a row per item; zeros where the view is absent."""
-        projection, thresholds = self._operands
-        present = rows.present
-        values = np.empty((int(present.sum()), projection.shape[1]), self.view.dtype)
-        for part, x in self.view.tiles(rows):
-            features, limits = self.view.warp(x), thresholds
-            if self.view.bandwidth is not None:  # scaling the thresholds is cheaper than scaling the features
-                features = self.view.exponents(features)
-                limits = thresholds * similarities(features, out=features)
-            np.subtract(features @ projection, limits, out=values[part])
         codes = np.zeros((len(rows), self.n_bytes), np.uint8)
-        codes[present] = pack(values)
+        codes[rows.present] = pack(self.values(rows, signs_only=True))
         return codes
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Class scores of new rows, from one view."""
+
+    function: HashFunction
+    scores_of: Callable[[np.ndarray], np.ndarray]  # from the function's values
+
+    def scores(self, rows: Rows) -> np.ndarray:
+        """A row per item; zeros where the view is absent."""
+        found = self.scores_of(self.function.values(rows))
+        scores = np.zeros((len(rows), found.shape[1]))
+        scores[rows.present] = found
+        return scores
+
+
+def top_classes(scores: np.ndarray, multi_label: bool) -> np.ndarray:
+    """A mask of each row's best class and, with several labels to a row, of any other that is likelier than not."""
+    chosen = scores >= MULTI_LABEL_THRESHOLD if multi_label else np.zeros(scores.shape, bool)
+    chosen[np.arange(len(scores)), scores.argmax(axis=1)] = True
+    return chosen
 
 
 def anchor_graph(block: Block, maps: Sequence[ViewMap]) -> Matrix:
@@ -62,7 +103,8 @@ def anchor_graph(block: Block, maps: Sequence[ViewMap]) -> Matrix:
     parts.append(
         (unseen, sp.csr_array((len(unseen), maps[0].n_anchors), dtype=np.result_type(*(m.dtype for m in maps))))
     )
-    return sp.vstack([z for _, z in parts], "csr")[np.argsort(np.concatenate([members for members, _ in parts]))]
+    order = np.argsort(np.concatenate([members for members, _ in parts]))
+    return block.item_means(sp.vstack([z for _, z in parts], "csr")[order])
 
 
 @dataclass(frozen=True)
@@ -84,4 +126,4 @@ class Propagator:
             for v, x in features.items():
                 total += solution.theta[v] * (x @ solution.Q[v] - self.means[v] @ solution.Q[v]) @ solution.W
             F[unlabelled[members]] = total / (1 + solution.theta[list(group.views)].sum()) + solution.label_mean
-        return F
+        return block.item_means(F)

@@ -11,7 +11,8 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
 from sspch_dist.core.features.plan import Plan
-from sspch_dist.core.hashing import HashFunction, Propagator
+from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
+from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
@@ -52,9 +53,13 @@ class Model:
     id: str
     evidence: Evidence | None  # None if the model was saved without its statistics
     batches: list[np.ndarray]  # the signature of each batch of rows taken in
+    refinement: Refinement
+    format_version: int | None = None  # of the file that it was loaded from
 
     @cached_property
     def hashes(self) -> tuple[HashFunction, ...]:
+        if self.refinement.network is not None:
+            return tuple(HashFunction.refined(self.plan.maps[v], self.refinement.network, v) for v in VIEWS)
         return tuple(
             HashFunction(self.plan.maps[v], self.learned.centres[v], self.learned.projections[v]) for v in VIEWS
         )
@@ -63,6 +68,23 @@ class Model:
         if self.learned.solution is None:
             raise SspchError("This model learned from no labels, so it has none to propagate. Train it with labels.")
         return Propagator(self.plan.maps, self.learned.centres, self.learned.solution)
+
+    def predictor(self, v: int) -> Predictor:
+        solution, network = self.learned.solution, self.refinement.network
+        if solution is None:
+            raise SspchError(
+                "This model has learned no classes, so it cannot predict any. "
+                'Train it with labels, by the method "default" or "paper".'
+            )
+        # The network's classifier shares one unit among the classes, which says nothing of how many a row has.
+        if network is not None and network.classifier is not None and not self.multi_label:
+            return Predictor(self.hashes[v], network.classifier.probabilities)
+        regression = HashFunction(self.plan.maps[v], self.learned.centres[v], solution.Q[v])
+        return Predictor(regression, solution.class_scores)
+
+    @property
+    def multi_label(self) -> bool:
+        return self.counts["labels"] > self.counts["labelled"]
 
     def choices(self) -> dict[str, Any]:
         """The settings in force, whether the user fixed them or training chose them."""
@@ -73,12 +95,16 @@ class Model:
             chosen |= {"warp": [view.warp.name for view in maps], "kernel_width": list(self.plan.kernel_widths)}
         if self.learned.solution is not None:
             chosen |= dict(zip(("beta", "gamma"), self.settings.penalties, strict=True))
+        if self.settings.method == "default":
+            chosen |= {"refine": self.refinement.network is not None, "refine_reason": self.refinement.reason}
+            chosen |= {"refine_steps": self.refinement.steps}
         return chosen
 
 
-def model_id(plan: Plan, learned: Learned) -> str:
+def model_id(plan: Plan, learned: Learned, network: Network | None) -> str:
     """Equal for two models only if they are the same hash functions."""
     digest = hashlib.sha256()
-    for array in (*(view.warp.shift for view in plan.maps), *learned.centres, *learned.projections):
+    closed_form = [*(view.warp.shift for view in plan.maps), *learned.centres, *learned.projections]
+    for array in (*closed_form, *(network.arrays() if network else ())):
         digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()[:16]

@@ -23,7 +23,7 @@ _CHOICES = {
     "favour": ("class", "partner"),
 }
 _COUNTS = ("n_bits", "n_anchors", "n_neighbors", "n_landmarks", "max_iter", "block_rows")
-_NEVER_NONE = ("n_bits", "n_landmarks", "max_iter", "tol")
+_NEVER_NONE = ("n_bits", "n_landmarks", "max_iter", "tol", "refine_budget")
 # A change to one of these changes the features or the graph, and so voids saved statistics.
 PLAN_FIELDS = (
     "method",
@@ -60,6 +60,8 @@ class Settings:
     pca: tuple[int | None, ...]
     max_iter: int
     tol: float
+    refine: bool | str
+    refine_budget: float
     block_rows: int | None
     random_state: int
 
@@ -73,6 +75,8 @@ class Settings:
             values[name] = _number(name, values[name], whole=True, positive=True)
         for name in ("beta", "gamma", "ridge", "pair_ridge", "pair_weight", "tol"):
             values[name] = _number(name, values[name], whole=False, positive=False)
+        values["refine"] = _refine(values["refine"], values["method"])
+        values["refine_budget"] = _number("refine_budget", values["refine_budget"], whole=False, positive=True)
         values["random_state"] = _number("random_state", values["random_state"], whole=True, positive=False)
         for name in ("kernel_width", "pca"):
             both = values[name] if isinstance(values[name], list | tuple) else (values[name],) * 2
@@ -110,6 +114,16 @@ class Settings:
         if self.method in ("cca", "scm-orth"):  # these never read the graph
             return self.n_anchors or 1, self.n_neighbors or 1
         return self.n_anchors or DEFAULT_ANCHORS, self.n_neighbors or DEFAULT_NEIGHBORS
+
+
+def _refine(value: Any, method: str) -> bool | str:
+    if value not in ("auto", True, False):
+        raise SspchError(f'refine is {value!r}; choose "auto", True or False.')
+    if value == "auto":
+        return "auto"
+    if value and method != "default":
+        raise SspchError(f'Only the default method is refined, not "{method}". Leave out refine (--refine).')
+    return bool(value)
 
 
 def _number(name: str, value: Any, whole: bool, positive: bool) -> Any:

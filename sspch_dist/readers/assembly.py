@@ -1,4 +1,4 @@
-"""From the files named on a command line to one corpus: paired by row, by the paper's layout or by id."""
+"""From the files named on a command line to one corpus: paired by row, by the paper's layout, by id or by links."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from sspch_dist.core.blocks import VIEWS, Rows
+from sspch_dist.core.blocks import VIEWS, Rows, stack
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import inputs
+from sspch_dist.readers import addresses, inputs
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.readings import Input, Loaded, settle
 from sspch_dist.readers.spools import spool_ids
 from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.labels import LabelCoding, read_whole
+from sspch_dist.storage.links import Links, checked_pairs
 from sspch_dist.storage.sources import Source
 
 if TYPE_CHECKING:
@@ -32,16 +33,20 @@ class Files:
     paired: int | None = None
     ids: Mapping[str, str] = field(default_factory=dict)  # a view's name, or "labels" → address
     transpose: Sequence[str] = ()  # views' names, "labels" or "none"
+    pairs: str | None = None
 
 
 @dataclass(frozen=True)
 class Assembled:
     corpus: Corpus
     unmatched_labels: int = 0
+    unmatched_links: int | None = None  # None without --pairs
 
 
 def assemble(files: Files, options: ReadOptions) -> Assembled:
     views, labels = _open(files, options)
+    if files.pairs is not None:
+        return _by_links(files, files.pairs, views, labels, options)
     if not any(item.ids for item in (*views, *([labels] if labels else []))):
         return Assembled(_by_position(files, views, labels))
 
@@ -134,6 +139,67 @@ def _by_position(files: Files, views: list[Input], labels: Input | None) -> Corp
     return replace(corpus, labels=loaded[2].source, coding=loaded[2].coding) if labels else corpus
 
 
+def _by_links(files: Files, pairs: str, views: list[Input], labels: Input | None, options: ReadOptions) -> Assembled:
+    from sspch_dist.readers import link_files
+    from sspch_dist.readers.join import IdJoin, Reordered
+
+    if files.paired is not None:
+        raise SspchError("--pairs already says what is paired. Leave out --paired.")
+    sources, ids = [view.load_alone().source for view in views], [view.ids for view in views]
+    with IdJoin(options) as join:
+        for v, named in enumerate(ids):
+            if named:
+                join.add(f"view{v}", named)
+            else:
+                join.add_row_numbers(f"view{v}", sources[v].shape[0])
+        links = link_files.read_links(pairs, list(files.views), join, options)
+        matrix, classes, unmatched_labels = _first_views_labels(labels, sources[0], join)
+        ranks = [join.ranks(f"view{v}") if ids[v] else np.arange(sources[v].shape[0]) for v in VIEWS]
+        places = link_files.places_by_links(links.pairs, ranks, [named is not None for named in ids])
+        for v, named in enumerate(ids):
+            if named:
+                sources[v] = Reordered(sources[v], sources[v].rows, iter([places[v]]), len(places[v]), options)
+                ids[v] = spool_ids(join.ids_at(f"view{v}", places[v]), named.origins, options)
+    placed = checked_pairs(np.column_stack([places[v][links.pairs[:, v]] for v in VIEWS]), sources)
+    origins = tuple(path for text in filter(None, (pairs, files.labels)) for path in addresses.resolve(text).files)
+    linked = Links(placed, tuple(sources), matrix[np.argsort(places[0])], tuple(ids), origins)
+    return Assembled(linked.corpus(list(files.views), classes), unmatched_labels, links.unmatched)
+
+
+def _first_views_labels(labels: Input | None, view: Source, join: IdJoin) -> tuple[sp.csr_array, tuple[str, ...], int]:
+    """A row for each row of the view's file, the classes, and how many of the labels' ids match none."""
+    n_items = view.shape[0]
+    if labels is None:
+        return *read_whole(None, None, n_items), 0
+    if not labels.ids:
+        if labels.reading(n_items) is None:
+            raise SspchError(
+                f"{labels.name} has {labels.n_rows:,} rows, but with --pairs the labels are those of the first view, "
+                f"and {view.name} has {n_items:,}. Give a label for each, or give the labelled view first."
+            )
+        loaded = labels.load(n_items)
+        return *read_whole(loaded.source, loaded.coding, n_items), 0
+    loaded = labels.load_alone()
+    matrix, classes = read_whole(loaded.source, loaded.coding, labels.ids.shape[0])
+    join.add(LABELS, labels.ids)
+    join.items_as_in("view0")
+    unmatched = _report_unmatched(labels, join, "with --pairs they must be the first view's")
+    no_label = sp.csr_array((1, len(classes)), dtype=bool)  # for the position -1
+    return stack([matrix, no_label])[join.positions("view0", LABELS)], classes, unmatched
+
+
+def _report_unmatched(labels: Input, join: IdJoin, wanted: str) -> int:
+    unmatched, examples = join.unmatched(LABELS)
+    if labels.ids and unmatched == labels.ids.shape[0]:
+        raise SspchError(
+            f"No id in {labels.name} matches an item: it has {examples}, and {wanted}. "
+            "Ids are compared as text, so check leading zeros, case and endings."
+        )
+    if unmatched:
+        notice(f"{unmatched:,} id(s) in {labels.name} match no item and are left out, such as {examples}.")
+    return unmatched
+
+
 def _check_row_pairing(files: Files, views: list[Input], join: IdJoin, tables: list[str]) -> None:
     if files.paired is not None:
         raise SspchError(
@@ -170,14 +236,7 @@ def _with_labels_by_id(corpus: Corpus, labels: Input, join: IdJoin, options: Rea
     loaded: Loaded = labels.load_alone()
     assert labels.ids is not None and loaded.coding is not None and corpus.ids is not None
     join.add(LABELS, labels.ids)
-    unmatched, examples = join.unmatched(LABELS)
-    if unmatched == labels.ids.shape[0]:
-        raise SspchError(
-            f"No id in {labels.name} matches an item: it has {examples}, and the views have ids like "
-            f"{corpus.ids.matrix(0, 1)[0]!r}. Ids are compared as text, so check leading zeros, case and endings."
-        )
-    if unmatched:
-        notice(f"{unmatched:,} id(s) in {labels.name} match no item and are left out, such as {examples}.")
+    unmatched = _report_unmatched(labels, join, f"the views have ids like {corpus.ids.matrix(0, 1)[0]!r}")
     coded = _Coded(loaded.source, loaded.coding)
     placed = Reordered(coded, coded.rows, join.places(LABELS), corpus.n_rows, options)
     coding = LabelCoding(loaded.coding.classes, placed.n_placed)

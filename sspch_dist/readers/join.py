@@ -40,7 +40,7 @@ class IdJoin:
         if isinstance(error, duckdb.IOException | duckdb.OutOfMemoryException):
             raise SspchError(f"Matching the ids failed: {error}. Free some space on the output's disk.") from None
 
-    def add(self, table: str, ids: Source) -> None:
+    def add(self, table: str, ids: Source, distinct: bool = True) -> None:
         self._database.execute(f"CREATE TABLE {table} (id VARCHAR, position BIGINT)")
         with progress.stage(f"ids of {os.path.basename(ids.name)}", ids.shape[0]) as advance:
             for number, names in enumerate(id_batches(ids)):
@@ -49,12 +49,33 @@ class IdJoin:
                     pa.table([pa.array(names.tolist(), pa.string()), positions], ["id", "position"])
                 ).insert_into(table)
                 advance(len(names))
+        if not distinct:
+            return
         count, examples = self._sample(f"SELECT id FROM {table} GROUP BY id HAVING count(*) > 1")
         if count:
             raise SspchError(
                 f"{ids.name} has {count:,} duplicate id(s), such as {examples}. Give each item one row "
                 "(several labels go in one cell, as in cat;dog)."
             )
+
+    def add_row_numbers(self, table: str, n_rows: int) -> None:
+        rows = f"SELECT range::VARCHAR AS id, range AS position FROM range({n_rows})"
+        self._database.execute(f"CREATE VIEW {table} AS {rows}")
+
+    def positions(self, table: str, among: str) -> np.ndarray:
+        """For each row of a table, where its id is in another, or -1."""
+        joined = f"{table} a LEFT JOIN {among} b USING (id)"
+        return self._column(f"SELECT coalesce(b.position, -1) FROM {joined} ORDER BY a.position")
+
+    def ranks(self, table: str) -> np.ndarray:
+        """Each row's place in the order of the ids."""
+        return np.argsort(self._column(f"SELECT position FROM {table} ORDER BY id"))
+
+    def ids_at(self, table: str, places: np.ndarray) -> Iterator[str]:
+        """A table's ids, once row i has moved to `places[i]`."""
+        self._database.register("moves", pa.table([np.arange(len(places)), places], ["position", "place"]))
+        for batch in self._batches(f"SELECT id FROM {table} JOIN moves USING (position) ORDER BY place"):
+            yield from batch.to_pylist()
 
     def same_order(self, first: str, second: str) -> bool:
         differing = f"SELECT 1 FROM {first} a POSITIONAL JOIN {second} b WHERE a.id IS DISTINCT FROM b.id LIMIT 1"
@@ -80,6 +101,9 @@ class IdJoin:
         """Each row's place among the items, or -1."""
         query = f"SELECT coalesce(place, -1) FROM {table} LEFT JOIN items USING (id) ORDER BY position"
         return (batch.to_numpy() for batch in self._batches(query))
+
+    def _column(self, query: str) -> np.ndarray:
+        return np.concatenate([np.empty(0, np.int64), *(batch.to_numpy() for batch in self._batches(query))])
 
     def _batches(self, query: str) -> Iterator[Any]:
         for batch in pa.RecordBatchReader.from_stream(self._database.sql(query)):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,9 @@ from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.sources import Source, Span
+
+if TYPE_CHECKING:
+    from sspch_dist.storage.links import Links
 
 
 @dataclass(frozen=True)
@@ -76,9 +80,28 @@ class Piece:
         start, stop = self.span
         if self.labels is None or self.coding is None:
             return sp.csr_array((stop - start, len(self.coding.classes) if self.coding else 0), dtype=bool)
-        step = max(self.labels.chunk_rows, int(2**24 / (self.labels.row_bytes + 1)))
-        firsts = range(start, stop, step)
-        return sp.vstack([self.coding.matrix(self.labels.matrix(a, min(a + step, stop)), a) for a in firsts], "csr")
+        return self.coding.read(self.labels, start, stop)
+
+
+@dataclass(frozen=True)
+class ItemPiece:
+    """A span of items that have several rows each. No block parts an item's rows, which all bear its number."""
+
+    span: Span
+    starts: np.ndarray  # each item's first row, and the end of the last
+    rows: Piece
+
+    @property
+    def ids(self) -> Source | None:
+        return self.rows.ids
+
+    def blocks(self) -> Iterator[Block]:
+        firsts = np.flatnonzero(np.diff(self.starts[:-1] // self.rows.step, prepend=-1))
+        for first, last in pairwise([*firsts, len(self.starts) - 1]):
+            start, stop = int(self.starts[first]), int(self.starts[last])
+            block = next(replace(self.rows, span=(start, stop), step=stop - start).blocks())
+            items = self.span[0] + np.arange(first, last)
+            yield replace(block, rows=np.repeat(items, np.diff(self.starts[first : last + 1])))
 
 
 @dataclass(frozen=True)
@@ -93,6 +116,8 @@ class Corpus:
     pair_census: tuple[np.ndarray, np.ndarray] | None = None  # (row numbers, pairs before each), where known
     fingerprint: str | None = None
     location: str | None = None
+    links: Links | None = None  # if set, the rows are links, and the views hold an item once for each
+    item_starts: np.ndarray | None = None  # if set, `n_rows` and `ids` count items, and these are their first rows
 
     @classmethod
     def of(cls, views: Sequence[Source], names: Sequence[str], paired: int | None = None) -> Corpus:
@@ -134,7 +159,11 @@ class Corpus:
     @property
     def inputs(self) -> list[str]:
         """What an output must not overlap."""
-        return [self.location] if self.location else [p for s in self.sources for p in (*s.paths, *s.origins)]
+        if self.location:
+            return [self.location]
+        sources = [*self.sources, *filter(None, self.links.ids if self.links else ())]
+        paths = [path for source in sources for path in (*source.paths, *source.origins)]
+        return [*paths, *(self.links.origins if self.links else ())]
 
     def piece(self, span: Span, step: int) -> Piece:
         """To be read in this process."""
@@ -148,12 +177,25 @@ class Corpus:
 
     def only(self, v: int) -> Corpus:
         """View `v` and the ids, for a pass that reads nothing else."""
+        if self.links is not None:
+            alone = Corpus.of_view(self.links.views[v], v, self.links.ids[v])
+            return replace(alone, view_names=self.view_names, fingerprint=self.fingerprint, location=self.location)
         return replace(self, views=(None, self.views[1]) if v else (self.views[0], None), labels=None)
+
+    def swapped(self) -> Corpus:
+        """With the views the other way round, for a pass that takes `only` one."""
+        links = self.links and replace(self.links, views=self.links.views[::-1], ids=self.links.ids[::-1])
+        return replace(
+            self, view_names=self.view_names[::-1], views=self.views[::-1], extents=self.extents[::-1], links=links
+        )
 
     def identity(self) -> Any:
         """A JSON value that changes when the rows do; None if some source has none."""
         if self.fingerprint:
             return [self.fingerprint, [view is not None for view in self.views], self.labels is not None]
+        if self.links is not None:
+            identity = self.links.identity()
+            return identity and [identity, self.coding and self.coding.classes, self.labels is not None]
         identities = [source.identity() for source in self.sources]
         # The same files give other rows if they are paired, or their labels split, in another way.
         reading = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
 from sspch_dist.storage.corpus import Corpus, Extent
 from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.links import Links
 from sspch_dist.storage.locations import Location, absolute
 from sspch_dist.storage.sources import Source
 from sspch_dist.storage.transaction import Output, open_complete, write_group
@@ -70,7 +72,8 @@ class StoredVector(Source):
 class StoredView(StoredMatrix):
     def __init__(self, folder: str, v: int, header: dict[str, Any]) -> None:
         view = header["views"][v]
-        super().__init__(f"{folder}/views/{v}", (header["rows"], view["columns"]), view["sparse"], header["chunk_rows"])
+        shape = view.get("items", header["rows"]), view["columns"]
+        super().__init__(f"{folder}/views/{v}", shape, view["sparse"], header["chunk_rows"])
         self._present = ChunkReader.open(f"{folder}/present/{v}")
 
     def rows(self, start: int, stop: int) -> Rows:
@@ -83,6 +86,10 @@ def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
     header, folder = open_complete(location, "dataset")
     n, classes = header["rows"], tuple(header["classes"])
     views = tuple(StoredView(folder, v, header) for v in VIEWS)
+    if "links" in header:
+        return replace(
+            _open_linked(folder, header, views), fingerprint=header["fingerprint"], location=location
+        ), header
     pairs = ChunkReader.open(f"{folder}/chunk_pairs")
     edges = np.minimum(np.arange(pairs.shape[0] + 1) * header["chunk_rows"], n)
     corpus = Corpus(
@@ -98,6 +105,14 @@ def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
         location=location,
     )
     return corpus, header
+
+
+def _open_linked(folder: str, header: dict[str, Any], views: tuple[StoredView, ...]) -> Corpus:
+    n_items, classes = views[0].shape[0], header["classes"]
+    labels = StoredMatrix(f"{folder}/labels", (n_items, len(classes)), True, header["chunk_rows"]).matrix(0, n_items)
+    pairs = ChunkReader.open(f"{folder}/links").read(0, header["links"])
+    ids = tuple(StoredVector(f"{folder}/ids/{v}") if header["views"][v]["ids"] else None for v in VIEWS)
+    return Links(pairs, views, labels, ids).corpus([view["name"] for view in header["views"]], classes)
 
 
 class SparseWriter:
@@ -148,6 +163,10 @@ class _ViewWriter:
         self._start += len(rows)
         return [present, values]
 
+    def describe(self, name: str) -> dict[str, Any]:
+        columns, dtype, sparse = self.extent.width, self.extent.dtype.name, self.extent.sparse
+        return {"name": name, "rows": self.count, "columns": columns, "dtype": dtype, "sparse": sparse}
+
     def close(self) -> None:
         self._present.close()
         if self.extent.sparse:
@@ -175,8 +194,7 @@ def write_dataset(
     pairs = labelled = seen = 0
     with progress.stage("write", n_rows) as advance:
         for block in blocks:
-            for stored in (*views[0].add(block.views[0]), *views[1].add(block.views[1]), *labels.add(block.labels)):
-                digest.update(np.ascontiguousarray(stored).view(np.uint8).data)
+            _digest(digest, [*views[0].add(block.views[0]), *views[1].add(block.views[1]), *labels.add(block.labels)])
             chunk_pairs.add(np.array([block.paired.sum()]))
             pairs, labelled = pairs + int(block.paired.sum()), labelled + int(block.labelled.sum())
             seen += int(block.seen.sum())
@@ -184,18 +202,12 @@ def write_dataset(
     for close in (views[0].close, views[1].close, labels.close, chunk_pairs.close):
         close()
     if ids is not None:
-        id_writer = Appender(f"{folder}/ids", str)
-        for names in ids:
-            id_writer.add(names.astype(TEXT))
-            digest.update("\0".join([*names.tolist(), ""]).encode())
-        id_writer.close()
+        _write_ids(f"{folder}/ids", ids, digest)
     return output.commit(
+        format_version=1,  # only links need version 2, and a release without them can read the rest
         rows=n_rows,
         chunk_rows=chunk_rows,
-        views=[
-            {"name": name, "rows": view.count, "columns": e.width, "dtype": e.dtype.name, "sparse": e.sparse}
-            for name, view, e in zip(view_names, views, extents, strict=True)
-        ],
+        views=[view.describe(name) for name, view in zip(view_names, views, strict=True)],
         pairs=pairs,
         labelled=labelled,
         without_views=n_rows - seen,
@@ -207,9 +219,61 @@ def write_dataset(
 
 def write_corpus(output: Output, corpus: Corpus) -> dict[str, Any]:
     chunk_rows = chunk_rows_for(corpus.n_rows, max(view.row_bytes for view in corpus.views if view))
+    if corpus.links is not None:
+        return _write_linked(output, corpus, corpus.links, chunk_rows)
     classes, ids = corpus.coding.classes if corpus.coding else (), id_batches(corpus.ids) if corpus.ids else None
     blocks = corpus.blocks(chunk_rows)
     return write_dataset(output, corpus.n_rows, corpus.view_names, corpus.extents, classes, chunk_rows, blocks, ids)
+
+
+def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int) -> dict[str, Any]:
+    folder, classes = output.folder, corpus.coding.classes if corpus.coding else ()
+    for group in ("views", "present", "ids"):
+        write_group(f"{folder}/{group}")
+    digest = hashlib.sha256(repr((corpus.view_names, classes, [e.width for e in corpus.extents])).encode())
+    views, present = [], []
+    with progress.stage("write", sum(view.shape[0] for view in links.views)) as advance:
+        for v, source in enumerate(links.views):
+            n_items, masks = source.shape[0], [np.empty(0, bool)]
+            writer = _ViewWriter(folder, v, n_items, corpus.extents[v], chunk_rows)
+            for rows in source.runs(0, n_items, chunk_rows):
+                _digest(digest, writer.add(rows))
+                masks.append(rows.present)
+                advance(len(rows))
+            writer.close()
+            if ids := links.ids[v]:
+                _write_ids(f"{folder}/ids/{v}", id_batches(ids), digest)
+            views.append(writer.describe(corpus.view_names[v]) | {"items": n_items, "ids": ids is not None})
+            present.append(np.concatenate(masks))
+    labels = SparseWriter(f"{folder}/labels", np.dtype(bool))
+    _digest(digest, [*labels.add(links.labels), links.pairs])
+    labels.close()
+    create_array(f"{folder}/links", links.pairs.shape, np.int64, VECTOR_CHUNK)[:] = links.pairs
+    return output.commit(
+        rows=corpus.n_rows,
+        chunk_rows=chunk_rows,
+        views=views,
+        links=len(links.pairs),
+        pairs=int((present[0][links.pairs[:, 0]] & present[1][links.pairs[:, 1]]).sum()),
+        labelled=int(np.count_nonzero(np.diff(links.labels.indptr))),
+        without_views=sum(int((~mask).sum()) for mask in present),
+        classes=list(classes),
+        ids=any(links.ids),
+        fingerprint=digest.hexdigest()[:32],
+    )
+
+
+def _digest(digest: Any, arrays: Iterable[np.ndarray]) -> None:
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
+def _write_ids(location: str, batches: Iterable[np.ndarray], digest: Any) -> None:
+    writer = Appender(location, str)
+    for names in batches:
+        writer.add(names.astype(TEXT))
+        digest.update("\0".join([*names.tolist(), ""]).encode())
+    writer.close()
 
 
 def id_batches(ids: Source) -> Iterator[np.ndarray]:

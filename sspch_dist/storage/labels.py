@@ -73,6 +73,11 @@ class LabelCoding:
             labels = sp.csr_array(parts, shape=(len(vector), len(self.values)))
         return labels if self.positions is None else move_classes(labels, self.positions, len(self.classes))
 
+    def read(self, source: Source, start: int, stop: int) -> sp.csr_array:
+        step = max(source.chunk_rows, int(2**24 / (source.row_bytes + 1)))
+        firsts = range(start, stop, step)
+        return sp.vstack([self.matrix(source.matrix(first, min(first + step, stop)), first) for first in firsts], "csr")
+
     def among(self, classes: tuple[str, ...]) -> LabelCoding:
         """The same labels as columns of a wider list of classes."""
         moved = positions_in(classes, self.classes)
@@ -127,3 +132,11 @@ def _class_name(value: Any) -> str:
     text = value.decode() if isinstance(value, bytes) else str(value).strip()
     missing = value is None or (not isinstance(value, str | bytes) and text in ("nan", "<NA>"))
     return "" if missing or text in ("-1", "-1.0") else text
+
+
+def read_whole(source: Source | None, coding: LabelCoding | None, n_rows: int) -> tuple[sp.csr_array, tuple[str, ...]]:
+    """The 0/1 matrix, in memory and sparse, and the classes."""
+    if source is None or not n_rows:
+        return sp.csr_array((n_rows, 0), dtype=bool), ()
+    coding = coding or coding_from(source, [census(source, 0, n_rows)])
+    return coding.read(source, 0, n_rows), coding.classes

@@ -1,164 +1,68 @@
-"""Models and checkpoints as one file: a zip of a JSON header and .npy arrays. docs/formats.md has the layout."""
+"""A model as one file. docs/formats.md has the layout."""
 
 from __future__ import annotations
 
-import io
-import json
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence, Model
+from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.errors import SspchError
 from sspch_dist.storage import locations
-from sspch_dist.storage.transaction import FORMAT_VERSIONS, check_header
-from sspch_dist.version import __version__
+from sspch_dist.storage.archive import Archive, reading, writing
 
-HEADER = "header.json"
 SYMMETRIC = ("/x0x0", "/x1x1", "/zz")
-_DAMAGE = (
-    zipfile.BadZipFile,
-    KeyError,
-    ValueError,
-    TypeError,
-    EOFError,
-    RuntimeError,
-    zlib.error,
-    struct.error,
-    OSError,
-)
-
-
-class _Archive:
-    """`put` stores an array and returns the JSON reference that `get` takes."""
-
-    def __init__(self, file: zipfile.ZipFile) -> None:
-        self._file = file
-
-    def put(self, name: str, array: Any) -> Any:
-        if array is None:
-            return None
-        if sp.issparse(array):
-            parts = {part: self.put(f"{name}/{part}", getattr(array, part)) for part in ("data", "indices", "indptr")}
-            return {**parts, "shape": list(map(int, array.shape))}
-        # A bare ZipInfo has a fixed date, so equal models are equal files.
-        with self._file.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-        return f"{name}.npy"
-
-    def get(self, reference: Any) -> Any:
-        if reference is None:
-            return None
-        if isinstance(reference, dict):
-            parts = tuple(self.get(reference[part]) for part in ("data", "indices", "indptr"))
-            matrix = sp.csr_array(parts, shape=tuple(reference["shape"]))
-            matrix.check_format(full_check=True)
-            return matrix
-        # Read whole, so that the CRC is checked before a byte is believed.
-        return np.lib.format.read_array(io.BytesIO(self._file.read(reference)), allow_pickle=False)
-
-
-@contextmanager
-def _writing(location: str, kind: str) -> Iterator[tuple[_Archive, dict[str, Any]]]:
-    header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "written_by": __version__}
-    with locations.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
-        yield _Archive(file), header
-        file.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
-
-
-@contextmanager
-def _reading(location: str, kind: str, remedy: str) -> Iterator[tuple[_Archive, dict[str, Any]]]:
-    fs, path = locations.filesystem(location)
-    if not fs.isfile(path):
-        problem = "is a folder" if fs.exists(path) else "does not exist"
-        raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
-    with fs.open(path, "rb") as raw:
-        try:
-            with zipfile.ZipFile(raw) as file:
-                header = json.loads(file.read(HEADER))
-                check_header(header, kind, location)
-                yield _Archive(file), header
-        except SspchError:
-            raise
-        except _DAMAGE as error:
-            raise SspchError(f"{location} is damaged or is not an sspch {kind} ({error}). {remedy}") from None
 
 
 def save_model(model: Model, location: str, statistics: bool = True) -> None:
-    with _writing(location, "model") as (archive, header):
+    with writing(location, "model") as (archive, header):
         header |= {
             "id": model.id,
             "settings": asdict(model.settings),
             "views": list(model.view_names),
             "classes": list(model.classes),
             "counts": model.counts,
-            "plan": _put_plan(archive, model.plan),
-            "learned": _put_learned(archive, model.learned),
-            "evidence": _put_evidence(archive, model.evidence if statistics else None),
+            "plan": put_plan(archive, model.plan),
+            "learned": put_learned(archive, model.learned),
+            "refinement": _put_refinement(archive, model.refinement),
+            "evidence": put_evidence(archive, model.evidence if statistics else None),
             "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
         }
     locations.remove_partial_files(location)
 
 
 def load_model(location: str) -> Model:
-    with _reading(location, "model", "Restore it from a copy, or train it again.") as (archive, header):
+    with reading(location, "model", "Restore it from a copy, or train it again.") as (archive, header):
+        if header["format_version"] == 1:
+            header["settings"] |= {"refine": False, "refine_budget": 1.0}
+            header["refinement"] = {"reason": "trained before there was refinement", "steps": 0, "network": None}
         return Model(
             settings=Settings.checked(header["settings"]),
             view_names=tuple(header["views"]),
             classes=tuple(header["classes"]),
             counts=header["counts"],
-            plan=_get_plan(archive, header["plan"]),
-            learned=_get_learned(archive, header["learned"]),
+            plan=get_plan(archive, header["plan"]),
+            learned=get_learned(archive, header["learned"]),
             id=header["id"],
-            evidence=_get_evidence(archive, header["evidence"]),
+            evidence=get_evidence(archive, header["evidence"]),
             batches=[archive.get(batch) for batch in header["batches"]],
+            refinement=_get_refinement(archive, header["refinement"]),
+            format_version=header["format_version"],
         )
-
-
-@dataclass
-class Checkpoint:
-    """A scan in progress: the first `done` of its spans are summed in `evidence`."""
-
-    job: Any
-    plan: Plan
-    populations: tuple[float, ...]
-    span_rows: int
-    block_rows: int
-    done: int = 0
-    evidence: Evidence | None = None
-
-
-def save_checkpoint(checkpoint: Checkpoint, location: str) -> None:
-    with _writing(location, "checkpoint") as (archive, header):
-        header |= vars(checkpoint)
-        header |= {"plan": _put_plan(archive, checkpoint.plan), "evidence": _put_evidence(archive, checkpoint.evidence)}
-
-
-def load_checkpoint(location: str) -> Checkpoint:
-    with _reading(location, "checkpoint", "Delete it to start afresh.") as (archive, header):
-        plan, evidence = _get_plan(archive, header["plan"]), _get_evidence(archive, header["evidence"])
-        progress = header["span_rows"], header["block_rows"], header["done"]
-        return Checkpoint(header["job"], plan, tuple(header["populations"]), *progress, evidence)
 
 
 _VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth")
 
 
-def _put_plan(archive: _Archive, plan: Plan) -> dict[str, Any]:
+def put_plan(archive: Archive, plan: Plan) -> dict[str, Any]:
     views = []
     for v, view in enumerate(plan.maps):
         arrays = {
@@ -171,15 +75,15 @@ def _put_plan(archive: _Archive, plan: Plan) -> dict[str, Any]:
             "kernel_shift": view.kernel_shift,
         }
         numbers = {name: getattr(view, name) for name in _VIEW_NUMBERS}
-        references = {name: archive.put(f"plan/{v}/{name}", array) for name, array in arrays.items()}
+        references = archive.put_all(f"plan/{v}", arrays)
         views.append({"warp": view.warp.name, "sparse": view.warp.sparse, **numbers, "arrays": references})
     return {"views": views, "kernel_widths": plan.kernel_widths, "sample_size": plan.sample_size}
 
 
-def _get_plan(archive: _Archive, plan: dict[str, Any]) -> Plan:
+def get_plan(archive: Archive, plan: dict[str, Any]) -> Plan:
     maps = []
     for view in plan["views"]:
-        arrays = {name: archive.get(reference) for name, reference in view["arrays"].items()}
+        arrays = archive.get_all(view["arrays"])
         reduction = None if arrays["pca_basis"] is None else Reduction(arrays["pca_mean"], arrays["pca_basis"])
         warp = Warp(view["warp"], view["sparse"], arrays["floor"], arrays["shift"], arrays["scale"])
         numbers = {name: view[name] for name in _VIEW_NUMBERS}
@@ -191,7 +95,7 @@ def _get_plan(archive: _Archive, plan: dict[str, Any]) -> Plan:
 _SOLUTION_ARRAYS = ("W", "theta", "A", "label_mean", "objective")
 
 
-def _put_learned(archive: _Archive, learned: Learned) -> dict[str, Any]:
+def put_learned(archive: Archive, learned: Learned) -> dict[str, Any]:
     solution = None
     if learned.solution is not None:
         solution = {name: archive.put(f"solution/{name}", getattr(learned.solution, name)) for name in _SOLUTION_ARRAYS}
@@ -206,7 +110,7 @@ def _put_learned(archive: _Archive, learned: Learned) -> dict[str, Any]:
     }
 
 
-def _get_learned(archive: _Archive, learned: dict[str, Any]) -> Learned:
+def get_learned(archive: Archive, learned: dict[str, Any]) -> Learned:
     solution = None
     if stored := learned["solution"]:
         arrays = {name: archive.get(stored[name]) for name in _SOLUTION_ARRAYS}
@@ -215,7 +119,29 @@ def _get_learned(archive: _Archive, learned: dict[str, Any]) -> Learned:
     return Learned(centres, projections, solution, archive.get(learned["rotation"]), learned["choices"])
 
 
-def _put_evidence(archive: _Archive, evidence: Evidence | None) -> dict[str, Any] | None:
+def _put_refinement(archive: Archive, refinement: Refinement) -> dict[str, Any]:
+    network, stored = refinement.network, None
+    if network is not None:
+        stored = {
+            "projections": [archive.put(f"network/{v}/projection", network.projections[v]) for v in VIEWS],
+            "corrections": [archive.put_all(f"network/{v}", asdict(network.corrections[v])) for v in VIEWS],
+            "classifier": network.classifier and archive.put_all("network/classifier", asdict(network.classifier)),
+        }
+    return {"reason": refinement.reason, "steps": refinement.steps, "network": stored}
+
+
+def _get_refinement(archive: Archive, refinement: dict[str, Any]) -> Refinement:
+    network, stored = None, refinement["network"]
+    if stored is not None:
+        network = Network(
+            [archive.get(projection) for projection in stored["projections"]],
+            [Correction(**archive.get_all(correction)) for correction in stored["corrections"]],
+            stored["classifier"] and Classifier(**archive.get_all(stored["classifier"])),
+        )
+    return Refinement(refinement["reason"], refinement["steps"], network)
+
+
+def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] | None:
     if evidence is None:
         return None
     sums = {
@@ -235,7 +161,7 @@ def _put_evidence(archive: _Archive, evidence: Evidence | None) -> dict[str, Any
     }
 
 
-def _get_evidence(archive: _Archive, evidence: dict[str, Any] | None) -> Evidence | None:
+def get_evidence(archive: Archive, evidence: dict[str, Any] | None) -> Evidence | None:
     if evidence is None:
         return None
     sums = {

@@ -17,6 +17,7 @@ from sspch_dist.storage.chunks import ChunkReader
 
 Span = tuple[int, int]
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
+MIN_STRETCH_ROWS = 256  # reading fewer costs about as much
 MISSING_CHUNKS = ("auto", "error", "fill")
 
 
@@ -30,6 +31,7 @@ class Source:
     density = 1.0
     in_memory = False
     is_array = False  # a NumPy or SciPy array, for which the caller expects results at once
+    is_graph = False  # its parts are dask values
     chunk_rows = 1  # reading fewer rows than this costs as much as reading this many
     paths: tuple[str, ...] = ()  # what the workers must be able to see
     origins: tuple[str, ...] = ()  # the user's files, where `paths` are working copies of them
@@ -39,6 +41,12 @@ class Source:
 
     def rows(self, start: int, stop: int) -> Rows:
         return Rows.checked(self.matrix(start, stop), self.name, start)
+
+    def take(self, rows: np.ndarray) -> Rows:
+        """Some rows, given in rising order, reading each chunk that holds any once."""
+        stretches = rows // (-(-MIN_STRETCH_ROWS // self.chunk_rows) * self.chunk_rows)
+        parts = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
+        return Rows.join([self.rows(int(part[0]), int(part[-1]) + 1)[part - part[0]].compact() for part in parts])
 
     def parts(self, spans: Sequence[Span]) -> list[Any]:
         """For each span, what its task gets: a source that can read it, or a dask value that computes one."""
@@ -88,6 +96,12 @@ class MemorySource(Source):
         rows = self.array[start - self._first : stop - self._first]
         return rows if self.sparse else np.asarray(rows)
 
+    def take(self, rows: np.ndarray) -> Rows:
+        try:
+            return Rows.checked(self.array[rows - self._first], self.name, 0)
+        except SspchError:
+            return super().take(rows)  # fails too, and with the right row number
+
     def parts(self, spans: Sequence[Span]) -> list[Any]:
         return [MemorySource(self.matrix(start, stop), self.name, start) for start, stop in spans]
 
@@ -129,6 +143,8 @@ class ZarrSource(Source):
 
 
 class DaskSource(Source):
+    is_graph = True
+
     def __init__(self, array: Any, name: str) -> None:
         if np.isnan(array.shape).any():
             raise SspchError(f"{name} is a dask array of unknown shape. Call .compute_chunk_sizes() on it first.")

@@ -17,7 +17,7 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import locations
 from sspch_dist.storage.locations import Location
 
-FORMAT_VERSIONS = {"dataset": 1, "codes": 1, "propagation": 1, "model": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"dataset": 2, "codes": 1, "propagation": 1, "model": 2, "checkpoint": 2}
 REPLACEMENT = "replacement"
 PROGRESS = "progress"
 METADATA = "zarr.json"

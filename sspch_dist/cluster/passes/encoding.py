@@ -17,15 +17,30 @@ from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.locations import Location
 
+NO_CODE = (
+    'it has no code. Drop such rows, pass absent="zeros" to get placeholders, or use encode_to, which leaves them '
+    "out of searches."
+)
+
+
+def refuse_absent(block: Block, v: int, consequence: str) -> None:
+    absent = block.rows[~block.views[v].present]
+    if len(absent):
+        raise SspchError(f"Row {absent[0]} (counting from 0) lacks this view (it is all NaN), so {consequence}")
+
 
 def _codes(function: HashFunction, v: int, allow_absent: bool, block: Block) -> np.ndarray:
-    absent = block.rows[~block.views[v].present]
-    if len(absent) and not allow_absent:
-        raise SspchError(
-            f"Row {absent[0]} (counting from 0) lacks this view (it is all NaN), so it has no code. Drop such rows, "
-            'pass absent="zeros" to get placeholders, or use encode_to, which leaves them out of searches.'
-        )
+    if not allow_absent:
+        refuse_absent(block, v, NO_CODE)
     return function.encode(block.views[v])
+
+
+def _values(function: HashFunction, v: int, allow_absent: bool, block: Block) -> np.ndarray:
+    if not allow_absent:
+        refuse_absent(block, v, NO_CODE)
+    values = np.zeros((len(block), function.projection.shape[1]), np.float32)
+    values[block.views[v].present] = function.values(block.views[v])
+    return values
 
 
 def _stored_codes(function: HashFunction, v: int, block: Block) -> dict[str, np.ndarray]:
@@ -40,7 +55,7 @@ def _footprint(model: Model, corpus: Corpus) -> memory.Footprint:
 def one_view(model: Model, corpus: Corpus, v: int) -> Corpus:
     """The corpus cut down to the model's view `v`, which a store may hold in the other position."""
     if corpus.view_names == model.view_names[::-1]:
-        corpus = replace(corpus, view_names=model.view_names, views=corpus.views[::-1], extents=corpus.extents[::-1])
+        corpus = corpus.swapped()
     check_widths(model, corpus.only(v))
     return corpus.only(v)
 
@@ -49,6 +64,13 @@ def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows:
     corpus, function = replace(one_view(model, corpus, v), ids=None), model.hashes[v]
     kernel = partial(_codes, function, v, allow_absent)
     return outputs.rowwise("encode", corpus, kernel, function.n_bytes, np.uint8, _footprint(model, corpus), block_rows)
+
+
+def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Any:
+    corpus, n_bits = replace(one_view(model, corpus, v), ids=None), model.settings.n_bits
+    kernel = partial(_values, model.hashes[v], v, allow_absent)
+    footprint = memory.apply_footprint(corpus, model, 16 * n_bits, 4 * n_bits)
+    return outputs.rowwise("transform", corpus, kernel, n_bits, np.float32, footprint, block_rows)
 
 
 def encode_to(

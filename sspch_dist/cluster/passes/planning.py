@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,19 @@ def sample_pieces(sampler: Sampler, pieces: Sequence[Piece]) -> tuple[Block, int
     return sampler.merge(parts), pairs
 
 
+def run_edges(corpus: Corpus) -> np.ndarray:
+    """Where the corpus is cut into runs: the least whole chunks that are worth a read."""
+    run_rows = -(-MIN_RUN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
+    return np.r_[np.arange(0, corpus.n_rows, run_rows), corpus.n_rows]
+
+
+def batches_of_runs(corpus: Corpus, runs: np.ndarray, per_task: int, block_rows: int) -> list[Any]:
+    """For each task, the list of its runs' pieces."""
+    edges = run_edges(corpus)
+    pieces = tasks.pieces(corpus, [(int(edges[run]), int(edges[run + 1])) for run in runs], block_rows)
+    return [tasks.deferred(_listed, pieces[i : i + per_task]) for i in range(0, len(pieces), per_task)]
+
+
 def _stratified(cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Runs at evenly spaced, jittered quantiles of a weight, so that a sorted corpus is seen from end to end."""
     targets = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
@@ -75,8 +89,7 @@ def _first_runs(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) -> 
 def draw_sample(corpus: Corpus, runner: Runner, size: int, seed: int, block_rows: int) -> tuple[Block, float]:
     """A sample in random order, and the number of pairs in the corpus, exact or estimated."""
     rng = np.random.default_rng(seed)
-    run_rows = -(-MIN_RUN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
-    edges = np.r_[np.arange(0, corpus.n_rows, run_rows), corpus.n_rows]
+    edges = run_edges(corpus)
     runs, read = _first_runs(corpus, edges, rng), np.zeros(len(edges) - 1, bool)
     known_pairs = None if corpus.pair_census is None else int(corpus.pair_census[1][-1])
     parts: list[Block] = []
@@ -84,9 +97,7 @@ def draw_sample(corpus: Corpus, runner: Runner, size: int, seed: int, block_rows
     while len(runs) and known_pairs != 0:
         read[runs] = True
         sampler = Sampler(size, seed, (int(np.diff(edges)[read].sum()), 0, 0))
-        pieces = tasks.pieces(corpus, [(int(edges[run]), int(edges[run + 1])) for run in runs], block_rows)
-        per_task = 1 if runner.from_graph else RUNS_PER_TASK
-        batches = [tasks.deferred(_listed, pieces[i : i + per_task]) for i in range(0, len(pieces), per_task)]
+        batches = batches_of_runs(corpus, runs, 1 if runner.from_graph else RUNS_PER_TASK, block_rows)
         for part, count in runner.map("sample", sample_pieces, sampler, batches):
             sampler.add(parts, part)
             pairs += count

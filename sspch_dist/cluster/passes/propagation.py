@@ -17,9 +17,8 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.links import by_first_view
 from sspch_dist.storage.locations import Location
-
-MULTI_LABEL_THRESHOLD = 0.5
 
 
 def _footprint(model: Model, corpus: Corpus, columns: int) -> memory.Footprint:
@@ -35,7 +34,7 @@ def _in_model_classes(model: Model, corpus: Corpus) -> Corpus:
         raise SspchError(
             f"The model has no class {unknown[0]!r}. Give the labels that it was trained on, or update it."
         )
-    return replace(corpus, coding=coding.among(model.classes))
+    return replace(by_first_view(corpus), coding=coding.among(model.classes))
 
 
 def _dtype(model: Model) -> np.dtype:
@@ -43,36 +42,41 @@ def _dtype(model: Model) -> np.dtype:
 
 
 def anchor_graph(model: Model, corpus: Corpus, block_rows: int | None) -> Any:
-    corpus, m = replace(corpus, labels=None, ids=None), model.plan.maps[0].n_anchors
+    corpus, m = replace(by_first_view(corpus), labels=None, ids=None), model.plan.maps[0].n_anchors
     kernel = partial(hashing.anchor_graph, maps=model.plan.maps)
     return outputs.rowwise("graph", corpus, kernel, m, _dtype(model), _footprint(model, corpus, m), block_rows)
 
 
 def propagate(model: Model, corpus: Corpus, block_rows: int | None) -> Any:
     kernel, c = model.propagator().scores, len(model.classes)
-    corpus = _in_model_classes(model, replace(corpus, ids=None))
+    corpus = replace(_in_model_classes(model, corpus), ids=None)
     return outputs.rowwise("propagate", corpus, kernel, c, np.float64, _footprint(model, corpus, c), block_rows)
 
 
 def _stored(propagator: hashing.Propagator, multi_label: bool, graph: bool, block: Block) -> dict[str, Matrix]:
     scores = propagator.scores(block)
-    predicted = scores >= MULTI_LABEL_THRESHOLD if multi_label else np.zeros(scores.shape, bool)
-    predicted[np.arange(len(scores)), scores.argmax(axis=1)] = block.seen
-    predicted[block.labelled] = scores[block.labelled] > 0
-    arrays = {"scores": scores, "predicted": predicted, "labelled": block.labelled, "present": block.seen}
+    labelled, present = block.item_any(block.labelled), block.item_any(block.seen)
+    predicted = hashing.top_classes(scores, multi_label) & present[:, None]
+    predicted[labelled] = scores[labelled] > 0
+    arrays = {"scores": scores, "predicted": predicted, "labelled": labelled, "present": present}
     return arrays | ({"anchor_graph": hashing.anchor_graph(block, propagator.maps)} if graph else {})
+
+
+def score_columns(model: Model) -> dict[str, outputs.Column]:
+    by_class = (len(model.classes),)
+    return {
+        "scores": outputs.Column(by_class, np.float64),
+        "predicted": outputs.Column(by_class, bool),
+        "labelled": outputs.Column((), bool),
+    }
 
 
 def propagate_to(
     model: Model, corpus: Corpus, location: Location, graph: bool, overwrite: bool, block_rows: int | None
 ) -> dict[str, Any]:
-    kernel = partial(_stored, model.propagator(), model.counts["labels"] > model.counts["labelled"], graph)
+    kernel = partial(_stored, model.propagator(), model.multi_label, graph)
     corpus, c, m = _in_model_classes(model, corpus), len(model.classes), model.plan.maps[0].n_anchors
-    columns = {
-        "scores": outputs.Column((c,), np.float64),
-        "predicted": outputs.Column((c,), bool),
-        "labelled": outputs.Column((), bool),
-    }
+    columns = score_columns(model)
     if graph:
         columns["anchor_graph"] = outputs.Column((m,), _dtype(model))
     header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": graph}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,11 +12,10 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.solve.statistics import Statistics
+from sspch_dist.storage.checkpoint import Checkpoint, Saver
 from sspch_dist.storage.corpus import Corpus, Piece
-from sspch_dist.storage.model_file import Checkpoint, save_checkpoint
 
 LIGHT_FEATURES = 800  # in both views together; the sums are then about 25 MB
-CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def _tasks_ahead(job: ScanJob) -> float:
     return 1.5 if sum(view.n_features for view in job.maps) > LIGHT_FEATURES else TASKS_AHEAD
 
 
-def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, checkpoint: str | None) -> Evidence:
+def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
     """Finish the scan that `state` describes.
 
     The driver adds the spans' sums in row order. So the total is the same to the last bit on any cluster, no span
@@ -60,15 +58,12 @@ def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, checkp
     pieces = tasks.pieces(replace(corpus, ids=None), spans[state.done :], state.block_rows)
     if runner.from_graph:
         return runner.reduce("scan", scan_piece, job, pieces, partial(_fresh_sum, job.sampler))
-    next_save = 0.0
     for part in runner.map("scan", scan_piece, job, pieces, _tasks_ahead(job)):
         if state.evidence is None:
             state.evidence = _fresh_sum(job.sampler, part)
         else:
             state.evidence.absorb(part, job.sampler)
         state.done += 1
-        if checkpoint and ((began := time.monotonic()) >= next_save or state.done == len(spans)):
-            save_checkpoint(state, checkpoint)
-            next_save = began + (time.monotonic() - began) / CHECKPOINT_COST
+        saver.save(state, only_if_due=state.done < len(spans))
     assert state.evidence is not None  # a corpus has rows
     return state.evidence

@@ -23,6 +23,9 @@ class Queries:
     codes: np.ndarray  # packed
     wanted: np.ndarray  # (queries, classes) bool
 
+    def __add__(self, other: Queries) -> Queries:
+        return Queries(np.vstack([self.codes, other.codes]), np.vstack([self.wanted, other.wanted]))
+
 
 def _draw(shared: tuple[tuple[HashFunction, ...], Sampler], piece: Piece) -> Block:
     """A sample whose views are codes."""

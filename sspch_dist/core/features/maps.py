@@ -153,6 +153,15 @@ class ViewMap:
         padded[:, :-2], padded[:, -2], padded[:, -1] = warped, squared_norms(warped), 1
         return padded @ self._dense_operand
 
+    def features(self, warped: Matrix) -> Matrix:
+        """The shifted features of warped rows."""
+        if self.bandwidth is None:
+            return warped
+        features = self.exponents(warped)
+        features /= similarities(features, out=features)
+        features -= self.kernel_shift
+        return features
+
     def transform(self, rows: Rows) -> tuple[Matrix, Matrix]:
         """Shifted features (n_present, n_features) and this view's part of Z (n_present, m), by (4)."""
         n, m, k = int(rows.present.sum()), self.n_anchors, self.n_neighbors

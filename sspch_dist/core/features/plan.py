@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
-from sspch_dist.core.features.kernel_choice import choose_kernel
+from sspch_dist.core.features.kernel_proposal import propose_kernel
+from sspch_dist.core.features.kernel_width import choose_widths
 from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, similarities, squared_distances
 from sspch_dist.core.settings import DEFAULT_NEIGHBORS, Settings
 from sspch_dist.errors import SspchError
@@ -91,8 +92,11 @@ def _choose_warps(
         return [Warp.learn("none", rows[v], dtypes[v], rescale=False) for v in VIEWS], [None, None]
     candidates = [{name: Warp.learn(name, rows[v], dtypes[v]) for name in WARPS} for v in VIEWS]
     by_labels = settings.favour == "class"
-    choices = [choose_kernel(sample, v, candidates, settings.warp, settings.kernel_width[v], by_labels) for v in VIEWS]
-    return [candidates[v][choices[v][0]] for v in VIEWS], [width for _, width in choices]
+    proposals = [
+        propose_kernel(sample, v, candidates, settings.warp, settings.kernel_width[v], by_labels) for v in VIEWS
+    ]
+    warps = [candidates[v][proposals[v][0]] for v in VIEWS]
+    return warps, list(choose_widths(sample, warps, [width for _, width in proposals], settings))
 
 
 def _averaging(clusters: np.ndarray, m: int) -> sp.csr_array:

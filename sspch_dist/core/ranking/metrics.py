@@ -44,10 +44,16 @@ def map_at(total: np.ndarray, relevant: np.ndarray, cutoff: int, seed: int) -> f
     return float((summed / np.maximum(hits, 1)).mean())
 
 
-def recall_at(total: np.ndarray, distances: np.ndarray, k: int) -> float:
-    """How often the one item at `distances[q]` is in the top k."""
+def recall_at(total: np.ndarray, distances: np.ndarray, k: int, partners: np.ndarray | int = 1) -> float:
+    """How often any of the `partners[q]` items at `distances[q]` is in the top k."""
     queries = np.arange(len(total))
-    return float(np.clip((k - _before(total)[queries, distances]) / total[queries, distances], 0, 1).mean())
+    tied = total[queries, distances]
+    places = np.clip(k - _before(total)[queries, distances], 0, tied)
+    missed = np.ones(len(total))
+    for place in range(int(places.max())):
+        stranger = np.maximum(tied - partners - place, 0) / np.maximum(tied - place, 1)
+        missed *= np.where(place < places, stranger, 1)
+    return float(1 - missed.mean())
 
 
 def class_scores(total: np.ndarray, relevant: np.ndarray, cutoff: int, k: int, seed: int) -> dict[str, float]:

@@ -10,13 +10,14 @@ import numpy as np
 
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.ranking.held_out import MIN_ROWS
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.learning import has_collapsed, quantised, solve_paper
 from sspch_dist.core.solve.selection import prior
 from sspch_dist.core.solve.solver import Solver
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.core.solve.validation import MIN_ROWS, SampleFeatures, Validation
+from sspch_dist.core.solve.validation import SampleFeatures, Validation
 from sspch_dist.errors import SspchError
 
 CUTOFF = 50

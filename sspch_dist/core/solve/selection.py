@@ -15,6 +15,7 @@ import numpy as np
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
+from sspch_dist.core.ranking.held_out import gain_in_errors
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder, Mix
 from sspch_dist.core.solve.statistics import Statistics
@@ -26,7 +27,6 @@ RIDGE_STEP = 5.0
 WEIGHT_STEP = 1.6
 MAX_STEPS = 2
 TRIAL_ITERATIONS = 6  # enough to rank candidates; the chosen one is solved in full
-MIN_LABELS_TO_TRUST = 150  # labelled queries, both directions together
 
 Score = Callable[[Mix], np.ndarray]  # one figure per validation query; higher is better
 
@@ -63,9 +63,8 @@ def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], s
     def pairs_alone(mix: Mix) -> np.ndarray:
         return -np.sqrt(np.concatenate(validation.partner_ranks(embedded(embedder.pair_part(mix.pair_ridge)))))
 
-    queries = sum(int((validation.block.labelled & view.present).sum()) for view in validation.block.views)
     scores: dict[str, Score] = {}
-    if settings.favour == "class" and validation.has_classes and queries >= MIN_LABELS_TO_TRUST:
+    if settings.favour == "class" and validation.trusts_classes:
         scores = dict.fromkeys(free, by_class)
     elif settings.favour == "partner" and validation.has_pairs:
         scores = dict.fromkeys({"pair_ridge", "pair_weight"} if n_labelled else {"pair_ridge"}, by_partner)
@@ -83,8 +82,8 @@ def _climb(mix: Mix, name: str, step: float, score: Score) -> Mix:
         moved = False
         for _ in range(MAX_STEPS):
             candidate = replace(mix, **{name: getattr(mix, name) * factor})
-            gains = (scores := score(candidate)) - best
-            if gains.mean() <= gains.std() / np.sqrt(len(gains)):
+            scores = score(candidate)
+            if gain_in_errors(scores, best) <= 1:
                 break
             mix, best, moved = candidate, scores, True
         if moved:

@@ -19,6 +19,8 @@ import scipy.sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
 from sspch_dist.core.features.maps import ViewMap
 
+SUBTRACTED_ROWS = 4096  # at once
+
 
 @dataclass(frozen=True)
 class Group:
@@ -93,7 +95,8 @@ class Statistics:
     def without(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
         """The statistics as they would be had the scan not seen these rows."""
         rest = Statistics()
-        rest.add_block(block, maps)
+        for start in range(0, len(block), SUBTRACTED_ROWS):
+            rest.add_block(block.take(np.arange(start, min(start + SUBTRACTED_ROWS, len(block)))), maps)
         for key, value in rest.sums.items():
             np.subtract(self.sums[key], value, out=value)
         return Statistics(self.sums | rest.sums)
@@ -125,6 +128,15 @@ class Statistics:
             "labelled": sum(self.count(g) for g in GROUPS if g.labelled),
             "labels": round(float(np.sum(self.class_counts()))),
         }
+
+    def n_teaching(self) -> int:
+        """Rows that are paired or labelled."""
+        return sum(self.count(group) for group in GROUPS if group.labelled or group.views == VIEWS)
+
+    def covariance(self, v: int, mean: np.ndarray) -> np.ndarray:
+        """Of view v's features, whose mean is given."""
+        groups = [group for group in GROUPS if v in group.views and self.count(group)]
+        return sum(self.of(g, f"x{v}x{v}") for g in groups) / sum(map(self.count, groups)) - np.outer(mean, mean)
 
     def class_counts(self) -> np.ndarray:
         return np.asarray(sum(self.of(group, "t_sum") for group in GROUPS if group.labelled and self.count(group)))

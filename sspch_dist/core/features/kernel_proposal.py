@@ -1,4 +1,4 @@
-"""Choosing each view's warp and kernel width on the plan's sample.
+"""Each view's warp, and a first kernel width, from the plan's sample.
 
 A good kernel lets a view predict what is known of its items from elsewhere: the partner view, and the labels.
 Both are scored by the leave-one-out error of kernel ridge regression, which has a closed form.
@@ -46,7 +46,7 @@ def _explained(distances: np.ndarray, width: float, targets: np.ndarray) -> floa
     return 1 - min(errors) / (np.square(targets).sum() or 1)
 
 
-def choose_kernel(
+def propose_kernel(
     sample: Block, v: int, warps: Sequence[dict[str, Warp]], fixed_warp: str, fixed_width: float | None, by_labels: bool
 ) -> tuple[str, float]:
     """The warp's name and the width for view `v`. `warps` holds each view's candidates."""

@@ -1,0 +1,139 @@
+"""Commands that give classes: propagate, for the training rows, and predict, for new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+from sspch_dist.cli import console, describe
+from sspch_dist.cli.options import (
+    Cluster,
+    DatasetOrFiles,
+    Json,
+    ModelFile,
+    OneView,
+    Overwrite,
+    TwoViews,
+    argument,
+    option,
+    with_groups,
+)
+from sspch_dist.errors import SspchError
+
+if TYPE_CHECKING:
+    from sspch_dist.storage.exports import Batch
+
+WHERE = "A store for the scores, or a .csv or .parquet table of labels."
+
+
+@with_groups
+def propagate(
+    model: ModelFile,
+    files: TwoViews,
+    cluster: Cluster,
+    output: Annotated[str, option(WHERE, "--output", "-o", show_default=False)],
+    dataset: DatasetOrFiles = None,
+    graph: Annotated[bool, option("Also store the anchor graph Z.", "--graph")] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Spread the labels to the unlabelled training rows.
+
+    Writes the matrix F and the predicted labels.
+
+    Example: sspch propagate model.sspch corpus.zarr -o labels.csv
+    """
+    from sspch_dist.cluster.passes.propagation import propagate_to
+    from sspch_dist.storage import exports, locations, model_file
+
+    location, model = locations.absolute(output), locations.absolute(model)
+    if _is_table(location) and graph:
+        raise SspchError("Z does not fit in a table. With --graph, write a store: -o propagated.zarr.")
+    _check_output(location, overwrite, [model])
+    trained = model_file.load_model(model)
+    trained.propagator()  # refuses a model without labels before a cluster starts
+    with files.opened(dataset, location) as corpus, _store_for(location) as store:
+        _check_output(location, overwrite, corpus.inputs)
+        with cluster.connect_for(corpus):
+            header = propagate_to(trained, corpus, store, graph, overwrite or store != location, cluster.block_rows)
+        if store != location:
+            exports.export(location, exports.predictions(store))
+    console.report(describe.store(location, header), as_json, console.facts)
+
+
+@with_groups
+def predict(
+    model: ModelFile,
+    source: Annotated[str, argument("A dataset store, or features in any format that `ingest` reads.")],
+    view: Annotated[str, option("Which view the rows are, by name or number.", show_default=False)],
+    files: OneView,
+    cluster: Cluster,
+    output: Annotated[str | None, option(f"{WHERE} Without it, they are printed.", "--output", "-o")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Give the classes of new rows, from one view.
+
+    Items without it are left out.
+
+    Example: sspch predict model.sspch photos.npy --view image -o classes.csv
+    """
+    from sspch_dist.cluster.passes.prediction import predict_to
+    from sspch_dist.storage import exports, locations, model_file
+    from sspch_dist.storage.corpus import view_number
+
+    location, model = locations.absolute(output) if output else None, locations.absolute(model)
+    _check_output(location, overwrite, [model])
+    trained = model_file.load_model(model)
+    v = view_number(view, trained.view_names)
+    trained.predictor(v)  # refuses a model without classes before any file is read
+    with files.opened(source, v, trained.plan.maps[v].width, location) as corpus, _store_for(location) as store:
+        _check_output(location, overwrite, corpus.inputs)
+        with cluster.connect_for_view(corpus):
+            header = predict_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
+        if not header["scored"]:
+            locations.remove(store)
+            raise SspchError(f"No row has the view {trained.view_names[v]!r}. Check the source and --view.")
+        batches = ({name: batch[name] for name in batch if name != "given"} for batch in exports.predictions(store))
+        if location is None:
+            return _print_predictions(trained.id, batches, as_json)
+        if store != location:
+            exports.export(location, batches)
+    console.report(describe.store(location, header), as_json, console.facts)
+
+
+def _print_predictions(model_id: str, batches: Iterable[Batch], as_json: bool) -> None:
+    rows = [dict(zip(batch, row, strict=True)) for batch in batches for row in zip(*batch.values(), strict=True)]
+    if as_json:
+        console.report({"model_id": model_id, "results": rows}, as_json, print)
+    else:
+        console.table(("id", "label", "score"), ((str(row["id"]), row["labels"], row["score"]) for row in rows))
+
+
+def _is_table(location: str) -> bool:
+    return location.lower().endswith((".csv", ".parquet"))
+
+
+def _check_output(location: str | None, overwrite: bool, inputs: Iterable[str]) -> None:
+    from sspch_dist.storage import exports, transaction
+
+    if location is not None:
+        check = exports.check_export if _is_table(location) else transaction.check_store_output
+        check(location, overwrite, inputs)
+
+
+@contextmanager
+def _store_for(location: str | None) -> Iterator[str]:
+    """Where the workers write the scores: the output itself, or for a table a passing store beside it."""
+    from sspch_dist.readers.options import workspace
+    from sspch_dist.storage import locations
+
+    if location is not None and not _is_table(location):
+        yield location
+    elif location is not None and locations.is_remote(location):
+        yield f"{location}.scores"
+        locations.remove(f"{location}.scores")
+    else:
+        with workspace(location and f"{location}.scores") as folder:
+            yield f"{folder}/scores"

@@ -1,0 +1,50 @@
+"""The queries of partner recall: items, with how far away their nearest partners are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sspch_dist.cluster.passes.scoring import Scorer
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.model import Model
+from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.links import some_links
+
+
+@dataclass(frozen=True)
+class Partners:
+    """A row for each query."""
+
+    codes: np.ndarray
+    distances: np.ndarray  # of the nearest partner
+    nearest: np.ndarray  # how many partners are at that distance
+    counts: np.ndarray  # how many there are in all
+
+    @classmethod
+    def of(cls, encoded: Block, v: int, pairs: np.ndarray, owners: np.ndarray) -> Partners:
+        """From the rows `pairs` of an encoded block, whose items in view v are `owners`."""
+        own, other = (encoded.views[w][pairs].matrix() for w in (v, 1 - v))
+        apart = np.bitwise_count(own ^ other).sum(axis=1, dtype=np.int64)
+        _, firsts, query_of, counts = np.unique(owners, return_index=True, return_inverse=True, return_counts=True)
+        distances = apart[firsts]
+        np.minimum.at(distances, query_of, apart)
+        nearest = np.bincount(query_of[apart == distances[query_of]], minlength=len(firsts))
+        return cls(own[firsts], distances, nearest, counts)
+
+
+def of_pairs(sample: Block, v: int, size: int) -> Partners:
+    pairs = np.flatnonzero(sample.paired)[:size]
+    return Partners.of(sample, v, pairs, pairs)
+
+
+def of_links(model: Model, corpus: Corpus, v: int, size: int, seed: int, block_rows: int | None) -> Partners:
+    """Up to `size` linked items of view v, each with all its partners."""
+    assert corpus.links is not None
+    links = corpus.links.pairs
+    items = np.random.default_rng(seed).permutation(np.unique(links[:, v]))[:size]
+    chosen = links[np.isin(links[:, v], items)]
+    encoded = Scorer(model, some_links(corpus, chosen), block_rows).draw(len(chosen), seed)
+    pairs = np.flatnonzero(encoded.paired)
+    return Partners.of(encoded, v, pairs, chosen[encoded.rows[pairs], v])

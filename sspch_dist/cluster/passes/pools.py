@@ -1,0 +1,123 @@
+"""The reads of refinement: the pairs and labelled rows of a corpus, a bounded and shuffled pool at a time.
+
+The corpus's runs are dealt in turn into groups, so that each group spans a sorted corpus from end to end. A group
+with more rows than a pool holds is cut into bands by the rows' seeded priority. No row is in two pools, but for the
+scan's sample, which joins them all: it has rows of every chunk, and is all that an update has of the old data.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sspch_dist.cluster import memory
+from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster.runner import Runner
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.model import Evidence
+from sspch_dist.core.refine.pool import pooled_row_bytes, teaches
+from sspch_dist.core.sample import priority
+from sspch_dist.core.settings import Settings
+from sspch_dist.storage.corpus import Corpus, Piece
+
+POOL_BYTES, MAX_POOL_ROWS = 448 * memory.MIB, 2**17  # as read and as the network takes them, together
+MIN_GROUP_RUNS, MAX_GROUP_RUNS = 48, 1024
+READ_SHARE, FREE_READ_BYTES = 0.25, 512 * memory.MIB  # the usual budget reads the larger of these
+MIN_ROUND_STEPS = 100
+TASK_BYTES = 32 * memory.MIB
+MAX_OLD_SHARE = 0.4  # of an update's batches
+
+
+@dataclass(frozen=True)
+class Band:
+    """The rows whose priority is from `low` up to `high`."""
+
+    low: float
+    high: float
+    seed: int
+    first_row: int  # rows are numbered after those of earlier batches
+
+    def gather(self, pieces: Sequence[Piece]) -> Block:
+        parts = []
+        for block in (block for piece in pieces for block in piece.blocks()):
+            block = replace(block, rows=block.rows + self.first_row)
+            priorities = priority(block.rows, self.seed)
+            parts.append(block.take(teaches(block) & (priorities >= self.low) & (priorities < self.high)))
+        return Block.join(parts)
+
+    def first(self, parts: Sequence[Block], count: int) -> Block:
+        """The rows of lowest priority, in that order, which does not depend on how they were read."""
+        joined = Block.join(parts)
+        return joined.take(np.argsort(priority(joined.rows, self.seed))[:count])
+
+
+class Pools:
+    """`batch` is the evidence of `corpus`, and `evidence` that of all the model's data."""
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        runner: Runner,
+        settings: Settings,
+        plan: Plan,
+        block_rows: int,
+        batch: Evidence,
+        evidence: Evidence,
+    ) -> None:
+        self.settings, self.maps, self.evidence = settings, plan.maps, evidence
+        self._corpus, self._runner, self._block_rows = replace(corpus, ids=None), runner, block_rows
+        self._first_row = evidence.n_rows - batch.n_rows
+        self.n_rows = batch.statistics.n_teaching()
+        self.new_share = self.n_rows / evidence.statistics.n_teaching()
+
+        row_bytes = memory.row_bytes(corpus) + pooled_row_bytes(plan.maps, settings.n_bits)
+        self._capacity = min(MAX_POOL_ROWS, math.ceil(POOL_BYTES / row_bytes))
+        self._edges = planning.run_edges(corpus)
+        n_runs, needed = len(self._edges) - 1, max(1, math.ceil(self.n_rows / self._capacity))
+        self._groups = max(1, min(needed, n_runs // MIN_GROUP_RUNS), math.ceil(n_runs / MAX_GROUP_RUNS))
+        if needed == 1:  # where pairs and labels are so few, none can be spared
+            self._groups = 1
+        self._bands = math.ceil(needed / self._groups)
+
+    def count_rounds(self, steps: int) -> int:
+        """How many pools the steps are spread over. Past the last pool, the first is read again."""
+        if self._groups * self._bands == 1:
+            return 1
+        share = max(READ_SHARE, FREE_READ_BYTES / (self._corpus.n_rows * memory.row_bytes(self._corpus)))
+        readable = int(share * self.settings.refine_budget * self._groups)
+        return max(1, min(readable, steps // MIN_ROUND_STEPS))
+
+    def rows_seen(self, steps: int) -> float:
+        return self.n_rows * min(1, self.count_rounds(steps) / (self._groups * self._bands))
+
+    def draw(self, number: int) -> tuple[Block, np.ndarray]:
+        """The rows of a round, and the items to deal from them."""
+        seed = self.settings.random_state + 2  # not the plan's, nor that of the scan's sample
+        band_number, turn = divmod(number % (self._groups * self._bands), self._groups)
+        band = Band(band_number / self._bands, (band_number + 1) / self._bands, seed, self._first_row)
+        group = np.random.default_rng(seed).permutation(self._groups)[turn]
+        runs = np.arange(group, len(self._edges) - 1, self._groups)
+        run_bytes = self._edges[1] * memory.row_bytes(self._corpus)
+        per_task = 1 if self._runner.from_graph else max(1, int(TASK_BYTES / run_bytes))
+        batches = planning.batches_of_runs(self._corpus, runs, per_task, self._block_rows)
+        parts: list[Block] = []
+        for part in self._runner.map("draw", Band.gather, band, batches):
+            parts.append(part)
+            if sum(map(len, parts)) > 1.25 * self._capacity:  # more of the pairs and labels lie here than elsewhere
+                parts = [band.first(parts, self._capacity)]
+        parts = [band.first(parts, self._capacity)]
+        sample = self.evidence.sample
+        parts.append(sample.take(teaches(sample) & ~np.isin(sample.rows, parts[0].rows)))
+        block = Block.join(parts)
+        return block, self._dealt(block)
+
+    def _dealt(self, block: Block) -> np.ndarray:
+        """Every item once, and the old ones often enough to stand for the data that they were drawn from."""
+        old = block.rows < self._first_row
+        share = min(1 - self.new_share, MAX_OLD_SHARE)
+        repeats = max(1, round(share / (1 - share) * (~old).sum() / max(old.sum(), 1)))
+        return np.repeat(np.arange(len(block)), np.where(old, repeats, 1))

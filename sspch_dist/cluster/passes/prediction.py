@@ -1,0 +1,56 @@
+"""The classes of new rows, from one view, block by block."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sspch_dist.cluster import memory, outputs
+from sspch_dist.cluster.passes.encoding import one_view, refuse_absent
+from sspch_dist.cluster.passes.propagation import score_columns
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.hashing import Predictor, top_classes
+from sspch_dist.core.model import Model
+from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.locations import Location
+
+
+def _numbers(predictor: Predictor, v: int, block: Block) -> np.ndarray:
+    refuse_absent(block, v, "it has no class. Drop such rows.")
+    return predictor.scores(block.views[v]).argmax(axis=1)[:, None]
+
+
+def _indicators(predictor: Predictor, v: int, block: Block) -> np.ndarray:
+    refuse_absent(block, v, "it has no classes. Drop such rows.")
+    return top_classes(predictor.scores(block.views[v]), multi_label=True).astype(np.uint8)
+
+
+def _stored(predictor: Predictor, v: int, multi_label: bool, block: Block) -> dict[str, np.ndarray]:
+    scores, present = predictor.scores(block.views[v]), block.views[v].present
+    predicted = top_classes(scores, multi_label) & present[:, None]
+    return {"scores": scores, "predicted": predicted, "labelled": np.zeros_like(present), "present": present}
+
+
+def _footprint(model: Model, corpus: Corpus, result_bytes: int) -> memory.Footprint:
+    return memory.apply_footprint(corpus, model, 16 * model.settings.n_bits + 32 * len(model.classes), result_bytes)
+
+
+def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Any:
+    """Each row's class number, as a column; for a multi-label model, a 0/1 column for each class."""
+    predictor, corpus = model.predictor(v), replace(one_view(model, corpus, v), ids=None)
+    kernel, width, dtype = (_indicators, len(model.classes), "u1") if model.multi_label else (_numbers, 1, "i8")
+    footprint = _footprint(model, corpus, width * np.dtype(dtype).itemsize)
+    return outputs.rowwise("predict", corpus, partial(kernel, predictor, v), width, dtype, footprint, block_rows)
+
+
+def predict_to(
+    model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
+) -> dict[str, Any]:
+    """Into a propagation store, in which no label is given."""
+    kernel, corpus = partial(_stored, model.predictor(v), v, model.multi_label), one_view(model, corpus, v)
+    header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": False, "view": model.view_names[v]}
+    columns, footprint = score_columns(model), _footprint(model, corpus, 9 * len(model.classes) + 64)
+    return outputs.write_store("predict", corpus, kernel, columns, footprint, block_rows, location, overwrite, header)

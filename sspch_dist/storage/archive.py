@@ -1,0 +1,94 @@
+"""The container of models and checkpoints: a zip of a JSON header and .npy arrays."""
+
+from __future__ import annotations
+
+import io
+import json
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sspch_dist.errors import SspchError
+from sspch_dist.storage import locations
+from sspch_dist.storage.transaction import FORMAT_VERSIONS, check_header
+from sspch_dist.version import __version__
+
+HEADER = "header.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    KeyError,
+    ValueError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    zlib.error,
+    struct.error,
+    OSError,
+)
+
+
+class Archive:
+    """`put` stores an array and returns the JSON reference that `get` takes."""
+
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+
+    def put(self, name: str, array: Any) -> Any:
+        if array is None:
+            return None
+        if sp.issparse(array):
+            parts = {part: self.put(f"{name}/{part}", getattr(array, part)) for part in ("data", "indices", "indptr")}
+            return {**parts, "shape": list(map(int, array.shape))}
+        # A bare ZipInfo has a fixed date, so equal models are equal files.
+        with self._file.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        return f"{name}.npy"
+
+    def get(self, reference: Any) -> Any:
+        if reference is None:
+            return None
+        if isinstance(reference, dict):
+            parts = tuple(self.get(reference[part]) for part in ("data", "indices", "indptr"))
+            matrix = sp.csr_array(parts, shape=tuple(reference["shape"]))
+            matrix.check_format(full_check=True)
+            return matrix
+        # Read whole, so that the CRC is checked before a byte is believed.
+        return np.lib.format.read_array(io.BytesIO(self._file.read(reference)), allow_pickle=False)
+
+    def put_all(self, folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.put(f"{folder}/{name}", array) for name, array in arrays.items()}
+
+    def get_all(self, references: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.get(reference) for name, reference in references.items()}
+
+
+@contextmanager
+def writing(location: str, kind: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
+    header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "written_by": __version__}
+    with locations.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
+        yield Archive(file), header
+        file.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
+
+
+@contextmanager
+def reading(location: str, kind: str, remedy: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
+    fs, path = locations.filesystem(location)
+    if not fs.isfile(path):
+        problem = "is a folder" if fs.exists(path) else "does not exist"
+        raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
+    with fs.open(path, "rb") as raw:
+        try:
+            with zipfile.ZipFile(raw) as file:
+                header = json.loads(file.read(HEADER))
+                check_header(header, kind, location)
+                yield Archive(file), header
+        except SspchError:
+            raise
+        except _DAMAGE as error:
+            raise SspchError(f"{location} is damaged or is not an sspch {kind} ({error}). {remedy}") from None

@@ -1,0 +1,98 @@
+"""An unfinished training job, as one file."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.model import Evidence
+from sspch_dist.core.refine.optimiser import AdamW
+from sspch_dist.core.refine.recipe import Recipe
+from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.solve.learning import Learned
+from sspch_dist.storage import model_file
+from sspch_dist.storage.archive import Archive, reading, writing
+
+CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
+
+
+@dataclass(frozen=True)
+class Refining:
+    """A refinement in progress, with the closed form that it started from and the reason for it."""
+
+    learned: Learned
+    reason: str
+    trainer: Trainer
+
+
+@dataclass
+class Checkpoint:
+    """The first `done` of the scan's spans are summed in `evidence`."""
+
+    job: Any
+    plan: Plan
+    populations: tuple[float, ...]
+    span_rows: int
+    block_rows: int
+    done: int = 0
+    evidence: Evidence | None = None
+    refining: Refining | None = None
+
+
+class Saver:
+    """Saves a job's state to `location`, if there is one."""
+
+    def __init__(self, location: str | None) -> None:
+        self._location, self._due = location, 0.0
+
+    def save(self, state: Checkpoint, only_if_due: bool = False) -> None:
+        began = time.monotonic()
+        if self._location is None or (only_if_due and began < self._due):
+            return
+        with writing(self._location, "checkpoint") as (archive, header):
+            header |= vars(state)
+            header["plan"] = model_file.put_plan(archive, state.plan)
+            header["evidence"] = model_file.put_evidence(archive, state.evidence)
+            header["refining"] = state.refining and _put_refining(archive, state.refining)
+        self._due = began + (time.monotonic() - began) / CHECKPOINT_COST
+
+
+def load_checkpoint(location: str) -> Checkpoint:
+    with reading(location, "checkpoint", "Delete it to start afresh.") as (archive, header):
+        return Checkpoint(
+            job=header["job"],
+            plan=model_file.get_plan(archive, header["plan"]),
+            populations=tuple(header["populations"]),
+            span_rows=header["span_rows"],
+            block_rows=header["block_rows"],
+            done=header["done"],
+            evidence=model_file.get_evidence(archive, header["evidence"]),
+            refining=_get_refining(archive, header["refining"]) if header.get("refining") else None,
+        )
+
+
+def _put_refining(archive: Archive, refining: Refining) -> dict[str, Any]:
+    trainer = refining.trainer
+
+    def put(name: str, optimiser: AdamW) -> dict[str, Any]:
+        return {part: archive.put_all(f"trainer/{name}/{part}", arrays) for part, arrays in vars(optimiser).items()}
+
+    return {
+        "learned": model_file.put_learned(archive, refining.learned),
+        "reason": refining.reason,
+        "recipe": asdict(trainer.recipe),
+        "towers": [put(str(v), tower) for v, tower in enumerate(trainer.towers)],
+        "classifier": trainer.classifier and put("classifier", trainer.classifier),
+        "done": trainer.done,
+    }
+
+
+def _get_refining(archive: Archive, stored: dict[str, Any]) -> Refining:
+    def get(optimiser: dict[str, Any]) -> AdamW:
+        return AdamW(**{part: archive.get_all(references) for part, references in optimiser.items()})
+
+    classifier = stored["classifier"] and get(stored["classifier"])
+    trainer = Trainer(Recipe(**stored["recipe"]), list(map(get, stored["towers"])), classifier, stored["done"])
+    return Refining(model_file.get_learned(archive, stored["learned"]), stored["reason"], trainer)
