@@ -16,7 +16,13 @@ from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.synthetic import Recipe
 
-FLAGS = {"linear": ("--features", "linear"), "default": ()}
+# Refinement is asked for, so that its cost shows whatever the trial would say of synthetic data.
+FLAGS = {
+    "linear": ("--features", "linear", "--no-refine"),
+    "closed form": ("--no-refine",),
+    "default": (),
+    "refined": ("--refine",),
+}
 
 
 def cluster(limit="1GiB"):
@@ -25,25 +31,28 @@ def cluster(limit="1GiB"):
 
 def train(folder, path, *flags, limit="1GiB"):
     usage = sspch("train", path, "-o", folder / "model.sspch", *cluster(limit), *flags)
-    return f"{usage}, read {usage.worker_read / size_of(path):.2f}x the store"
+    refined = SemiPairedHasher.load(folder / "model.sspch").choices_["refine"]
+    return f"{usage}, read {usage.worker_read / size_of(path):.2f}x the store, {'' if refined else 'not '}refined"
 
 
-def encode(folder, path):
-    usage = sspch("encode", folder / "model.sspch", path, "--view", "text", "-o", folder / "codes.zarr", *cluster())
-    return f"{usage}, read {usage.worker_read / size_of(path / 'views/1'):.2f}x the view"
+def encode(folder, path, view):
+    usage = sspch("encode", folder / "model.sspch", path, "--view", view, "-o", folder / "codes.zarr", *cluster())
+    stored = path / "views" / str(Dataset.open(path).view_names.index(view))
+    return f"{usage}, read {usage.worker_read / size_of(stored):.2f}x the view"
 
 
-def at_size(folder, rows, methods=("linear", "default")):
+def at_size(folder, rows, methods=tuple(FLAGS)):
     path = corpus(folder, rows)
     size, machine = size_of(path), psutil.virtual_memory().total
     print(f"{rows:,} rows: {size / 2**30:.1f} GiB ({size / 1e9:.1f} GB), on a machine of {machine / 2**30:.1f} GiB")
     for name in methods:
         print(f"  train {name}: {train(folder, path, *FLAGS[name])}")
-        print(f"  encode {name}: {encode(folder, path)}")
+        for view in ("image", "text"):
+            print(f"  encode {name}, {view}: {encode(folder, path, view)}", flush=True)
 
 
 def rows_grow(folder, rows):
-    at_size(folder, 1_000_000)
+    at_size(folder, rows // 10, ["default", "refined"])
     at_size(folder, rows)
 
 
@@ -56,7 +65,7 @@ def workers_grow(folder, rows):
     data, times = Dataset.open(corpus(folder, rows)), []
     for workers in (1, 2):
         with local_cluster(workers):
-            times.append(seconds(partial(SemiPairedHasher(features="linear", random_state=0).fit, data)))
+            times.append(seconds(partial(SemiPairedHasher(features="linear", refine=False, random_state=0).fit, data)))
     gain = times[0] / times[1]
     print(f"fit linear: one worker {times[0]:.1f} s, two {times[1]:.1f} s, {gain:.2f}x ({verdict(gain >= 1.7)})")
 
@@ -73,7 +82,7 @@ def foreign_chunks(folder, _rows):
     """Arrays that someone else wrote, compressed as zarr does by default."""
     views, labels, _ = Dataset.open(corpus(folder, 200_000)).read()
     hasher, y = (
-        SemiPairedHasher(features="linear", random_state=0),
+        SemiPairedHasher(features="linear", refine=False, random_state=0),
         np.where(labels.any(axis=1), labels.argmax(axis=1), -1),
     )
     with local_cluster(2, "1GiB"):

@@ -1,4 +1,4 @@
-"""Training and encoding against their floors, on two single-threaded workers."""
+"""The closed form's training and encoding against their floors, on two single-threaded workers."""
 
 import subprocess
 import sys
@@ -17,7 +17,7 @@ CLASSES = 24
 
 def against_floors(features, repeats, folder, rows):
     path, kernel = corpus(folder, rows), features == "rbf"
-    data, hasher = Dataset.open(path), SemiPairedHasher(64, features=features, random_state=0)
+    data, hasher = Dataset.open(path), SemiPairedHasher(64, features=features, refine=False, random_state=0)
     with local_cluster(2) as client:
         floor = partial(floors.run, client, rows=rows, path=path, kernel=kernel)
         floor(floors.encode, v=0, kernel=False)  # warms the workers and the page cache for both sides
@@ -34,7 +34,9 @@ def against_floors(features, repeats, folder, rows):
 
 def against_plain_dask(folder, rows):
     path = corpus(folder, rows)
-    hasher = SemiPairedHasher(64, features="linear", max_iter=plain_dask.ITERATIONS, tol=0, random_state=0)
+    hasher = SemiPairedHasher(
+        64, features="linear", max_iter=plain_dask.ITERATIONS, tol=0, refine=False, random_state=0
+    )
     with local_cluster(2):
         plain, ours = seconds(partial(plain_dask.fit, path, CLASSES)), seconds(partial(hasher.fit, Dataset.open(path)))
     print(

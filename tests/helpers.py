@@ -85,3 +85,19 @@ def take_reads(folder):
 
 def files_of(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def bent(n, seed=0, classes=6):
+    """Views that are far from linear in their common cause, so that the closed form leaves much to gain."""
+    world, rng = np.random.default_rng(98), np.random.default_rng(seed)
+    y = rng.integers(classes, size=n)
+    latent = world.normal(size=(classes, 8))[y] + rng.normal(size=(n, 8))
+    first = np.abs(latent @ world.normal(size=(8, 40)) + world.normal(size=40))
+    second = np.tanh(latent @ world.normal(size=(8, 30)))
+    return [(view + 0.1 * rng.normal(size=view.shape)).astype(np.float32) for view in (first, second)], y
+
+
+def partner_recall(hasher, views, k=2):
+    """Ties count against the partner."""
+    distances = hamming(hasher.encode(views[0], 0), hasher.encode(views[1], 1))
+    return ((distances <= np.diag(distances)[:, None]).sum(axis=1) <= k).mean()

@@ -21,7 +21,6 @@ from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Verdict
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
-from sspch_dist.core.solve.validation import validation_rows
 from sspch_dist.storage.checkpoint import Checkpoint, Refining, Saver
 
 MIN_PAIRS = 500
@@ -123,9 +122,9 @@ class _Run:
     def _try(self, block: Block, items: np.ndarray, recipe: Recipe) -> tuple[Verdict, Pool]:
         """A short run that sees nothing of the validation rows. Also gives the pool for the run proper."""
         maps, evidence, settings = self._pools.maps, self._pools.evidence, self._pools.settings
-        validation, short = validation_rows(evidence.sample), recipe.for_trial()
+        short = recipe.for_trial()
         with progress.stage("try refining", short.steps) as advance:
-            withheld = trial.withheld(block, validation)
+            validation, withheld = trial.hold_out(block, evidence.sample)
             closed = trial.closed_form_without(block.take(withheld), evidence, maps, settings, self._learned)
             starts = self._at_starting_spread([function.projection for function in closed])
             pool, trial_pool = self._prepare(block, items, recipe, [self._starts, starts])

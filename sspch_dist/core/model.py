@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,10 @@ class Model:
         # The network's classifier shares one unit among the classes, which says nothing of how many a row has.
         if network is not None and network.classifier is not None and not self.multi_label:
             return Predictor(self.hashes[v], network.classifier.probabilities)
+        if network is None and self.learned.discriminants is not None:
+            return Predictor(self.hashes[v], self.learned.discriminants[v].probabilities)
         regression = HashFunction(self.plan.maps[v], self.learned.centres[v], solution.Q[v])
-        return Predictor(regression, solution.class_scores)
+        return Predictor(regression, partial(solution.class_scores, gain=self.learned.class_gains[v]))
 
     @property
     def multi_label(self) -> bool:

@@ -13,6 +13,7 @@ from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
 from sspch_dist.core.settings import Settings
+from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
@@ -43,6 +44,7 @@ def load_model(location: str) -> Model:
     with reading(location, "model", "Restore it from a copy, or train it again.") as (archive, header):
         if header["format_version"] == 1:
             header["settings"] |= {"refine": False, "refine_budget": 1.0}
+            header["learned"] |= {"class_gains": [1.0, 1.0], "discriminants": []}
             header["refinement"] = {"reason": "trained before there was refinement", "steps": 0, "network": None}
         return Model(
             settings=Settings.checked(header["settings"]),
@@ -107,6 +109,10 @@ def put_learned(archive: Archive, learned: Learned) -> dict[str, Any]:
         "solution": solution,
         "rotation": archive.put("solution/R", learned.rotation),
         "choices": learned.choices,
+        "class_gains": learned.class_gains,
+        "discriminants": [
+            archive.put_all(f"discriminant/{v}", asdict(found)) for v, found in enumerate(learned.discriminants or ())
+        ],
     }
 
 
@@ -116,7 +122,9 @@ def get_learned(archive: Archive, learned: dict[str, Any]) -> Learned:
         arrays = {name: archive.get(stored[name]) for name in _SOLUTION_ARRAYS}
         solution = Solution(Q=[archive.get(Q) for Q in stored["Q"]], retained=stored["retained"], **arrays)
     centres, projections = ([archive.get(item) for item in learned[name]] for name in ("centres", "projections"))
-    return Learned(centres, projections, solution, archive.get(learned["rotation"]), learned["choices"])
+    rotation, gains = archive.get(learned["rotation"]), tuple(learned["class_gains"])
+    discriminants = [Discriminant(**archive.get_all(stored)) for stored in learned["discriminants"]]
+    return Learned(centres, projections, solution, rotation, learned["choices"], gains, discriminants or None)
 
 
 def _put_refinement(archive: Archive, refinement: Refinement) -> dict[str, Any]:

@@ -29,7 +29,7 @@ MIN_GROUP_RUNS, MAX_GROUP_RUNS = 48, 1024
 READ_SHARE, FREE_READ_BYTES = 0.25, 512 * memory.MIB  # the usual budget reads the larger of these
 MIN_ROUND_STEPS = 100
 TASK_BYTES = 32 * memory.MIB
-MAX_OLD_SHARE = 0.4  # of an update's batches
+MAX_OLD_SHARE = 0.3  # of an update's batches
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ class Recipe:
         by_class = settings.favour == "class" and labelled_share > 0
         return cls(
             steps=steps,
-            peak_rate=PEAK_RATE * math.sqrt(new_share),
+            peak_rate=PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
             dropout=float(np.clip(dropout, MIN_DROPOUT, MAX_DROPOUT)),
             directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
             temperature=CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),

@@ -18,8 +18,10 @@ from sspch_dist.core.solve.embedding import Embedder, Mix
 from sspch_dist.core.solve.learning import Learned, quantised
 from sspch_dist.core.solve.moments import Moments
 from sspch_dist.core.solve.selection import TRIAL_ITERATIONS
-from sspch_dist.core.solve.validation import SampleFeatures
+from sspch_dist.core.solve.validation import SampleFeatures, validation_rows
 
+MIN_VALIDATION_PAIRS = 60
+MAX_WITHHELD = 0.45  # of the pairs
 CLEAR_GAIN = 2.0  # standard errors
 BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners gain narrowly
 
@@ -30,16 +32,23 @@ class Verdict:
     reason: str
 
 
-def withheld(block: Block, validation: Block) -> np.ndarray:
-    """The mask of the validation rows and, if that leaves a quarter of the pairs, of all that repeat one of them.
+def hold_out(block: Block, sample: Block) -> tuple[Block, np.ndarray]:
+    """The validation rows, and the mask of the rows of `block` that the trial must not see.
 
-    Otherwise a photo's other captions would show it to the trial, and learning it by heart would pass for a gain.
+    Those are the validation rows and all that repeat one of them in some view. Otherwise a photo's other captions
+    would show it to the trial, and learning it by heart would pass for a gain.
     """
-    own = np.isin(block.rows, validation.rows)
-    related = own.copy()
-    for view, held in zip(block.views, validation.views, strict=True):
-        related[view.present] |= np.isin(content_keys(view), content_keys(held))
-    return related if related[block.paired].mean() <= 0.75 else own
+    keys = [content_keys(view) for view in block.views]
+    whole = validation = validation_rows(sample)
+    while validation.paired.sum() >= MIN_VALIDATION_PAIRS:
+        withheld = np.zeros(len(block), bool)
+        for v in VIEWS:
+            withheld[block.views[v].present] |= np.isin(keys[v], content_keys(validation.views[v]))
+        if withheld[block.paired].mean() <= MAX_WITHHELD:
+            return validation, withheld
+        validation = validation.take(np.arange(len(validation) * 2 // 3))
+    # A view with so few distinct rows is a set of tags, and new items will repeat them too.
+    return whole, np.isin(block.rows, whole.rows)
 
 
 def closed_form_without(

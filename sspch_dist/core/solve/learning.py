@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve import baselines, itq
+from sspch_dist.core.solve.classes import Discriminant, class_gains, discriminants
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.moments import Moments
 from sspch_dist.core.solve.selection import choose_mix
@@ -29,6 +30,8 @@ class Learned:
     solution: Solution | None  # None for the baselines and without labels
     rotation: np.ndarray | None  # R of (23), in the paper's method
     choices: dict[str, float]
+    class_gains: tuple[float, ...] = (1.0, 1.0)  # per view, on the class scores of new rows
+    discriminants: list[Discriminant] | None = None
 
 
 def check_labels(settings: Settings, n_labelled: int, n_classes: int) -> None:
@@ -64,7 +67,19 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
             method = baselines.cca if settings.method == "cca" else baselines.scm_orth
             learned = Learned(*method(moments, settings), None, None, {})
     _report_weak_bits(learned, features, settings)
-    return learned
+    return _able_to_predict(learned, features, statistics, settings)
+
+
+def _able_to_predict(learned: Learned, features: SampleFeatures, statistics: Statistics, settings: Settings) -> Learned:
+    if learned.solution is None:
+        return learned
+    gains = class_gains(learned.solution, features.block, features.embed(learned.centres, learned.solution.Q))
+    counts = statistics.counts()
+    if settings.method != "default" or counts["labels"] > counts["labelled"]:
+        return replace(learned, class_gains=gains)
+    values = features.embed(learned.centres, learned.projections)
+    found = discriminants(features.block, values, statistics.class_counts())
+    return replace(learned, class_gains=gains, discriminants=found)
 
 
 def quantised(

@@ -33,9 +33,9 @@ class Solution:
     objective: np.ndarray  # (9) plus λ‖θ‖², after each iteration
     retained: float  # ‖XQW‖² as a share of its value at the start; near zero if the solution has collapsed
 
-    def class_scores(self, projected: np.ndarray) -> np.ndarray:
+    def class_scores(self, projected: np.ndarray, gain: float = 1.0) -> np.ndarray:
         """From centred features times Q."""
-        return projected @ self.W + self.label_mean
+        return gain * projected @ self.W + self.label_mean
 
     def padded(self, n_bits: int) -> Solution:
         """With the zero columns of Q and rows of W that bring r up to `n_bits`."""
