@@ -116,8 +116,8 @@ def test_the_optimiser_is_adamw_and_leaves_a_tables_unused_rows_alone():
         adam.step({"dense": gradient.copy(), "table": RowGradient(np.array([1, 3]), gradient[[1, 3]])}, t - 1, 0.01)
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
         change = mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.99**t)) + 1e-8)
-        dense -= 0.01 * (change + 0.05 * dense)
-        table[1::2] -= 0.01 * (optimiser.TABLE_RATE * change + 0.05 * table)[1::2]
+        dense -= 0.01 * (change + optimiser.DECAY * dense)
+        table[1::2] -= 0.01 * (optimiser.TABLE_RATE * change + optimiser.DECAY * table)[1::2]
     np.testing.assert_allclose(adam.weights["dense"], dense, atol=1e-9)
     np.testing.assert_allclose(adam.weights["table"], table, atol=1e-9)
 

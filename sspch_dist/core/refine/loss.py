@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sspch_dist.core.refine.network import softmax
 from sspch_dist.core.refine.optimiser import Weights
 
-CLASS_SHARPNESS = 16.0  # the first logits are this times a code's mean agreement with each class
+CLASS_SHARPNESS = 11.0  # the first logits are this times a code's mean agreement with each class
 
 
 def pair_gradients(codes: Sequence[np.ndarray], keys: Sequence[np.ndarray], temperature: float) -> list[np.ndarray]:

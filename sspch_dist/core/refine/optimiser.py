@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 MEAN_MEMORY, SQUARE_MEMORY = 0.9, 0.99
-DECAY = 0.05
+DECAY = 0.2
 EPSILON = 1e-8
 FLUSH_STEPS, NEGLIGIBLE = 64, 1e-30  # a dead unit's moments would fade to subnormal numbers, which are slow
 TABLE_RATE = 10  # a table's row moves only in the few batches that use it

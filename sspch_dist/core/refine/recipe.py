@@ -19,6 +19,8 @@ USUAL_WEIGHTS = 700_000  # a larger network takes fewer than MAX_STEPS, in the s
 TRIAL_STEPS = 200
 STARTING_SPREAD = 0.5  # of the closed form's values, beside inputs of unit spread
 CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
+CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
+CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
 PEAK_RATE = 0.005
 WARM_UP = 0.15  # of the steps
 MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32
@@ -92,7 +94,7 @@ class Recipe:
             directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
             temperature=CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),
             # The class term is a mean over a batch's labelled rows, so a few of them must not get the weight of many.
-            class_weight=(4 if by_class else 1.25) * min(1, math.sqrt(1.5 * labelled_share)),
+            class_weight=CLASS_WEIGHTS[settings.favour] * min(1, math.sqrt(1.5 * labelled_share)),
             seed=settings.random_state,
         )
 

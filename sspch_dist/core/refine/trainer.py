@@ -14,7 +14,7 @@ from sspch_dist.core.refine import loss
 from sspch_dist.core.refine.network import Classifier, Network
 from sspch_dist.core.refine.optimiser import AdamW, Weights
 from sspch_dist.core.refine.pool import Pool, Scaling
-from sspch_dist.core.refine.recipe import Recipe
+from sspch_dist.core.refine.recipe import CLASSIFIER_RATE, Recipe
 from sspch_dist.core.refine.tower import Forward, first_weights, stored_form
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
@@ -57,7 +57,7 @@ class Trainer:
             d_codes, d_classifier = loss.class_gradients(
                 codes, batch.labels, batch.n_pairs, self.classifier.weights, recipe.class_weight
             )
-            self.classifier.step(d_classifier, number, rate)
+            self.classifier.step(d_classifier, number, rate * CLASSIFIER_RATE)
 
         def backward(v: int) -> None:
             d_codes[v][pairs] += of_pairs.result()[v]
