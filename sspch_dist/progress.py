@@ -11,11 +11,11 @@ Listener = Callable[[str, int | None], AbstractContextManager[Advance]]
 
 
 @contextmanager
-def _silent(_name: str, _total: int | None) -> Iterator[Advance]:
+def silent(_name: str, _total: int | None) -> Iterator[Advance]:
     yield lambda _steps: None
 
 
-listener: ContextVar[Listener] = ContextVar("listener", default=_silent)
+listener: ContextVar[Listener] = ContextVar("listener", default=silent)
 
 
 def stage(name: str, total: int | None = None) -> AbstractContextManager[Advance]:

@@ -43,13 +43,13 @@ def _helpers_by_value():
         cloudpickle.unregister_pickle_by_value(module)
 
 
-def test_training_reads_the_data_about_once_however_long_it_iterates(tmp_path, client):
+def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_path, client):
     views, y = corpus(50_000)
     arrays, chunks = [counted(tmp_path / str(v), views[v], 500) for v in (0, 1)], 200
     reads = []
     for job in (
-        lambda: small(max_iter=1, kernel_width=None).fit(arrays, y),
-        lambda: small(max_iter=40, tol=0).fit(arrays, y),
+        lambda: small(max_iter=1, kernel_width=None, refine=False).fit(arrays, y),
+        lambda: small(max_iter=40, tol=0, refine=False).fit(arrays, y),
         lambda: tune(small(method="paper"), arrays, y, bits=[8]),
     ):
         result = job()

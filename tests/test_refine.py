@@ -270,3 +270,11 @@ def test_bad_settings_are_named(params):
 @pytest.mark.parametrize("method", ["paper", "cca", "scm-orth", "spdh"])
 def test_the_other_methods_are_not_refined(method, drawn):
     assert "refine" not in small(method=method).fit(VIEWS, Y).choices_ and not drawn
+
+
+@pytest.mark.parametrize("paired", [0, 1])
+def test_an_update_may_be_the_first_to_refine(paired):
+    hasher = by_partner(refine=False).fit(VIEWS)
+    before = partner_recall(hasher, TEST_VIEWS)
+    hasher.set_params(refine="auto").partial_fit(hide(*bent(50, seed=2), paired=paired)[0])
+    assert hasher.choices_["refine"] and partner_recall(hasher, TEST_VIEWS) > before + 0.03

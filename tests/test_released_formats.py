@@ -59,6 +59,30 @@ def test_stored_scores_are_what_the_model_still_gives(release):
     assert stored["id"] == expected["ids"] and stored["score"] == pytest.approx(scores.max(axis=1), abs=1e-5)
 
 
+def test_version_1_models_stay_unrefined_and_can_predict(sspch):
+    expected = json.loads((FIXTURES / "v1/expected.json").read_text())
+    hasher, rows = SemiPairedHasher.load(FIXTURES / "v1/default.sspch"), np.array(expected["text"])
+    assert hasher.refine is False and sspch("info", FIXTURES / "v1/default.sspch", "--json").json["format_version"] == 1
+    assert np.packbits(hasher.transform(rows, 1) > 0, axis=1, bitorder="little").tolist() == expected["default"][1]
+    assert (hasher.predict(rows, 1) == np.tile(["ant", "bee", "zoë"], 16)).mean() > 0.8
+
+
+def test_version_2_keeps_its_links_network_and_classifiers():
+    folder = FIXTURES / "v2"
+    expected, (views, labels, ids) = (
+        json.loads((folder / "expected.json").read_text()),
+        Dataset.open(folder / "linked.zarr").read(),
+    )
+    assert [[int(a), int(b)] for a, b in ids.tolist() if a and b] == expected["links"] and len(ids) == 40 + 4 + 8
+    assert views[0][:40].tolist() == [expected["image"][i] for i, _ in expected["links"]]
+    assert views[1][:40].tolist() == expected["text"][:40]
+    assert labels[:40:2].any(axis=1).tolist() == [bool(name) for name in expected["labels"][:20]]
+    for name in ("default", "paper", "closed"):
+        hasher = SemiPairedHasher.load(folder / f"{name}.sspch")
+        assert hasher.predict(np.array(expected["image"]), 0).tolist() == expected[f"{name}-classes"]
+        assert hasher.choices_.get("refine", False) == (name == "default")
+
+
 def test_the_exported_names():
     names = {"Codes", "Dataset", "SemiPairedHasher", "SspchError", "SspchWarning", "evaluate", "search", "tune"}
     assert names <= set(sspch_dist.__all__) and all(callable(getattr(sspch_dist, name)) for name in names)

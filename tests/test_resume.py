@@ -36,7 +36,7 @@ finally:
 IN_PROCESS = ("--workers", 0, "--block-rows", 256)
 COMMANDS = {
     "ingest": ("corpus.zarr", "--view", "image=a.npy", "--view", "text=b.csv", "--labels", "y.npy"),
-    "train": ("corpus.zarr", "-o", "model.sspch", *SMALL_FLAGS, *IN_PROCESS),
+    "train": ("corpus.zarr", "-o", "model.sspch", *SMALL_FLAGS, *IN_PROCESS, "--no-refine"),
     "encode": ("model.sspch", "corpus.zarr", "--view", "text", "-o", "codes.zarr", *IN_PROCESS),
 }
 OUTPUTS = {"ingest": "corpus.zarr", "train": "model.sspch", "encode": "codes.zarr"}
@@ -73,6 +73,15 @@ def test_a_rerun_after_a_kill_gives_the_uninterrupted_bytes(seed, uninterrupted,
     rerun = sspch(name, *COMMANDS[name])
     assert rerun.code == 0, rerun.err
     assert files_of(tmp_path) == files_of(uninterrupted[0])
+
+
+def test_a_kill_during_refinement_resumes_to_the_uninterrupted_bytes(uninterrupted, sspch, tmp_path):
+    shutil.copytree(uninterrupted[0] / "corpus.zarr", tmp_path / "corpus.zarr")
+    words = ("train", "corpus.zarr", *SMALL_FLAGS, *IN_PROCESS, "--refine", "-o")
+    sspch(*words, "clean").succeeded()
+    doomed = subprocess.run([sys.executable, "-c", DOOMED, *map(str, (60, *words, "model"))], capture_output=True)
+    assert doomed.returncode == -signal.SIGKILL and "steps of refinement taken" in sspch(*words, "model").err
+    assert (tmp_path / "model").read_bytes() == (tmp_path / "clean").read_bytes()
 
 
 @pytest.mark.parametrize(

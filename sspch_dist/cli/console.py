@@ -56,7 +56,12 @@ def _bar(name: str, total: int | None) -> Iterator[progress.Advance]:
     columns = (title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(printable(name), total=total)
-        yield lambda steps: bar.advance(task, steps)
+        # One bar at a time: a stage within this one shows none.
+        outer = progress.listener.set(progress.silent)
+        try:
+            yield lambda steps: bar.advance(task, steps)
+        finally:
+            progress.listener.reset(outer)
 
 
 def report(result: Any, as_json: bool, show: Callable[[Any], None]) -> None:

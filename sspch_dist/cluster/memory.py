@@ -10,7 +10,7 @@ from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
-from sspch_dist.errors import SspchError, format_bytes
+from sspch_dist.errors import SspchError, format_bytes, notice
 from sspch_dist.storage.corpus import Corpus
 
 MIB = 2**20
@@ -18,6 +18,7 @@ PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's 
 USABLE = 0.8  # distributed pauses a worker at this share of its limit
 BLOCK_ROWS, BLOCK_BYTES, MIN_BLOCK_ROWS = 8192, 128 * MIB, 64
 SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
+POOL_BYTES = 448 * MIB  # refinement's rows on the driver: as read and as the network takes them, together
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
 SMALLER_FEATURES = 'reduce a view with --pca VIEW=K (pca=), or use the default features="rbf" with fewer landmarks'
 
@@ -118,6 +119,12 @@ def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row
 def check_driver(corpus: Corpus, settings: Settings) -> None:
     shape = Shape.of(corpus, settings)
     needed, have = PROCESS_BYTES + 5 * shape.statistics_bytes + 8 * shape.plan_bytes, connection.machine_memory()
+    refining = min(POOL_BYTES, corpus.n_rows * (2 * row_bytes(corpus) + 2 * sum(shape.features)))
+    if settings.method == "default" and settings.refine and needed <= have < needed + refining:
+        notice(
+            f"With refinement this process may need {format_bytes(needed + refining)}, and the machine has "
+            f"{format_bytes(have)}. If it runs out, pass --no-refine (refine=False)."
+        )
     if needed > have:
         raise SspchError(
             f"Solving needs about {format_bytes(needed)}, mostly for {max(shape.features):,} × "

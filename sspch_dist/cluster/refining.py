@@ -98,10 +98,14 @@ class _Run:
 
     def _recipe(self, block: Block) -> Recipe:
         pools, statistics = self._pools, self._pools.evidence.statistics
-        steps = count_steps(pools.n_rows, pools.maps, block.labels.shape[1], pools.settings, pools.new_share)
+        # A fresh network has as much to learn from an update's old rows as from the new.
+        n_rows, new_share = (pools.n_rows, pools.new_share) if self._earlier else (pools.n_rows + pools.n_old_rows, 1.0)
+        steps = count_steps(n_rows, pools.maps, block.labels.shape[1], pools.settings, new_share)
         distinct_share = min(len(np.unique(keys)) / len(keys) for keys in map(content_keys, block.views))
         labelled_share = statistics.counts()["labelled"] / statistics.n_teaching()
-        return Recipe.of(pools.settings, steps, pools.rows_seen(steps), distinct_share, labelled_share, pools.new_share)
+        return Recipe.of(
+            pools.settings, steps, n_rows * pools.share_seen(steps), distinct_share, labelled_share, new_share
+        )
 
     def _prepare(
         self, block: Block, items: np.ndarray, recipe: Recipe, starts: Sequence[Sequence[np.ndarray]]

@@ -24,7 +24,7 @@ from sspch_dist.core.sample import priority
 from sspch_dist.core.settings import Settings
 from sspch_dist.storage.corpus import Corpus, Piece
 
-POOL_BYTES, MAX_POOL_ROWS = 448 * memory.MIB, 2**17  # as read and as the network takes them, together
+MAX_POOL_ROWS = 2**17
 MIN_GROUP_RUNS, MAX_GROUP_RUNS = 48, 1024
 READ_SHARE, FREE_READ_BYTES = 0.25, 512 * memory.MIB  # the usual budget reads the larger of these
 MIN_ROUND_STEPS = 100
@@ -72,10 +72,11 @@ class Pools:
         self._corpus, self._runner, self._block_rows = replace(corpus, ids=None), runner, block_rows
         self._first_row = evidence.n_rows - batch.n_rows
         self.n_rows = batch.statistics.n_teaching()
+        self.n_old_rows = int((teaches(evidence.sample) & (evidence.sample.rows < self._first_row)).sum())
         self.new_share = self.n_rows / evidence.statistics.n_teaching()
 
         row_bytes = memory.row_bytes(corpus) + pooled_row_bytes(plan.maps, settings.n_bits)
-        self._capacity = min(MAX_POOL_ROWS, math.ceil(POOL_BYTES / row_bytes))
+        self._capacity = min(MAX_POOL_ROWS, math.ceil(memory.POOL_BYTES / row_bytes))
         self._edges = planning.run_edges(corpus)
         n_runs, needed = len(self._edges) - 1, max(1, math.ceil(self.n_rows / self._capacity))
         self._groups = max(1, min(needed, n_runs // MIN_GROUP_RUNS), math.ceil(n_runs / MAX_GROUP_RUNS))
@@ -91,8 +92,8 @@ class Pools:
         readable = int(share * self.settings.refine_budget * self._groups)
         return max(1, min(readable, steps // MIN_ROUND_STEPS))
 
-    def rows_seen(self, steps: int) -> float:
-        return self.n_rows * min(1, self.count_rounds(steps) / (self._groups * self._bands))
+    def share_seen(self, steps: int) -> float:
+        return min(1, self.count_rounds(steps) / (self._groups * self._bands))
 
     def draw(self, number: int) -> tuple[Block, np.ndarray]:
         """The rows of a round, and the items to deal from them."""

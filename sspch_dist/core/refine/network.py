@@ -64,8 +64,8 @@ class Classifier:
         return softmax(np.tanh(FINAL_SLOPE * values) @ self.weights + self.bias)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Classifier:
-        """Class j moved to `positions[j]`. The bias of the others, which it does not know, is NaN."""
-        weights, bias = np.zeros((len(self.weights), n_classes), np.float32), np.full(n_classes, np.nan, np.float32)
+        """Class j moved to `positions[j]`. The others, which it does not know, get a bias of −∞."""
+        weights, bias = np.zeros((len(self.weights), n_classes), np.float32), np.full(n_classes, -np.inf, np.float32)
         weights[:, positions], bias[positions] = self.weights, self.bias
         return Classifier(weights, bias)
 

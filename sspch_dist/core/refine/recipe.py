@@ -24,7 +24,7 @@ CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after
 PEAK_RATE = 0.005
 WARM_UP = 0.15  # of the steps
 MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32
-UNITS_PER_LANDMARK = 0.448  # the hidden layer then adds under half to the cost of encoding
+UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
 MAX_SLOTS = 2**16
 MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500
 

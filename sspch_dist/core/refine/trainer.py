@@ -85,7 +85,7 @@ def _some(pool: Pool, wanted: np.ndarray) -> np.ndarray:
 
 
 def _first_classifier(towers: Sequence[Weights], pool: Pool, earlier: Classifier | None) -> Weights | None:
-    """From the class means, except for the classes that `earlier` knows: those whose bias is a number."""
+    """From the class means, except for the classes that `earlier` knows: those whose bias is finite."""
     codes, labels = [], []
     for v in VIEWS:
         items = _some(pool, (pool.index[v] >= 0) & (np.diff(pool.labels.indptr) > 0))
@@ -96,7 +96,7 @@ def _first_classifier(towers: Sequence[Weights], pool: Pool, earlier: Classifier
         return None
     classifier = loss.nearest_mean_classifier(np.vstack(codes), sp.vstack(labels, "csr"))
     if earlier is not None:
-        known = ~np.isnan(earlier.bias)
+        known = np.isfinite(earlier.bias)
         classifier["weights"][:, known] = earlier.weights[:, known]
         classifier["bias"][known] = earlier.bias[known]
     return classifier
