@@ -5,6 +5,7 @@ import sys
 
 import dask
 import pytest
+from distributed import Client
 
 from sspch_dist import SspchError
 from sspch_dist.clients import current_client
@@ -43,3 +44,4 @@ def test_our_own_failed_connection_leaves_dask_as_it_was():
     with pytest.raises(SspchError, match="Cannot connect"), remote_cluster("nonsense://x", {}):
         pass
     assert dask.config.get("scheduler", None) == before and current_client() is None
+    assert not [client for client in Client._instances if client.status == "connecting"]

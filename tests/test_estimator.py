@@ -181,10 +181,11 @@ def test_without_labels_the_default_learns_from_pairs_and_says_so():
         hasher.propagate(corpus()[0])
 
 
-def test_favouring_partners_finds_more_of_them():
+@pytest.mark.parametrize(("refine", "measure"), [(False, "recall_at_10"), (True, "recall_at_1")])
+def test_favouring_partners_finds_more_of_them(refine, measure):
     def recall(favour):
-        hasher = small(n_bits=32, n_landmarks=200, favour=favour).fit(*corpus(1500))
-        return evaluate(hasher, Dataset(TEST_VIEWS))["directions"][0]["partner"]["recall_at_10"]
+        hasher = small(n_bits=32, n_landmarks=200, favour=favour, refine=refine).fit(*corpus(1500))
+        return evaluate(hasher, Dataset(TEST_VIEWS))["directions"][0]["partner"][measure]
 
     assert recall("partner") > recall("class") + 0.05
 

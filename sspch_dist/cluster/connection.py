@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -75,7 +75,6 @@ def local_cluster(n_workers: int | None = None, memory_limit: str | None = None)
 @contextmanager
 def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
     """`address` is a scheduler's, or its scheduler file. TLS files not given come from Dask's configuration."""
-    from distributed import Client
     from distributed.security import Security
 
     given = {name: path for name, path in tls.items() if path}
@@ -87,9 +86,7 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="(?s).*Mismatched versions")
             security = Security(require_encryption=True, **given) if given else None
-            # A default client changes Dask's configuration before it connects, and a failure would leave it so.
-            target = {"scheduler_file" if from_file else "address": address}
-            client = Client(**target, security=security, set_as_default=False)
+            client = _connected(**{"scheduler_file" if from_file else "address": address}, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SspchError(
             f"Cannot connect to the scheduler at {address}: {error.__cause__ or error}. Check the address, and for "
@@ -97,6 +94,24 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
         ) from None
     with client, client.as_current():
         yield client
+
+
+def _connected(**options: Any) -> Any:
+    """A new client, or an error that leaves none behind.
+
+    A default client changes Dask's configuration before it connects. And one that is left to the garbage collector
+    may be closed from its own event loop, where it waits for itself.
+    """
+    from distributed import Client
+
+    client = Client.__new__(Client)
+    try:
+        Client.__init__(client, set_as_default=False, **options)
+    except Exception:
+        with suppress(Exception):  # it may have failed before there was anything to close
+            client.close()
+        raise
+    return client
 
 
 def no_workers(client: Any) -> Interrupted:
