@@ -91,6 +91,10 @@ def curve(*_):
                 scores = split.scores(hasher)
                 lines[name][n] = scores[measure]
                 print(f"{title}, {n:,} rows, {name} (refined: {hasher.choices_['refine']}): {text(scores)}", flush=True)
+    draw(panels)
+
+
+def draw(panels):
     figure = plots.curves(panels, "training rows", "score on unseen items, 64 bits")
     figure.savefig(Path(__file__).parent.parent / "docs/more_data.png", dpi=100)
 

@@ -1,4 +1,4 @@
-"""The closed form's training and encoding against their floors, on two single-threaded workers."""
+"""The closed form against its floors, and refined encoding against it, on two single-threaded workers."""
 
 import subprocess
 import sys
@@ -45,6 +45,18 @@ def against_plain_dask(folder, rows):
     )
 
 
+def refined_encode(folder, rows):
+    """The cost of encoding depends on a model's shape alone, so these are trained on few rows."""
+    data, few = Dataset.open(corpus(folder, rows)), Dataset.open(corpus(folder, 4000))
+    hashers = [SemiPairedHasher(64, refine=refine, random_state=0).fit(few) for refine in (False, True)]
+    with local_cluster(2):
+        for name in data.view_names:
+            jobs = [partial(hasher.encode_to, data, folder / "codes.zarr", name, overwrite=True) for hasher in hashers]
+            closed, refined = best_of(3, *jobs)
+            ratio = f"{refined / closed:.2f}x ({verdict(refined <= 1.5 * closed)})"
+            print(f"encode refined, {name}: {refined:.2f} s, closed form {closed:.2f} s, {ratio}")
+
+
 def start_up(_folder, _rows):
     command = [Path(sys.executable).with_name("sspch"), "--help"]
     times = sorted(seconds(partial(subprocess.run, command, check=True, capture_output=True)) for _ in range(11))
@@ -53,4 +65,5 @@ def start_up(_folder, _rows):
 
 if __name__ == "__main__":
     linear, default = partial(against_floors, "linear", 2), partial(against_floors, "rbf", 1)
-    run_parts(__doc__, {"linear": linear, "default": default, "plain": against_plain_dask, "help": start_up})
+    parts = {"linear": linear, "default": default, "refined": refined_encode, "plain": against_plain_dask}
+    run_parts(__doc__, parts | {"help": start_up})

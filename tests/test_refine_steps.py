@@ -45,11 +45,11 @@ def tiny_problem(seed, labelled, dropout):
     labels = sp.csr_array(rng.random((ITEMS, CLASSES if labelled else 0)) < 0.3)
     pool = Pool(inputs, [np.where(mask, np.cumsum(mask) - 1, -1) for mask in present], labels, np.arange(ITEMS))
     classifier = Recorder(weights=rng.normal(size=(BITS, CLASSES)), bias=rng.normal(size=CLASSES)) if labelled else None
-    return Trainer(Recipe(10, 0.01, dropout, 3, 0.3, 2.0, seed), towers, classifier, done=4), pool
+    return Trainer(Recipe(10, 0.01, [dropout] * 2, 3, 0.3, 2.0, seed), towers, classifier, done=4), pool
 
 
 def soft_bits(trainer, pool, batch, v):
-    weights, rows, dropout = trainer.towers[v].weights, pool.inputs[v].take(batch.rows[v]), trainer.recipe.dropout
+    weights, rows, dropout = trainer.towers[v].weights, pool.inputs[v].take(batch.rows[v]), trainer.recipe.dropouts[v]
     bytes_of = np.random.default_rng([trainer.recipe.seed, 4, v + 1]).bit_generator.random_raw
 
     def dropped(x):

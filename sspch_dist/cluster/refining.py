@@ -90,7 +90,7 @@ class _Run:
 
     def finish(self, trainer: Trainer) -> Network:
         pool = self.pool_at(trainer.recipe.steps - 1, trainer.recipe)
-        return trainer.network(self._scalings, self._starts, pool)
+        return trainer.network(self._scalings, self._starts, pool, self._earlier)
 
     def _at_starting_spread(self, projections: Sequence[np.ndarray]) -> list[np.ndarray]:
         variances = [(P * (C @ P)).sum(axis=0) for P, C in zip(projections, self._covariances, strict=True)]
@@ -103,9 +103,8 @@ class _Run:
         steps = count_steps(n_rows, pools.maps, block.labels.shape[1], pools.settings, new_share)
         distinct_share = min(len(np.unique(keys)) / len(keys) for keys in map(content_keys, block.views))
         labelled_share = statistics.counts()["labelled"] / statistics.n_teaching()
-        return Recipe.of(
-            pools.settings, steps, n_rows * pools.share_seen(steps), distinct_share, labelled_share, new_share
-        )
+        n_seen = n_rows * pools.share_seen(steps)
+        return Recipe.of(pools.settings, pools.maps, steps, n_seen, distinct_share, labelled_share, new_share)
 
     def _prepare(
         self, block: Block, items: np.ndarray, recipe: Recipe, starts: Sequence[Sequence[np.ndarray]]

@@ -29,7 +29,7 @@ MIN_GROUP_RUNS, MAX_GROUP_RUNS = 48, 1024
 READ_SHARE, FREE_READ_BYTES = 0.25, 512 * memory.MIB  # the usual budget reads the larger of these
 MIN_ROUND_STEPS = 100
 TASK_BYTES = 32 * memory.MIB
-MAX_OLD_SHARE = 0.3  # of an update's batches
+OLD_SHARES = (0.1, 0.3)  # of an update's batches, as its classes go from the old ones to none of them
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,14 @@ class Pools:
     def _dealt(self, block: Block) -> np.ndarray:
         """Every item once, and the old ones often enough to stand for the data that they were drawn from."""
         old = block.rows < self._first_row
-        share = min(1 - self.new_share, MAX_OLD_SHARE)
+        share = min(1 - self.new_share, float(np.interp(_novelty(block, old), (0, 1), OLD_SHARES)))
         repeats = max(1, round(share / (1 - share) * (~old).sum() / max(old.sum(), 1)))
         return np.repeat(np.arange(len(block)), np.where(old, repeats, 1))
+
+
+def _novelty(block: Block, old: np.ndarray) -> float:
+    """The total variation between the old and the new rows' classes; 1 where there are no labels to tell by."""
+    counts = [block.labels[mask].sum(axis=0) for mask in (old, ~old)]
+    if not all(count.sum() for count in counts):
+        return 1.0
+    return float(np.abs(counts[0] / counts[0].sum() - counts[1] / counts[1].sum()).sum() / 2)

@@ -21,12 +21,14 @@ STARTING_SPREAD = 0.5  # of the closed form's values, beside inputs of unit spre
 CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
 CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
 CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
+UPDATE_SHARE = 0.75  # of the way from an update's first weights to its last
 PEAK_RATE = 0.005
 WARM_UP = 0.15  # of the steps
 MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32
 UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
 MAX_SLOTS = 2**16
 MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500
+MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
 
 
 def has_row_input(view: ViewMap) -> bool:
@@ -66,7 +68,7 @@ def _partner_temperature(distinct_rows: float) -> float:
 class Recipe:
     steps: int
     peak_rate: float
-    dropout: float
+    dropouts: Sequence[float]  # per view
     directions: int  # of the whitened features, at most
     temperature: float
     class_weight: float
@@ -76,6 +78,7 @@ class Recipe:
     def of(
         cls,
         settings: Settings,
+        maps: Sequence[ViewMap],
         steps: int,
         n_rows: float,
         distinct_share: float,
@@ -86,11 +89,12 @@ class Recipe:
         distinct_rows = n_rows * distinct_share / new_share
         epochs = steps * min(BATCH_ROWS, n_rows) / n_rows
         dropout = DROPOUT_ROWS / distinct_rows * max(epochs / EPOCHS, 1) ** 0.3
+        limits = [MAX_SPARSE_DROPOUT if view.warp.sparse else MAX_DROPOUT for view in maps]
         by_class = settings.favour == "class" and labelled_share > 0
         return cls(
             steps=steps,
             peak_rate=PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
-            dropout=float(np.clip(dropout, MIN_DROPOUT, MAX_DROPOUT)),
+            dropouts=[float(np.clip(dropout, MIN_DROPOUT, limit)) for limit in limits],
             directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
             temperature=CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),
             # The class term is a mean over a batch's labelled rows, so a few of them must not get the weight of many.

@@ -14,7 +14,7 @@ from sspch_dist.core.refine import loss
 from sspch_dist.core.refine.network import Classifier, Network
 from sspch_dist.core.refine.optimiser import AdamW, Weights
 from sspch_dist.core.refine.pool import Pool, Scaling
-from sspch_dist.core.refine.recipe import CLASSIFIER_RATE, Recipe
+from sspch_dist.core.refine.recipe import CLASSIFIER_RATE, UPDATE_SHARE, Recipe
 from sspch_dist.core.refine.tower import Forward, first_weights, stored_form
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
@@ -44,7 +44,7 @@ class Trainer:
 
         def forward(v: int) -> tuple[Forward, np.ndarray]:
             rng = np.random.default_rng([recipe.seed, number, v + 1])
-            state = Forward.of(self.towers[v].weights, pool.inputs[v].take(batch.rows[v]), recipe.dropout, rng)
+            state = Forward.of(self.towers[v].weights, pool.inputs[v].take(batch.rows[v]), recipe.dropouts[v], rng)
             return state, state.codes(slope)
 
         states, codes = zip(*threads.map(forward, VIEWS), strict=True)
@@ -67,15 +67,29 @@ class Trainer:
         list(threads.map(backward, VIEWS))
         self.done += 1
 
-    def network(self, scalings: Sequence[Scaling], starts: Sequence[np.ndarray], pool: Pool) -> Network:
-        """`starts` are the projections that gave the pool's starting values."""
+    def network(
+        self, scalings: Sequence[Scaling], starts: Sequence[np.ndarray], pool: Pool, earlier: Network | None = None
+    ) -> Network:
+        """`starts` are the projections that gave the pool's starting values, and `earlier` is as for `begin`."""
+        towers = [tower.weights for tower in self.towers]
+        classifier = self.classifier.weights if self.classifier else None
+        if earlier is not None:
+            first = Trainer.begin(self.recipe, scalings, pool, earlier)
+            towers = [_part_way(first.towers[v].weights, towers[v]) for v in VIEWS]
+            if classifier and first.classifier:
+                classifier = _part_way(first.classifier.weights, classifier)
         projections, corrections = [], []
         for v in VIEWS:
             sample = pool.inputs[v].take(pool.index[v][_some(pool, pool.index[v] >= 0)])
-            projection, correction = stored_form(self.towers[v].weights, scalings[v], starts[v], sample)
+            projection, correction = stored_form(towers[v], scalings[v], starts[v], sample)
             projections.append(projection)
             corrections.append(correction)
-        return Network(projections, corrections, Classifier(**self.classifier.weights) if self.classifier else None)
+        return Network(projections, corrections, Classifier(**classifier) if classifier else None)
+
+
+def _part_way(first: Weights, last: Weights) -> Weights:
+    """Weights between an update's first and last keep much of what the last forgot, and lose little that is new."""
+    return {name: first[name] + UPDATE_SHARE * (last[name] - first[name]) for name in first}
 
 
 def _some(pool: Pool, wanted: np.ndarray) -> np.ndarray:
