@@ -96,6 +96,8 @@ def curve(*_):
 
 def draw(panels):
     figure = plots.curves(panels, "training rows", "score on unseen items, 64 bits")
+    for axes in figure.axes:
+        axes.locator_params("x", nbins=4)
     figure.savefig(Path(__file__).parent.parent / "docs/more_data.png", dpi=100)
 
 

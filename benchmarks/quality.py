@@ -61,7 +61,7 @@ def partners(*_):
 
 
 def plot(*_):
-    """The README's figure."""
+    """The figure of docs/quality.md."""
     panels, shares = {}, (0.02, 0.1, 0.25, 0.5, 1.0)
     for title, data in (("Digits, left and right halves", digits.load_halves()), ("Scene-15", load("scene15"))):
         lines = {

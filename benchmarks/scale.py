@@ -52,7 +52,7 @@ def at_size(folder, rows, methods=tuple(FLAGS)):
 
 
 def rows_grow(folder, rows):
-    at_size(folder, rows // 10, ["default", "refined"])
+    at_size(folder, rows // 10, ["refined"])
     at_size(folder, rows)
 
 
@@ -72,10 +72,10 @@ def workers_grow(folder, rows):
 
 def shapes(folder, _rows):
     wide = corpus(folder, 100_000, columns=(4096, 1386))
-    print(f"100,000 x (4096 + 1386), default: {train(folder, wide)}")
-    print(f"100,000 rows, 1,000 classes, default: {train(folder, corpus(folder, 100_000, classes=1000))}")
+    print(f"100,000 x (4096 + 1386): {train(folder, wide, '--no-refine')}")
+    print(f"100,000 rows, 1,000 classes: {train(folder, corpus(folder, 100_000, classes=1000), '--no-refine')}")
     sparse = corpus(folder, 1_000_000, columns=(150, 50_000), density=0.001)
-    print(f"1,000,000 x (150 + 50,000 at 0.1%), default: {train(folder, sparse)}")
+    print(f"1,000,000 x (150 + 50,000 at 0.1%): {train(folder, sparse, '--no-refine')}")
 
 
 def foreign_chunks(folder, _rows):
