@@ -18,6 +18,7 @@ DEPLOY = Path(__file__).absolute().parent.parent / "deploy"
 HOSTS = ("driver", "scheduler", "worker1", "worker2")
 SECRET = "dummy-secret-0123456789"
 ROWS, FLAGS = 60_000, ("--bits", "32", "--landmarks", "200", "--anchors", "64", "--block-rows", "1024")
+FLAGS += ("--refine", "--refine-budget", "0.03")  # a few steps, on rows that the workers read
 
 
 def s3_environment(address, port):

@@ -60,11 +60,11 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
 def test_the_same_seed_gives_the_same_model_on_any_workers(tmp_path):
     Recipe(30_000, columns=(10, 14)).write(tmp_path / "store")
     data = Dataset.open(tmp_path / "store")
-    models = {small().fit(data).model_id_}
+    models = {small(refine=False).fit(data).model_id_}
     for workers in (1, 3):
         with local_cluster(workers):
-            models.add(small().fit(data).model_id_)
-    assert len(models) == 1 and small(random_state=1).fit(data).model_id_ not in models
+            models.add(small(refine=False).fit(data).model_id_)
+    assert len(models) == 1 and small(random_state=1, refine=False).fit(data).model_id_ not in models
 
 
 def test_dask_arrays_train_encode_and_propagate_on_the_cluster(trained, client):

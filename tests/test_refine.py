@@ -224,7 +224,8 @@ def test_an_update_learns_new_classes_and_keeps_the_old(tmp_path):
     hasher.save(tmp_path / "model")
     updated = SemiPairedHasher.load(tmp_path / "model").partial_fit([view[~old] for view in views], y[~old])
     assert updated.choices_["refine_reason"] == "continued from the earlier model"
-    assert cross_map(updated, TEST_VIEWS, TEST_Y) > cross_map(whole, TEST_VIEWS, TEST_Y) - 0.03
+    before, after, at_once = (cross_map(model, TEST_VIEWS, TEST_Y) for model in (hasher, updated, whole))
+    assert after > before + 0.6 * (at_once - before) > before + 0.05  # the worst case: every new row is of a new class
     for rows in (old_test, ~old_test):
         right = [(model.predict(TEST_VIEWS[1][rows], 1) == TEST_Y[rows]).mean() for model in (updated, whole)]
         assert right[0] > right[1] - 0.08

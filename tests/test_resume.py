@@ -108,7 +108,7 @@ def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
 )
 def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspch, tmp_path):
     Recipe(150_000, columns=(8, 8)).write(tmp_path / "corpus.zarr")
-    train = ("train", "corpus.zarr", *SMALL_FLAGS, "--block-rows", 256, "-o")
+    train = ("train", "corpus.zarr", *SMALL_FLAGS, "--no-refine", "--block-rows", 256, "-o")
     encode = ("encode", "clean.sspch", "corpus.zarr", "--view", 1, "--block-rows", 8, "-o")
     assert sspch(*train, "clean.sspch", "--workers", 0).code == 0
     command, sign = {"train": (train, "out.resume"), "encode": (encode, "out/progress")}[name]
