@@ -12,7 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.features.maps import Warp, similarities, squared_distances
+from sspch_dist.core.features.maps import Warp, rbf_features, squared_distances
 from sspch_dist.core.linalg import ridge_amount, top_eigenpairs
 from sspch_dist.core.ranking.held_out import HeldOut, gain_in_errors
 from sspch_dist.core.settings import Settings
@@ -67,7 +67,7 @@ class _Rehearsal:
 
     def scores(self, widths: tuple[float, ...]) -> np.ndarray:
         """A figure per query, at the best ridge; higher is better."""
-        features = [_rbf_features(distances, width) for distances, width in zip(self._distances, widths, strict=True)]
+        features = [rbf_features(-distances / width) for distances, width in zip(self._distances, widths, strict=True)]
         by_fold = [list(self._fold_scores(features, fold)) for fold in range(FOLDS)]
         return max((np.concatenate(parts) for parts in zip(*by_fold, strict=True)), key=np.mean)
 
@@ -119,12 +119,6 @@ class _Rehearsal:
             distances = sum(part / (part.std() or 1) for part in (squared_distances(x, x) for x in warped))
             masks.append(np.argsort(np.argsort(distances)) < max(3, int(NEIGHBOUR_SHARE * len(pairs))))
         return masks
-
-
-def _rbf_features(distances: np.ndarray, width: float) -> np.ndarray:
-    features = np.empty_like(distances)
-    features /= similarities(-distances / width, out=features)
-    return features
 
 
 def _unit(part: np.ndarray) -> np.ndarray:

@@ -39,6 +39,12 @@ def similarities(exponents: np.ndarray, out: np.ndarray) -> np.ndarray:
     return np.sqrt(squared_norms(np.exp(exponents, out=out)))[:, None]
 
 
+def rbf_features(exponents: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    features = np.empty_like(exponents) if out is None else out
+    features /= similarities(exponents, features)
+    return features
+
+
 @dataclass(frozen=True)
 class Reduction:
     """PCA: (x − mean) basis."""
@@ -157,8 +163,8 @@ class ViewMap:
         """The shifted features of warped rows."""
         if self.bandwidth is None:
             return warped
-        features = self.exponents(warped)
-        features /= similarities(features, out=features)
+        exponents = self.exponents(warped)
+        features = rbf_features(exponents, out=exponents)
         features -= self.kernel_shift
         return features
 
@@ -172,7 +178,7 @@ class ViewMap:
         for part, x in self.tiles(rows):
             exponents = self.exponents(self.warp(x, features[part] if in_place else None))
             if self.bandwidth is not None:
-                features[part] /= similarities(exponents, features[part])
+                rbf_features(exponents, out=features[part])
                 features[part] -= self.kernel_shift
             if k < m:
                 _take_largest(np.ascontiguousarray(exponents[:, :m]), nearest[part], weights[part])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
 from sspch_dist.core.features.kernel_proposal import propose_kernel
 from sspch_dist.core.features.kernel_width import choose_widths
-from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, similarities, squared_distances
+from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, rbf_features, squared_distances
 from sspch_dist.core.settings import DEFAULT_NEIGHBORS, Settings
 from sspch_dist.errors import SspchError
 
@@ -72,10 +72,7 @@ def make_plan(
         sigma2 = max(narrowing * float(nearest.mean()), 1e-4 * spread)  # duplicates can put every neighbour at zero
         width = kernel_widths[v]
         bandwidth = None if width is None else width * spread
-        shift = None
-        if bandwidth is not None:
-            lengths = similarities(-distances / bandwidth, features := np.empty_like(distances))
-            shift = (features / lengths).mean(axis=0).astype(dtypes[v])
+        shift = None if bandwidth is None else rbf_features(-distances / bandwidth).mean(axis=0).astype(dtypes[v])
         maps.append(ViewMap(widths[v], reductions[v], warps[v], landmarks, m, min(k, m), sigma2, bandwidth, shift))
     return Plan(tuple(maps), tuple(kernel_widths), sample_size)
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import softmax
 
-from sspch_dist.core.refine.network import softmax
 from sspch_dist.core.refine.optimiser import Weights
 
 CLASS_SHARPNESS = 11.0  # the first logits are this times a code's mean agreement with each class
@@ -43,13 +43,13 @@ def class_gradients(
     """
     logits = [part @ classifier["weights"] + classifier["bias"] for part in codes]
     unlabelled = np.flatnonzero(np.diff(labels[0].indptr[: n_pairs + 1]) == 0)
-    agreed = softmax(logits[0][unlabelled] + logits[1][unlabelled])
+    agreed = softmax(logits[0][unlabelled] + logits[1][unlabelled], axis=1)
     d_classifier = {name: np.zeros_like(value) for name, value in classifier.items()}
     d_codes = []
     for part, scores, known in zip(codes, logits, labels, strict=True):
         counts = np.diff(known.indptr)
         labelled = np.flatnonzero(counts)
-        d_logits = softmax(scores)
+        d_logits = softmax(scores, axis=1)
         d_logits[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
         d_logits[unlabelled] -= agreed
         shares = np.zeros((len(part), 1), part.dtype)

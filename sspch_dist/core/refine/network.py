@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import softmax
 
 from sspch_dist.core.blocks import Matrix
 
@@ -18,12 +19,6 @@ def in_slots(x: sp.csr_array, n_slots: int) -> sp.csr_array:
     if x.shape[1] == n_slots:
         return x
     return sp.csr_array((x.data, x.indices % n_slots, x.indptr), shape=(x.shape[0], n_slots))
-
-
-def softmax(logits: np.ndarray) -> np.ndarray:
-    shares = np.exp(logits - logits.max(axis=1, keepdims=True))
-    shares /= shares.sum(axis=1, keepdims=True)
-    return shares
 
 
 @dataclass(frozen=True)
@@ -61,7 +56,7 @@ class Classifier:
     bias: np.ndarray  # (c,)
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
-        return softmax(np.tanh(FINAL_SLOPE * values) @ self.weights + self.bias)
+        return softmax(np.tanh(FINAL_SLOPE * values) @ self.weights + self.bias, axis=1)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Classifier:
         """Class j moved to `positions[j]`. The others, which it does not know, get a bias of −∞."""
