@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from typing import Any
 
 
@@ -28,3 +29,23 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     if scheduler is None and dask.config.get("scheduler", None) in ("dask.distributed", "distributed"):
         scheduler = "threads"
     return dask.compute(*collections, scheduler=scheduler)
+
+
+def current_worker() -> Any:
+    """The worker, if this thread is running one of its tasks."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
+    try:
+        return get_worker()
+    except ValueError:
+        return None
+
+
+def client_for_tasks() -> Any:
+    """None inside a task that holds one of its worker's threads: what it submitted might wait for that very thread."""
+    worker = current_worker()
+    if worker is not None and threading.current_thread() in getattr(worker.executor, "_threads", ()):
+        return None
+    return current_client()

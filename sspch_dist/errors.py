@@ -1,10 +1,18 @@
-"""The one exception and the one warning that users of the package see."""
+"""The exception and the warning that users of the package see."""
 
 import warnings
 
 
 class SspchError(ValueError):
     """Bad input, or a job that cannot be done. The message names the cause and the remedy."""
+
+
+class Interrupted(SspchError):
+    """The cluster or the storage failed, not the input: what the job has finished is worth keeping."""
+
+
+class StorageError(Interrupted):
+    """A read or a write failed."""
 
 
 class SspchWarning(UserWarning):

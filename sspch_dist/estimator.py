@@ -19,7 +19,7 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import locations, model_file
+from sspch_dist.storage import claims, disk, locations, model_file
 from sspch_dist.storage.code_store import Codes
 from sspch_dist.storage.corpus import Corpus, view_number
 from sspch_dist.storage.locations import Location
@@ -213,8 +213,11 @@ class SemiPairedHasher(BaseEstimator):
     def save(self, location: Location, *, statistics: bool = True) -> None:
         """Write one file, atomically. Without `statistics` it is far smaller, but cannot take more rows."""
         model, location = self._model, locations.absolute(location)
-        locations.check_file_output(location, overwrite=True)
-        model_file.save_model(model, location, statistics)
+        claims.check_file_output(location, overwrite=True)
+        with claims.locked(location) as exclusive:
+            if exclusive:
+                disk.remove_partial_files(location)
+            model_file.save_model(model, location, statistics)
 
     @classmethod
     def load(cls, location: Location) -> SemiPairedHasher:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import signal
 import sys
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import classes, console, data, demo, models, retrieval
+from sspch_dist.cli import classes, console, data, demo, models, retrieval, stopping
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -67,12 +66,11 @@ def _overview(
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is a Ctrl-C
     try:
-        with console.reporting():
+        with stopping.prompt_stops(), console.reporting():
             app(prog_name="sspch")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(stopping.INTERRUPTED)
     except Exception as error:
         if os.environ.get("SSPCH_DEBUG"):
             raise
@@ -87,6 +85,4 @@ def _explained(error: Exception) -> str:
         return "Out of memory. Lower --block-rows, or use a machine with more memory."
     if isinstance(error, OSError):
         return f"{error}. Check the path, its permissions and the free space, then run the command again."
-    if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp")):
-        return f"Object storage cannot be reached: {error}. Check the endpoint and the credentials."
     return f"Unexpected {type(error).__name__}: {error}. This is a bug; set SSPCH_DEBUG=1 to see where it happened."

@@ -22,6 +22,7 @@ from sspch_dist.cli.options import (
 from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
+    from sspch_dist.storage.claims import FileOutput
     from sspch_dist.storage.exports import Batch
 
 WHERE = "A store for the scores, or a .csv or .parquet table of labels."
@@ -53,12 +54,12 @@ def propagate(
     _check_output(location, overwrite, [model])
     trained = model_file.load_model(model)
     trained.propagator()  # refuses a model without labels before a cluster starts
-    with files.opened(dataset, location) as corpus, _store_for(location) as store:
+    with files.opened(dataset, location) as corpus, _store_for(location, overwrite) as (store, table):
         _check_output(location, overwrite, corpus.inputs)
         with cluster.connect_for(corpus):
             header = propagate_to(trained, corpus, store, graph, overwrite or store != location, cluster.block_rows)
-        if store != location:
-            exports.export(location, exports.predictions(store))
+        if table is not None:
+            exports.export(table, exports.predictions(store))
     console.report(describe.store(location, header), as_json, console.facts)
 
 
@@ -88,18 +89,18 @@ def predict(
     trained = model_file.load_model(model)
     v = view_number(view, trained.view_names)
     trained.predictor(v)  # refuses a model without classes before any file is read
-    with files.opened(source, v, trained.plan.maps[v].width, location) as corpus, _store_for(location) as store:
+    with (
+        files.opened(source, v, trained.plan.maps[v].width, location) as corpus,
+        _store_for(location, overwrite) as (store, table),
+    ):
         _check_output(location, overwrite, corpus.inputs)
         with cluster.connect_for_view(corpus):
             header = predict_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
-        if not header["scored"]:
-            locations.remove(store)
-            raise SspchError(f"No row has the view {trained.view_names[v]!r}. Check the source and --view.")
         batches = ({name: batch[name] for name in batch if name != "given"} for batch in exports.predictions(store))
         if location is None:
             return _print_predictions(trained.id, batches, as_json)
-        if store != location:
-            exports.export(location, batches)
+        if table is not None:
+            exports.export(table, batches)
     console.report(describe.store(location, header), as_json, console.facts)
 
 
@@ -124,16 +125,21 @@ def _check_output(location: str | None, overwrite: bool, inputs: Iterable[str]) 
 
 
 @contextmanager
-def _store_for(location: str | None) -> Iterator[str]:
-    """Where the workers write the scores: the output itself, or for a table a passing store beside it."""
+def _store_for(location: str | None, overwrite: bool) -> Iterator[tuple[str, FileOutput | None]]:
+    """Where the workers write the scores, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import locations
+    from sspch_dist.storage import claims, filesystem, locations
 
-    if location is not None and not _is_table(location):
-        yield location
-    elif location is not None and locations.is_remote(location):
-        yield f"{location}.scores"
-        locations.remove(f"{location}.scores")
+    if location is None:
+        with workspace(None) as folder:
+            yield f"{folder}/scores", None
+    elif not _is_table(location):
+        yield location, None
+    elif locations.is_remote(location):
+        store = locations.beside(location, "sspch-scores")
+        with claims.file_output(location, overwrite) as table:
+            yield store, table
+            filesystem.remove(store)
     else:
-        with workspace(location and f"{location}.scores") as folder:
-            yield f"{folder}/scores"
+        with claims.file_output(location, overwrite) as table, workspace(f"{location}.scores") as folder:
+            yield f"{folder}/scores", table

@@ -82,14 +82,14 @@ def info(
     path: Annotated[str, argument("A dataset, codes or propagation store, or a model.")], as_json: Json = False
 ) -> None:
     """Describe a store or a model."""
-    from sspch_dist.storage import locations, model_file, transaction
+    from sspch_dist.storage import filesystem, headers, locations, model_file
 
     location = locations.absolute(path)
-    if header := transaction.read_header(location):
-        if header["kind"] not in transaction.FORMAT_VERSIONS:
+    if header := headers.find_header(location):
+        if header["kind"] not in headers.FORMAT_VERSIONS:
             raise SspchError(f"{location} holds {header['kind']}, which a later release wrote. Upgrade sspch_dist.")
-        description = describe.store(location, transaction.open_complete(location, header["kind"])[0])
-    elif locations.children(location):
+        description = describe.store(location, headers.open_complete(location, header["kind"])[0])
+    elif filesystem.children(location):
         raise SspchError(f"{location} is not an sspch store. Make one from it with `sspch ingest`.")
     else:
         description = describe.model(location, model_file.load_model(location))

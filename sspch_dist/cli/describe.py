@@ -10,12 +10,12 @@ if TYPE_CHECKING:
 
 def store(location: str, header: dict[str, Any]) -> dict[str, Any]:
     return {"location": location} | {
-        key: value for key, value in header.items() if key not in ("folder", "job", "complete")
+        key: value for key, value in header.items() if key not in ("folder", "job", "complete", "stamp")
     }
 
 
 def model(location: str, trained: Model) -> dict[str, Any]:
-    from sspch_dist.storage.transaction import FORMAT_VERSIONS
+    from sspch_dist.storage.headers import FORMAT_VERSIONS
 
     counts, solution = trained.counts, trained.learned.solution
     description = {

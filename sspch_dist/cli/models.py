@@ -19,10 +19,11 @@ from sspch_dist.cli.options import (
     option,
     with_groups,
 )
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import Interrupted, SspchError
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
+    from sspch_dist.storage.claims import FileOutput
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
 Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
@@ -54,18 +55,17 @@ def train(
     """
     from sspch_dist.cluster import memory, training
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage import locations
+    from sspch_dist.storage import claims, locations
 
     location = locations.absolute(output)
-    locations.check_file_output(location, overwrite)
-    with files.opened(dataset, location) as corpus:
+    with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         chosen = {"n_bits": bits, "method": method, "beta": beta, "gamma": gamma, "block_rows": cluster.block_rows}
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
         memory.check_driver(corpus, settings)
         with cluster.connect_for(corpus):
             _fit_and_save(
-                lambda checkpoint: training.train(corpus, settings, checkpoint), location, slim, overwrite, as_json
+                lambda checkpoint: training.train(corpus, settings, checkpoint), target, slim, overwrite, as_json
             )
 
 
@@ -89,47 +89,47 @@ def update(
     """
     from sspch_dist.cluster import training
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage import locations, model_file
+    from sspch_dist.storage import claims, locations, model_file
 
     location = locations.absolute(output)
-    locations.check_file_output(location, overwrite, [locations.absolute(model)])
+    claims.check_file_output(location, overwrite, [locations.absolute(model)])
     base = model_file.load_model(locations.absolute(model))
     settings = Settings.checked(vars(base.settings) | {"block_rows": cluster.block_rows} | refining.given())
-    with files.opened(dataset, location) as corpus:
+    with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
             _fit_and_save(
                 lambda checkpoint: training.update(base, corpus, settings, checkpoint),
-                location,
+                target,
                 slim,
                 overwrite,
                 as_json,
             )
 
 
-def _fit_and_save(fit: Callable[[str], Model], location: str, slim: bool, overwrite: bool, as_json: bool) -> None:
+def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, overwrite: bool, as_json: bool) -> None:
     from sspch_dist.cluster.training import OtherJob
-    from sspch_dist.storage import locations, model_file
-    from sspch_dist.storage.transaction import Interrupted
+    from sspch_dist.storage import disk, filesystem, model_file
 
-    checkpoint = f"{location}.resume"
-    resuming = locations.exists(checkpoint)
+    location, checkpoint = target.location, f"{target.location}.resume"
+    resuming = filesystem.exists(checkpoint)
     try:
         try:
             trained = fit(checkpoint)
         except OtherJob:
             if not overwrite:
                 raise
-            locations.remove(checkpoint)
+            filesystem.remove(checkpoint)
             trained = fit(checkpoint)
     except SspchError as error:
         # Once bad input is mended the job is another one; but what an earlier run saved is not ours to drop.
         if not resuming and not isinstance(error, Interrupted):
-            locations.remove(checkpoint)
+            filesystem.remove(checkpoint)
         raise
+    target.confirm()
     model_file.save_model(trained, location, statistics=not slim)
-    locations.remove(checkpoint)
-    locations.remove_partial_files(checkpoint)
+    filesystem.remove(checkpoint)
+    disk.remove_partial_files(checkpoint)
     console.report(describe.model(location, trained) | {"can_update": not slim}, as_json, console.facts)
 
 
@@ -154,7 +154,7 @@ def tune(
     Example: sspch tune corpus.zarr --plot grid.png
     """
     from sspch_dist import Dataset, SemiPairedHasher, evaluation
-    from sspch_dist.storage import locations
+    from sspch_dist.storage import claims, filesystem, locations
 
     grid = {
         "bits": numbers("--bits", bits, int),
@@ -165,15 +165,16 @@ def tune(
         raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
     with files.opened(dataset, None) as corpus:
         if plot:
-            locations.check_file_output(plot := locations.absolute(plot), overwrite, corpus.inputs)
+            claims.check_file_output(plot := locations.absolute(plot), overwrite, corpus.inputs)
         hasher = SemiPairedHasher(method=method, block_rows=cluster.block_rows, **learning.params(corpus.view_names))
         with cluster.connect_for(corpus):
             points = evaluation.tune(hasher, Dataset._of(corpus), **grid)
     if plot:
         from sspch_dist.plots import grid_heat_map
 
-        with locations.atomic_file(plot) as file:
+        with claims.file_output(plot, overwrite) as target, filesystem.atomic_file(plot) as file:
             grid_heat_map(points).savefig(file, format=plot[-3:].lower(), dpi=130)
+            target.confirm()
     best = max(points, key=lambda point: (not point["collapsed"], point["map"]))
     console.report({"method": method, "seed": learning.random_state, "best": best, "grid": points}, as_json, _show_grid)
 

@@ -164,9 +164,9 @@ class OneView(Parsing):
 
     @contextmanager
     def opened(self, source: str, v: int, width: int, output: str | None) -> Iterator[Corpus]:
-        from sspch_dist.storage import dataset_store, locations, transaction
+        from sspch_dist.storage import dataset_store, headers, locations
 
-        if transaction.read_header(locations.absolute(source)):
+        if headers.find_header(locations.absolute(source)):
             yield dataset_store.open_dataset(source)[0]
             return
         from sspch_dist.readers.assembly import assemble_view

@@ -68,7 +68,7 @@ def search(
     Example: sspch search model.sspch text.zarr --queries queries.npy --view image -k 10
     """
     from sspch_dist import retrieval
-    from sspch_dist.storage import exports, locations, model_file
+    from sspch_dist.storage import claims, exports, locations, model_file
     from sspch_dist.storage.code_store import Codes
     from sspch_dist.storage.corpus import view_number
 
@@ -89,7 +89,8 @@ def search(
     ]
     if output:
         hits = _hits(results)
-        exports.export(output, [{name: [hit[j] for hit in hits] for j, name in enumerate(HIT_COLUMNS)}])
+        with claims.file_output(output, overwrite) as target:
+            exports.export(target, [{name: [hit[j] for hit in hits] for j, name in enumerate(HIT_COLUMNS)}])
         console.report({"location": output, "queries": len(results), "hits": len(hits)}, as_json, console.facts)
     else:
         console.report({"model_id": trained.id, "results": results}, as_json, _show_hits)

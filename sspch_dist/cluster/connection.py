@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import os
+import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -12,9 +14,8 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
-from sspch_dist.errors import SspchError
-from sspch_dist.storage import locations
-from sspch_dist.storage.transaction import Interrupted
+from sspch_dist.errors import Interrupted, SspchError
+from sspch_dist.storage import filesystem, locations
 from sspch_dist.version import __version__
 
 LOOPBACK = "127.0.0.1"
@@ -29,6 +30,18 @@ def machine_memory() -> int:
     from distributed.system import MEMORY_LIMIT  # honours cgroups
 
     return MEMORY_LIMIT
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask's nannies pass settings to their workers by setting them in this process."""
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    unset = [name for name in names if name not in os.environ]
+    try:
+        yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
 
 
 @contextmanager
@@ -48,7 +61,9 @@ def local_cluster(n_workers: int | None = None, memory_limit: str | None = None)
     n_workers = n_workers or max(1, min(CPU_COUNT, spare // (limit or MIN_WORKER_BYTES)))
     # The profiler and its kin cost each worker a few percent, and nobody looks at them here.
     quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
-    with dask.config.set(quiet), ExitStack() as stack:
+    # A cluster's configuration may require TLS, but has no certificates for processes that never leave this machine.
+    plain = {"distributed.comm.require-encryption": False, "distributed.comm.default-scheme": "tcp"}
+    with _environment_restored(), dask.config.set(quiet | plain), ExitStack() as stack:
         cluster = LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
@@ -80,7 +95,7 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
     given = {name: path for name, path in tls.items() if path}
     from_file = address.endswith(".json")
     for path in (*given.values(), *([address] if from_file else [])):
-        if not locations.exists(locations.absolute(path)):
+        if not filesystem.exists(locations.absolute(path)):
             raise SspchError(f"{path} does not exist. Check the path.")
     try:
         with warnings.catch_warnings():
@@ -121,12 +136,25 @@ def no_workers(client: Any) -> Interrupted:
     )
 
 
-def check_cluster(client: Any) -> dict[str, Any]:
-    """Wait for a worker, name any process with another version of the package, and return the workers."""
-    try:
-        client.wait_for_workers(1, timeout=worker_timeout())
-    except TimeoutError:
-        raise no_workers(client) from None
+def wait_for_workers(client: Any) -> dict[str, Any]:
+    """The workers, once there are any."""
+    give_up_at, demand = time.monotonic() + worker_timeout(), None
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        if time.monotonic() > give_up_at:
+            raise no_workers(client)
+        if demand is None or demand.done():  # an adaptive cluster starts a worker only for a waiting task
+            demand = client.submit(int, pure=False)
+        time.sleep(0.05)
+    return workers
+
+
+def _ask(client: Any, workers: Sequence[str] | None, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Each worker's answer; one that has just left gives none."""
+    return client.run(question, *arguments, workers=workers, on_error="ignore")
+
+
+def check_versions(client: Any, workers: Sequence[str] | None = None) -> None:
+    """Name any process with another version of the package."""
 
     def installed() -> str:  # nested, so that it is sent by value to processes that lack the package
         try:
@@ -135,15 +163,14 @@ def check_cluster(client: Any) -> dict[str, Any]:
             return "no sspch_dist"
         return f"sspch_dist {getattr(sspch_dist, '__version__', '(unknown version)')}"
 
-    found = {f"Worker {address}": version for address, version in client.run(installed, on_error="ignore").items()}
+    found = {f"Worker {address}": version for address, version in _ask(client, workers, installed).items()}
     found[f"The scheduler at {client.scheduler.address}"] = client.run_on_scheduler(installed)
     if wrong := [f"{who} has {version}." for who, version in found.items() if version != f"sspch_dist {__version__}"]:
         raise Interrupted(f"{' '.join(wrong[:5])} Install sspch_dist {__version__}, as here, on the whole cluster.")
-    return client.scheduler_info(n_workers=-1)["workers"]
 
 
-def check_visible(client: Any, paths: Sequence[str]) -> None:
-    for address, problem in client.run(_first_unseen, list(paths), on_error="ignore").items():
+def check_visible(client: Any, paths: Sequence[str], workers: Sequence[str] | None = None) -> None:
+    for address, problem in _ask(client, workers, _first_unseen, list(paths)).items():
         if problem:
             raise Interrupted(
                 f"Worker {address} cannot see {problem}. Put the data and the output on storage that every worker "
@@ -154,8 +181,8 @@ def check_visible(client: Any, paths: Sequence[str]) -> None:
 def _first_unseen(paths: Sequence[str]) -> str | None:
     for path in paths:
         try:
-            if not locations.exists(path):
+            if not filesystem.exists(path):
                 return path
-        except Exception as error:  # every file system has its own
-            return f"{path} ({type(error).__name__})"
+        except SspchError as error:
+            return f"{path} ({error.__cause__ or error})"
     return None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import pickle
+import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import dask
@@ -15,12 +17,13 @@ from sspch_dist import clients
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
-from sspch_dist.errors import notice
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.corpus import Corpus, Piece
 from sspch_dist.storage.dataset_store import TEXT
+from sspch_dist.storage.drafts import mark_done
 from sspch_dist.storage.locations import Location
-from sspch_dist.storage.transaction import Output, mark_done
+from sspch_dist.storage.transaction import Output
 
 Kernel = Callable[[Block], Matrix]
 
@@ -64,10 +67,10 @@ def rowwise(
     from dask.task_spec import Alias
 
     # A future ties the array to its client, so only a model too large for the graph becomes one.
-    client = clients.current_client()
+    client = clients.client_for_tasks()
     large = client is not None and len(pickle.dumps(kernel)) > 2 * tasks.SLICE_BYTES
     shared = tasks.share(client, kernel) if large else tasks.as_node(kernel)
-    call = dask.delayed(partial(tasks.run_task, _apply_dense), name=stage, pure=False)
+    call = dask.delayed(tasks.sendable(_apply_dense), name=stage, pure=False)
     nodes = [call(shared, tasks.as_node(piece)) for piece in pieces]
     name = f"{nodes[0].key}-rows"
     blocks: dict[Any, Any] = {(name, i, 0): Alias((name, i, 0), node.key) for i, node in enumerate(nodes)}
@@ -87,6 +90,7 @@ class Column:
 @dataclass(frozen=True)
 class _Writer:
     folder: str
+    records: str
     kernel: Callable[[Block], Mapping[str, Matrix]]
 
     def write(self, piece: Piece) -> int:
@@ -98,7 +102,7 @@ class _Writer:
         for name, values in arrays.items():
             write_rows(f"{self.folder}/{name}", piece.span[0], values)
         count = int(arrays["present"].sum())
-        mark_done(self.folder, piece.span[0], count)
+        mark_done(self.records, piece.span[0], count)
         return count
 
 
@@ -112,8 +116,12 @@ def write_store(
     location: Location,
     overwrite: bool,
     header: dict[str, Any],
+    if_empty: str | None = None,
 ) -> dict[str, Any]:
-    """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header."""
+    """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header.
+
+    With `if_empty`, that is the error if no row is present, and any earlier output stays.
+    """
     kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
     identity = corpus.identity()
     job = identity and {"data": identity, **header}
@@ -131,10 +139,24 @@ def write_store(
                 create_array(
                     f"{output.folder}/{name}", (corpus.n_rows, *column.shape), column.dtype, span_rows, column.compress
                 )
+            output.allow_resuming()
         runner.require([f"{output.folder}/present/zarr.json"])
         spans = [span for span in tasks.split(corpus.n_rows, span_rows) if span[0] not in output.done]
         counts = runner.map(
-            stage, _Writer.write, _Writer(output.folder, kernel), tasks.pieces(corpus, spans, layout.block_rows)
+            stage,
+            _Writer.write,
+            _Writer(output.folder, output.records, kernel),
+            tasks.pieces(corpus, spans, layout.block_rows),
         )
         count = sum(counts) + sum(output.done.values())
-        return output.commit(rows=corpus.n_rows, **{count_name: count}, ids=corpus.ids is not None, **header)
+        if if_empty and not count:
+            raise SspchError(if_empty)
+        counted = {"rows": corpus.n_rows, count_name: count, "ids": corpus.ids is not None}
+        return output.commit(**counted, **header, stamp=_stamp(job, span_rows))
+
+
+def _stamp(job: dict[str, Any] | None, span_rows: int) -> str:
+    """Makes the header differ wherever the chunks may, which is how an open store notices its replacement."""
+    if job is None:
+        return uuid.uuid4().hex
+    return hashlib.sha256(json.dumps([job, span_rows]).encode()).hexdigest()[:32]

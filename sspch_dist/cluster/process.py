@@ -1,4 +1,4 @@
-"""Process-wide settings that hold while any of our tasks runs, and are put back afterwards."""
+"""Settings that hold while one of our tasks runs, and are put back afterwards."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import ctypes
 import os
 import platform
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -13,32 +14,39 @@ from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
+from sspch_dist.clients import current_worker
+
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 GLIBC_DEFAULT = 2**17
 KEPT_BYTES = 2**26
+NANNYS_SETTING = "MALLOC_TRIM_THRESHOLD_"
 
 
 @lru_cache(1)
-def _thread_pools(_modules_loaded: int) -> ThreadpoolController:
+def _blas(_modules_loaded: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, so it is redone only once an import may have added one."""
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _nannys_trim_threshold() -> int | None:
+    """Set only in a worker whose nanny alone has tuned glibc's allocator: nowhere else can a change be undone."""
+    worker = current_worker()
+    if worker is None or not worker.nanny or platform.libc_ver()[0] != "glibc":
+        return None
+    settings = {name for name in os.environ if name.startswith("MALLOC_") or name == "GLIBC_TUNABLES"}
+    if settings - {"MALLOC_ARENA_MAX"} != {NANNYS_SETTING} or not os.environ[NANNYS_SETTING].isdecimal():
+        return None
+    return int(os.environ[NANNYS_SETTING])
 
 
 @contextmanager
-def _reusing_freed_memory() -> Iterator[None]:
-    """Dask's nanny sets MALLOC_TRIM_THRESHOLD_, after which glibc maps every block afresh from the kernel.
-
-    The page faults then cost as much as the arithmetic. While we work, freed blocks are kept for reuse.
-    """
-    threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not threshold.isdecimal() or platform.libc_ver()[0] != "glibc":
-        yield
-        return
+def _reusing_freed_memory(trim_threshold: int) -> Iterator[None]:
+    """Under the nanny's setting glibc maps every block afresh, and the page faults cost as much as the arithmetic."""
     _tune_malloc(trim_threshold=2 * KEPT_BYTES, top_pad=KEPT_BYTES, mmap_threshold=KEPT_BYTES // 2)
     try:
         yield
     finally:
-        _tune_malloc(trim_threshold=int(threshold), top_pad=GLIBC_DEFAULT, mmap_threshold=GLIBC_DEFAULT)
+        _tune_malloc(trim_threshold=trim_threshold, top_pad=GLIBC_DEFAULT, mmap_threshold=GLIBC_DEFAULT)
 
 
 def _tune_malloc(trim_threshold: int, top_pad: int, mmap_threshold: int) -> None:
@@ -50,10 +58,10 @@ def _tune_malloc(trim_threshold: int, top_pad: int, mmap_threshold: int) -> None
         ctypes.CDLL(None).mallopt(setting, value)
 
 
-class _TaskSettings:
+class _ProcessSettings:
     """The first task to start applies them, and the last to end restores them.
 
-    Both happen on one helper thread, as threadpoolctl ignores every thread but the one that set the limit.
+    Both happen on one helper thread, as threadpoolctl lets only the thread that set a process-wide limit lift it.
     """
 
     def __init__(self) -> None:
@@ -62,27 +70,57 @@ class _TaskSettings:
             os.register_at_fork(after_in_child=self._reset)
 
     def _reset(self) -> None:
-        self._helper, self._tasks, self._applied = ThreadPoolExecutor(1, "sspch-settings"), 0, ExitStack()
+        self._lock, self._tasks, self._applied = threading.Lock(), 0, ExitStack()
+        self._limited: ThreadpoolController | None = None
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        self._helper.submit(self._enter).result()
+    def held(self, blas: ThreadpoolController) -> Iterator[None]:
+        with self._lock:
+            self._tasks += 1
+            first = self._tasks == 1
+            if first:
+                self._helper = ThreadPoolExecutor(1, "sspch-settings")
         try:
+            with self._lock:
+                threshold = _nannys_trim_threshold() if first else None
+                if threshold is not None:
+                    self._applied.enter_context(_reusing_freed_memory(threshold))
+                if blas is not self._limited:
+                    self._helper.submit(self._limit, blas).result()
             yield
         finally:
-            self._helper.submit(self._leave).result()
+            with self._lock:
+                self._tasks -= 1
+                if not self._tasks:
+                    self._restore()
 
-    def _enter(self) -> None:
-        if not self._tasks:
-            # Whatever the shell exports: BLAS threads would multiply with the worker's own.
-            self._applied.enter_context(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
-            self._applied.enter_context(_reusing_freed_memory())
-        self._tasks += 1
+    def _limit(self, blas: ThreadpoolController) -> None:
+        self._applied.enter_context(blas.limit(limits=1))
+        self._limited = blas
 
-    def _leave(self) -> None:
-        self._tasks -= 1
-        if not self._tasks:
-            self._applied.close()
+    def _restore(self) -> None:
+        self._limited = None
+        with self._helper:
+            self._helper.submit(self._applied.close).result()
 
 
-task_settings = _TaskSettings().held
+_process_settings = _ProcessSettings()
+
+
+@contextmanager
+def task_settings() -> Iterator[None]:
+    """One BLAS thread, whatever the shell exports: more would multiply with the worker's own.
+
+    Some libraries keep that limit for the process, and others (MKL, OpenMP builds) for each thread.
+    """
+    blas = _blas(len(sys.modules))
+    with _process_settings.held(blas), blas.limit(limits=1):
+        yield
+
+
+@contextmanager
+def task_threads(count: int, name: str) -> Iterator[ThreadPoolExecutor]:
+    """Threads for the driver's own arithmetic. They and the caller work under `task_settings`."""
+    blas = _blas(len(sys.modules))
+    with task_settings(), ThreadPoolExecutor(count, name, initializer=lambda: blas.limit(limits=1)) as threads:
+        yield threads

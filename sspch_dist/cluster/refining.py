@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster.passes.pools import Pools
-from sspch_dist.cluster.process import task_settings
+from sspch_dist.cluster.process import task_threads
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.refine import trial
@@ -42,7 +42,7 @@ def refine(pools: Pools, learned: Learned, earlier: Network | None, state: Check
     if earlier is not None and not pools.n_rows:
         return Refinement("kept as it was, since the new rows have no pairs and no labels", 0, earlier)
     # One BLAS thread to a tower, so that the number of cores changes no bit.
-    with task_settings(), ThreadPoolExecutor(len(VIEWS), "sspch-refine") as threads:
+    with task_threads(len(VIEWS), "sspch-refine") as threads:
         run = _Run(pools, learned, earlier, threads)
         if state.refining is None:
             verdict, trainer = run.begin()
@@ -50,7 +50,7 @@ def refine(pools: Pools, learned: Learned, earlier: Network | None, state: Check
                 return Refinement(verdict.reason)
             state.refining = Refining(learned, verdict.reason, trainer)
         trainer = state.refining.trainer
-        with progress.stage("refine", trainer.recipe.steps) as advance:
+        with progress.stage("refine", trainer.recipe.steps) as advance, saver.on_interruption(state):
             advance(trainer.done)
             while trainer.done < trainer.recipe.steps:
                 trainer.step(run.pool_at(trainer.done, trainer.recipe), threads)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -18,10 +19,10 @@ from dask.system import CPU_COUNT
 
 from sspch_dist import clients, progress
 from sspch_dist.cluster import connection
-from sspch_dist.cluster.tasks import as_node, run_task, share
+from sspch_dist.cluster.tasks import as_node, run_task, sendable, share
+from sspch_dist.errors import Interrupted
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.sources import Source
-from sspch_dist.storage.transaction import Interrupted
 
 Task = Callable[[Any, Any], Any]  # (shared value, piece) → result
 POLL_SECONDS = 2
@@ -34,13 +35,17 @@ class Runner:
     def __init__(self, sources: Sequence[Source], paths: Sequence[str] = ()) -> None:
         self.from_graph = any(source.is_graph for source in sources)
         here = any(source.in_memory for source in sources) and not self.from_graph
-        self.client = None if here else clients.current_client()
+        self.client: Any = None if here else clients.client_for_tasks()
+        self._paths: list[str] = []
         if self.client is None:
-            self.threads = self.threads_per_worker = CPU_COUNT
-            self.worker_memory = connection.machine_memory()
+            host = clients.current_worker()
+            self.threads = self.threads_per_worker = CPU_COUNT if host is None else 1
+            self.worker_memory = (host and host.memory_manager.memory_limit) or connection.machine_memory()
             return
         with self._failures("start"):
-            workers = list(connection.check_cluster(self.client).values())
+            found = connection.wait_for_workers(self.client)
+            connection.check_versions(self.client)
+        self._checked, self._checked_at, workers = set(found), time.monotonic(), found.values()
         self.require([*paths, *(path for source in sources for path in source.paths[:3])])
         self.threads = sum(worker["nthreads"] for worker in workers)
         limits = [(worker["memory_limit"] or connection.machine_memory(), worker["nthreads"]) for worker in workers]
@@ -56,6 +61,7 @@ class Runner:
         if self.client is not None and paths:
             with self._failures("start"):
                 connection.check_visible(self.client, paths)
+            self._paths += paths
 
     def map(
         self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], ahead: float = TASKS_AHEAD
@@ -80,7 +86,7 @@ class Runner:
 
     def _nodes(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any]) -> list[Any]:
         node = as_node(shared) if self.client is None else share(self.client, shared)
-        call = dask.delayed(partial(run_task, task), name=stage, pure=False)
+        call = dask.delayed(sendable(task), name=stage, pure=False)
         return [call(node, as_node(piece)) for piece in pieces]
 
     def _compute(self, nodes: list[Any]) -> Iterator[Any]:
@@ -92,13 +98,13 @@ class Runner:
     def _stream(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], ahead: float) -> Iterator[Any]:
         with ExitStack() as stack:
             if self.client is None:
-                pool = stack.enter_context(ThreadPoolExecutor(self.threads))
+                pool = stack.enter_context(_local_threads(self.threads))
                 futures = (pool.submit(run_task, task, shared, piece) for piece in pieces)
             else:
                 node, token = share(self.client, shared), uuid.uuid4().hex
                 futures = (
                     self.client.submit(
-                        partial(run_task, task, piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
+                        partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
                     )
                     for i, piece in enumerate(pieces)
                 )
@@ -130,17 +136,32 @@ class Runner:
             return future.result()
         last_worker_seen = time.monotonic()
         while not future.done():
-            try:
+            with suppress(TimeoutError):
                 future.exception(timeout=POLL_SECONDS)
-            except TimeoutError:
-                # An adaptive or batch cluster grows while the job runs.
-                self.threads = sum(self.client.nthreads().values())
-                if self.threads:
-                    last_worker_seen = time.monotonic()
-                elif time.monotonic() - last_worker_seen > connection.worker_timeout():
-                    raise connection.no_workers(self.client) from None
-        self.threads = max(self.threads, 1)
-        return future.result()
+            if time.monotonic() - self._checked_at < POLL_SECONDS or self._check_newcomers():
+                last_worker_seen = time.monotonic()
+            elif time.monotonic() - last_worker_seen > connection.worker_timeout():
+                raise connection.no_workers(self.client)
+        try:
+            return future.result()
+        except CancelledError:
+            raise
+        except Exception:
+            self._check_newcomers()  # one that lacks the package or the data explains the failure better
+            raise
+
+    def _check_newcomers(self) -> int:
+        """An adaptive or batch cluster changes while the job runs. Returns the number of workers."""
+        threads = self.client.nthreads()
+        newcomers = sorted(set(threads) - self._checked)
+        if newcomers:
+            connection.check_versions(self.client, newcomers)
+            connection.check_visible(self.client, self._paths, newcomers)
+        self._checked.update(newcomers)
+        self.threads = max(1, sum(threads.values()))
+        if threads:
+            self._checked_at = time.monotonic()
+        return len(threads)
 
     @contextmanager
     def _failures(self, stage: str) -> Iterator[None]:
@@ -161,3 +182,18 @@ class Runner:
             raise Interrupted(
                 f"The connection to the scheduler was lost in the {stage} stage. Check it and run the command again."
             ) from None
+
+
+@contextmanager
+def _local_threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """On leaving, running tasks stop at their next block; after Ctrl-C, not even that is waited for."""
+    stop, wait = threading.Event(), True
+    pool = ThreadPoolExecutor(count, "sspch", initializer=progress.stop_signal.set, initargs=(stop,))
+    try:
+        yield pool
+    except (KeyboardInterrupt, GeneratorExit):
+        wait = False
+        raise
+    finally:
+        stop.set()
+        pool.shutdown(wait, cancel_futures=True)

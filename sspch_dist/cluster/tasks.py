@@ -9,16 +9,30 @@ from typing import Any
 
 import dask
 
+from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
+from sspch_dist.errors import Interrupted
 from sspch_dist.storage.corpus import Corpus, ItemPiece, Piece
 from sspch_dist.storage.sources import Span
+from sspch_dist.version import __version__
 
 SLICE_BYTES = 2**22  # well under the graph size at which distributed warns
 
 
-def run_task(function: Callable[[Any, Any], Any], shared: Any, piece: Any) -> Any:
+def run_task(function: Callable[[Any, Any], Any], shared: Any, piece: Any, version: str = __version__) -> Any:
+    """`version` is the sender's. A worker may join at any time, so each task checks."""
+    if version != __version__:
+        worker = current_worker()
+        raise Interrupted(
+            f"Worker {worker.address if worker else ''} has sspch_dist {__version__}. "
+            f"Install sspch_dist {version}, as on the client, on the whole cluster."
+        )
     with task_settings():
         return function(shared, piece)
+
+
+def sendable(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return partial(run_task, function, version=__version__)
 
 
 def split(n_rows: int, span_rows: int) -> list[Span]:

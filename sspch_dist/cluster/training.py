@@ -15,13 +15,14 @@ from sspch_dist.cluster.passes.scan import ScanJob, scan
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.ledger import Overlap
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import PLAN_FIELDS, Settings
 from sspch_dist.core.solve.learning import check_labels, learn
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import locations
+from sspch_dist.storage import filesystem
 from sspch_dist.storage.checkpoint import Checkpoint, Saver, load_checkpoint
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes, positions_in
@@ -76,6 +77,7 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
                 f"These {int(signature[0]):,} rows are already in the model (batch {number} of {len(model.batches)}), "
                 "and would count twice. Give rows that it has not seen."
             )
+    _check_overlap(model.evidence.ledger.overlap(scanned.evidence.ledger))
     positions = positions_in(classes, model.classes)
     evidence = model.evidence.with_classes(positions, len(classes))
     evidence.absorb(scanned.evidence, _sampler(model.plan, settings))
@@ -83,6 +85,20 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
     if network is not None and network.classifier is not None:
         network = replace(network, classifier=network.classifier.with_classes(positions, len(classes)))
     return _solve_and_refine(scanned, settings, evidence, [*model.batches, signature], network)
+
+
+def _check_overlap(overlap: Overlap) -> None:
+    about = "" if overlap.exact else "about "
+    if overlap.same_item:
+        raise SspchError(
+            f"This batch overlaps an earlier one: {about}{overlap.same_item:,} of its items are already in the model, "
+            "with the same ids and features, and would count twice. Leave them out, or train afresh on all the rows."
+        )
+    if overlap.same_id:
+        notice(
+            f"The ids of {about}{overlap.same_id:,} items are already in the model, with other features. They are "
+            "added as new items; if they are revisions, which would count twice, train afresh instead."
+        )
 
 
 def _same_rows(earlier: np.ndarray, signature: np.ndarray) -> bool:
@@ -158,7 +174,7 @@ def _job(corpus: Corpus, settings: Settings, base: Model | None) -> object:
 
 
 def _resumed(checkpoint: str, job: object, n_rows: int) -> Checkpoint | None:
-    if not locations.exists(checkpoint):
+    if not filesystem.exists(checkpoint):
         return None
     state = load_checkpoint(checkpoint)
     if state.job != job:

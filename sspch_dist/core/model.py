@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
+from sspch_dist.core.ledger import Ledger
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
@@ -27,6 +28,7 @@ class Evidence:
     statistics: Statistics
     sample: Block  # bounded; for ITQ and validation
     n_rows: int  # the next batch's rows are numbered from here
+    ledger: Ledger = field(default_factory=Ledger.empty)  # of the rows that had ids
 
     def __sizeof__(self) -> int:
         """Lets dask account for a result, and spill it."""
@@ -36,10 +38,11 @@ class Evidence:
         self.statistics += other.statistics
         self.sample = sampler.merge([self.sample, other.sample])
         self.n_rows += other.n_rows
+        self.ledger = Ledger.merged([self.ledger, other.ledger])
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
-        return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows)
+        return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.ledger)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import arrays
-from sspch_dist.storage import locations
+from sspch_dist.storage import filesystem, locations
 from sspch_dist.storage.labels import natural_key
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
@@ -54,12 +54,10 @@ def resolve(text: str) -> Address:
 
 
 def _files(path: str) -> list[str]:
-    fs, plain = locations.filesystem(path)
-    if fs.isfile(plain) or arrays.is_zarr(path):
-        return [path]
-    if fs.isdir(plain):
+    kind = filesystem.kind(path)
+    if kind == "directory" and not arrays.is_zarr(path):
         known = (*arrays.SUFFIXES, *TEXT_SUFFIXES, *PARQUET_SUFFIXES, ".zarr")
-        names = [name for name in locations.children(path) if name[0] not in "._" and suffix_of(name) in known]
+        names = [name for name in filesystem.children(path) if name[0] not in "._" and suffix_of(name) in known]
         # A .txt beside other files is a note or a list of ids.
         names = [name for name in names if suffix_of(name) != ".txt"] or names
         if len(suffixes := sorted({suffix_of(name) for name in names})) > 1:
@@ -67,9 +65,10 @@ def _files(path: str) -> list[str]:
                 f"{path} mixes {' and '.join(suffixes)} files. Choose with a pattern: '{path}/*{suffixes[0]}'."
             )
         found = [f"{path}/{name}" for name in names]
+    elif kind is not None:
+        return [path]
     elif any(mark in path for mark in "*?["):
-        found = [fs.unstrip_protocol(name) if locations.is_remote(path) else name for name in fs.glob(plain)]
-        found = [name for name in found if not os.path.basename(name).startswith(".")]
+        found = [name for name in filesystem.matching(path) if not os.path.basename(name).startswith(".")]
         found = [name for name in found if not name.endswith(SIDECAR)] or found
     else:
         return []

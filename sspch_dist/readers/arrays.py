@@ -14,25 +14,24 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers import flat
 from sspch_dist.readers.catalogue import Catalogue, Entry, choose
 from sspch_dist.readers.options import ReadOptions, check_loadable
-from sspch_dist.storage import locations
-from sspch_dist.storage.chunks import open_store
+from sspch_dist.storage import filesystem, locations
+from sspch_dist.storage.headers import find_header
 from sspch_dist.storage.sources import MemorySource, Source, ZarrSource
-from sspch_dist.storage.transaction import read_header
+from sspch_dist.storage.zarr_stores import open_store
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5")
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def is_zarr(path: str) -> bool:
-    fs, plain = locations.filesystem(path)
-    return not fs.isfile(plain) and any(fs.isfile(f"{plain}/{marker}") for marker in ZARR_MARKERS)
+    return filesystem.kind(path) != "file" and any(filesystem.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
 
 
 def local_copy(path: str, options: ReadOptions) -> str:
     if not locations.is_remote(path):
         return path
-    fs, plain = locations.filesystem(path)
-    fs.get_file(plain, copy := options.scratch())
+    copy = options.scratch()
+    filesystem.download(path, copy)
     return copy
 
 
@@ -68,7 +67,7 @@ def _matlab_or_hdf5(path: str, selector: str | None, suffix: str) -> Catalogue:
 def _zarr(path: str, selector: str | None, options: ReadOptions, labels: bool) -> Source:
     import zarr
 
-    if header := read_header(path):
+    if header := find_header(path):
         raise SspchError(
             f"{path} is an sspch {header['kind']} store, not a plain array. Give it as the command's dataset."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from typing import IO, Any
 
@@ -10,8 +11,10 @@ import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import locations
+from sspch_dist.storage import filesystem, locations
 from sspch_dist.storage.sources import Source
+
+LONGEST_HEADER = 2**17
 
 
 class FlatFile(Source):
@@ -38,8 +41,9 @@ class FlatFile(Source):
     def _cells(self, first: int, count: int) -> np.ndarray:
         begin = self._offset + first * self.dtype.itemsize
         if locations.is_remote(self.paths[0]) and count:
-            fs, path = locations.filesystem(self.paths[0])
-            cells = np.frombuffer(fs.cat_file(path, start=begin, end=begin + count * self.dtype.itemsize), self.dtype)
+            cells = np.frombuffer(
+                filesystem.read(self.paths[0], begin, begin + count * self.dtype.itemsize), self.dtype
+            )
         else:
             cells = np.fromfile(self.paths[0], self.dtype, count, offset=begin) if count else np.empty(0, self.dtype)
         self._check_length(len(cells), count)
@@ -67,15 +71,14 @@ def npy_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dt
 
 
 def open_npy(path: str, name: str) -> FlatFile:
-    fs, plain = locations.filesystem(path)
-    with fs.open(plain, "rb") as file:
+    with io.BytesIO(filesystem.read(path, 0, LONGEST_HEADER)) as file:
         (shape, fortran, dtype), offset = npy_header(file, name), file.tell()
     if dtype.hasobject:
         raise SspchError(
             f"{name} holds pickled Python objects, which can run code and are never loaded. "
             "Save it as plain numbers or strings: array.astype(float), or array.astype(str)."
         )
-    if fs.size(plain) < offset + math.prod(shape) * dtype.itemsize:
+    if filesystem.size(path) < offset + math.prod(shape) * dtype.itemsize:
         raise SspchError(f"{name} is cut off: it is too short for its shape {shape}. Copy or save it again.")
     return FlatFile(path, name, shape, dtype, offset, fortran)
 

@@ -16,7 +16,7 @@ from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.readings import Input, Loaded, Reading, exactly, trailing
 from sspch_dist.readers.spools import FeatureFile, Spool, spool_ids
-from sspch_dist.storage import locations
+from sspch_dist.storage import filesystem
 from sspch_dist.storage.sources import MemorySource, Shards, Source, as_features
 
 MAX_COLUMNS = {False: 2**20, True: 2**24}  # dense, sparse
@@ -150,7 +150,7 @@ def _feature_file(path: str, selector: str | None, options: ReadOptions) -> Feat
 
         return parquet.read_features(path, selector, options)
     source, sidecar = arrays.open_array(path, selector, options), os.path.splitext(path)[0] + addresses.SIDECAR
-    return FeatureFile(source, id_source(sidecar, options, set(source.shape)) if locations.exists(sidecar) else None)
+    return FeatureFile(source, id_source(sidecar, options, set(source.shape)) if filesystem.exists(sidecar) else None)
 
 
 def _one_file_per_item(address: Address, options: ReadOptions) -> FeatureFile:

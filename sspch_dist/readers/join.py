@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 import duckdb
@@ -13,7 +15,7 @@ import scipy.sparse as sp
 
 from sspch_dist import progress
 from sspch_dist.core.blocks import Matrix, Rows, stack
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.dataset_store import id_batches
@@ -24,21 +26,30 @@ BUCKET_BYTES = 2**24
 SHOWN = 5
 
 
+def _no_room(error: Exception) -> StorageError:
+    return StorageError(f"Matching the ids failed: {error}. Free some space on the output's disk, and run it again.")
+
+
 class IdJoin:
     """Holds each input's ids as a table (id, position), and the items as the table `items` (id, place)."""
 
     def __init__(self, options: ReadOptions) -> None:
         settings: dict[str, Any] = {"memory_limit": MEMORY_LIMIT, "threads": 2, "autoinstall_known_extensions": False}
-        self._database = duckdb.connect(f"{options.scratch()}.duckdb", config=settings)
+        try:
+            self._database = duckdb.connect(f"{options.scratch()}.duckdb", config=settings)
+        except duckdb.IOException as error:
+            raise _no_room(error) from None
         self._database.execute("SET enable_progress_bar = false")
 
     def __enter__(self) -> IdJoin:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        self._database.close()
-        if isinstance(error, duckdb.IOException | duckdb.OutOfMemoryException):
-            raise SspchError(f"Matching the ids failed: {error}. Free some space on the output's disk.") from None
+        with suppress(duckdb.Error):  # closing writes a checkpoint that nobody needs
+            self._database.close()
+        # A failed write also surfaces as a failed commit, or as a fatal error.
+        if isinstance(error, duckdb.OperationalError | duckdb.FatalException):
+            raise _no_room(error) from None
 
     def add(self, table: str, ids: Source, distinct: bool = True) -> None:
         self._database.execute(f"CREATE TABLE {table} (id VARCHAR, position BIGINT)")
@@ -146,12 +157,12 @@ class Reordered(Source):
         for bucket, members in zip(buckets, np.split(order, starts[1:]), strict=False):
             values = rows[members].matrix()
             values = sp.csr_array(values) if self.sparse else values
+            parts = (values.data, values.indices, values.indptr) if self.sparse else (values,)
+            record = io.BytesIO()  # saved straight to a file, NumPy would not say that the disk is full
+            for array in (places[members], *parts):
+                np.save(record, array, allow_pickle=False)
             with open(f"{self.paths[0]}/{bucket}", "ab") as file:
-                for array in (
-                    places[members],
-                    *((values.data, values.indices, values.indptr) if self.sparse else (values,)),
-                ):
-                    np.save(file, array, allow_pickle=False)
+                file.write(record.getbuffer())
 
     def _dealt(self, file: IO[bytes]) -> Iterator[tuple[np.ndarray, Matrix]]:
         while file.tell() < os.fstat(file.fileno()).st_size:

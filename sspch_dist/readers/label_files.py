@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -23,6 +24,7 @@ from sspch_dist.readers.spools import spool_ids
 from sspch_dist.storage import labels
 from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.dataset_store import SparseWriter, StoredMatrix
+from sspch_dist.storage.headers import Snapshot
 from sspch_dist.storage.sources import Source
 
 SEPARATORS = (";", "|", ",")
@@ -144,7 +146,9 @@ def _coded(
     writer.close()
     parser.report(list(seen))
     classes = labels.ordered_classes(seen, name)
-    source = StoredMatrix(path, (n_rows, len(seen)), True, 1)
+    source = StoredMatrix(
+        Snapshot.of_scratch(os.path.dirname(path)), os.path.basename(path), (n_rows, len(seen)), True, 1
+    )
     source.name, source.origins = name, tuple(shard.path for shard in shards)
     return Loaded(source, labels.LabelCoding(classes, n_labelled, None, labels.positions_in(classes, seen)))
 

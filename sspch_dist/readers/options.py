@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage import locations
+from sspch_dist.storage import claims, disk, filesystem, locations
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,30 @@ def workspace(output: str | None) -> Iterator[str]:
 
     Its name follows from the output's, so a rerun clears what a killed run left.
     """
-    if output is None or locations.is_remote(output):
-        folder = tempfile.mkdtemp(prefix="sspch-")
+    if output is not None and not locations.is_remote(output):
+        with claims.locked(output) as exclusive:
+            # Without a lock, a folder of that name may be a live job's.
+            folder = locations.beside(output, "sspch-work" if exclusive else f"sspch-work-{uuid.uuid4().hex[:8]}")
+            filesystem.remove(folder)
+            try:
+                with _full_disk_named(output):
+                    os.makedirs(folder)
+                    yield folder
+            finally:
+                filesystem.remove(folder)
     else:
-        folder = os.path.join(os.path.dirname(output), f".{os.path.basename(output)}.sspch-work")
-        locations.remove(folder)
-        os.makedirs(folder)
+        with _full_disk_named(tempfile.gettempdir()), tempfile.TemporaryDirectory(prefix="sspch-") as folder:
+            yield folder
+
+
+@contextmanager
+def _full_disk_named(location: str) -> Iterator[None]:
     try:
-        yield folder
-    finally:
-        locations.remove(folder)
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise disk.write_failed(location, error) from None
+        raise
 
 
 def check_loadable(name: str, size: float, remedy: str) -> None:

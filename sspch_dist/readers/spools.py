@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from sspch_dist.readers.flat import FlatFile
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender
 from sspch_dist.storage.dataset_store import TEXT, StoredVector
+from sspch_dist.storage.headers import Snapshot
 from sspch_dist.storage.sources import Source
 
 BATCH_CELLS = 2**18
@@ -68,7 +70,7 @@ def _as_ids(names: Sequence[str]) -> np.ndarray:
 
 def _closed(writer: Appender, path: str, origins: Sequence[str]) -> Source:
     writer.close()
-    source = StoredVector(path)
+    source = StoredVector(Snapshot.of_scratch(os.path.dirname(path)), os.path.basename(path))
     source.name, source.origins = origins[0], tuple(origins)
     return source
 

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import locations
-from sspch_dist.storage.transaction import FORMAT_VERSIONS, check_header
+from sspch_dist.storage import filesystem
+from sspch_dist.storage.headers import FORMAT_VERSIONS, check_header
 from sspch_dist.version import __version__
 
 HEADER = "header.json"
@@ -71,18 +71,18 @@ class Archive:
 @contextmanager
 def writing(location: str, kind: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
     header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "written_by": __version__}
-    with locations.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
+    with filesystem.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
         yield Archive(file), header
         file.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
 
 
 @contextmanager
 def reading(location: str, kind: str, remedy: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
-    fs, path = locations.filesystem(location)
-    if not fs.isfile(path):
-        problem = "is a folder" if fs.exists(path) else "does not exist"
+    found = filesystem.kind(location)
+    if found in ("directory", None):
+        problem = "is a folder" if found else "does not exist"
         raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
-    with fs.open(path, "rb") as raw:
+    with filesystem.opened(location) as raw:
         try:
             with zipfile.ZipFile(raw) as file:
                 header = json.loads(file.read(HEADER))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,6 +14,7 @@ from sspch_dist.core.refine.optimiser import AdamW
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.solve.learning import Learned
+from sspch_dist.errors import Interrupted, StorageError
 from sspch_dist.storage import model_file
 from sspch_dist.storage.archive import Archive, reading, writing
 
@@ -46,6 +49,16 @@ class Saver:
 
     def __init__(self, location: str | None) -> None:
         self._location, self._due = location, 0.0
+
+    @contextmanager
+    def on_interruption(self, state: Checkpoint) -> Iterator[None]:
+        """The cluster and the storage fail between two updates of the state, so all that was done can be kept."""
+        try:
+            yield
+        except Interrupted:
+            with suppress(StorageError):
+                self.save(state)
+            raise
 
     def save(self, state: Checkpoint, only_if_due: bool = False) -> None:
         began = time.monotonic()

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import copy
 import json
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import google_crc32c
 import numpy as np
 import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, StorePath
 
-from sspch_dist.errors import SspchError
-from sspch_dist.storage.locations import absolute, filesystem, is_remote
+from sspch_dist.errors import SspchError, StorageError
+from sspch_dist.storage import disk
+from sspch_dist.storage.headers import Snapshot
+from sspch_dist.storage.locations import absolute, is_remote
+from sspch_dist.storage.retries import retried
+from sspch_dist.storage.zarr_stores import MissingChunk, StrictStore, UrlStore, open_store
 
 VECTOR_CHUNK = 2**16
-
-
-def open_store(location: str, read_only: bool = True) -> Any:
-    if is_remote(location):
-        filesystem(location)  # names the missing package, if any
-        return FsspecStore.from_url(location, read_only=read_only)
-    return LocalStore(location, read_only=read_only)
 
 
 def create_array(location: str, shape: tuple[int, ...], dtype: Any, chunk_rows: int, compress: bool = True) -> Any:
@@ -39,9 +38,16 @@ def create_array(location: str, shape: tuple[int, ...], dtype: Any, chunk_rows: 
 
 
 def write_rows(location: str, start: int, values: np.ndarray) -> None:
-    """Write whole chunks; each has one writer, so writes neither race nor differ when repeated."""
-    array = zarr.open_array(open_store(location, read_only=False), mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True})[start : start + len(values)] = values
+    """Write one whole chunk, durably. Each has one writer, so writes neither race nor differ when repeated."""
+    # Opened for writing, zarr would make the folder again if the job is over and has removed it.
+    metadata: Any = zarr.open_array(open_store(location), mode="r", zarr_format=3).metadata
+    path = StorePath(open_store(location, read_only=False))
+    array = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+    array[start : start + len(values)] = values
+    if not is_remote(location):
+        key = Path(metadata.encode_chunk_key((start // array.chunks[0], *[0] * (array.ndim - 1))))
+        for part in (key, *key.parents):
+            disk.sync(location / part)
 
 
 class Appender:
@@ -63,20 +69,6 @@ class Appender:
             self._array.append(np.concatenate(self._pending))
 
 
-class _MissingChunk(Exception):
-    pass
-
-
-class _StrictStore(WrapperStore):
-    """zarr reads a missing chunk as fill values and has no setting to refuse it."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None:
-            raise _MissingChunk(key)
-        return value
-
-
 class ChunkReader:
     """Reads row ranges of a zarr array. A failure names the array and the rows."""
 
@@ -87,6 +79,8 @@ class ChunkReader:
             self.location = absolute(store.root / path)
             if type(store) is LocalStore:
                 store = LocalStore(absolute(store.root), read_only=True)
+        elif isinstance(store, UrlStore):
+            self.location = f"{store.url}/{path}".rstrip("/")
         elif isinstance(store, FsspecStore):
             self.location = store.fs.unstrip_protocol(f"{store.path}/{path}").rstrip("/").removeprefix("file://")
         self.name = self.location or f"zarr array {array.name}"
@@ -95,6 +89,7 @@ class ChunkReader:
         self.store, self._path, self._metadata = store, path, array.metadata
         self.shape, self.dtype, self.chunk_rows = array.shape, array.dtype, array.chunks[0] if array.ndim else 1
         self._foreign, self._fill_missing, self._flipped = foreign, fill_missing, False
+        self._snapshot: Snapshot | None = None
         ours_on_disk = not foreign and type(store) is LocalStore
         self._plain_files = ours_on_disk and [type(codec) for codec in array.metadata.codecs] == [
             BytesCodec,
@@ -106,8 +101,18 @@ class ChunkReader:
         """An array in one of our own stores."""
         try:
             return cls(zarr.open_array(open_store(location), mode="r", zarr_format=3))
+        except SspchError:
+            raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise SspchError(f"{location} is missing or damaged ({error}). Restore the store or rebuild it.") from None
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, name: str) -> ChunkReader:
+        """An array of a finished store. Reads fail once the store has other contents."""
+        with snapshot.unchanged():
+            reader = cls.open(f"{snapshot.folder}/{name}")
+        reader._snapshot = snapshot
+        return reader
 
     def flipped(self) -> ChunkReader:
         """A reader of the same matrix, transposed."""
@@ -120,13 +125,20 @@ class ChunkReader:
 
     @cached_property
     def _array(self) -> Any:
-        store = self.store if self._fill_missing else _StrictStore(self.store)
+        store = self.store if self._fill_missing else StrictStore(self.store)
         return zarr.Array(zarr.AsyncArray(self._metadata, StorePath(store, self._path)))
 
+    def _unchanged(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._snapshot is None else self._snapshot.unchanged()
+
     def read(self, start: int, stop: int) -> np.ndarray:
+        with self._unchanged():
+            return self._read(start, stop)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
         try:
             return self._range(start, stop)
-        except MemoryError:
+        except (MemoryError, StorageError):
             raise
         except Exception:  # each codec has its own exception; reading chunk by chunk finds which one is at fault
             firsts = range(start - start % self.chunk_rows, stop, self.chunk_rows)
@@ -137,8 +149,9 @@ class ChunkReader:
         taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
         order = np.argsort(rows, kind="stable")
         chunks, firsts = np.unique(rows[order] // self.chunk_rows, return_index=True)
-        for chunk, wanted in zip(chunks, np.split(order, firsts[1:]), strict=False):
-            taken[wanted] = self._read_chunk(int(chunk) * self.chunk_rows)[rows[wanted] % self.chunk_rows]
+        with self._unchanged():
+            for chunk, wanted in zip(chunks, np.split(order, firsts[1:]), strict=False):
+                taken[wanted] = self._read_chunk(int(chunk) * self.chunk_rows)[rows[wanted] % self.chunk_rows]
         return taken
 
     def _range(self, start: int, stop: int) -> np.ndarray:
@@ -166,20 +179,28 @@ class ChunkReader:
     def _read_chunk(self, first: int) -> np.ndarray:
         last = min(first + self.chunk_rows, self.shape[0])
         where = f"{self.name}: the chunk for rows {first} to {last - 1}"
+        # Our stores are known by their fingerprints, so a job can go on once its chunk is restored.
+        failure = SspchError if self._foreign else StorageError
         try:
-            return self._range(first, last)
-        except _MissingChunk as key:
-            remedy = "Restore it or rebuild the store."
-            if self._foreign:
-                remedy = (
-                    f"zarr leaves out chunks that hold only {self._metadata.fill_value}; if that is what it means "
-                    'here, pass --missing-chunks fill (missing_chunks="fill" to Dataset). If not, restore it.'
-                )
-            raise SspchError(f"{where} is missing ({key}). {remedy}") from None
-        except MemoryError:
+            return retried(lambda: self._range(first, last), f"{where} could not be read")
+        except (MemoryError, StorageError):
             raise
-        except OSError as error:
-            raise SspchError(f"{where} could not be read ({error}). Check the storage and try again.") from None
         except Exception as error:
-            reason = "its checksum does not match" if "checksum" in str(error) else str(error)
-            raise SspchError(f"{where} is damaged ({reason}). Restore it or rebuild the store.") from None
+            cause = _first_cause(error)
+        if isinstance(cause, StorageError):
+            raise cause
+        if not isinstance(cause, MissingChunk):
+            reason = "its checksum does not match" if "checksum" in str(cause) else str(cause)
+            raise failure(f"{where} is damaged ({reason}). Restore it or rebuild the store.")
+        remedy = "Restore it or rebuild the store."
+        if self._foreign:
+            remedy = (
+                f"zarr leaves out chunks that hold only {self._metadata.fill_value}; if that is what it means "
+                'here, pass --missing-chunks fill (missing_chunks="fill" to Dataset). If not, restore it.'
+            )
+        raise failure(f"{where} is missing ({cause}). {remedy}")
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    """zarr gathers the failures of a shard's reads into groups."""
+    return _first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

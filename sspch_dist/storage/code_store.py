@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from sspch_dist.storage.chunks import ChunkReader
+from sspch_dist.storage.headers import open_complete
 from sspch_dist.storage.locations import Location, absolute
-from sspch_dist.storage.transaction import open_complete
 
 
 class Codes:
@@ -16,14 +16,14 @@ class Codes:
 
     def __init__(self, location: Location) -> None:
         self.location = absolute(location)
-        header, folder = open_complete(self.location, "codes")
+        header, snapshot = open_complete(self.location, "codes")
         self.n_bits: int = header["bits"]
         self.model_id: str = header["model_id"]
         self.view: str = header["view"]
         self._count: int = header["codes"]
-        self._codes = ChunkReader.open(f"{folder}/codes")
-        self._present = ChunkReader.open(f"{folder}/present") if header["codes"] < header["rows"] else None
-        self._ids = ChunkReader.open(f"{folder}/ids") if header["ids"] else None
+        self._codes = ChunkReader.of(snapshot, "codes")
+        self._present = ChunkReader.of(snapshot, "present") if header["codes"] < header["rows"] else None
+        self._ids = ChunkReader.of(snapshot, "ids") if header["ids"] else None
 
     @classmethod
     def open(cls, location: Location) -> Codes:

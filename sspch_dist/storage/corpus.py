@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
+from sspch_dist import progress
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.labels import LabelCoding
@@ -71,6 +72,7 @@ class Piece:
         runs = [extent.runs(view, self.span, self.step) for extent, view in zip(self.extents, self.views, strict=True)]
         labels = self._labels()
         for first in range(self.span[0], self.span[1], self.step):
+            progress.check_stop()
             rows = np.arange(first, min(first + self.step, self.span[1]))
             yield Block(
                 tuple(next(run) for run in runs), labels[rows[0] - self.span[0] : rows[-1] + 1 - self.span[0]], rows

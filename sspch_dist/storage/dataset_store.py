@@ -14,11 +14,12 @@ from sspch_dist import progress
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
 from sspch_dist.storage.corpus import Corpus, Extent
+from sspch_dist.storage.headers import Snapshot, open_complete, write_group
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.links import Links
 from sspch_dist.storage.locations import Location, absolute
 from sspch_dist.storage.sources import Source
-from sspch_dist.storage.transaction import Output, open_complete, write_group
+from sspch_dist.storage.transaction import Output
 
 CHUNK_BYTES = 2**23
 TEXT = np.dtypes.StringDType()
@@ -33,21 +34,14 @@ def chunk_rows_for(n_rows: int, row_bytes: float) -> int:
 class StoredMatrix(Source):
     """A dense array, or a group of CSR vectors, in one of our stores."""
 
-    def __init__(self, location: str, shape: tuple[int, int], sparse: bool, chunk_rows: int) -> None:
-        self.name, self.shape, self.sparse, self.chunk_rows, self.paths = (
-            location,
-            shape,
-            sparse,
-            chunk_rows,
-            (location,),
-        )
+    def __init__(self, snapshot: Snapshot, name: str, shape: tuple[int, int], sparse: bool, chunk_rows: int) -> None:
+        self.name, self.paths = f"{snapshot.folder}/{name}", (snapshot.location,)
+        self.shape, self.sparse, self.chunk_rows = shape, sparse, chunk_rows
         if sparse:
-            self._indptr, self._indices = (
-                ChunkReader.open(f"{location}/indptr"),
-                ChunkReader.open(f"{location}/indices"),
-            )
+            self._indptr = ChunkReader.of(snapshot, f"{name}/indptr")
+            self._indices = ChunkReader.of(snapshot, f"{name}/indices")
             self.density = self._indices.shape[0] / max(1, shape[0] * shape[1])
-        self._data = ChunkReader.open(f"{location}/data" if sparse else location)
+        self._data = ChunkReader.of(snapshot, f"{name}/data" if sparse else name)
         self.dtype = self._data.dtype
 
     def matrix(self, start: int, stop: int) -> Matrix:
@@ -60,21 +54,21 @@ class StoredMatrix(Source):
 
 
 class StoredVector(Source):
-    def __init__(self, location: str) -> None:
-        self._reader = ChunkReader.open(location)
-        self.name, self.shape, self.dtype, self.paths = "ids", self._reader.shape, self._reader.dtype, (location,)
-        self.chunk_rows = self._reader.chunk_rows
+    def __init__(self, snapshot: Snapshot, name: str) -> None:
+        self._reader = ChunkReader.of(snapshot, name)
+        self.name, self.paths = "ids", (snapshot.location,)
+        self.shape, self.dtype, self.chunk_rows = self._reader.shape, self._reader.dtype, self._reader.chunk_rows
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
         return self._reader.read(start, stop)
 
 
 class StoredView(StoredMatrix):
-    def __init__(self, folder: str, v: int, header: dict[str, Any]) -> None:
+    def __init__(self, snapshot: Snapshot, v: int, header: dict[str, Any]) -> None:
         view = header["views"][v]
         shape = view.get("items", header["rows"]), view["columns"]
-        super().__init__(f"{folder}/views/{v}", shape, view["sparse"], header["chunk_rows"])
-        self._present = ChunkReader.open(f"{folder}/present/{v}")
+        super().__init__(snapshot, f"views/{v}", shape, view["sparse"], header["chunk_rows"])
+        self._present = ChunkReader.of(snapshot, f"present/{v}")
 
     def rows(self, start: int, stop: int) -> Rows:
         """The values were checked when they were written, and checksums vouch for them since."""
@@ -83,23 +77,23 @@ class StoredView(StoredMatrix):
 
 def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
     location = absolute(location)
-    header, folder = open_complete(location, "dataset")
+    header, snapshot = open_complete(location, "dataset")
     n, classes = header["rows"], tuple(header["classes"])
-    views = tuple(StoredView(folder, v, header) for v in VIEWS)
+    views = tuple(StoredView(snapshot, v, header) for v in VIEWS)
     if "links" in header:
         return replace(
-            _open_linked(folder, header, views), fingerprint=header["fingerprint"], location=location
+            _open_linked(snapshot, header, views), fingerprint=header["fingerprint"], location=location
         ), header
-    pairs = ChunkReader.open(f"{folder}/chunk_pairs")
+    pairs = ChunkReader.of(snapshot, "chunk_pairs")
     edges = np.minimum(np.arange(pairs.shape[0] + 1) * header["chunk_rows"], n)
     corpus = Corpus(
         n_rows=n,
         view_names=tuple(view["name"] for view in header["views"]),
         views=views,
         extents=tuple(Extent(0, n, view.width, view.dtype, view.sparse) for view in views),
-        labels=StoredMatrix(f"{folder}/labels", (n, len(classes)), True, header["chunk_rows"]) if classes else None,
+        labels=StoredMatrix(snapshot, "labels", (n, len(classes)), True, header["chunk_rows"]) if classes else None,
         coding=LabelCoding(classes, header["labelled"]),
-        ids=StoredVector(f"{folder}/ids") if header["ids"] else None,
+        ids=StoredVector(snapshot, "ids") if header["ids"] else None,
         pair_census=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
         fingerprint=header["fingerprint"],
         location=location,
@@ -107,11 +101,11 @@ def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
     return corpus, header
 
 
-def _open_linked(folder: str, header: dict[str, Any], views: tuple[StoredView, ...]) -> Corpus:
+def _open_linked(snapshot: Snapshot, header: dict[str, Any], views: tuple[StoredView, ...]) -> Corpus:
     n_items, classes = views[0].shape[0], header["classes"]
-    labels = StoredMatrix(f"{folder}/labels", (n_items, len(classes)), True, header["chunk_rows"]).matrix(0, n_items)
-    pairs = ChunkReader.open(f"{folder}/links").read(0, header["links"])
-    ids = tuple(StoredVector(f"{folder}/ids/{v}") if header["views"][v]["ids"] else None for v in VIEWS)
+    labels = StoredMatrix(snapshot, "labels", (n_items, len(classes)), True, header["chunk_rows"]).matrix(0, n_items)
+    pairs = ChunkReader.of(snapshot, "links").read(0, header["links"])
+    ids = tuple(StoredVector(snapshot, f"ids/{v}") if header["views"][v]["ids"] else None for v in VIEWS)
     return Links(pairs, views, labels, ids).corpus([view["name"] for view in header["views"]], classes)
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import locations
+from sspch_dist.storage import claims, filesystem
 from sspch_dist.storage.chunks import ChunkReader
-from sspch_dist.storage.transaction import open_complete
+from sspch_dist.storage.headers import open_complete
 
 Batch = dict[str, list[Any]]  # column name → values
 
@@ -37,12 +37,14 @@ def spreadsheet_text(text: str) -> str:
 def check_export(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
     if os.path.splitext(location)[1].lower() not in (".csv", ".parquet"):
         raise SspchError(f"Cannot tell what format {location} should be. End its name in .csv or .parquet.")
-    locations.check_file_output(location, overwrite, inputs)
+    claims.check_file_output(location, overwrite, inputs)
 
 
-def export(location: str, batches: Iterable[Batch]) -> None:
-    with locations.atomic_file(location) as file:
-        (_write_csv if location.lower().endswith(".csv") else _write_parquet)(file, iter(batches))
+def export(output: claims.FileOutput, batches: Iterable[Batch]) -> None:
+    write = _write_csv if output.location.lower().endswith(".csv") else _write_parquet
+    with filesystem.atomic_file(output.location) as file:
+        write(file, iter(batches))
+        output.confirm()
 
 
 def _write_csv(file: Any, batches: Iterator[Batch]) -> None:
@@ -73,9 +75,9 @@ def _write_parquet(file: Any, batches: Iterator[Batch]) -> None:
 
 def predictions(location: str) -> Iterator[Batch]:
     """A propagation store's items that have a view: id, label, every predicted label, score, and whether given."""
-    header, folder = open_complete(location, "propagation")
+    header, snapshot = open_complete(location, "propagation")
     names = ("scores", "predicted", "labelled", "present", *(["ids"] if header["ids"] else []))
-    readers, classes = {name: ChunkReader.open(f"{folder}/{name}") for name in names}, np.array(header["classes"])
+    readers, classes = {name: ChunkReader.of(snapshot, name) for name in names}, np.array(header["classes"])
     for start in range(0, header["rows"], step := readers["present"].chunk_rows):
         arrays = {name: reader.read(start, min(start + step, header["rows"])) for name, reader in readers.items()}
         if len(kept := np.flatnonzero(arrays["present"])):

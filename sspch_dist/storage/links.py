@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import VIEWS, Rows, stack
+from sspch_dist.core.ledger import keys_of
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.sources import DaskSource, MemorySource, Source, Span
@@ -132,6 +134,18 @@ class Links:
             items = index[index[:, v] >= 0, v]
             names[index[:, v] >= 0, v] = ids.matrix(0, ids.shape[0])[items] if ids else items
         return names
+
+    def row_keys(self) -> Source | None:
+        """Each row's key in a model's ledger, from the ids of both its items."""
+        index = self.row_index()
+        keys = np.zeros(len(index), np.uint64)
+        for v, ids in enumerate(self.ids):
+            if ids is not None:
+                starts = range(0, ids.shape[0], VECTOR_CHUNK)
+                parts = [keys_of(ids.matrix(start, min(start + VECTOR_CHUNK, ids.shape[0]))) for start in starts]
+                of_items = np.concatenate([*parts, np.zeros(1, np.uint64)])  # the last is for the index -1
+                keys += of_items[index[:, v]] * np.uint64(2 * v + 1)  # so that a link's direction counts
+        return MemorySource(keys, "keys") if any(self.ids) else None
 
     def identity(self) -> Any:
         identities = [source.identity() for source in (*self.views, *filter(None, self.ids))]

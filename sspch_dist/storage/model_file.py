@@ -10,6 +10,7 @@ import numpy as np
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.ledger import Ledger
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
 from sspch_dist.core.settings import Settings
@@ -17,7 +18,6 @@ from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage import locations
 from sspch_dist.storage.archive import Archive, reading, writing
 
 SYMMETRIC = ("/x0x0", "/x1x1", "/zz")
@@ -37,7 +37,6 @@ def save_model(model: Model, location: str, statistics: bool = True) -> None:
             "evidence": put_evidence(archive, model.evidence if statistics else None),
             "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
         }
-    locations.remove_partial_files(location)
 
 
 def load_model(location: str) -> Model:
@@ -166,6 +165,7 @@ def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] 
         "sample_present": [archive.put(f"sample/present{v}", sample.views[v].present) for v in VIEWS],
         "sample_labels": archive.put("sample/labels", sample.labels),
         "sample_rows": archive.put("sample/rows", sample.rows),
+        "ledger": archive.put_all("ledger", vars(evidence.ledger)),
     }
 
 
@@ -180,7 +180,8 @@ def get_evidence(archive: Archive, evidence: dict[str, Any] | None) -> Evidence 
         Rows.packed(archive.get(evidence["sample_views"][v]), archive.get(evidence["sample_present"][v])) for v in VIEWS
     )
     sample = Block(views, archive.get(evidence["sample_labels"]), archive.get(evidence["sample_rows"]))
-    return Evidence(Statistics(sums), sample, evidence["n_rows"])
+    ledger = Ledger(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
+    return Evidence(Statistics(sums), sample, evidence["n_rows"], ledger)
 
 
 def _symmetric(lower: np.ndarray) -> np.ndarray:

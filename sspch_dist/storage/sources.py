@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sspch_dist.clients import compute
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import locations
+from sspch_dist.storage import filesystem
 from sspch_dist.storage.chunks import ChunkReader
 
 Span = tuple[int, int]
@@ -54,7 +54,7 @@ class Source:
 
     def identity(self) -> Any:
         """A JSON value that changes when the contents do; None if there is none to be had."""
-        stamps = [locations.stamp(path) for path in self.origins or self.paths]
+        stamps = [filesystem.stamp(path) for path in self.origins or self.paths]
         return [self.name, list(self.shape), stamps] if stamps else None
 
     def runs(self, start: int, stop: int, step: int) -> Iterator[Rows]:

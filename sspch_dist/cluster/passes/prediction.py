@@ -53,4 +53,7 @@ def predict_to(
     kernel, corpus = partial(_stored, model.predictor(v), v, model.multi_label), one_view(model, corpus, v)
     header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": False, "view": model.view_names[v]}
     columns, footprint = score_columns(model), _footprint(model, corpus, 9 * len(model.classes) + 64)
-    return outputs.write_store("predict", corpus, kernel, columns, footprint, block_rows, location, overwrite, header)
+    if_empty = f"No row has the view {model.view_names[v]!r}. Check the source and --view."
+    return outputs.write_store(
+        "predict", corpus, kernel, columns, footprint, block_rows, location, overwrite, header, if_empty
+    )

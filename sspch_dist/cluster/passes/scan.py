@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.ledger import Ledger, keys_of
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.storage.checkpoint import Checkpoint, Saver
+from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.corpus import Corpus, Piece
 
 LIGHT_FEATURES = 800  # in both views together; the sums are then about 25 MB
@@ -29,10 +33,23 @@ class ScanJob:
 def scan_piece(job: ScanJob, piece: Piece) -> Evidence:
     statistics = Statistics()
     parts: list[Block] = []
+    keys, entries = _keys(piece), []
     for block in piece.blocks():
         statistics.add_block(block, job.maps, job.unit_labels)
         job.sampler.add(parts, job.sampler.pick(replace(block, rows=block.rows + job.first_row)))
-    return Evidence(statistics, job.sampler.merge(parts), piece.span[1] - piece.span[0])
+        if keys is not None:
+            entries.append(Ledger.of(block, keys[block.rows - piece.span[0]]))
+    return Evidence(statistics, job.sampler.merge(parts), piece.span[1] - piece.span[0], Ledger.merged(entries))
+
+
+def _keys(piece: Piece) -> np.ndarray | None:
+    """The rows' keys in the ledger. Linked rows have no ids, and come with their keys instead."""
+    if piece.ids is None:
+        return None
+    step = max(piece.ids.chunk_rows, VECTOR_CHUNK)
+    start, stop = piece.span
+    runs = (piece.ids.matrix(first, min(first + step, stop)) for first in range(start, stop, step))
+    return np.concatenate([ids if ids.dtype == np.uint64 else keys_of(ids) for ids in runs])
 
 
 def _fresh_sum(sampler: Sampler, *parts: Evidence) -> Evidence:
@@ -55,15 +72,17 @@ def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver:
     can count twice, a lost worker takes only its current span with it, and the running total is the checkpoint.
     """
     spans = tasks.split(corpus.n_rows, state.span_rows)
-    pieces = tasks.pieces(replace(corpus, ids=None), spans[state.done :], state.block_rows)
+    ids = corpus.ids if corpus.links is None else corpus.links.row_keys()
+    pieces = tasks.pieces(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
     if runner.from_graph:
         return runner.reduce("scan", scan_piece, job, pieces, partial(_fresh_sum, job.sampler))
-    for part in runner.map("scan", scan_piece, job, pieces, _tasks_ahead(job)):
-        if state.evidence is None:
-            state.evidence = _fresh_sum(job.sampler, part)
-        else:
-            state.evidence.absorb(part, job.sampler)
-        state.done += 1
-        saver.save(state, only_if_due=state.done < len(spans))
+    with saver.on_interruption(state):
+        for part in runner.map("scan", scan_piece, job, pieces, _tasks_ahead(job)):
+            if state.evidence is None:
+                state.evidence = _fresh_sum(job.sampler, part)
+            else:
+                state.evidence.absorb(part, job.sampler)
+            state.done += 1
+            saver.save(state, only_if_due=state.done < len(spans))
     assert state.evidence is not None  # a corpus has rows
     return state.evidence

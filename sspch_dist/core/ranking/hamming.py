@@ -7,7 +7,7 @@ whether any can be a hit, and only then is the run looked at code by code.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,13 @@ TILE = 4 * RUN
 MAX_RADIUS_HITS = 50_000_000
 
 CodeBlocks = Iterable[tuple[np.ndarray, np.ndarray | int]]  # packed codes, with their row numbers or the first
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return njit(nogil=True, cache=True)(function)
+    except RuntimeError:  # no folder can take the cache, so each process compiles for itself
+        return njit(nogil=True)(function)
 
 
 def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +98,7 @@ def _bit_counter(_typing_context: Any, total: Any, a: Any, b: Any) -> Any:
 _add_differing_bits: Any = intrinsic(_bit_counter)
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _load_tile(codes: Any, start: int, tile: Any) -> int:
     """Transpose, so that a word of consecutive codes is contiguous."""
     count = min(TILE, len(codes) - start)
@@ -122,7 +129,7 @@ def _key(distance: Any, position: int, rows: Any, first: int) -> Any:
     return (distance << ROW_BITS) | (rows[position] if len(rows) else first + position)
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _replace_largest(heaps: Any, q: int, key: int) -> None:
     parent, k = 0, heaps.shape[1]
     while 2 * parent + 1 < k:
@@ -136,7 +143,7 @@ def _replace_largest(heaps: Any, q: int, key: int) -> None:
     heaps[q, parent] = key
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _update_heaps(queries: Any, codes: Any, rows: Any, first: int, shape: Any, heaps: Any) -> None:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     worst = heaps[:, 0] >> ROW_BITS
@@ -153,7 +160,7 @@ def _update_heaps(queries: Any, codes: Any, rows: Any, first: int, shape: Any, h
                             worst[q] = heaps[q, 0] >> ROW_BITS
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _collect(queries: Any, codes: Any, rows: Any, first: int, shape: Any, radius: int, room: int) -> Any:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     hits = [np.int64(0) for _ in range(0)]
@@ -170,7 +177,7 @@ def _collect(queries: Any, codes: Any, rows: Any, first: int, shape: Any, radius
     return np.array(hits).reshape(-1, 2)
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _count(queries: Any, wanted: Any, codes: Any, indptr: Any, indices: Any, counts: Any) -> None:
     for q in range(len(queries)):
         for i in range(len(codes)):

@@ -1,0 +1,91 @@
+"""What a local or mounted disk adds: syncing, renaming and hard links."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from sspch_dist.errors import StorageError
+from sspch_dist.storage.locations import beside, is_remote
+
+PARTIAL = r"[0-9a-f]{32}\.partial"  # the end of the name of a file that we, or zarr, have yet to rename
+CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # some mounts, above all for folders
+
+
+def write_failed(location: str, error: OSError) -> StorageError:
+    return StorageError(
+        f"Could not write {location}: {error.strerror or error}. Any earlier output is intact. "
+        "Free some space or choose another output, then run the command again."
+    )
+
+
+def sync(path: str | Path) -> None:
+    """Make a file's contents, or a folder's names, outlast a power cut."""
+    if os.name == "nt":  # it opens no folder, and syncs no file that is open for reading
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(folder: str, files: bool = True) -> None:
+    """Also drops the files that killed writers left unrenamed."""
+    for parent, _, names in os.walk(folder, topdown=False):
+        for name in names:
+            if re.search(f"{PARTIAL}$", name):
+                Path(parent, name).unlink(missing_ok=True)
+            elif files:
+                sync(f"{parent}/{name}")
+        sync(parent)
+    sync(os.path.dirname(folder))
+
+
+def link_tree(source: str, target: str) -> None:
+    for parent, _, names in os.walk(source):
+        mirror = target + parent.removeprefix(source)
+        os.mkdir(mirror)
+        for name in names:
+            with suppress(FileNotFoundError):  # a stray task's file, renamed since
+                os.link(f"{parent}/{name}", f"{mirror}/{name}")
+
+
+@contextmanager
+def atomic_file(location: str) -> Iterator[IO[bytes]]:
+    target = Path(location).resolve()
+    partial = Path(beside(str(target), f"{uuid.uuid4().hex}.partial"))
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+        with suppress(PermissionError):  # a folder that may be written to, but not read
+            sync(target.parent)
+    except OSError as error:
+        raise write_failed(location, error) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def remove_partial_files(location: str) -> None:
+    """Delete what killed writers of `location` left beside it."""
+    if is_remote(location):
+        return
+    target = Path(location).resolve()
+    with suppress(OSError):
+        for name in os.listdir(target.parent):
+            if re.fullmatch(rf"\.{re.escape(target.name)}\.{PARTIAL}", name):
+                (target.parent / name).unlink()

@@ -1,0 +1,245 @@
+"""Every call on a file system, local or remote.
+
+fsspec's `rm`, `copy`, `cat` and `glob` read a name as a pattern, and its `exists` and `isdir` take a failure for a no.
+Here a name means itself, and a failure is retried and then reported.
+"""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import os
+import posixpath
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any, TypeVar
+
+from sspch_dist.errors import SspchError, StorageError
+from sspch_dist.storage import disk
+from sspch_dist.storage.locations import beside, is_remote
+from sspch_dist.storage.retries import ABSENT, is_denial, retried
+
+Result = TypeVar("Result")
+
+
+def _connect(location: str) -> tuple[Any, str]:
+    import fsspec
+
+    if not is_remote(location):
+        return fsspec.filesystem("file"), location
+    try:
+        fs, path = fsspec.core.url_to_fs(location)
+        if fs.async_impl:
+            fs, path = fsspec.core.url_to_fs(location, use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        raise SspchError(
+            f"Cannot reach {location}: {error}. Install the fsspec package for this protocol (s3fs for s3://)."
+        ) from None
+    fs.invalidate_cache()  # other processes write here too
+    return fs, path
+
+
+def _call(location: str, verb: str, action: Callable[[Any, str], Result]) -> Result:
+    def reconnect() -> None:  # a new connection reads the credentials again
+        with suppress(Exception):
+            _connect(location)[0].clear_instance_cache()
+
+    return retried(lambda: action(*_connect(location)), f"Could not {verb} {location}", reconnect)
+
+
+def _lookup(location: str, action: Callable[[Any, str], Result]) -> Result:
+    """To credentials that may list only a prefix, S3 can answer 403 for an object that is not there."""
+    try:
+        return _call(location, "read", action)
+    except StorageError as error:
+        folder, _, name = location.rpartition("/")
+        if is_remote(folder) and is_denial(error.__cause__) and name not in children(folder):
+            raise FileNotFoundError(location) from None
+        raise
+
+
+def kind(location: str) -> str | None:
+    """What is there: "file", "directory" or None. Links are followed."""
+    if not is_remote(location):
+        return "directory" if os.path.isdir(location) else "file" if os.path.exists(location) else None
+    try:
+        return _lookup(location, lambda fs, path: fs.info(path))["type"]
+    except ABSENT:
+        return None
+    except StorageError as error:
+        if is_denial(error.__cause__) and children(location):  # the allowed prefix itself
+            return "directory"
+        raise
+
+
+def exists(location: str) -> bool:
+    return kind(location) is not None
+
+
+def size(location: str) -> int:
+    return _lookup(location, lambda fs, path: fs.size(path))
+
+
+def children(location: str) -> list[str]:
+    """The names in a folder; none if there is no such folder."""
+
+    def listed(fs: Any, path: str) -> list[str]:
+        if not is_remote(location):
+            return os.listdir(path)
+        names = [name.rstrip("/") for name in fs.ls(path, detail=False)]
+        return [posixpath.basename(name) for name in names if name != path.rstrip("/")]
+
+    try:
+        return sorted(set(_call(location, "list", listed)))
+    except ABSENT:
+        return []
+
+
+def descendants(location: str, depth: int | None = None, folders: bool = False) -> list[str]:
+    """What lies below a folder, relative to it."""
+
+    def found(fs: Any, path: str) -> list[str]:
+        prefix = f"{path.rstrip('/')}/"
+        names = fs.find(path, maxdepth=depth, withdirs=folders)
+        return [name.removeprefix(prefix) for name in names if name.startswith(prefix) and name != prefix]
+
+    return _call(location, "list", found)
+
+
+def stamp(location: str) -> list[Any]:
+    """Changes when the file, or any file in the folder, does."""
+
+    def digested(fs: Any, path: str) -> str:
+        digest = hashlib.sha256()
+        for name, info in sorted(fs.find(path, detail=True).items()):
+            info = fs.info(os.path.realpath(name)) if info.get("islink") else info
+            digest.update(repr([name, *(info.get(key) for key in ("size", "mtime", "ETag", "etag"))]).encode())
+        return digest.hexdigest()
+
+    return [location, _call(location, "list", digested)]
+
+
+def read(location: str, start: int | None = None, end: int | None = None) -> bytes:
+    return _lookup(location, lambda fs, path: fs.cat_file(path, start=start, end=end))
+
+
+def read_if_any(location: str) -> bytes | None:
+    try:
+        return read(location)
+    except ABSENT:
+        return None
+
+
+def download(location: str, target: str) -> None:
+    _lookup(location, lambda fs, path: fs.get_file(path, target))
+
+
+@contextmanager
+def opened(location: str) -> Iterator[IO[bytes]]:
+    """For reading. A remote file is fetched first, so that a failed request cannot pass for damage."""
+    if not is_remote(location):
+        with open(location, "rb") as file:
+            yield file
+        return
+    with tempfile.TemporaryDirectory(prefix="sspch-") as folder:
+        download(location, f"{folder}/copy")
+        with open(f"{folder}/copy", "rb") as file:
+            yield file
+
+
+def write(location: str, contents: bytes) -> None:
+    """The file appears whole or not at all."""
+    if is_remote(location):
+        _upload(location, lambda fs, path: fs.pipe_file(path, contents))
+    else:
+        with disk.atomic_file(location) as file:
+            file.write(contents)
+
+
+@contextmanager
+def atomic_file(location: str) -> Iterator[IO[bytes]]:
+    """A seekable file that takes the place of `location` only once it is whole."""
+    if not is_remote(location):
+        with disk.atomic_file(location) as file:
+            yield file
+        return
+    with tempfile.NamedTemporaryFile() as staged:
+        yield staged
+        staged.flush()
+        _upload(location, lambda fs, path: fs.put_file(staged.name, path))
+
+
+def _has_real_folders(fs: Any) -> bool:
+    """Such file systems can rename; object stores inherit a copy-and-delete."""
+    from fsspec import AbstractFileSystem
+
+    return not fs.async_impl and type(fs).mv is not AbstractFileSystem.mv
+
+
+def _upload(location: str, put: Callable[[Any, str], object]) -> None:
+    def whole(fs: Any, path: str) -> None:
+        if not _has_real_folders(fs):
+            put(fs, path)  # an object appears whole by itself
+            return
+        partial = beside(path, f"{uuid.uuid4().hex}.partial")
+        fs.makedirs(posixpath.dirname(path), exist_ok=True)
+        try:
+            put(fs, partial)
+            fs.mv(partial, path)
+        except BaseException:
+            with suppress(OSError):
+                fs.rm_file(partial)
+            raise
+
+    try:
+        _call(location, "write", whole)
+    except ABSENT:
+        raise StorageError(f"Could not write {location}: its bucket or folder does not exist. Check the URL.") from None
+
+
+def remove(location: str) -> None:
+    """A file, or a folder with all that it holds."""
+
+    def removed(fs: Any, path: str) -> None:
+        if not is_remote(location):
+            shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+            return
+        entries = fs.find(path, withdirs=_has_real_folders(fs), detail=True)
+        files = [name for name, info in entries.items() if info["type"] != "directory"]
+        if fs.async_impl and len(files) > 1 and not any(map(glob.has_magic, files)):
+            fs.rm(files)  # a thousand to a request
+        else:
+            for name in files:
+                with suppress(*ABSENT):
+                    fs.rm_file(name)
+        for name in sorted(set(entries) - set(files), reverse=True):
+            with suppress(OSError):  # another writer may have put something there since
+                fs.rmdir(name)
+
+    with suppress(*ABSENT):
+        _call(location, "remove", removed)
+
+
+def remove_if_empty(folder: str) -> None:
+    with suppress(OSError):
+        fs, path = _connect(folder)
+        if _has_real_folders(fs):
+            fs.rmdir(path)
+
+
+def matching(pattern: str) -> list[str]:
+    """What a glob names. Folders that exist under their literal names, the current one among them, are not patterns."""
+    from fsspec.utils import glob_translate
+
+    parts = pattern.split("/")
+    literal = next(i for i, part in enumerate(parts) if glob.has_magic(part))
+    while literal < len(parts) - 1 and kind("/".join(parts[: literal + 1])) == "directory":
+        literal += 1
+    folder, rest = "/".join(parts[:literal]), "/".join(parts[literal:])
+    depth = None if "**" in rest else len(parts) - literal
+    wanted = re.compile(glob_translate(rest))
+    return [f"{folder}/{name}" for name in descendants(folder or "/", depth, folders=True) if wanted.match(name)]

@@ -1,0 +1,140 @@
+"""The header of our zarr stores, and reading the contents that it describes and no others."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from sspch_dist.errors import SspchError
+from sspch_dist.storage import filesystem
+from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.retries import ABSENT
+
+FORMAT_VERSIONS = {"dataset": 2, "codes": 1, "propagation": 1, "model": 2, "checkpoint": 2}
+METADATA = "zarr.json"
+PROGRESS = "progress"
+CLAIM = f"{PROGRESS}/claim"
+MAKERS = {"dataset": "ingest", "codes": "encode", "propagation": "propagate"}
+
+Header = dict[str, Any]
+
+
+def check_header(header: Header, kind: str, location: str) -> None:
+    if header.get("kind") != kind:
+        raise SspchError(f"{location} holds {header.get('kind')}, not {kind}. Check the order of the arguments.")
+    if header["format_version"] > FORMAT_VERSIONS[kind]:
+        raise SspchError(
+            f"{location} is in {kind} format {header['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSIONS[kind]}. Upgrade sspch_dist."
+        )
+
+
+def _parsed(metadata: bytes | None, location: str) -> Header | None:
+    try:
+        return None if metadata is None else json.loads(metadata).get("attributes", {}).get("sspch")
+    except (ValueError, AttributeError):
+        raise SspchError(f"{location}/{METADATA} is damaged. Restore the store, or delete and rebuild it.") from None
+
+
+def read_header(location: str) -> Header | None:
+    """None if the place holds no finished store of ours."""
+    header = _parsed(filesystem.read_if_any(f"{location}/{METADATA}"), location)
+    return header if header and header["complete"] else None
+
+
+def is_unfinished(location: str) -> bool:
+    """Whether a job has begun to write a first store here."""
+    header = _parsed(filesystem.read_if_any(f"{location}/{METADATA}"), location)
+    if header is not None:
+        return not header["complete"]  # as the first release marked it
+    return filesystem.exists(f"{location}/{CLAIM}")
+
+
+def find_header(location: str) -> Header | None:
+    """As `read_header`, for a place that may hold other things too; an unfinished store is refused."""
+    header = read_header(location)
+    if header is None and is_unfinished(location):
+        raise _unfinished(location)
+    return header
+
+
+def _unfinished(location: str) -> SspchError:
+    return SspchError(f"{location} is unfinished: the job that writes it stopped or still runs. Run it again.")
+
+
+def write_group(location: str, header: Header | None = None) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {"sspch": header} if header else {}}
+    filesystem.write(f"{location}/{METADATA}", json.dumps(group, indent=1).encode())
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A store as it was when its header was read. It is small enough to travel in every task."""
+
+    location: str
+    folder: str  # which holds the arrays
+    digest: str | None  # of the header
+
+    @classmethod
+    def of_scratch(cls, folder: str) -> Snapshot:
+        """A job's own working copies, which have no header and no other writer."""
+        return cls(folder, folder, None)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Around every read. Only at the root on a disk do new arrays take the names of old ones."""
+        if self.digest is None:
+            yield
+            return
+        try:
+            if is_remote(self.location) or self.folder != self.location:
+                yield
+            else:
+                with self._same_header_throughout():
+                    yield
+        except SspchError:
+            if _digest(filesystem.read_if_any(f"{self.location}/{METADATA}")) != self.digest:
+                raise self._replaced() from None
+            raise
+
+    @contextmanager
+    def _same_header_throughout(self) -> Iterator[None]:
+        """A header is replaced before its arrays are. Held open, its file cannot be mistaken for a later one."""
+        path = f"{self.location}/{METADATA}"
+        try:
+            with open(path, "rb") as file:
+                if _digest(file.read()) != self.digest:
+                    raise self._replaced()
+                yield
+                if not os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                    raise self._replaced()
+        except ABSENT:
+            raise self._replaced() from None
+
+    def _replaced(self) -> SspchError:
+        return SspchError(
+            f"{self.location} was replaced or removed after it was opened. Open it again, or run the command again."
+        )
+
+
+def _digest(metadata: bytes | None) -> str:
+    return hashlib.sha256(metadata or b"").hexdigest()
+
+
+def open_complete(location: str, kind: str) -> tuple[Header, Snapshot]:
+    metadata = filesystem.read_if_any(f"{location}/{METADATA}")
+    header = _parsed(metadata, location)
+    if header is None:
+        if is_unfinished(location):
+            raise _unfinished(location)
+        problem = f"is not an sspch {kind} store" if filesystem.exists(location) else "does not exist"
+        raise SspchError(f"{location} {problem}. Check the path, or make one with `sspch {MAKERS[kind]}`.")
+    check_header(header, kind, location)
+    if not header["complete"]:
+        raise _unfinished(location)
+    return header, Snapshot(location, f"{location}/{header['folder']}".rstrip("/"), _digest(metadata))
