@@ -1,7 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= >=3.13
 BIN := .venv/bin
+SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test lint bench drill
+.PHONY: install demo test test-slow test-lowest test-newest lint bench stress drill drill-slurm
 
 install: .venv/.installed
 
@@ -20,7 +22,21 @@ demo: .venv/.installed
 	$(BIN)/sspch demo
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
+
+test-slow: .venv/.dev-installed
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
+
+# The lowest declared version of each dependency, on the lowest Python; and the newest of both.
+test-lowest: RESOLUTION := lowest-direct
+test-lowest: VERSION := 3.11
+test-newest: RESOLUTION := highest
+test-newest: VERSION := $(NEWEST_PYTHON)
+test-lowest test-newest: .venv/.dev-installed
+	$(BIN)/uv venv --quiet --clear --python '$(VERSION)' .venv/$@
+	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv/$@ --no-deps dask-kubernetes
+	.venv/$@/bin/pytest $(SIDE_BY_SIDE) $(TESTS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -36,3 +52,9 @@ bench: .venv/.dev-installed
 # Needs root, for network namespaces.
 drill: .venv/.dev-installed
 	$(BIN)/python tests/multi_host.py --namespaces
+
+drill-slurm: .venv/.dev-installed
+	$(BIN)/python tests/slurm_drill.py
+
+stress: .venv/.dev-installed
+	$(BIN)/python tests/stress.py 200

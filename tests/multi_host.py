@@ -46,6 +46,11 @@ def wait_until(condition, what, seconds=90):
         time.sleep(0.02)
 
 
+def hear_ctrl_c():
+    """For a child process: a shell's background job, and so a test run in one, ignores SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def listening(address, port):
     with socket.socket() as probe:
         return probe.connect_ex((address, port)) == 0

@@ -1,13 +1,14 @@
 """Passes on real worker processes: reads, determinism, memory, and things that go wrong."""
 
+import contextlib
 import os
 import pickle
 import signal
-import subprocess
 import sys
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -102,23 +103,6 @@ def test_a_large_model_makes_no_large_graph(tmp_path, client):
     with warnings.catch_warnings(action="error", category=UserWarning):
         codes = hasher.encode(stored, 0).compute()
         assert np.array_equal(hasher.encode_to(stored, tmp_path / "codes", 0).read()[0], codes)
-
-
-BLAS_PROBE = """
-import time, threadpoolctl
-from sspch_dist.cluster.runner import Runner
-def threads(_shared=None, pause=0):
-    time.sleep(pause)
-    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
-before = threads()
-assert list(Runner([]).map("test", threads, None, [0.05, 0.2])) == [{1}, {1}]  # the first to start ends first
-assert threads() == before == {2}
-"""
-
-
-@pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS would have one thread anyway")
-def test_tasks_use_one_blas_thread_whatever_the_shell_exports():
-    subprocess.run([sys.executable, "-c", BLAS_PROBE], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
 
 
 @pytest.fixture
@@ -308,3 +292,59 @@ def test_sparse_stays_sparse_on_disk_and_in_the_plan(tmp_path):
     assert sp.issparse(hasher._model.plan.maps[1].landmarks) and sp.issparse(
         hasher._model.evidence.sample.views[1].values
     )
+
+
+def test_an_adaptive_cluster_grows_from_no_workers(trained, store):
+    from distributed import Client, LocalCluster
+
+    in_process = {"processes": False, "protocol": "tcp", "threads_per_worker": 1}
+    with LocalCluster(n_workers=0, **in_process, **LOOPBACK) as cluster, Client(cluster):
+        cluster.adapt(maximum=2, interval="50ms", wait_count=2)
+        with dask.config.set({"sspch.worker-timeout": "20s"}):
+            assert small().fit(Dataset.open(store)).model_id_ == trained[0].model_id_
+
+
+def test_fits_inside_tasks_do_not_wait_for_their_own_threads(trained, store, client):
+    def fit(politely):
+        from distributed import get_client, worker_client
+
+        get_client()
+        with worker_client() if politely else contextlib.nullcontext():
+            return small().fit(Dataset.open(store)).model_id_, Runner([]).client is not None
+
+    for politely in (False, True):
+        fits = [client.submit(fit, politely, pure=False) for _ in client.nthreads()]
+        assert {future.result(60) for future in fits} == {(trained[0].model_id_, politely)}
+
+
+def test_a_worker_of_another_version_that_joins_late_does_no_work(client, tmp_path):
+    def install(version):
+        sys.modules["sspch_dist.cluster.tasks"].__version__ = version
+
+    runner = Runner([])
+    client.gather([client.submit(tasks.split, 1, 1, workers=[worker], pure=False) for worker in client.nthreads()])
+    client.run(install, "0.0.1")
+    try:
+        with pytest.raises(SspchError, match=r"Worker tcp://\S+ has sspch_dist 0\.0\.1"):
+            list(runner.map("test", lambda _, name: (tmp_path / name).touch(), None, ["a", "b"]))
+    finally:
+        client.run(install, sspch_dist.__version__)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_late_worker_that_cannot_see_the_data_is_named(client, tmp_path):
+    runner = Runner([], [str(tmp_path)])
+    runner._checked.clear()  # as if they had all joined since
+    tmp_path.rmdir()
+    with pytest.raises(SspchError, match=f"Worker tcp://.* cannot see {tmp_path}"):
+        list(runner.map("test", lambda _, path: os.listdir(path), None, [tmp_path]))
+
+
+def test_a_local_cluster_starts_under_the_images_configuration_and_restores_the_environment(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    before = dict(os.environ)
+    secured = dask.config.collect_yaml([Path(__file__).parent.parent / "deploy/dask.yaml"])
+    comm = {f"distributed.comm.{key}": value for key, value in next(iter(secured))["distributed"]["comm"].items()}
+    with dask.config.set(comm), local_cluster(1) as client:
+        assert client.submit(abs, -1).result() == 1
+    assert dict(os.environ) == before

@@ -21,6 +21,7 @@ DEPLOY = ROOT / "deploy"
 MANIFESTS = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
 
 
+@pytest.mark.slow
 def test_the_hosts_recipe_with_tls_s3_and_a_lost_worker():
     drill = subprocess.run([sys.executable, Path(__file__).with_name("multi_host.py")], capture_output=True, text=True)
     assert drill.returncode == 0, drill.stdout + drill.stderr

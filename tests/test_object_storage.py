@@ -1,24 +1,33 @@
-"""Stores and models on a real S3-protocol server on loopback."""
+"""Stores and models on a real S3-protocol server on loopback, and on other file systems."""
 
+import itertools
+import os
+from urllib.parse import parse_qs
+
+import dask
 import fsspec
 import numpy as np
 import pytest
-from helpers import SMALL_FLAGS, complete, small
-from multi_host import free_port, s3_environment, s3_server
+from faulty_s3 import BUSY, DENIED, EXPIRED, LOST_ANSWER, faulty_s3
+from fsspec.implementations.local import LocalFileSystem
+from helpers import SMALL_FLAGS, complete, files_of, present, small
+from stress import stress
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
 from sspch_dist.cluster import outputs
+from sspch_dist.storage import filesystem, retries
+from sspch_dist.storage.locations import absolute
 
 
-@pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    port = free_port()
-    with pytest.MonkeyPatch.context() as patch, s3_server("127.0.0.1", port, tmp_path_factory.mktemp("s3") / "log"):
-        for name, value in s3_environment("127.0.0.1", port).items():
-            patch.setenv(name, value)
-        fs = fsspec.filesystem("s3")
-        fs.mkdir("bucket")
-        yield fs
+@pytest.fixture
+def server():
+    with faulty_s3() as started, dask.config.set({"sspch.storage-timeout": "0.5s"}):
+        yield started
+
+
+@pytest.fixture
+def s3(server):
+    return server.fs
 
 
 def test_the_whole_job_runs_on_urls(s3, sspch, trained, tmp_path):
@@ -42,16 +51,9 @@ def test_the_whole_job_runs_on_urls(s3, sspch, trained, tmp_path):
         sspch("propagate", f"{at}/model", f"{at}/c.zarr", "-o", f"{at}/labels.csv", "--workers", 0)
         results.append(sspch("search", f"{at}/model", f"{at}/codes.zarr", "--queries", f"{at}/a.npy", "--json").json)
     assert results[0] == results[1] and s3.cat_file("bucket/labels.csv") == (tmp_path / "labels.csv").read_bytes()
-    s3.invalidate_cache()
-    assert sorted(
-        name.removeprefix("bucket/")
-        for name in s3.find("bucket")
-        if name.startswith(("bucket/codes", "bucket/model", "bucket/labels"))
-    ) == sorted(
-        str(path.relative_to(tmp_path))
-        for path in [tmp_path / "model", tmp_path / "labels.csv", *(tmp_path / "codes.zarr").rglob("*")]
-        if path.is_file()
-    )
+    entries = [[name.rsplit("/", 1)[1] for name in s3.ls(folder)] for folder in ("bucket", "bucket/codes.zarr")]
+    assert entries[0] == ["a.npy", "b.csv", "c.zarr", "codes.zarr", "labels.csv", "model", "y.npy"]
+    assert len(entries[1]) == 2  # the header, and one folder of arrays
 
 
 def test_an_interrupted_encode_resumes_on_s3(s3, monkeypatch):
@@ -76,12 +78,130 @@ def test_an_interrupted_encode_resumes_on_s3(s3, monkeypatch):
 
 def test_damage_and_wrong_places_are_named(s3, trained):
     data = Dataset(*complete()).save("s3://bucket/damaged.zarr")
-    s3.rm_file("bucket/damaged.zarr/views/0/c/1/0")
+    s3.rm("bucket/damaged.zarr/*/views/0/c/1/0")
     with pytest.raises(
-        SspchError, match=r"s3://bucket/damaged\.zarr/views/0: the chunk for rows 256 to 511 is missing"
+        SspchError, match=r"s3://bucket/damaged\.zarr/.*/views/0: the chunk for rows 256 to 511 is missing"
     ):
         small().fit(data)
     with pytest.raises(SspchError, match="does not exist"):
         SemiPairedHasher.load("s3://bucket/no-model")
     with pytest.raises(SspchError, match="bucket"):
         trained[0].save("s3://no-such-bucket/model")
+
+
+def test_no_name_is_read_as_a_pattern(s3, sspch, trained):
+    hasher, rows = trained[0], complete(50)[0][0]
+    hasher.encode_to(rows, "s3://bucket/codes1.zarr", 0)
+    others = s3.cat(s3.find("bucket"))
+    for name in ("codes[1].zarr", "codes*", "codes?.zarr"):
+        for part in (rows, rows[:9]):
+            assert len(hasher.encode_to(part, f"s3://bucket/{name}", 0, overwrite=True)) == len(part)
+    assert s3.cat(list(others)) == others and len(s3.find("bucket")) == 4 * len(others)
+
+
+@pytest.mark.parametrize("root", ["s3://bucket", "."])
+def test_a_pattern_is_not_sought_in_folders_that_exist(root, s3, sspch, trained, tmp_path):
+    trained[0].save("model")
+    for folder, count in (("run[1]", 5), ("run1", 7)):
+        with filesystem.atomic_file(absolute(f"{root}/{folder}/a.npy")) as file:
+            np.save(file, complete(count)[0][0])
+    for pattern, count in (("run[1]/*.npy", 5), ("run[01]/*.npy", 7), ("run*/a.npy", 12), ("**/a.npy", 12)):
+        said = sspch("encode", "model", f"{root}/{pattern}", "--view", 0, "-o", "out", "--overwrite", "--json")
+        assert said.json["codes"] == count
+
+
+@pytest.mark.parametrize("error", [BUSY, EXPIRED, LOST_ANSWER], ids=lambda error: error[1])
+def test_passing_errors_change_nothing(error, server, sspch, trained, monkeypatch):
+    hasher, views, y = trained
+    requests = itertools.count()
+    monkeypatch.setattr(retries, "FIRST_PAUSE", 0.001)
+    server.fault = lambda _: error if next(requests) % 29 == 3 else None
+    with dask.config.set({"sspch.storage-timeout": "30s"}):
+        Dataset(views, y).save("s3://bucket/c.zarr")
+        sspch("train", "s3://bucket/c.zarr", "-o", "s3://bucket/model", *SMALL_FLAGS, "--workers", 0).succeeded()
+        sspch("encode", "s3://bucket/model", "s3://bucket/c.zarr", "--view", 0, "-o", "s3://bucket/codes").succeeded()
+        assert np.array_equal(Codes.open("s3://bucket/codes").read()[0], hasher.encode(present(views[0]), 0))
+
+
+def test_a_retry_reads_the_credentials_again(server, monkeypatch):
+    filesystem.write("s3://bucket/file", b"contents")
+
+    def rotated(request):
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy-newer-key")
+        return None if "dummy-newer-key" in request["HTTP_AUTHORIZATION"] else EXPIRED
+
+    server.fault = rotated
+    assert filesystem.read("s3://bucket/file") == b"contents"
+
+
+def test_a_lasting_error_keeps_the_finished_work(server, sspch, trained):
+    Dataset(*complete(2048)).save("s3://bucket/c.zarr")
+    trained[0].save("model")
+    flags = ("--workers", 0, "--block-rows", 256)
+    for command, begun in (
+        (("train", "s3://bucket/c.zarr", "-o", "new", *SMALL_FLAGS, "--no-refine", *flags), "new.resume"),
+        (("encode", "model", "s3://bucket/c.zarr", "--view", 1, "-o", "codes", *flags), "codes"),
+    ):
+        server.fault = lambda request, begun=begun: (
+            EXPIRED if request["PATH_INFO"].endswith("views/1/c/7/0") and os.path.exists(begun) else None
+        )
+        sspch(*command).refused("views/1/c/7/0", "credentials")
+        server.fault = lambda _: None
+        rerun = sspch(*command)
+        assert rerun.code == 0 and "Resuming: 7 of 8" in rerun.err
+
+
+def test_a_failure_is_not_taken_for_absence_or_damage(server, trained):
+    trained[0].save("s3://bucket/model")
+    Dataset(*complete(50)).save("s3://bucket/c.zarr")
+    server.fault = lambda _: BUSY
+    for opener, name in ((SemiPairedHasher.load, "model"), (Dataset.open, "c.zarr")):
+        with pytest.raises(SspchError, match=f"Could not read s3://bucket/{name}"):
+            opener(f"s3://bucket/{name}")
+
+
+@pytest.mark.parametrize("missing_is_denied", [False, True])
+def test_credentials_for_one_prefix_do_the_whole_job(missing_is_denied, server, sspch, trained):
+    def scoped(request):
+        path, method = request["PATH_INFO"].strip("/"), request["REQUEST_METHOD"]
+        if path == "bucket":
+            prefix = parse_qs(request["QUERY_STRING"]).get("prefix", [""])[0]
+            return None if prefix.startswith("team/") or method == "POST" else DENIED
+        hidden = missing_is_denied and method in ("GET", "HEAD") and not server.holds(path)
+        return DENIED if hidden or not path.startswith("bucket/team/") else None
+
+    server.fault, at = scoped, "s3://bucket/team"
+    Dataset(*complete(200)).save(f"{at}/c.zarr")
+    sspch("train", f"{at}/c.zarr", "-o", f"{at}/model", *SMALL_FLAGS, "--workers", 0).succeeded()
+    for view in (0, 1):
+        sspch("encode", f"{at}/model", f"{at}/c.zarr", "--view", view, "-o", f"{at}/codes", "--overwrite").succeeded()
+    sspch("predict", f"{at}/model", f"{at}/c.zarr", "--view", 0, "-o", f"{at}/classes.csv").succeeded()
+    sspch("train", f"{at}/c.zarr", "-o", "s3://bucket/other/model").refused("s3://bucket/other")
+
+
+class FoldersFirst(LocalFileSystem):
+    """As SFTP or SMB: a file needs its folder, and can be seen half written."""
+
+    protocol = "folders"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("folders://"))
+
+
+def test_a_file_system_with_real_folders_does_the_whole_job(sspch, tmp_path):
+    fsspec.register_implementation("folders", FoldersFirst, clobber=True)
+    at = f"folders://{tmp_path}/not/there"
+    for seed in (0, 1):
+        Dataset(*complete(200, seed=seed)).save(f"{at}/c.zarr", overwrite=True)
+    sspch("train", f"{at}/c.zarr", "-o", f"{at}/m/model", *SMALL_FLAGS, "--workers", 0).succeeded()
+    sspch("encode", f"{at}/m/model", f"{at}/c.zarr", "--view", 0, "-o", f"{at}/codes").succeeded()
+    expected = small().fit(*complete(200, seed=1)).encode(complete(200, seed=1)[0][0], 0)
+    assert np.array_equal(Codes.open(tmp_path / "not/there/codes").read()[0], expected)
+    assert len(os.listdir(tmp_path / "not/there/c.zarr")) == 2 and list(files_of(tmp_path / "not/there/m")) == ["model"]
+
+
+@pytest.mark.slow
+def test_a_short_stress_run(server):
+    tally = stress("s3://bucket", 4, 0, server)
+    assert tally["published"] >= 2 and tally["whole reads"]

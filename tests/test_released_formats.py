@@ -9,7 +9,7 @@ import pytest
 import sspch_dist
 from sspch_dist import Codes, Dataset, SemiPairedHasher
 from sspch_dist.storage import exports
-from sspch_dist.storage.transaction import FORMAT_VERSIONS
+from sspch_dist.storage.headers import FORMAT_VERSIONS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

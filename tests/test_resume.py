@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from helpers import SMALL_FLAGS, corpus, files_of
-from multi_host import wait_until
+from multi_host import hear_ctrl_c, wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
 from sspch_dist.cluster import outputs
@@ -113,7 +113,9 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspc
     assert sspch(*train, "clean.sspch", "--workers", 0).code == 0
     command, sign = {"train": (train, "out.resume"), "encode": (encode, "out/progress")}[name]
     words = [sys.executable, "-m", "sspch_dist", *map(str, (*command, "out", "--workers", 2))]
-    with psutil.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as driver:
+    with psutil.Popen(
+        words, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=hear_ctrl_c
+    ) as driver:
         wait_until((tmp_path / sign).exists, "the pass")
         family = driver.children(recursive=True)
         # A terminal sends Ctrl-C to the whole group.
@@ -126,3 +128,27 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspc
         assert len(family) >= 2 and driver.wait() != 0 and "Traceback" not in driver.stderr.read()
     rerun = sspch(*command, "out", "--workers", 0, "--block-rows", 256, "--json")
     assert "Resuming" in rerun.err and rerun.json["model_id"] == SemiPairedHasher.load("clean.sspch").model_id_
+
+
+STUCK = """
+import pathlib, sys, hashlib
+from sspch_dist.cli import main
+from sspch_dist.cluster.passes import scan
+def stuck(*_):
+    pathlib.Path("stuck").touch()
+    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # minutes in one call, which no signal interrupts
+scan.scan_piece = stuck
+main()
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_does_not_wait_for_a_task_in_this_process(stop, store, tmp_path):
+    words = [sys.executable, "-c", STUCK, *map(str, ("train", store, "-o", "model", *SMALL_FLAGS, *IN_PROCESS))]
+    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as driver:
+        try:
+            wait_until((tmp_path / "stuck").exists, "the scan")
+            driver.send_signal(stop)
+            assert driver.wait(20) == 130 and "Traceback" not in driver.stderr.read()
+        finally:
+            driver.kill()

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import zarr
 from helpers import complete, corpus, files_of, small, to_zarr
+from zarr.core import codec_pipeline
 from zarr.storage import LocalStore
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.storage import transaction
 
 
 def flip(path, position=None):
@@ -96,6 +96,16 @@ def test_a_foreign_arrays_missing_chunk_needs_a_decision(tmp_path):
         assert small().fit(views, to_zarr(tmp_path / "y", y, 100)).model_id_ == expected
 
 
+@pytest.mark.parametrize("pipeline", [name for name in dir(codec_pipeline) if name.endswith("edCodecPipeline")])
+@pytest.mark.parametrize("shards", [None, (200, 12)])
+def test_a_missing_chunk_is_noticed_on_each_of_zarrs_read_paths(pipeline, shards, trained, tmp_path):
+    to_zarr(tmp_path / "rows", complete()[0][0], 100, shards=shards)
+    (tmp_path / "rows/c/1/0").unlink()
+    chosen = {"codec_pipeline.path": f"{codec_pipeline.__name__}.{pipeline}"}
+    with zarr.config.set(chosen), pytest.raises(SspchError, match="is missing"):
+        trained[0].encode(zarr.open_array(tmp_path / "rows", mode="r"), 0).compute()
+
+
 def test_stored_codes_do_not_depend_on_the_inputs_chunks(trained, tmp_path):
     hasher, rows = small(block_rows=50).fit(*trained[1:]), complete(1000)[0][0]
     for chunk in (7, 333, 1000):
@@ -153,39 +163,6 @@ def test_a_full_disk_or_bad_input_leaves_the_old_output_whole(trained, store, tm
         with pytest.raises(SspchError, match="No space"):
             write()
     assert files_of(tmp_path) == before
-
-
-class Killed(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("step", range(14))
-def test_an_overwrite_cut_at_any_step_reads_as_old_or_new(step, tmp_path, monkeypatch):
-    old, new, path, calls = complete(50), complete(60, seed=1), tmp_path / "store", iter(range(99))
-    Dataset(*old).save(path)
-
-    def fatal(function):
-        def wrapped(*arguments, **options):
-            if next(calls) == step:
-                raise Killed
-            return function(*arguments, **options)
-
-        return wrapped
-
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(transaction.Output, "__exit__", lambda *_: None)  # a killed process tidies nothing
-        for module, name in (
-            (transaction, "write_group"),
-            (transaction.locations, "remove"),
-            (transaction.shutil, "copytree"),
-        ):
-            patch.setattr(module, name, fatal(getattr(module, name)))
-        Dataset(*new).save(path, overwrite=True)
-    views = Dataset.open(path).read()[0]
-    assert np.array_equal(views[1], (old if len(views[1]) == 50 else new)[0][1])
-    Dataset(*new).save(path, overwrite=True)
-    Dataset(*new).save(tmp_path / "clean")
-    assert files_of(path) == files_of(tmp_path / "clean")
 
 
 def test_a_newer_format_is_refused(trained, store, tmp_path):

@@ -1,13 +1,15 @@
 """Adding rows and classes to saved statistics."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import complete, corpus, cross_map, hamming, small
 
-from sspch_dist import SemiPairedHasher, SspchError
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster.passes import planning
+from sspch_dist.core import ledger
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
@@ -55,3 +57,49 @@ def test_what_would_void_the_statistics_is_refused(tmp_path):
         hasher.partial_fit(views[::-1], y)
     with pytest.raises(SspchError, match="n_anchors cannot change"):
         hasher.set_params(n_anchors=10).partial_fit(views, y)
+
+
+def named(first, last, ids=None, seed=0):
+    views, y = corpus(1500, seed=seed)
+    ids = range(first, last) if ids is None else ids
+    return Dataset([view[first:last] for view in views], y[first:last], ids=[f"item {i}" for i in ids])
+
+
+def test_a_partial_overlap_is_refused_by_its_ids(tmp_path, client):
+    small(refine=False).fit(named(0, 500).save(tmp_path / "store")).partial_fit(named(500, 900)).save(tmp_path / "m")
+    hasher = SemiPairedHasher.load(tmp_path / "m")
+    for batch, count in ((named(899, 1500), 1), (named(490, 1000), 410)):
+        with pytest.raises(SspchError, match=f": {count} of its items are already in the model"):
+            hasher.partial_fit(batch)
+    with warnings.catch_warnings(action="error"):
+        assert hasher.partial_fit(named(900, 1500))._model.counts["rows"] == 1500
+
+
+def test_ids_that_each_batch_counts_afresh_are_only_noted():
+    hasher = small(refine=False).fit(named(0, 500))
+    with pytest.warns(SspchWarning, match="ids of 400 items .* other features"):
+        assert hasher.partial_fit(named(500, 900, ids=range(400)))._model.counts["rows"] == 900
+
+
+def test_a_repeated_link_is_refused_but_a_new_caption_of_an_old_photo_is_not():
+    (photos, captions), _ = complete(400)
+
+    def batch(chosen):
+        owners = chosen % 200
+        return Dataset([photos[owners], captions[chosen]], pairs=np.c_[0:200, 0:200], ids=[owners, chosen])
+
+    hasher = small(refine=False).fit(batch(np.arange(200)))
+    with pytest.raises(SspchError, match=": 30 of its items"):
+        hasher.partial_fit(batch(np.arange(170, 370)))
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", ".*labels")
+        assert hasher.partial_fit(batch(np.arange(200, 400)))._model.counts["pairs"] == 400
+
+
+def test_beyond_its_capacity_the_ledger_stays_bounded_and_estimates(monkeypatch):
+    monkeypatch.setattr(ledger, "CAPACITY", 400)
+    hasher = small(refine=False, block_rows=64).fit(named(0, 1000))
+    assert len(hasher._model.evidence.ledger.keys) == 400
+    with pytest.raises(SspchError, match=r"about (4\d\d|5\d\d) of its items"):
+        hasher.partial_fit(named(500, 1500))
+    assert len(hasher.partial_fit(named(1000, 1500))._model.evidence.ledger.keys) == 400

@@ -7,5 +7,5 @@
 # From the repository's root: TLS=FOLDER DATA=FOLDER sbatch deploy/slurm/train.sbatch
 # This job is the driver; a requeued one resumes from its checkpoint.
 set -euo pipefail
-python deploy/slurm/with_workers.py --tls "$TLS" --jobs 4 --cores 8 --minutes 60 -- \
+python deploy/slurm/with_workers.py --tls "$TLS" --jobs "${JOBS:-4}" --cores "${CORES:-8}" --minutes "${MINUTES:-60}" -- \
   sspch train "$DATA/corpus.zarr" -o "$DATA/model.sspch" --bits 64

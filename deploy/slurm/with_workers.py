@@ -9,8 +9,8 @@ from pathlib import Path
 from dask_jobqueue import SLURMCluster
 from distributed.security import Security
 
-STAGGER_MINUTES = 4
-MARGIN_MINUTES = 5  # to finish the running task and hand over results
+# Shares of the walltime. The rest is for starting, and for handing over results.
+LIFETIME, STAGGER = 0.75, 0.07
 
 
 def security(tls: Path) -> Security:
@@ -24,14 +24,12 @@ def security(tls: Path) -> Security:
 
 def job_options(tls: Path, minutes: int, cores: int, queue: str | None) -> dict:
     """Workers retire before the walltime, where SLURM would kill them in mid-task."""
-    lifetime = minutes - STAGGER_MINUTES - MARGIN_MINUTES
-    if lifetime < MARGIN_MINUTES:
-        sys.exit(f"A walltime of {minutes} minutes leaves a worker no time to work. Ask for 15 or more.")
-    retirement = ["--lifetime", f"{lifetime}m", "--lifetime-stagger", f"{STAGGER_MINUTES}m"]
+    seconds = 60 * minutes
+    retirement = ["--lifetime", f"{LIFETIME * seconds:.0f}s", "--lifetime-stagger", f"{STAGGER * seconds:.0f}s"]
     return {
         "queue": queue,
         "cores": cores,
-        "processes": cores,
+        "processes": 1,  # Dask never replaces a job of several worker processes
         "memory": f"{2 * cores}GiB",
         "walltime": f"{minutes // 60:02}:{minutes % 60:02}:00",
         "protocol": "tls://",
@@ -44,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--tls", type=Path, required=True, help="certificates, on the shared file system")
     arguments.add_argument("--jobs", type=int, default=4, help="SLURM jobs to keep running")
-    arguments.add_argument("--cores", type=int, default=8, help="per job; each is a worker with 2 GiB")
+    arguments.add_argument("--cores", type=int, default=8, help="per job: its worker's threads, with 2 GiB each")
     arguments.add_argument("--minutes", type=int, default=60, help="each job's walltime")
     arguments.add_argument("--queue")
     arguments.add_argument("command", nargs="+", help="after --, as in: -- sspch train corpus.zarr -o model.sspch")
