@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -23,14 +22,9 @@ def stage(name: str, total: int | None = None) -> AbstractContextManager[Advance
     return listener.get()(name, total)
 
 
-class Stopped(Exception):
-    """Ends a task on a local thread whose result is no longer wanted."""
-
-
-stop_signal: ContextVar[threading.Event | None] = ContextVar("stop_signal", default=None)
+# Raises once the task's result is no longer wanted, or can no longer be delivered.
+stop_check: ContextVar[Callable[[], None]] = ContextVar("stop_check", default=lambda: None)
 
 
 def check_stop() -> None:
-    signal = stop_signal.get()
-    if signal is not None and signal.is_set():
-        raise Stopped
+    stop_check.get()()

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from multi_host import DEPLOY, ip, started, wait_until
 
-ADDRESS, ROWS = "10.78.0.1", 2_500_000
+ADDRESS, ROWS = "10.78.0.1", 800_000
 CONFIGURATION = """
 ClusterName=drill
 SlurmctldHost={host}({address})

@@ -21,7 +21,7 @@ from helpers import complete, corpus, counted, small, take_reads, to_zarr
 from zarr.storage import LocalStore
 
 import sspch_dist
-from sspch_dist import Dataset, SemiPairedHasher, SspchError, tune
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress, tune
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.passes import scan
@@ -348,3 +348,25 @@ def test_a_local_cluster_starts_under_the_images_configuration_and_restores_the_
     with dask.config.set(comm), local_cluster(1) as client:
         assert client.submit(abs, -1).result() == 1
     assert dict(os.environ) == before
+
+
+def test_a_retiring_worker_gives_up_its_task_at_the_next_block(tmp_path):
+    def task(_, folder):
+        from distributed import get_worker
+
+        if (folder / "begun").exists():
+            return "done by another"
+        (folder / "begun").touch()
+        worker = get_worker()
+        worker.loop.add_callback(worker.close_gracefully)
+        try:
+            for _ in range(3000):
+                progress.check_stop()
+                time.sleep(0.01)
+        except Exception:
+            (folder / "stopped").touch()
+            raise
+
+    with local_cluster(2):
+        assert list(Runner([]).map("test", task, None, [tmp_path])) == ["done by another"]
+    assert (tmp_path / "stopped").exists()

@@ -188,7 +188,12 @@ class Runner:
 def _local_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """On leaving, running tasks stop at their next block; after Ctrl-C, not even that is waited for."""
     stop, wait = threading.Event(), True
-    pool = ThreadPoolExecutor(count, "sspch", initializer=progress.stop_signal.set, initargs=(stop,))
+
+    def check() -> None:
+        if stop.is_set():
+            raise CancelledError
+
+    pool = ThreadPoolExecutor(count, "sspch", initializer=progress.stop_check.set, initargs=(check,))
     try:
         yield pool
     except (KeyboardInterrupt, GeneratorExit):

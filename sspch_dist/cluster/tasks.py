@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import dask
 
+from sspch_dist import progress
 from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
 from sspch_dist.errors import Interrupted
@@ -27,8 +29,28 @@ def run_task(function: Callable[[Any, Any], Any], shared: Any, piece: Any, versi
             f"Worker {worker.address if worker else ''} has sspch_dist {__version__}. "
             f"Install sspch_dist {version}, as on the client, on the whole cluster."
         )
-    with task_settings():
+    with task_settings(), _stopping_with_worker():
         return function(shared, piece)
+
+
+@contextmanager
+def _stopping_with_worker() -> Iterator[None]:
+    """A worker that retires waits for its running tasks and then drops their results, while its walltime runs out."""
+    worker = current_worker()
+    if worker is None:
+        yield
+        return
+    from distributed import Reschedule, Status
+
+    def check() -> None:
+        if worker.status in (Status.closing, Status.closed):
+            raise Reschedule
+
+    earlier = progress.stop_check.set(check)
+    try:
+        yield
+    finally:
+        progress.stop_check.reset(earlier)
 
 
 def sendable(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
