@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= >=3.13
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-lowest test-newest lint bench stress drill drill-slurm
+.PHONY: install demo test test-slow test-lowest test-newest lint bench stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -58,3 +58,6 @@ drill-slurm: .venv/.dev-installed
 
 stress: .venv/.dev-installed
 	$(BIN)/python tests/stress.py 200
+
+fuzz: .venv/.dev-installed
+	$(BIN)/python tests/fuzz.py

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.feather
 import pyarrow.parquet as pq
 import scipy.sparse as sp
 import zarr
@@ -22,6 +23,19 @@ def write_shards(path, x):
     path.mkdir(exist_ok=True)
     for i, part in enumerate(np.array_split(x, 12)):
         np.save(path / f"part-{i}.npy", part)
+
+
+def write_anndata(path, x):
+    counts = sp.csr_array(x * (x > 0.8))
+    with h5py.File(path, "w") as file:
+        group = file.create_group("X")
+        group.attrs.update({"encoding-type": "csr_matrix", "shape": counts.shape})
+        group.update(data=counts.data, indices=counts.indices, indptr=counts.indptr)
+
+
+def write_cells(path, x):
+    with open(path, "w") as file:
+        file.writelines(f'"{row[:10].tolist()}"\n' for row in x)
 
 
 def wide(x):
@@ -43,6 +57,9 @@ WRITERS = {
     "wide.parquet": lambda path, x: pq.write_table(wide(x), path),
     "x.csv": lambda path, x: pyarrow.csv.write_csv(wide(x), path),
     "shards": write_shards,
+    "x.h5ad": write_anndata,
+    "x.feather": lambda path, x: pyarrow.feather.write_feather(listed(x), path),
+    "cells.csv": write_cells,
 }
 
 

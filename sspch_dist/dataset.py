@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
+from sspch_dist.readers import frames
 from sspch_dist.storage import dataset_store
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, as_labels, read_whole
@@ -23,11 +24,12 @@ class Dataset:
 
     Parameters
     ----------
-    views : two NumPy, SciPy sparse, zarr or dask arrays
+    views : two NumPy, SciPy sparse, zarr or dask arrays, or data frames
         Row-aligned, with an all-NaN row where an item lacks the view; or in the paper's layout, see `paired`.
+        Frames whose indexes differ are joined on them, and the names of their columns are kept.
     y : array, optional
-        A label per item (-1 or NaN for none; None or "" among names), or an item × class matrix in which a
-        positive entry is a label.
+        A label per item (-1 or NaN for none; None or "" among names), a list of labels per item, or an
+        item × class matrix in which a positive entry is a label.
     paired : int, optional
         The paper's layout: the last `paired` rows of view 0 and the first `paired` of view 1 are the same items.
         `y` and `ids` then have `len(views[0]) + len(views[1]) - paired` rows.
@@ -58,7 +60,9 @@ class Dataset:
             raise SspchError("Give exactly two views, as a list of two arrays: [images, texts].")
         if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) and name for name in names):
             raise SspchError(f"The views' names are {names!r}; give two different names.")
-        sources = [as_features(view, f"view {name}", missing_chunks) for view, name in zip(views, names, strict=True)]
+        if pairs is None and paired is None:
+            views, y = frames.aligned(views, y, ids)
+        sources = [_as_view(view, f"view {name}", missing_chunks) for view, name in zip(views, names, strict=True)]
         labels, coding = (None, None) if y is None else as_labels(y, missing_chunks)
         if pairs is None:
             corpus = replace(Corpus.of(sources, names, paired), labels=labels, coding=coding, ids=_as_ids(ids))
@@ -68,7 +72,7 @@ class Dataset:
             corpus = _linked(sources, names, pairs, labels, coding, ids)
         else:
             raise SspchError("pairs already says what is paired. Leave out paired.")
-        self._corpus = corpus
+        self._corpus = replace(corpus, column_names=tuple(map(frames.column_names, views)))
 
     @classmethod
     def open(cls, location: Location) -> Dataset:
@@ -128,6 +132,15 @@ class Dataset:
         if corpus.links is not None:
             ids = corpus.links.row_ids(start, stop)
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
+
+
+def _as_view(view: Any, name: str, missing_chunks: str = "auto") -> Source:
+    return as_features(frames.as_numbers(view, name), name, missing_chunks)
+
+
+def one_view(X: Any, v: int) -> Corpus:
+    """Rows of view `v`, or a `Dataset` that has them."""
+    return X._corpus if isinstance(X, Dataset) else Corpus.of_view(_as_view(X, "X"), v, None, frames.column_names(X))
 
 
 def _as_ids(ids: Any) -> Source | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,12 @@ from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
-from sspch_dist.dataset import Dataset, as_corpus
+from sspch_dist.dataset import Dataset, as_corpus, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import claims, disk, locations, model_file
 from sspch_dist.storage.code_store import Codes
 from sspch_dist.storage.corpus import Corpus, view_number
 from sspch_dist.storage.locations import Location
-from sspch_dist.storage.sources import as_features
 
 
 class SemiPairedHasher(BaseEstimator):
@@ -187,13 +187,14 @@ class SemiPairedHasher(BaseEstimator):
         return Codes.open(location)
 
     def search(
-        self, queries: Any, codes: Codes | Location, view: int | str, k: int | None = None, *, radius: int | None = None
+        self, queries: Any, codes: Any, view: int | str, k: int | None = None, *, radius: int | None = None
     ) -> tuple[Any, Any]:
-        """Encode raw `queries` of `view` and `search` stored codes, which must be this model's."""
+        """Encode raw `queries` of `view` and `search` codes of this model: a store, or an array from `encode`."""
         from sspch_dist import retrieval
 
-        stored = codes if isinstance(codes, Codes) else Codes.open(codes)
-        retrieval.check_model(stored, self.model_id_)
+        stored = Codes.open(codes) if isinstance(codes, str | PathLike) else codes
+        if isinstance(stored, Codes):
+            retrieval.check_model(stored, self.model_id_)
         return retrieval.search(self.encode(queries, view), stored, k, radius=radius)
 
     def anchor_graph(self, views: Any) -> Any:
@@ -302,7 +303,7 @@ class SemiPairedHasher(BaseEstimator):
 
     def _one_view(self, X: Any, view: int | str) -> tuple[Corpus, int]:
         v = view_number(view, self._model.view_names)
-        return X._corpus if isinstance(X, Dataset) else Corpus.of_view(as_features(X, "X"), v), v
+        return one_view(X, v), v
 
 
 def _allows(absent: str) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from sspch_dist.dataset import Dataset
 from sspch_dist.estimator import SemiPairedHasher
 from sspch_dist.evaluation import evaluate
-from sspch_dist.readers.assembly import Files, assemble
 from sspch_dist.readers.options import ReadOptions, workspace
+from sspch_dist.readers.pairing.assembly import Files, assemble
 
 __all__ = ["Split", "convergence", "load", "map_at_50", "paper_table", "split", "sweep"]
 

@@ -160,7 +160,7 @@ def plan_writers(rng, versions, steps):
 def stress(root, rounds, seed, s3=None):
     rng, tally, versions = random.Random(seed), Counter(), [1]
     processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["s3fs", "sspch_dist.estimator"])
+    processes.set_forkserver_preload(["s3fs", "moto.server", "moto.s3.models", "sspch_dist.estimator"])
 
     def storm(rate):
         if s3 is not None:

@@ -15,7 +15,7 @@ import zarr
 from helpers import SMALL_FLAGS, corpus, files_of
 
 from sspch_dist import Codes, Dataset
-from sspch_dist.readers import join
+from sspch_dist.readers.pairing import join
 
 (IMAGE, TEXT), Y = corpus(120, widths=(7, 5))
 ONE_HOT = (Y[:, None] == np.arange(4)).astype(np.uint8)

@@ -1,8 +1,12 @@
 """Feature and label tables as people save them: the clean file's result, or a message that names the cause."""
 
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from sspch_dist import Dataset
@@ -68,10 +72,25 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(way, ingest):
     assert stored(ingest(SAVED_AS[way](FEATURES), SAVED_AS[way](LABELS), other=FEATURES)) == CLEAN
 
 
-def test_a_legacy_code_page_is_named_not_guessed(ingest):
-    legacy = FEATURES.encode("cp1252"), LABELS.encode("cp1252")
-    ingest(*legacy).refused("x.csv: row 4, column 1", "--encoding")
-    assert stored(ingest(*legacy, "--encoding", "cp1252", other=FEATURES)) == CLEAN
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("cp1252", ["café", "Größe", "Søren’s"]),
+        ("cp1250", ["kočka", "křeček", "žába"]),
+        ("mac_roman", ["café", "Größe", "Zoë"]),
+        ("cp1251", ["кошка", "собака", "попугай"]),
+        ("cp932", ["ランニングシューズ", "かばん", "うで時計"]),
+    ],
+)
+def test_a_clear_code_page_is_read_and_named(page, names, ingest):
+    outcome = ingest(labels="id,label\n007,{}\n7,{}\nd,{}\n".format(*names).encode(page))
+    assert stored(outcome)[1] == [names[:1], names[1:2], [], names[2:]] and f"read as {page}" in outcome.err
+
+
+def test_an_unclear_code_page_is_not_guessed(ingest):
+    labels = "id,label\n007,鸟\n7,狗\n".encode("gbk")
+    ingest(FEATURES, labels).refused("y.csv: row 2, column 2", "--encoding")
+    assert stored(ingest(FEATURES, labels, "--encoding", "gbk"))[1] == [["鸟"], ["狗"], [], []]
 
 
 BY_ROW = "a,b\n1.5,-2\n0.25,1234.5\n3,1e-05\n-0.125,8\n"
@@ -95,6 +114,57 @@ def test_tables_without_ids_line_up_by_row(features, labels, ingest):
 @pytest.mark.parametrize("cell", ["cat;dog", "cat | dog", '"cat, dog"', "\"['cat', 'dog']\"", "dog;cat;dog"])
 def test_several_names_in_a_cell(cell, ingest):
     assert stored(ingest(labels=f"id,labels\n007,{cell}\n7,cat\n"))[1] == [["cat", "dog"], ["cat"], [], []]
+
+
+@pytest.mark.parametrize(
+    ("cells", "classes"),
+    [
+        (["[1 3]", "[2]"], [["1", "3"], ["2"]]),
+        (["1 3", "2"], [["1", "3"], ["2"]]),
+        (["[np.int64(1), np.int64(3)]", "(2,)"], [["1", "3"], ["2"]]),
+        (["['a, b' 'c']", "[nan]"], [["a, b", "c"], []]),
+        (["[cat, dog]", "[cat]"], [["cat", "dog"], ["cat"]]),
+        (["[Sale]", "[Sale] Shoes [EU]"], [["[Sale]"], ["[Sale] Shoes [EU]"]]),
+        (["[0, 1]", "[1, 0]"], [["1"], ["0"]]),
+        (["[0. 1. 1.]", "[1. nan 0.]"], [["1", "2"], ["0"]]),
+        (["[False  True]", "[ True  True]"], [["1"], ["0", "1"]]),
+        (["0;1;0", "1;0;0"], [["1"], ["0"]]),
+        (["[0, 1, -1]", "[1, -1, -1]"], [["0", "1"], ["1"]]),
+        (["[0, 1]", "[1]"], [["0", "1"], ["1"]]),
+    ],
+)
+def test_the_whole_column_says_what_a_list_means(cells, classes, ingest):
+    assert stored(ingest(labels='id,labels\n007,"{}"\n7,"{}"\n'.format(*cells)))[1] == [*classes, [], []]
+
+
+@pytest.mark.parametrize(
+    ("y", "classes"),
+    [
+        (["shoe", float("nan"), "toy"], [["shoe"], [], ["toy"]]),
+        ([["a", "b"], None, ["b", float("nan")]], [["a", "b"], [], ["b"]]),
+        ([[1, 3], [2.0], []], [["1", "3"], ["2"], []]),
+        (pd.Series([[0, 1], [1, 0], [1, 1]]), [["1"], ["0"], ["0", "1"]]),
+    ],
+)
+def test_lists_in_memory(y, classes):
+    data = Dataset([np.eye(3), np.eye(3)], y)
+    assert [np.array(data.classes)[row > 0].tolist() for row in data.read()[1]] == classes
+
+
+@pytest.mark.parametrize(("line", "selector"), [("t{0}\ti{0}\t{1}", ""), ("t{0}\t{2}\t{1}", ":3"), ("{0}.jpg {1}", "")])
+def test_a_list_without_a_header(line, selector, sspch, tmp_path):
+    (tmp_path / "y.list").write_text("".join(line.format(i, i % 3 + 1, i % 2) + "\n" for i in range(6)))
+    np.save("x.npy", np.eye(6))
+    sspch("ingest", "out", "--view", "a=x.npy", "--view", "b=x.npy", "--labels", f"y.list{selector}").succeeded()
+    assert Dataset.open("out").read()[1].argmax(axis=1).tolist() == [0, 1, 2] * 2
+
+
+@pytest.mark.slow
+def test_mutated_text_gives_a_result_or_a_message():
+    fuzzed = subprocess.run(
+        [sys.executable, Path(__file__).with_name("fuzz.py"), "1500"], capture_output=True, text=True
+    )
+    assert fuzzed.returncode == 0, fuzzed.stdout + fuzzed.stderr
 
 
 def test_class_numbers_in_a_cell_are_not_taken_for_decimals(ingest):

@@ -1,6 +1,7 @@
 """Writers that meet readers, each other, stray tasks and power cuts. A URL has no locks, so it stands for S3."""
 
 import contextlib
+import errno
 import itertools
 import os
 import shutil
@@ -248,3 +249,15 @@ def test_a_really_full_disk_leaves_the_old_output_and_a_rerun_finishes(tmp_path)
     script = Path(__file__).with_name("full_disk.py")
     drill = subprocess.run([*private, sys.executable, script, tmp_path / "disk"], capture_output=True, text=True)
     assert drill.returncode == 0, drill.stdout + drill.stderr
+
+
+def test_a_passing_error_on_the_header_is_retried(store, monkeypatch):
+    failures = [OSError(errno.EIO, "Input/output error")]
+
+    def flaky(*arguments, **more):
+        if failures:
+            raise failures.pop()
+        return open(*arguments, **more)
+
+    monkeypatch.setattr("sspch_dist.storage.headers.open", flaky, raising=False)
+    assert len(Dataset.open(store).read()[2]) == 600 and not failures

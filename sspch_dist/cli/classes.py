@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli import console, describe
+from sspch_dist.cli import console, describe, outputs
 from sspch_dist.cli.options import (
     Cluster,
     DatasetOrFiles,
@@ -22,7 +21,6 @@ from sspch_dist.cli.options import (
 from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.claims import FileOutput
     from sspch_dist.storage.exports import Batch
 
 WHERE = "A store for the scores, or a .csv or .parquet table of labels."
@@ -49,13 +47,13 @@ def propagate(
     from sspch_dist.storage import exports, locations, model_file
 
     location, model = locations.absolute(output), locations.absolute(model)
-    if _is_table(location) and graph:
+    if exports.is_table(location) and graph:
         raise SspchError("Z does not fit in a table. With --graph, write a store: -o propagated.zarr.")
-    _check_output(location, overwrite, [model])
+    outputs.check(location, overwrite, [model])
     trained = model_file.load_model(model)
     trained.propagator()  # refuses a model without labels before a cluster starts
-    with files.opened(dataset, location) as corpus, _store_for(location, overwrite) as (store, table):
-        _check_output(location, overwrite, corpus.inputs)
+    with files.opened(dataset, location) as corpus, outputs.store_for(location, overwrite) as (store, table):
+        outputs.check(location, overwrite, corpus.inputs)
         with cluster.connect_for(corpus):
             header = propagate_to(trained, corpus, store, graph, overwrite or store != location, cluster.block_rows)
         if table is not None:
@@ -85,15 +83,15 @@ def predict(
     from sspch_dist.storage.corpus import view_number
 
     location, model = locations.absolute(output) if output else None, locations.absolute(model)
-    _check_output(location, overwrite, [model])
+    outputs.check(location, overwrite, [model])
     trained = model_file.load_model(model)
     v = view_number(view, trained.view_names)
     trained.predictor(v)  # refuses a model without classes before any file is read
     with (
-        files.opened(source, v, trained.plan.maps[v].width, location) as corpus,
-        _store_for(location, overwrite) as (store, table),
+        files.opened(source, trained.known_view(v), location) as corpus,
+        outputs.store_for(location, overwrite) as (store, table),
     ):
-        _check_output(location, overwrite, corpus.inputs)
+        outputs.check(location, overwrite, corpus.inputs)
         with cluster.connect_for_view(corpus):
             header = predict_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
         batches = ({name: batch[name] for name in batch if name != "given"} for batch in exports.predictions(store))
@@ -110,36 +108,3 @@ def _print_predictions(model_id: str, batches: Iterable[Batch], as_json: bool) -
         console.report({"model_id": model_id, "results": rows}, as_json, print)
     else:
         console.table(("id", "label", "score"), ((str(row["id"]), row["labels"], row["score"]) for row in rows))
-
-
-def _is_table(location: str) -> bool:
-    return location.lower().endswith((".csv", ".parquet"))
-
-
-def _check_output(location: str | None, overwrite: bool, inputs: Iterable[str]) -> None:
-    from sspch_dist.storage import exports, transaction
-
-    if location is not None:
-        check = exports.check_export if _is_table(location) else transaction.check_store_output
-        check(location, overwrite, inputs)
-
-
-@contextmanager
-def _store_for(location: str | None, overwrite: bool) -> Iterator[tuple[str, FileOutput | None]]:
-    """Where the workers write the scores, and the table to make of them, if any. A table has a passing store."""
-    from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import claims, filesystem, locations
-
-    if location is None:
-        with workspace(None) as folder:
-            yield f"{folder}/scores", None
-    elif not _is_table(location):
-        yield location, None
-    elif locations.is_remote(location):
-        store = locations.beside(location, "sspch-scores")
-        with claims.file_output(location, overwrite) as table:
-            yield store, table
-            filesystem.remove(store)
-    else:
-        with claims.file_output(location, overwrite) as table, workspace(f"{location}.scores") as folder:
-            yield f"{folder}/scores", table

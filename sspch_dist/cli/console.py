@@ -28,10 +28,14 @@ def say(message: str) -> None:
 @contextmanager
 def reporting() -> Iterator[None]:
     with warnings.catch_warnings():
-        usual = warnings.showwarning
+        usual, said = warnings.showwarning, set[str]()
 
         def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-            say(f"Note: {message}") if issubclass(category, SspchWarning) else usual(message, category, *where, **more)
+            if not issubclass(category, SspchWarning):
+                usual(message, category, *where, **more)
+            elif str(message) not in said:  # one file may be opened for several roles
+                said.add(str(message))
+                say(f"Note: {message}")
 
         warnings.showwarning = show
         warnings.simplefilter("always", SspchWarning)
@@ -95,6 +99,8 @@ def facts(description: dict[str, Any]) -> None:
     for key, value in description.items():
         if key == "views":
             rows += [(f"view {view['name']}", _view(view)) for view in value]
+        elif key == "arrays":
+            rows += [(f"array {array['name']}", " × ".join(map(str, array["shape"]))) for array in value]
         elif key == "classes":
             rows.append((key, f"{len(value):,}: {_cell(value)}" if value else "none"))
         elif isinstance(value, dict):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Annotated
 
 from sspch_dist.cli import console, describe
-from sspch_dist.cli.options import Json, Overwrite, TwoViews, argument, numbers, option, with_groups
+from sspch_dist.cli.options import Json, Overwrite, Parsing, TwoViews, argument, numbers, option, with_groups
 from sspch_dist.errors import SspchError, notice
 
 NewStore = Annotated[str, argument("The dataset store to write, such as corpus.zarr or s3://bucket/corpus.zarr.")]
@@ -23,7 +23,7 @@ def ingest(
 ) -> None:
     """Turn two views and their labels into a dataset store.
 
-    Reads .npy, .npz, zarr, HDF5, MATLAB, Parquet, CSV and TSV.
+    Reads .npy, .npz, zarr, HDF5, AnnData, netCDF, MATLAB, Parquet, Arrow, CSV, TSV and .xlsx.
 
     Items are paired by id where both views have ids, and otherwise by row. --pairs links them many to many.
 
@@ -46,7 +46,10 @@ def ingest(
         with transaction.Output(location, "dataset", overwrite, corpus.inputs) as output:
             header = dataset_store.write_corpus(output, corpus)
     if not header["pairs"]:
-        notice("No item has both views. Training needs pairs, so check the ids or the pairing.")
+        notice(
+            "No item has both views. Training needs pairs, so check the ids or the pairing; "
+            "if the items are the columns, see --transpose."
+        )
     summary = describe.store(location, header) | {"unmatched_labels": assembled.unmatched_labels}
     if assembled.unmatched_links is not None:
         summary["unmatched_links"] = assembled.unmatched_links
@@ -79,18 +82,32 @@ def synth(
 
 
 def info(
-    path: Annotated[str, argument("A dataset, codes or propagation store, or a model.")], as_json: Json = False
+    path: Annotated[str, argument("A store, a model, or data in any format that `ingest` reads.")],
+    as_json: Json = False,
 ) -> None:
-    """Describe a store or a model."""
-    from sspch_dist.storage import filesystem, headers, locations, model_file
+    """Describe a store, a model or a data file."""
+    from sspch_dist.storage import headers, locations, model_file
 
     location = locations.absolute(path)
     if header := headers.find_header(location):
         if header["kind"] not in headers.FORMAT_VERSIONS:
             raise SspchError(f"{location} holds {header['kind']}, which a later release wrote. Upgrade sspch_dist.")
         description = describe.store(location, headers.open_complete(location, header["kind"])[0])
-    elif filesystem.children(location):
-        raise SspchError(f"{location} is not an sspch store. Make one from it with `sspch ingest`.")
+    elif _is_data(location):
+        from sspch_dist.readers.describe import describe as describe_data
+
+        with Parsing().reading(None) as options:
+            description = {"location": location} | describe_data(path, options)
     else:
         description = describe.model(location, model_file.load_model(location))
     console.report(description, as_json, console.facts)
+
+
+def _is_data(location: str) -> bool:
+    """A model may have any name, so only its contents say that it is one."""
+    from sspch_dist.readers import formats
+    from sspch_dist.storage import archive, filesystem
+
+    if filesystem.kind(location) != "file":
+        return True
+    return formats.is_data_file(location) and not archive.is_archive(location)

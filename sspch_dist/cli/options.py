@@ -14,8 +14,9 @@ import typer
 from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
-    from sspch_dist.readers.assembly import Assembled
+    from sspch_dist.core.model import KnownView
     from sspch_dist.readers.options import ReadOptions
+    from sspch_dist.readers.pairing.assembly import Assembled
     from sspch_dist.storage.corpus import Corpus
 
 
@@ -163,16 +164,16 @@ class OneView(Parsing):
     transpose: Annotated[bool, _files("The matrix is features × samples.", "--transpose")] = False
 
     @contextmanager
-    def opened(self, source: str, v: int, width: int, output: str | None) -> Iterator[Corpus]:
+    def opened(self, source: str, view: KnownView, output: str | None) -> Iterator[Corpus]:
         from sspch_dist.storage import dataset_store, headers, locations
 
         if headers.find_header(locations.absolute(source)):
             yield dataset_store.open_dataset(source)[0]
             return
-        from sspch_dist.readers.assembly import assemble_view
+        from sspch_dist.readers.pairing.assembly import assemble_view
 
         with self.reading(output) as options:
-            yield assemble_view(source, v, width, options, self.ids, self.transpose)
+            yield assemble_view(source, view, options, self.ids, self.transpose)
 
 
 @dataclasses.dataclass
@@ -200,7 +201,7 @@ class TwoViews(Parsing):
 
     @contextmanager
     def assembled(self, output: str | None) -> Iterator[Assembled]:
-        from sspch_dist.readers.assembly import Files, assemble
+        from sspch_dist.readers.pairing.assembly import Files, assemble
 
         files = Files(
             named("--view", self.view),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from sspch_dist.cli import console, describe
+from sspch_dist.cli import console, describe, outputs
 from sspch_dist.cli.options import Cluster, Json, ModelFile, OneView, Overwrite, argument, option, with_groups
 from sspch_dist.errors import SspchError, notice
 
@@ -20,7 +20,9 @@ def encode(
     model: ModelFile,
     source: Annotated[str, argument("A dataset store, or features in any format that `ingest` reads.")],
     view: Annotated[str, option("Which view to encode, by name or number.", show_default=False)],
-    output: Annotated[str, option("The codes store to write.", "--output", "-o", show_default=False)],
+    output: Annotated[
+        str, option("The codes store to write, or a .parquet or .csv table.", "--output", "-o", show_default=False)
+    ],
     files: OneView,
     cluster: Cluster,
     overwrite: Overwrite = False,
@@ -33,15 +35,23 @@ def encode(
     Example: sspch encode model.sspch corpus.zarr --view text -o text.zarr
     """
     from sspch_dist.cluster.passes import encoding
-    from sspch_dist.storage import locations, model_file, transaction
+    from sspch_dist.storage import code_exports, locations, model_file
+    from sspch_dist.storage.code_store import Codes
     from sspch_dist.storage.corpus import view_number
 
     location, model = locations.absolute(output), locations.absolute(model)
-    transaction.check_store_output(location, overwrite, [model])
+    outputs.check(location, overwrite, [model])
     trained = model_file.load_model(model)
     v = view_number(view, trained.view_names)
-    with files.opened(source, v, trained.plan.maps[v].width, location) as corpus, cluster.connect_for_view(corpus):
-        header = encoding.encode_to(trained, corpus, v, location, overwrite, cluster.block_rows)
+    with (
+        files.opened(source, trained.known_view(v), location) as corpus,
+        outputs.store_for(location, overwrite) as (store, table),
+    ):
+        outputs.check(location, overwrite, corpus.inputs)
+        with cluster.connect_for_view(corpus):
+            header = encoding.encode_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
+        if table is not None:
+            code_exports.export(table, Codes.open(store))
     console.report(describe.store(location, header), as_json, console.facts)
 
 
@@ -75,7 +85,7 @@ def search(
     trained, stored = model_file.load_model(model := locations.absolute(model)), Codes.open(codes)
     retrieval.check_model(stored, trained.id)
     v = 1 - view_number(stored.view, trained.view_names) if view is None else view_number(view, trained.view_names)
-    with files.opened(queries, v, trained.plan.maps[v].width, None) as corpus:
+    with files.opened(queries, trained.known_view(v), None) as corpus:
         if output:
             exports.check_export(
                 output := locations.absolute(output), overwrite, [model, stored.location, *corpus.inputs]

@@ -9,17 +9,18 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster import memory, refining, tasks
+from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.passes import planning
 from sspch_dist.cluster.passes.pools import Pools
 from sspch_dist.cluster.passes.scan import ScanJob, scan
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.ledger import Overlap
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import PLAN_FIELDS, Settings
+from sspch_dist.core.solve import likeness
 from sspch_dist.core.solve.learning import check_labels, learn
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import filesystem
@@ -62,10 +63,10 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
     for name in (*PLAN_FIELDS, "random_state"):
         if getattr(settings, name) != getattr(model.settings, name):
             raise SspchError(f"{name} cannot change in an update, as the saved statistics depend on it. Train afresh.")
-    check_widths(model, corpus)
+    corpus = matched(model, corpus)
     corpus, coding = _labelled(corpus, settings)
     classes = ordered_classes((*model.classes, *coding.classes), "The updated model")
-    corpus = replace(corpus, coding=coding.among(classes), view_names=model.view_names)
+    corpus = replace(corpus, coding=coding.among(classes), view_names=model.view_names, column_names=model.column_names)
     scanned = _gather(corpus, settings, model, checkpoint)
 
     signature = scanned.evidence.statistics.signature()
@@ -104,27 +105,6 @@ def _check_overlap(overlap: Overlap) -> None:
 def _same_rows(earlier: np.ndarray, signature: np.ndarray) -> bool:
     """Equal up to float32 rounding. Two random batches of n rows differ by about 1 / √n, which is far more."""
     return earlier[0] == signature[0] and bool(np.abs(earlier - signature)[1:].sum() <= 2e-6 * signature[1:].sum())
-
-
-def check_widths(model: Model, corpus: Corpus) -> None:
-    if corpus.view_names == model.view_names[::-1] != model.view_names:
-        raise SspchError(
-            f"The views are in the opposite order to the model's, {model.view_names}. Give them in that order."
-        )
-    for v in VIEWS:
-        view, expected = corpus.views[v], model.plan.maps[v].width
-        if view is not None and view.width != expected:
-            fits_other = view.width == model.plan.maps[1 - v].width
-            hint = (
-                f"Is this view {model.view_names[1 - v]!r}?"
-                if fits_other
-                else "Give the features that it was trained on."
-            )
-            hint = "If it is features × samples, transpose it (--transpose)." if view.shape[0] == expected else hint
-            raise SspchError(
-                f"{view.name} has {view.width:,} columns, but view {model.view_names[v]!r} of the model has "
-                f"{expected:,}. {hint}"
-            )
 
 
 def _labelled(corpus: Corpus, settings: Settings) -> tuple[Corpus, LabelCoding]:
@@ -190,6 +170,16 @@ def _resumed(checkpoint: str, job: object, n_rows: int) -> Checkpoint | None:
     return state
 
 
+def _check_pairing(scanned: Scanned, settings: Settings) -> None:
+    sample = scanned.evidence.sample
+    if likeness.pairs_look_random(sample, settings.random_state):
+        doubt = " With so few pairs, a weak likeness may not show." * int(sample.paired.sum() < likeness.ENOUGH_PAIRS)
+        notice(
+            "The pairs are no more alike than random rows, so the views may be in different orders. "
+            f"Check that row i of each is the same item, or join them on ids (--id-column).{doubt}"
+        )
+
+
 def _solve_and_refine(
     scanned: Scanned, settings: Settings, evidence: Evidence, batches: list[np.ndarray], earlier: Network | None
 ) -> Model:
@@ -197,6 +187,7 @@ def _solve_and_refine(
     corpus, state, counts = scanned.corpus, scanned.state, evidence.statistics.counts()
     if state.refining is None:
         with progress.stage("solve"):
+            _check_pairing(scanned, settings)
             learned = learn(evidence.statistics, evidence.sample, state.plan.maps, settings)
     else:
         learned = state.refining.learned
@@ -208,5 +199,15 @@ def _solve_and_refine(
     classes = corpus.coding.classes if corpus.coding else ()
     identity = model_id(state.plan, learned, refinement.network)
     return Model(
-        settings, corpus.view_names, classes, counts, state.plan, learned, identity, evidence, batches, refinement
+        settings,
+        corpus.view_names,
+        classes,
+        counts,
+        state.plan,
+        learned,
+        identity,
+        evidence,
+        batches,
+        refinement,
+        corpus.column_names,
     )

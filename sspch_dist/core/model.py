@@ -46,6 +46,15 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class KnownView:
+    """What a model expects of new rows."""
+
+    number: int
+    width: int
+    column_names: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
 class Model:
     settings: Settings
     view_names: tuple[str, ...]
@@ -57,7 +66,11 @@ class Model:
     evidence: Evidence | None  # None if the model was saved without its statistics
     batches: list[np.ndarray]  # the signature of each batch of rows taken in
     refinement: Refinement
+    column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     format_version: int | None = None  # of the file that it was loaded from
+
+    def known_view(self, v: int) -> KnownView:
+        return KnownView(v, self.plan.maps[v].width, self.column_names[v])
 
     @cached_property
     def hashes(self) -> tuple[HashFunction, ...]:

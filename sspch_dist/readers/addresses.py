@@ -2,74 +2,141 @@
 
 from __future__ import annotations
 
-import os
-from dataclasses import dataclass
+import posixpath
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from urllib.parse import unquote
 
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import arrays
+from sspch_dist.readers import formats, lakes
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
 from sspch_dist.storage import filesystem, locations
 from sspch_dist.storage.labels import natural_key
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
-PARQUET_SUFFIXES = (".parquet", ".pq")
-PICKLE_SUFFIXES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
-SPREADSHEET_SUFFIXES = (".xlsx", ".xls", ".ods", ".numbers")
 SIDECAR = ".ids.txt"
+COMPANIONS = (".txt", ".list", ".xlsx", ".xlsm")  # beside other files, these are notes or lists of ids
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+SHARDS_TRIED = 20
 
 
 @dataclass(frozen=True)
 class Address:
     text: str
     files: list[str]
-    selector: str | None
+    request: Request
+    options: ReadOptions
+    is_listing: bool  # of a folder or a glob
+
+    @cached_property
+    def leading(self) -> tuple[str, Table]:
+        """The file whose columns stand for all: the first in which each has values."""
+        first = None
+        for path, table in islice(self._opened(None), SHARDS_TRIED):
+            if table.array is not None or Kind.EMPTY not in map(table.kind, table.used_columns()):
+                return path, table
+            first = first or (path, table)
+        if first is None:
+            raise SspchError(f"No file of {self.text} has any rows. Check that it was saved whole.")
+        return first
+
+    @property
+    def table(self) -> Table:
+        return self.leading[1]
+
+    def tables(self) -> Iterator[tuple[str, Table]]:
+        """Each is opened in its turn: there may be more than a process can hold open."""
+        return self._opened(self.leading)
+
+    def _opened(self, known: tuple[str, Table] | None) -> Iterator[tuple[str, Table]]:
+        for path in self.files:
+            try:
+                yield known if known and path == known[0] else (path, self._table(path))
+            except NoRows:
+                if len(self.files) == 1:
+                    raise
+
+    def _table(self, path: str) -> Table:
+        table = formats.open_table(path, self.request, self.options)
+        values = _partition_values(path) if self.is_listing else {}
+        return Partition(table, values) if values and table.header and table.array is None else table
 
 
-def suffix_of(path: str) -> str:
-    return os.path.splitext(path.lower().removesuffix(".gz"))[1]
-
-
-def kind_of(path: str) -> str:
-    suffix = suffix_of(path)
-    if suffix in TEXT_SUFFIXES:
-        return "text"
-    if suffix in PARQUET_SUFFIXES:
-        return "parquet"
-    if suffix in arrays.SUFFIXES or arrays.is_zarr(path):
-        return "array"
-    if suffix in PICKLE_SUFFIXES:
-        raise SspchError(f"{path} is a pickle, which can run code and is never loaded. Save the array with numpy.save.")
-    if suffix in SPREADSHEET_SUFFIXES:
-        raise SspchError(f'{path} is a workbook. Save the sheet as "CSV UTF-8" and give that file.')
-    raise SspchError(f"{path} is of no known format. Use .npy, .npz, zarr, .h5, .mat, .parquet, .csv, .tsv or .txt.")
-
-
-def resolve(text: str) -> Address:
+def resolve(text: str, request: Request, options: ReadOptions) -> Address:
     """A name with a colon in it is first tried whole, so that such files stay readable."""
     path, colon, selector = text.rpartition(":")
     splits = [(text, None), *([(path, selector)] if colon and selector and not selector.startswith("//") else [])]
     for candidate, chosen in splits:
-        if files := _files(locations.absolute(candidate)):
-            return Address(text, files, chosen)
+        location = locations.absolute(candidate)
+        files = _files(location)
+        is_listing = files != [location]
+        if files and is_listing:
+            files = lakes.live_files(files, options)
+        if files:
+            names = [*filter(None, options.id_column), *(chosen.split(",") if chosen else []), *request.names]
+            return Address(text, files, replace(request, selector=chosen, names=names), options, is_listing)
     raise SspchError(f"{splits[-1][0]} does not exist, or holds no data files. Check the path.")
 
 
 def _files(path: str) -> list[str]:
     kind = filesystem.kind(path)
-    if kind == "directory" and not arrays.is_zarr(path):
-        known = (*arrays.SUFFIXES, *TEXT_SUFFIXES, *PARQUET_SUFFIXES, ".zarr")
-        names = [name for name in filesystem.children(path) if name[0] not in "._" and suffix_of(name) in known]
-        # A .txt beside other files is a note or a list of ids.
-        names = [name for name in names if suffix_of(name) != ".txt"] or names
-        if len(suffixes := sorted({suffix_of(name) for name in names})) > 1:
+    if kind == "directory" and not formats.of_folder(path):
+        found = _in_folder(path)
+        found = [name for name in found if formats.suffix_of(name) not in COMPANIONS] or found
+        suffixes = sorted(set(map(formats.suffix_of, found)))
+        if len(suffixes) > 1:
             raise SspchError(
                 f"{path} mixes {' and '.join(suffixes)} files. Choose with a pattern: '{path}/*{suffixes[0]}'."
             )
-        found = [f"{path}/{name}" for name in names]
     elif kind is not None:
         return [path]
     elif any(mark in path for mark in "*?["):
-        found = [name for name in filesystem.matching(path) if not os.path.basename(name).startswith(".")]
+        found = [file for match in _matches(path) for file in (_in_folder(match) if _is_partition(match) else [match])]
         found = [name for name in found if not name.endswith(SIDECAR)] or found
+        found = [name for name in found if formats.suffix_of(name) in formats.by_suffix()] or found
     else:
         return []
     return sorted(found, key=natural_key)
+
+
+def _matches(pattern: str) -> list[str]:
+    """Markers, logs and unfinished parts start with a mark, and count only where the pattern spells that out."""
+    spelt = set(pattern.split("/"))
+    hidden = (".",) if posixpath.basename(pattern).startswith("_") else (".", "_")
+    found = filesystem.matching(pattern)
+    shown = [name for name in found if not any(part.startswith(hidden) for part in set(name.split("/")) - spelt)]
+    # One file for each item may have any name, as a camera's _DSC0001 does.
+    return [*shown, *(name for name in set(found) - set(shown) if _is_underscored_array(name))]
+
+
+def _is_underscored_array(path: str) -> bool:
+    return posixpath.basename(path).startswith("_") and formats.suffix_of(path) in (".npy", ".npz")
+
+
+def _in_folder(folder: str) -> list[str]:
+    found = []
+    for name in filesystem.children(folder):
+        path = f"{folder}/{name}"
+        if name.startswith((".", "_", "~$")) and not _is_underscored_array(path):
+            continue
+        if _is_partition(path):
+            found += _in_folder(path)
+        elif formats.suffix_of(name) in formats.by_suffix():
+            found.append(path)
+    return found
+
+
+def _is_partition(path: str) -> bool:
+    return "=" in posixpath.basename(path) and filesystem.kind(path) == "directory" and not formats.of_folder(path)
+
+
+def _partition_values(path: str) -> dict[str, str]:
+    values: dict[str, str] = {}
+    folder = posixpath.dirname(path)
+    while "=" in posixpath.basename(folder):
+        name, _, value = posixpath.basename(folder).partition("=")
+        values = {unquote(name): "" if value == NULL_PARTITION else unquote(value)} | values
+        folder = posixpath.dirname(folder)
+    return values

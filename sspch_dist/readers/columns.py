@@ -1,57 +1,83 @@
-"""Which column of a table is what, from its header."""
+"""What the names of columns say, and finding columns by name."""
 
 from __future__ import annotations
 
 import fnmatch
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.table import Table
+from sspch_dist.storage.column_names import plain
 
 USUAL_ID = "id"
 LABEL_NAMES = ("label", "labels", "class", "classes", "category", "categories", "tag", "tags", "target")
 NEVER_FEATURES = LABEL_NAMES[:3]  # unless they are asked for by name
 NOT_A_FEATURE = "If the column holds ids, name it with --id-column; to choose columns, write FILE:a,b or FILE:emb_*."
-_INDEX_NAME = re.compile(r"|index|level_0|unnamed:_0(\.\d+)?|__index_level_\d+__")
-
-
-def plain(name: str) -> str:
-    """A header as it is compared: case, outer spaces, and space against underscore or hyphen do not count."""
-    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+# Any of these may also be a word in a bag of words, so its values must bear the name out.
+_OFTEN_IDS = re.compile(
+    r"(\w+_)?(file_?names?|names?|files?|paths?|keys?|urls?|idx|index|no|nr|number|code|barcodes?|sku|asin|isbn|upc"
+    r"|ean|gtin|uid|pk|accession|identifier)|(image|img|photo|item|sample|cell|doc|document|product|row|user)s?(_?id)?"
+)
+_SAYS_ID = re.compile(r"(.*[_.])?(ids?|uuids?|guids?)|id_[a-z]{3,}")
+_CAMEL_ID = re.compile(r".*[a-z]I[dD]")
+_INDEX_NAME = re.compile(r"|index|level_0|unnamed:_0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
+_NUMBER_RANGE = re.compile(r"\s*([0-9]{1,9})(?:-([0-9]{1,9}))?\s*")
 
 
 def is_index(name: str) -> bool:
-    """The names that pandas and R give to a saved row index."""
+    """The names that pandas, Dask and R give to a row index that has none."""
     return bool(_INDEX_NAME.fullmatch(plain(name)))
 
 
-def find(header: Sequence[str], wanted: Sequence[str], path: str) -> int | None:
+def says_id(name: str) -> bool:
+    """As `image_id` and `ImageID` do."""
+    return bool(_SAYS_ID.fullmatch(plain(name)) or _CAMEL_ID.fullmatch(name.strip()))
+
+
+def suggests_id(name: str) -> bool:
+    return len(name) < 64 and (says_id(name) or bool(_OFTEN_IDS.fullmatch(plain(name))))
+
+
+def find(table: Table, wanted: Sequence[str]) -> int | None:
+    """The first of the names that the table has."""
     for name in wanted:
-        found = [j for j, cell in enumerate(header) if cell == name] or [
-            j for j, cell in enumerate(header) if plain(cell) == plain(name)
-        ]
+        found = [j for j, cell in enumerate(table.header) if cell == name]
+        found = found or [j for j, cell in enumerate(table.header) if plain(cell) == plain(name)]
         if len(found) > 1:
-            raise SspchError(f"{path} has {len(found)} columns called {name!r}. Rename all but one.")
+            raise SspchError(f"{table.name} has {len(found)} columns called {name!r}. Rename all but one.")
         if found:
             return found[0]
     return None
 
 
-def select(header: Sequence[str], selector: str, path: str) -> list[int]:
-    """The columns named by a list of names or patterns, such as `a,b` or `emb_*`."""
-    if (whole := find(header, [selector], path)) is not None:
+def by_number(table: Table, text: str) -> list[int]:
+    """`3` or `2-5`, counting from 1, in a table without a header."""
+    numbers = _NUMBER_RANGE.fullmatch(text)
+    if table.header or not numbers:
+        return []
+    first, last = int(numbers[1]), int(numbers[2] or numbers[1])
+    return list(range(first - 1, last)) if first >= 1 and last <= table.width else []
+
+
+def select(table: Table, selector: str) -> list[int]:
+    """The columns named by a list of names, patterns or numbers, such as `a,b` or `emb_*`."""
+    whole = find(table, [selector])
+    if whole is not None:
         return [whole]
-    chosen: list[int] = []
+    chosen, names = [], list(map(plain, table.header))
     for pattern in selector.split(","):
-        found = [j for j, cell in enumerate(header) if fnmatch.fnmatchcase(plain(cell), plain(pattern))]
+        wanted = plain(pattern)
+        found = [j for j, name in enumerate(names) if name == wanted]
+        found = found or [j for j, name in enumerate(names) if fnmatch.fnmatchcase(name, wanted)]
+        found = found or by_number(table, pattern)
         if not found:
-            raise SspchError(f"{path} has no column {pattern!r}. {listing(header)}")
-        chosen += [j for j in found if j not in chosen]
-    return chosen
+            raise SspchError(f"{table.name} has no column {pattern!r}. {listing(table)}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
-def listing(header: Sequence[str]) -> str:
-    if not header:
-        return "It has no header row."
-    return f"Its columns are: {', '.join(map(repr, header[:12]))}{', ...' if len(header) > 12 else ''}."
+def listing(table: Table) -> str:
+    if not table.header:
+        return f"It has no header row, so its columns go by their numbers, 1 to {table.width}."
+    return f"Its columns are: {', '.join(map(repr, table.header[:12]))}{', ...' if table.width > 12 else ''}."

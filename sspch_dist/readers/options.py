@@ -8,10 +8,12 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sspch_dist.errors import SspchError, format_bytes
 from sspch_dist.storage import claims, disk, filesystem, locations
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,13 @@ class ReadOptions:
     label_separator: str | None = None
     unlabelled: tuple[str, ...] = ()
     missing_chunks: str = "auto"
+    _copies: dict[str, str] = field(default_factory=dict)
+
+    def local_copy(self, path: str) -> str:
+        if locations.is_remote(path) and path not in self._copies:
+            filesystem.download(path, copy := self.scratch())
+            self._copies[path] = copy
+        return self._copies.get(path, path)
 
     def scratch(self) -> str:
         """A path that nothing uses yet."""
@@ -56,7 +65,7 @@ def _full_disk_named(location: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in NO_ROOM:
             raise disk.write_failed(location, error) from None
         raise
 

@@ -5,74 +5,150 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
+import scipy.sparse as sp
 
-from sspch_dist.errors import SspchError
-from sspch_dist.readers.flat import FlatFile
+from sspch_dist.core.blocks import Matrix
+from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.table import NoRows
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender
 from sspch_dist.storage.dataset_store import TEXT, StoredVector
 from sspch_dist.storage.headers import Snapshot
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.sources import Shards, Source
 
 BATCH_CELLS = 2**18
-
-
-@dataclass
-class FeatureFile:
-    """One file's features, before it is known how they line up with the other inputs."""
-
-    source: Source
-    ids: Source | None = None
-    blank_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # absent items, or just spacing
-    header: list[str] = field(default_factory=list)
-    gap: str | None = None  # the first partly empty row's error, which is void if the file is to be transposed
+GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."
 
 
 class Spool:
-    """Takes a table's features, and its ids if it has some, a batch at a time."""
+    """Takes dense rows, a batch at a time."""
 
-    def __init__(self, path: str, options: ReadOptions, with_ids: bool) -> None:
-        self._origin, self._path, self._id_path = path, options.scratch(), options.scratch()
-        self._ids = Appender(self._id_path, str) if with_ids else None
-        self.n_rows = 0
+    def __init__(self, origin: str, options: ReadOptions) -> None:
+        self._origin, self._path, self.n_rows = origin, options.scratch(), 0
         self._last: np.ndarray | None = None
 
-    def add(self, values: np.ndarray, ids: Sequence[str] = ()) -> None:
+    def add(self, values: np.ndarray) -> None:
         with open(self._path, "ab") as file:
             file.write(np.ascontiguousarray(values).data)
-        if self._ids is not None:
-            self._ids.add(_as_ids(ids))
         self.n_rows, self._last = self.n_rows + len(values), values[:0].copy()
 
-    def close(self) -> FeatureFile:
+    def close(self) -> Source:
         if self._last is None:
-            raise SspchError(f"{self._origin} has no rows. Check that the file was saved whole.")
-        source = FlatFile(self._path, self._origin, (self.n_rows, self._last.shape[1]), self._last.dtype)
+            raise NoRows(f"{self._origin} has no rows. Check that the file was saved whole.")
+        source = FlatFile(self._path, self._origin, (self.n_rows, *self._last.shape[1:]), self._last.dtype)
         source.origins = (self._origin,)
-        return FeatureFile(source, _closed(self._ids, self._id_path, [self._origin]) if self._ids else None)
+        return source
+
+
+class SparseSpool:
+    def __init__(self, origin: str, width: int, options: ReadOptions) -> None:
+        self._origin, self._width = origin, width
+        self._data, self._indices, self._indptr, self._present = (Spool(origin, options) for _ in range(4))
+        self._indptr.add(np.zeros(1, np.int64))
+
+    def add(self, rows: sp.csr_array, present: np.ndarray) -> None:
+        self._indptr.add(rows.indptr[1:].astype(np.int64) + self._data.n_rows)
+        self._indices.add(rows.indices.astype(np.int32))
+        self._data.add(rows.data)
+        self._present.add(present)
+
+    def close(self) -> Source:
+        parts = (spool.close() for spool in (self._data, self._indices, self._indptr, self._present))
+        source = FlatCsr(self._origin, (self._present.n_rows, self._width), *parts)
+        source.origins = (self._origin,)
+        return source
+
+
+class Absent(Source):
+    """A part of a table whose every row lacks the view, so that only the other parts know its width."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, name: str, n_rows: int, width: int = 0) -> None:
+        self.name, self.shape, self.origins = name, (n_rows, width), (name,)
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return np.full((stop - start, self.width), np.nan, self.dtype)
+
+
+class Counting(Source):
+    """Ids that count up by one, as a default index does. They need no working copy."""
+
+    dtype = TEXT
+
+    def __init__(self, origins: Sequence[str], first: int, count: int) -> None:
+        self.name, self.origins, self.first, self.shape = origins[0], tuple(origins), first, (count,)
+
+    def matrix(self, start: int, stop: int) -> np.ndarray:
+        return np.arange(self.first + start, self.first + stop).astype(TEXT)
+
+
+class IdSpool:
+    def __init__(self, origins: Sequence[str], options: ReadOptions) -> None:
+        self._origins, self._options = origins, options
+        self._counting: Counting | None = None
+        self._writer: Appender | None = None
+
+    def add(self, names: Sequence[str]) -> None:
+        if not names or (self._writer is None and self._counts_on(names)):
+            return
+        if self._writer is None:
+            self._path = self._options.scratch()
+            self._writer = Appender(self._path, str)
+            counted = self._counting.shape[0] if self._counting else 0
+            for start in range(0, counted, VECTOR_CHUNK):
+                assert self._counting is not None
+                self._writer.add(self._counting.matrix(start, min(start + VECTOR_CHUNK, counted)))
+        # Accents are composed, as macOS writes file names one way and spreadsheets the other.
+        composed = [name if name.isascii() else unicodedata.normalize("NFC", name) for name in names]
+        self._writer.add(np.array(composed, TEXT))
+
+    def _counts_on(self, names: Sequence[str]) -> bool:
+        if not (names[0].isascii() and names[0].isdecimal() and len(names[0]) < 18):
+            return False
+        first, count = (self._counting.first, self._counting.shape[0]) if self._counting else (int(names[0]), 0)
+        if list(names) != list(map(str, range(first + count, first + count + len(names)))):
+            return False
+        self._counting = Counting(self._origins, first, count + len(names))
+        return True
+
+    def close(self) -> Source:
+        if self._writer is None:
+            return self._counting or Counting(self._origins, 0, 0)
+        self._writer.close()
+        source = StoredVector(Snapshot.of_scratch(os.path.dirname(self._path)), os.path.basename(self._path))
+        source.name, source.origins = self._origins[0], tuple(self._origins)
+        return source
 
 
 def spool_ids(ids: Iterable[str], origins: Sequence[str], options: ReadOptions) -> Source:
-    writer, remaining = Appender(path := options.scratch(), str), iter(ids)
+    spool, remaining = IdSpool(origins, options), iter(ids)
     while batch := list(islice(remaining, VECTOR_CHUNK)):
-        writer.add(_as_ids(batch))
-    return _closed(writer, path, origins)
+        spool.add(batch)
+    return spool.close()
 
 
-def _as_ids(names: Sequence[str]) -> np.ndarray:
-    """Accents are composed, as macOS writes file names one way and spreadsheets the other."""
-    return np.array([name if name.isascii() else unicodedata.normalize("NFC", name) for name in names], TEXT)
+def joined(sources: Sequence[Source], name: str) -> Source:
+    if len(sources) == 1:
+        return sources[0]
+    shards = Shards(sources, name)
+    shards.origins = tuple(origin for source in sources for origin in source.origins)
+    return shards
 
 
-def _closed(writer: Appender, path: str, origins: Sequence[str]) -> Source:
-    writer.close()
-    source = StoredVector(Snapshot.of_scratch(os.path.dirname(path)), os.path.basename(path))
-    source.name, source.origins = origins[0], tuple(origins)
-    return source
+def joined_ids(parts: Sequence[Source], name: str, saved_index: bool) -> Source:
+    """In shards, a default index starts again in each, or counts on."""
+    counting = [part for part in parts if isinstance(part, Counting)]
+    if saved_index and len(counting) == len(parts) and len({part.first for part in counting}) == 1:
+        return Counting(counting[0].origins, counting[0].first, sum(part.shape[0] for part in parts))
+    ends = [part.first + part.shape[0] for part in counting]
+    if len(counting) == len(parts) and ends[:-1] == [part.first for part in counting[1:]]:
+        origins = [origin for part in parts for origin in part.origins]
+        return Counting(origins, counting[0].first, ends[-1] - counting[0].first)
+    return joined(parts, name)
 
 
 def first_gap(values: np.ndarray) -> tuple[int, int] | None:
@@ -80,6 +156,3 @@ def first_gap(values: np.ndarray) -> tuple[int, int] | None:
     bad = ~np.isfinite(values)
     bad[np.isnan(values).all(axis=1)] = False
     return divmod(int(bad.argmax()), values.shape[1]) if bad.any() else None
-
-
-GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."

@@ -7,7 +7,7 @@ import json
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -61,11 +61,26 @@ class Archive:
         # Read whole, so that the CRC is checked before a byte is believed.
         return np.lib.format.read_array(io.BytesIO(self._file.read(reference)), allow_pickle=False)
 
+    def put_text(self, name: str, texts: Sequence[str] | None) -> str | None:
+        if texts is None:
+            return None
+        self._file.writestr(zipfile.ZipInfo(f"{name}.json"), json.dumps(texts))
+        return f"{name}.json"
+
+    def get_text(self, reference: str | None) -> tuple[str, ...] | None:
+        return None if reference is None else tuple(json.loads(self._file.read(reference)))
+
     def put_all(self, folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
         return {name: self.put(f"{folder}/{name}", array) for name, array in arrays.items()}
 
     def get_all(self, references: dict[str, Any]) -> dict[str, Any]:
         return {name: self.get(reference) for name, reference in references.items()}
+
+
+def is_archive(location: str) -> bool:
+    """By its first member, which is the plan's in every version."""
+    start = filesystem.read(location, 0, 64)
+    return start.startswith(b"PK") and start[30:].startswith((b"plan/", b"column_names/"))
 
 
 @contextmanager

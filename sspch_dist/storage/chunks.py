@@ -20,6 +20,7 @@ from sspch_dist.storage import disk
 from sspch_dist.storage.headers import Snapshot
 from sspch_dist.storage.locations import absolute, is_remote
 from sspch_dist.storage.retries import retried
+from sspch_dist.storage.shard_index import first_missing
 from sspch_dist.storage.zarr_stores import MissingChunk, StrictStore, UrlStore, open_store
 
 VECTOR_CHUNK = 2**16
@@ -157,7 +158,20 @@ class ChunkReader:
     def _range(self, start: int, stop: int) -> np.ndarray:
         if self._plain_files and start < stop and (rows := self._from_plain_files(start, stop)) is not None:
             return rows
+        if self._foreign and not self._fill_missing and (shard := self._incomplete_shard(start, stop)):
+            raise MissingChunk(f"from the shard {shard}")
         return np.ascontiguousarray(self._array[:, start:stop].T) if self._flipped else self._array[start:stop]
+
+    def lacks_chunks(self) -> bool:
+        whole = zarr.Array(zarr.AsyncArray(self._metadata, StorePath(self.store, self._path)))
+        if whole.shards is None:
+            return whole.nchunks_initialized < whole.nchunks
+        return self._incomplete_shard(0, self.shape[0]) is not None
+
+    def _incomplete_shard(self, start: int, stop: int) -> str | None:
+        wanted = [(start, stop), *((0, size) for size in self.shape[1:])]
+        wanted = wanted[::-1] if self._flipped else wanted
+        return first_missing(StorePath(self.store, self._path), self._metadata, wanted) if start < stop else None
 
     def _from_plain_files(self, start: int, stop: int) -> np.ndarray | None:
         """Our uncompressed local chunks, read straight into place: zarr's copies take three times as long.

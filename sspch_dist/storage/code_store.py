@@ -41,6 +41,11 @@ class Codes:
         rows = rows if self._present is None else rows[self._present.read(0, len(rows))]
         return self._codes.take(rows), self._ids_of(rows)
 
+    def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The same, a part at a time."""
+        for codes, rows in self._blocks(0, self._codes.shape[0]):
+            yield codes, self._ids_of(rows + np.arange(len(codes)) if isinstance(rows, int) else rows)
+
     def _ids_of(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._ids is None else self._ids.take(rows.ravel()).reshape(rows.shape)
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +15,14 @@ import scipy.sparse as sp
 from sspch_dist import progress
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.errors import SspchError
+from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import Source, Span
+from sspch_dist.storage.sources import Selected, Source, Span
 
 if TYPE_CHECKING:
     from sspch_dist.storage.links import Links
+
+DEFAULT_VIEW_NAMES = ("0", "1")
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,7 @@ class Corpus:
     location: str | None = None
     links: Links | None = None  # if set, the rows are links, and the views hold an item once for each
     item_starts: np.ndarray | None = None  # if set, `n_rows` and `ids` count items, and these are their first rows
+    column_names: tuple[ColumnNames, ...] = (None, None)
 
     @classmethod
     def of(cls, views: Sequence[Source], names: Sequence[str], paired: int | None = None) -> Corpus:
@@ -142,10 +147,11 @@ class Corpus:
         return cls(offset + counts[1], tuple(names), tuple(views), extents, pair_census=census)
 
     @classmethod
-    def of_view(cls, source: Source, v: int, ids: Source | None = None) -> Corpus:
+    def of_view(cls, source: Source, v: int, ids: Source | None = None, columns: ColumnNames = None) -> Corpus:
         """One view alone, to be encoded."""
         extent = Extent(0, source.shape[0], source.width, source.dtype, source.sparse)
-        return cls(extent.count, (source.name,) * 2, (None, source) if v else (source, None), (extent, extent), ids=ids)
+        views = (None, source) if v else (source, None)
+        return cls(extent.count, (source.name,) * 2, views, (extent, extent), ids=ids, column_names=(columns, columns))
 
     @property
     def sources(self) -> list[Source]:
@@ -180,15 +186,29 @@ class Corpus:
     def only(self, v: int) -> Corpus:
         """View `v` and the ids, for a pass that reads nothing else."""
         if self.links is not None:
-            alone = Corpus.of_view(self.links.views[v], v, self.links.ids[v])
+            alone = Corpus.of_view(self.links.views[v], v, self.links.ids[v], self.column_names[v])
             return replace(alone, view_names=self.view_names, fingerprint=self.fingerprint, location=self.location)
         return replace(self, views=(None, self.views[1]) if v else (self.views[0], None), labels=None)
 
     def swapped(self) -> Corpus:
         """With the views the other way round, for a pass that takes `only` one."""
         links = self.links and replace(self.links, views=self.links.views[::-1], ids=self.links.ids[::-1])
+        turned = {name: getattr(self, name)[::-1] for name in ("view_names", "views", "extents", "column_names")}
+        return replace(self, links=links, **turned)
+
+    def with_columns(self, v: int, places: np.ndarray) -> Corpus:
+        """With only these columns of view `v`, in this order."""
+
+        def changed(items: tuple[Any, ...], change: Callable[[Any], Any]) -> tuple[Any, ...]:
+            return tuple(change(item) if w == v else item for w, item in enumerate(items))
+
+        select = partial(Selected, places=places)
         return replace(
-            self, view_names=self.view_names[::-1], views=self.views[::-1], extents=self.extents[::-1], links=links
+            self,
+            views=changed(self.views, select),
+            extents=changed(self.extents, partial(replace, width=len(places))),
+            column_names=changed(self.column_names, lambda names: tuple(names[j] for j in places)),
+            links=self.links and replace(self.links, views=changed(self.links.views, select)),
         )
 
     def identity(self) -> Any:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from sspch_dist import progress
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
+from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.corpus import Corpus, Extent
 from sspch_dist.storage.headers import Snapshot, open_complete, write_group
 from sspch_dist.storage.labels import LabelCoding
@@ -80,10 +81,12 @@ def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
     header, snapshot = open_complete(location, "dataset")
     n, classes = header["rows"], tuple(header["classes"])
     views = tuple(StoredView(snapshot, v, header) for v in VIEWS)
+    names = tuple(_column_names(snapshot, v) if "column_names" in header["views"][v] else None for v in VIEWS)
+    # The fingerprint is of the values alone, but what a model makes of them depends on the names too.
+    fingerprint = header["fingerprint"] + "".join(view.get("column_names", "") for view in header["views"])
     if "links" in header:
-        return replace(
-            _open_linked(snapshot, header, views), fingerprint=header["fingerprint"], location=location
-        ), header
+        linked = _open_linked(snapshot, header, views)
+        return replace(linked, fingerprint=fingerprint, location=location, column_names=names), header
     pairs = ChunkReader.of(snapshot, "chunk_pairs")
     edges = np.minimum(np.arange(pairs.shape[0] + 1) * header["chunk_rows"], n)
     corpus = Corpus(
@@ -95,10 +98,16 @@ def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
         coding=LabelCoding(classes, header["labelled"]),
         ids=StoredVector(snapshot, "ids") if header["ids"] else None,
         pair_census=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
-        fingerprint=header["fingerprint"],
+        fingerprint=fingerprint,
         location=location,
+        column_names=names,
     )
     return corpus, header
+
+
+def _column_names(snapshot: Snapshot, v: int) -> ColumnNames:
+    reader = ChunkReader.of(snapshot, f"column_names/{v}")
+    return tuple(reader.read(0, reader.shape[0]).tolist())
 
 
 def _open_linked(snapshot: Snapshot, header: dict[str, Any], views: tuple[StoredView, ...]) -> Corpus:
@@ -133,8 +142,12 @@ class SparseWriter:
 
 
 class _ViewWriter:
-    def __init__(self, folder: str, v: int, n_rows: int, extent: Extent, chunk_rows: int) -> None:
-        self.extent, self.count, self._start = extent, 0, 0
+    def __init__(self, folder: str, v: int, n_rows: int, extent: Extent, chunk_rows: int, names: ColumnNames) -> None:
+        self.extent, self.count, self._start, self._named = extent, 0, 0, {}
+        if names is not None:
+            write_group(f"{folder}/column_names")
+            _write_ids(f"{folder}/column_names/{v}", [np.array(names, TEXT)], digest := hashlib.sha256())
+            self._named = {"column_names": digest.hexdigest()[:16]}
         self._dtype = extent.dtype.newbyteorder("=")
         self._present = Appender(f"{folder}/present/{v}", bool, compress=False)
         location = f"{folder}/views/{v}"
@@ -159,7 +172,7 @@ class _ViewWriter:
 
     def describe(self, name: str) -> dict[str, Any]:
         columns, dtype, sparse = self.extent.width, self.extent.dtype.name, self.extent.sparse
-        return {"name": name, "rows": self.count, "columns": columns, "dtype": dtype, "sparse": sparse}
+        return {"name": name, "rows": self.count, "columns": columns, "dtype": dtype, "sparse": sparse, **self._named}
 
     def close(self) -> None:
         self._present.close()
@@ -176,12 +189,13 @@ def write_dataset(
     chunk_rows: int,
     blocks: Iterable[Block],
     ids: Iterator[np.ndarray] | None = None,
+    column_names: Sequence[ColumnNames] = (None, None),
 ) -> dict[str, Any]:
     """Write blocks of `chunk_rows` rows each, commit the store, and return its header."""
     folder = output.folder
     for group in ("views", "present"):
         write_group(f"{folder}/{group}")
-    views = [_ViewWriter(folder, v, n_rows, extents[v], chunk_rows) for v in VIEWS]
+    views = [_ViewWriter(folder, v, n_rows, extents[v], chunk_rows, column_names[v]) for v in VIEWS]
     labels = SparseWriter(f"{folder}/labels", np.dtype(bool))
     chunk_pairs = Appender(f"{folder}/chunk_pairs", np.int64)
     digest = hashlib.sha256(repr((list(view_names), list(classes), [e.width for e in extents])).encode())
@@ -217,7 +231,9 @@ def write_corpus(output: Output, corpus: Corpus) -> dict[str, Any]:
         return _write_linked(output, corpus, corpus.links, chunk_rows)
     classes, ids = corpus.coding.classes if corpus.coding else (), id_batches(corpus.ids) if corpus.ids else None
     blocks = corpus.blocks(chunk_rows)
-    return write_dataset(output, corpus.n_rows, corpus.view_names, corpus.extents, classes, chunk_rows, blocks, ids)
+    return write_dataset(
+        output, corpus.n_rows, corpus.view_names, corpus.extents, classes, chunk_rows, blocks, ids, corpus.column_names
+    )
 
 
 def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int) -> dict[str, Any]:
@@ -229,7 +245,7 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
     with progress.stage("write", sum(view.shape[0] for view in links.views)) as advance:
         for v, source in enumerate(links.views):
             n_items, masks = source.shape[0], [np.empty(0, bool)]
-            writer = _ViewWriter(folder, v, n_items, corpus.extents[v], chunk_rows)
+            writer = _ViewWriter(folder, v, n_items, corpus.extents[v], chunk_rows, corpus.column_names[v])
             for rows in source.runs(0, n_items, chunk_rows):
                 _digest(digest, writer.add(rows))
                 masks.append(rows.present)

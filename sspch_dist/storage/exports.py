@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import csv
 import io
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from sspch_dist.storage.headers import open_complete
 
 Batch = dict[str, list[Any]]  # column name → values
 
+LIST_SEPARATOR = "; "
+_HEADERS = (("id", "label", "labels", "score"), ("query", "rank", "id", "distance"), ("id", "code"))
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # What a spreadsheet would turn into a number, a date, a truth value or an error.
@@ -34,8 +35,24 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if risky else text
 
 
+def is_our_header(header: Sequence[str]) -> bool:
+    return any(set(ours) <= set(header) for ours in _HEADERS)
+
+
+def read_back(column: str, cell: str) -> str | list[str]:
+    """What a cell of ours stood for. Class names come as lists, so that nothing splits them further."""
+    text = cell[1:] if cell.startswith("'") and spreadsheet_text(cell[1:]) == cell else cell
+    if text and column in ("label", "labels"):
+        return text.split(LIST_SEPARATOR) if column == "labels" else [text]
+    return text
+
+
+def is_table(location: str) -> bool:
+    return location.lower().endswith((".csv", ".parquet"))
+
+
 def check_export(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
-    if os.path.splitext(location)[1].lower() not in (".csv", ".parquet"):
+    if not is_table(location):
         raise SspchError(f"Cannot tell what format {location} should be. End its name in .csv or .parquet.")
     claims.check_file_output(location, overwrite, inputs)
 
@@ -58,7 +75,7 @@ def _write_csv(file: Any, batches: Iterator[Batch]) -> None:
 
 
 def _csv_cell(value: Any) -> Any:
-    value = "; ".join(value) if isinstance(value, list) else value
+    value = LIST_SEPARATOR.join(value) if isinstance(value, list) else value
     return spreadsheet_text(value) if isinstance(value, str) else value
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.locations import is_remote
-from sspch_dist.storage.retries import ABSENT
+from sspch_dist.storage.retries import ABSENT, retried
 
 FORMAT_VERSIONS = {"dataset": 2, "codes": 1, "propagation": 1, "model": 2, "checkpoint": 2}
 METADATA = "zarr.json"
@@ -106,12 +106,14 @@ class Snapshot:
     def _same_header_throughout(self) -> Iterator[None]:
         """A header is replaced before its arrays are. Held open, its file cannot be mistaken for a later one."""
         path = f"{self.location}/{METADATA}"
+        failure = f"Could not read {path}"
         try:
-            with open(path, "rb") as file:
-                if _digest(file.read()) != self.digest:
+            with retried(lambda: open(path, "rb", buffering=0), failure) as file:
+                metadata = retried(lambda: os.pread(file.fileno(), os.fstat(file.fileno()).st_size, 0), failure)
+                if _digest(metadata) != self.digest:
                     raise self._replaced()
                 yield
-                if not os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                if not retried(lambda: os.path.samestat(os.fstat(file.fileno()), os.stat(path)), failure):
                     raise self._replaced()
         except ABSENT:
             raise self._replaced() from None

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Matrix, dense, move_classes
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.sources import MemorySource, Source, as_source
 
 MAX_CLASSES = 10_000
+_SEVERAL = list | tuple | set | frozenset | np.ndarray
+_FLAGS = {"0", "1", "-1", "true", "false", "nan", ""}
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
@@ -114,6 +118,8 @@ def coding_from(source: Source, censuses: Iterable[tuple[np.ndarray, int]], firs
 
 def as_labels(y: Any, missing_chunks: str = "auto") -> tuple[Source, LabelCoding | None]:
     """The labels as a source, with their coding if it is known without a pass over them."""
+    if isinstance(y, list | tuple) and _needs_objects(y):
+        y = np.fromiter(y, object, len(y))
     source = as_source(y, "y", missing_chunks, labels=True)
     if len(source.shape) not in (1, 2) or not source.width:
         raise SspchError(f"{source.name} has shape {source.shape}; give a label per row, or a row × class matrix.")
@@ -122,15 +128,83 @@ def as_labels(y: Any, missing_chunks: str = "auto") -> tuple[Source, LabelCoding
         return source, None
     if source.width > 1:
         raise SspchError(f"{source.name} is a matrix of {source.dtype}; give one name per row, or a 0/1 matrix.")
-    names = [_class_name(value) for value in source.matrix(0, source.shape[0]).ravel().tolist()]
+    values = source.matrix(0, source.shape[0]).ravel().tolist()
+    if any(isinstance(value, _SEVERAL) for value in values):
+        return _from_lists(values, source.name)
+    names = list(map(_class_name, values))
+    if "nan" in names:
+        notice(f"{source.name} has the text 'nan', which is read as a class. An unlabelled row is None or ''.")
     classes = ordered_classes(filter(None, names), source.name)
     numbers = positions_in(("", *classes), names) - 1
     return MemorySource(numbers, source.name), LabelCoding(classes, int((numbers >= 0).sum()), np.arange(len(classes)))
 
 
+def _needs_objects(y: Sequence[Any]) -> bool:
+    """NumPy would turn a NaN among names into the name "nan", and refuse lists of several lengths."""
+    lengths = {len(value) if isinstance(value, _SEVERAL) else -1 for value in y}
+    if lengths == {-1}:
+        return any(isinstance(value, str) for value in y)
+    return len(lengths) > 1 or any(isinstance(row, set) or any(isinstance(x, str) for x in row) for row in y)
+
+
+def _from_lists(values: list[Any], where: str) -> tuple[Source, LabelCoding]:
+    rows = [list(map(_listed_name, value if isinstance(value, _SEVERAL) else [value])) for value in values]
+    flags = FlagLists()
+    for row in rows:
+        flags.add([item.lower() for item in row] if any(row) else [])
+    if flags.verdict(where):
+        rows = [FlagLists.set_in([item.lower() for item in row]) for row in rows]
+    rows = [[name for name in dict.fromkeys(row) if name not in ("", "-1")] for row in rows]
+    classes = ordered_classes(chain.from_iterable(rows), where)
+    indices, indptr = positions_in(classes, chain.from_iterable(rows)), np.cumsum([0, *map(len, rows)])
+    matrix = sp.csr_array((np.ones(len(indices), bool), indices, indptr), (len(rows), len(classes))).sorted_indices()
+    return MemorySource(matrix, where), LabelCoding(classes, sum(map(bool, rows)))
+
+
+def _listed_name(value: Any) -> str:
+    is_whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    return str(int(value)) if is_whole else _class_name(value)
+
+
+@dataclass
+class FlagLists:
+    """Tells whether a column's lists hold a flag for each class, as [0, 1, 0] does, or class numbers."""
+
+    possible: bool = True
+    lengths: set[int] = field(default_factory=set)
+    values: set[str] = field(default_factory=set)
+    repeats: bool = False  # which no list of classes would
+
+    def add(self, items: Sequence[str]) -> None:
+        self.possible = self.possible and _FLAGS.issuperset(items)
+        if self.possible and items:
+            self.lengths.add(len(items))
+            self.values.update(items)
+            self.repeats |= items.count("0") > 1 or items.count("1") > 1
+
+    @property
+    def longest(self) -> int:
+        return max(self.lengths, default=0)
+
+    def verdict(self, where: str) -> bool:
+        is_sure = self.repeats or bool(self.values & {"true", "false"})
+        if not self.possible or self.longest < 2:
+            return False
+        if len(self.lengths) > 1 and is_sure:
+            raise SspchError(
+                f"{where} has lists of 0 and 1 that differ in length. Give every list one flag for each class."
+            )
+        is_padded = {"0", "-1"} <= self.values or "" in self.values
+        return len(self.lengths) == 1 and (is_sure or not is_padded)
+
+    @staticmethod
+    def set_in(items: Sequence[str]) -> list[str]:
+        return [str(j) for j, item in enumerate(items) if item in ("1", "true")]
+
+
 def _class_name(value: Any) -> str:
     text = value.decode() if isinstance(value, bytes) else str(value).strip()
-    missing = value is None or (not isinstance(value, str | bytes) and text in ("nan", "<NA>"))
+    missing = value is None or (not isinstance(value, str | bytes) and text in ("nan", "<NA>", "NaT"))
     return "" if missing or text in ("-1", "-1.0") else text
 
 

@@ -168,6 +168,7 @@ def item_by_item(corpus: Corpus) -> Corpus:
     shape = links.views[1].shape[0], links.views[0].shape[0]
     partners = sp.csr_array((np.ones(len(links.pairs), bool), tuple(links.pairs.T[::-1])), shape=shape)
     items = replace(Corpus.of(links.views, corpus.view_names, paired=0), location=corpus.location)
+    items = replace(items, column_names=corpus.column_names)
     return _with_labels(items, stack([links.labels, (partners @ links.labels).sorted_indices()]), corpus.coding)
 
 
@@ -183,4 +184,5 @@ def by_first_view(corpus: Corpus) -> Corpus:
 def some_links(corpus: Corpus, pairs: np.ndarray) -> Corpus:
     """A row for each of these links, without labels."""
     assert corpus.links is not None
-    return Corpus.of([Gathered(corpus.links.views[v], pairs[:, v]) for v in VIEWS], corpus.view_names)
+    views = [Gathered(corpus.links.views[v], pairs[:, v]) for v in VIEWS]
+    return replace(Corpus.of(views, corpus.view_names), column_names=corpus.column_names)

@@ -30,6 +30,7 @@ def save_model(model: Model, location: str, statistics: bool = True) -> None:
             "settings": asdict(model.settings),
             "views": list(model.view_names),
             "classes": list(model.classes),
+            "column_names": [archive.put_text(f"column_names/{v}", model.column_names[v]) for v in VIEWS],
             "counts": model.counts,
             "plan": put_plan(archive, model.plan),
             "learned": put_learned(archive, model.learned),
@@ -56,6 +57,7 @@ def load_model(location: str) -> Model:
             evidence=get_evidence(archive, header["evidence"]),
             batches=[archive.get(batch) for batch in header["batches"]],
             refinement=_get_refinement(archive, header["refinement"]),
+            column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
             format_version=header["format_version"],
         )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.chunks import ChunkReader
+from sspch_dist.storage.packing import Packing
 
 Span = tuple[int, int]
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
@@ -38,6 +40,12 @@ class Source:
 
     def matrix(self, start: int, stop: int) -> Matrix:
         raise NotImplementedError
+
+    def _stand_for(self, other: Source) -> None:
+        """Take on the description of the source that this one wraps."""
+        for key in ("name", "shape", "dtype", "sparse", "density", "in_memory", "is_array", "chunk_rows"):
+            setattr(self, key, getattr(other, key))
+        self.paths, self.origins = other.paths, other.origins
 
     def rows(self, start: int, stop: int) -> Rows:
         return Rows.checked(self.matrix(start, stop), self.name, start)
@@ -126,7 +134,7 @@ class ZarrSource(Source):
             notice(
                 f"{self.name} has {array.nchunks:,} tiny chunks, which are slow to read. `sspch ingest` rechunks it."
             )
-        if missing_chunks == "auto" and usual and array.nchunks_initialized < array.nchunks:
+        if missing_chunks == "auto" and usual and self.reader.lacks_chunks():
             notice(
                 f"{self.name} has chunks that are not stored; they are read as {array.fill_value}. To confirm that, "
                 'pass --missing-chunks fill (missing_chunks="fill" to Dataset); "error" refuses them.'
@@ -210,6 +218,73 @@ class Shards(Source):
         return list(parts)
 
 
+class Selected(Source):
+    """Some of a source's columns, in any order."""
+
+    def __init__(self, source: Source, places: np.ndarray) -> None:
+        self._stand_for(source)
+        self._source, self._places, self.shape = source, places, (source.shape[0], len(places))
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self._source.matrix(start, stop)[:, self._places]
+
+    def rows(self, start: int, stop: int) -> Rows:
+        return self._of(self._source.rows(start, stop))
+
+    def take(self, rows: np.ndarray) -> Rows:
+        return self._of(self._source.take(rows))
+
+    def _of(self, rows: Rows) -> Rows:
+        values = rows.values[:, self._places]
+        return Rows(values.sorted_indices() if sp.issparse(values) else np.ascontiguousarray(values), rows.index)
+
+    def parts(self, spans: Sequence[Span]) -> list[Any]:
+        return [Selected(part, self._places) for part in self._source.parts(spans)]
+
+
+class Unpacked(Source):
+    """The numbers that packed ones stand for, with NaN for the missing."""
+
+    def __init__(self, source: Source, packing: Packing, labels: bool) -> None:
+        self._stand_for(source)
+        self._source, self._packing, self._labels = source, packing, labels
+        self.dtype = packing.dtype(source.dtype, labels)
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self._packing.decoded(self._source.matrix(start, stop), self.dtype)
+
+    def transposed(self) -> Unpacked:
+        stored: Any = self._source
+        return Unpacked(stored.transposed(), self._packing, self._labels)
+
+
+def _stored_shape(array: Any) -> tuple[int, ...]:
+    import zarr
+
+    return zarr.open_array(array.store, path=array.path, mode="r", zarr_format=array.metadata.zarr_format).shape
+
+
+def _note_if_stale(array: Any) -> None:
+    with suppress(OSError, ValueError, NotImplementedError):
+        shape = _stored_shape(array) if array.path else None  # only a member of a group can be consolidated
+        if shape not in (None, array.shape):
+            notice(
+                f"The zarr array {array.name} is read with the shape {array.shape}, but has since become {shape}. "
+                "Open it again, with use_consolidated=False if its group has consolidated metadata."
+            )
+
+
+def _from_zarr(array: Any, missing_chunks: str, labels: bool) -> Source:
+    _note_if_stale(array)
+    attributes = dict(array.attrs)
+    if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value:
+        attributes.setdefault("_FillValue", array.fill_value)  # where xarray keeps it in that format
+    packing = Packing.of(attributes) if array.dtype.kind in "iuf" else None
+    if packing is None:
+        return ZarrSource(array, missing_chunks, labels)
+    return Unpacked(ZarrSource(array, missing_chunks, labels or array.fill_value in packing.missing), packing, labels)
+
+
 def as_source(array: Any, name: str, missing_chunks: str = "auto", labels: bool = False) -> Source:
     """Wrap a NumPy, SciPy, zarr or dask array, or anything array-like, without copying it."""
     import zarr
@@ -217,7 +292,7 @@ def as_source(array: Any, name: str, missing_chunks: str = "auto", labels: bool 
     if isinstance(array, Source):
         return array
     if isinstance(array, zarr.Array):
-        return ZarrSource(array, missing_chunks, labels)
+        return _from_zarr(array, missing_chunks, labels)
     if hasattr(array, "__dask_graph__") and hasattr(array, "rechunk"):
         return DaskSource(array, name)
     if isinstance(array, np.ma.MaskedArray):

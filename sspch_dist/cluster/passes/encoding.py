@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.cluster import memory, outputs
-from sspch_dist.cluster.training import check_widths
+from sspch_dist.cluster.matching import matched
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
@@ -56,8 +56,7 @@ def one_view(model: Model, corpus: Corpus, v: int) -> Corpus:
     """The corpus cut down to the model's view `v`, which a store may hold in the other position."""
     if corpus.view_names == model.view_names[::-1]:
         corpus = corpus.swapped()
-    check_widths(model, corpus.only(v))
-    return corpus.only(v)
+    return matched(model, corpus.only(v))
 
 
 def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Any:

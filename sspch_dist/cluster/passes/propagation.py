@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.cluster import memory, outputs
+from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.passes import planning
-from sspch_dist.cluster.training import check_widths
 from sspch_dist.core import hashing
 from sspch_dist.core.blocks import Block, Matrix
 from sspch_dist.core.model import Model
@@ -22,13 +22,12 @@ from sspch_dist.storage.locations import Location
 
 
 def _footprint(model: Model, corpus: Corpus, columns: int) -> memory.Footprint:
-    check_widths(model, corpus)
     features = memory.Shape.of(corpus, model.settings).transform_bytes(corpus)[1]
     return memory.apply_footprint(corpus, model, features + 32 * columns, 8 * columns)
 
 
 def _in_model_classes(model: Model, corpus: Corpus) -> Corpus:
-    corpus = planning.with_coding(corpus)
+    corpus = planning.with_coding(matched(model, corpus))
     coding = corpus.coding or LabelCoding((), 0)
     if unknown := [name for name in coding.classes if name not in set(model.classes)]:
         raise SspchError(
@@ -42,7 +41,7 @@ def _dtype(model: Model) -> np.dtype:
 
 
 def anchor_graph(model: Model, corpus: Corpus, block_rows: int | None) -> Any:
-    corpus, m = replace(by_first_view(corpus), labels=None, ids=None), model.plan.maps[0].n_anchors
+    corpus, m = replace(by_first_view(matched(model, corpus)), labels=None, ids=None), model.plan.maps[0].n_anchors
     kernel = partial(hashing.anchor_graph, maps=model.plan.maps)
     return outputs.rowwise("graph", corpus, kernel, m, _dtype(model), _footprint(model, corpus, m), block_rows)
 

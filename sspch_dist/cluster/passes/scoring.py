@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.training import check_widths
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
@@ -53,7 +53,7 @@ def _count(shared: tuple[tuple[HashFunction, ...], list[Queries]], piece: Piece)
 
 class Scorer:
     def __init__(self, model: Model, corpus: Corpus, block_rows: int | None) -> None:
-        check_widths(model, corpus)
+        corpus = matched(model, corpus)
         self._model, self._corpus, self._runner = model, replace(corpus, ids=None), Runner.for_corpus(corpus)
         footprint = memory.apply_footprint(corpus, model, 10 * model.settings.n_bits + memory.row_bytes(corpus))
         layout = memory.layout("evaluate", corpus, self._runner, footprint, block_rows)

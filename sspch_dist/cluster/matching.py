@@ -1,0 +1,77 @@
+"""Holding new rows to the views and the columns that a model was trained on."""
+
+from __future__ import annotations
+
+from sspch_dist.core.blocks import VIEWS
+from sspch_dist.core.model import Model
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage import column_names
+from sspch_dist.storage.column_names import listed, plain
+from sspch_dist.storage.corpus import DEFAULT_VIEW_NAMES, Corpus
+
+
+def matched(model: Model, corpus: Corpus) -> Corpus:
+    """The corpus with its columns in the model's order."""
+    _check_view_names(model.view_names, corpus.view_names)
+    for v in VIEWS:
+        if corpus.views[v] is not None:
+            corpus = _with_models_columns(model, corpus, v)
+            _check_width(model, corpus, v)
+    return corpus
+
+
+def _check_view_names(known: tuple[str, ...], given: tuple[str, ...]) -> None:
+    is_one_view = given[0] == given[1]
+    if given == known or is_one_view:
+        return
+    if given == known[::-1] or (given[0] == known[1] or given[1] == known[0]):
+        raise SspchError(f"The views are in the opposite order to the model's, {known}. Give them in that order.")
+    if DEFAULT_VIEW_NAMES not in (known, given):
+        notice(
+            f"The model's views are {known[0]!r} and {known[1]!r}; {given[0]!r} and {given[1]!r} are taken for them in "
+            "that order. If it is the other way round, the result is wrong: use the model's names."
+        )
+
+
+def _with_models_columns(model: Model, corpus: Corpus, v: int) -> Corpus:
+    known, given, view = model.column_names[v], corpus.column_names[v], corpus.views[v]
+    if given is None or given == known or view is None:
+        return corpus
+    places = None if known is None else column_names.places(known, given)
+    if places is not None:
+        if extra := sorted(set(range(len(given))) - set(places.tolist())):
+            notice(f"{view.name}: the model does not know {listed([given[j] for j in extra])}, which is left out.")
+        return corpus.with_columns(v, places)
+    if column_names.are_numbering(given):
+        return corpus
+    if given == model.column_names[1 - v]:
+        raise SspchError(
+            f"{view.name} has the columns of the model's view {model.view_names[1 - v]!r}, but is given as "
+            f"{model.view_names[v]!r}. Swap the views, or check --view."
+        )
+    if known is None or column_names.are_numbering(known):
+        return corpus
+    position = {plain(name): j for j, name in enumerate(given)}
+    lacking = listed([name for name in known if plain(name) not in position])
+    have_moved = any(position.get(plain(name), j) != j for j, name in enumerate(known))
+    problem = f"{view.name} lacks the columns {lacking} of the model's view {model.view_names[v]!r}"
+    if have_moved or (len(known) != len(given) and position.keys() & set(map(plain, known))):
+        raise SspchError(f"{problem}. Add them, or give them the names that they had in training.")
+    if len(known) == len(given):
+        notice(f"{problem}, so its columns ({listed(given, 3)}) are matched by position.")
+    return corpus
+
+
+def _check_width(model: Model, corpus: Corpus, v: int) -> None:
+    view, expected = corpus.views[v], model.plan.maps[v].width
+    if view is None or view.width == expected:
+        return
+    hint = "Give the features that it was trained on."
+    if view.shape[0] == expected:
+        hint = "If it is features × samples, transpose it (--transpose)."
+    elif view.width == model.plan.maps[1 - v].width:
+        hint = f"Is this view {model.view_names[1 - v]!r}?"
+    raise SspchError(
+        f"{view.name} has {view.width:,} columns, but view {model.view_names[v]!r} of the model has "
+        f"{expected:,}. {hint}"
+    )

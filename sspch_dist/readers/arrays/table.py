@@ -1,0 +1,140 @@
+"""A stored array as a table: one column of vectors, and one of its rows' names if the file has those."""
+
+from __future__ import annotations
+
+import math
+import posixpath
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+
+import scipy.sparse as sp
+
+from sspch_dist.core.blocks import dense
+from sspch_dist.errors import SspchError
+from sspch_dist.readers import columns
+from sspch_dist.readers.arrays import anndata
+from sspch_dist.readers.arrays.catalogue import Catalogue, choose
+from sspch_dist.readers.formats import damage_named
+from sspch_dist.readers.options import ReadOptions, check_loadable
+from sspch_dist.readers.spools import spool_ids
+from sspch_dist.readers.table import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Features,
+    IdColumn,
+    Kind,
+    Request,
+    Row,
+    Table,
+    Trust,
+    as_text,
+)
+from sspch_dist.storage.chunks import VECTOR_CHUNK
+from sspch_dist.storage.sources import MemorySource, Source
+
+Names = Callable[[], Source]
+PANDAS_AXES = {"block0_values": ("axis1", "block0_items")}  # DataFrame.to_hdf
+
+
+class ArrayTable(Table):
+    array: Source
+
+    def __init__(self, array: Source, path: str, options: ReadOptions) -> None:
+        array.origins = (*array.origins, path)
+        self.name, self.array, self.width, self.header = array.name, array, 1, [""]
+        self._path, self._options = path, options
+        self.column_names: Names | None = None
+
+    def name_rows(self, title: str, names: Names, trust: Trust) -> None:
+        self.header, self.width, self.declared_ids, self._open_names = ["", title], 2, IdColumn(1, trust), names
+
+    @cached_property
+    def _names(self) -> Source:
+        with damage_named(self._path):
+            return as_vector(self._open_names())
+
+    def kind(self, column: int) -> Kind:
+        if (self._names if column else self.array).dtype.kind in "USOT":
+            return Kind.TEXT
+        return Kind.NUMBER if column or self.array.width == 1 else Kind.VECTOR
+
+    def sample(self, column: int) -> list[str]:
+        source = self._names if column else as_vector(self.array)
+        return _texts(source, 0, min(SAMPLE_ROWS, source.shape[0]))
+
+    def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
+        sources = [self._names if column else as_vector(self.array) for column in chosen]
+        for start in range(0, sources[0].shape[0], VECTOR_CHUNK):
+            stop = min(start + VECTOR_CHUNK, sources[0].shape[0])
+            texts = [_texts(source, start, stop) for source in sources]
+            yield from enumerate(map(list, zip(*texts, strict=True)), start)
+
+    def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        found = Features(self.array)
+        if ids is not None:
+            found.ids = lambda: spool_ids(self.ids(ids), [self._path], self._options)
+        if self.column_names is not None and self.array.width <= MAX_COLUMNS[True]:
+            with damage_named(self._path):
+                found.column_names = _texts(as_vector(self.column_names()), 0, self.array.width)
+        return found
+
+
+def _texts(source: Source, start: int, stop: int) -> list[str]:
+    if source.width != 1 or len(source.shape) > 2:
+        raise SspchError(f"{source.name} has shape {source.shape}; give one value per item.")
+    return list(map(as_text, dense(source.matrix(start, stop)).ravel().tolist())) if start < stop else []
+
+
+def as_vector(source: Source) -> Source:
+    if not source.shape:
+        raise SspchError(f"{source.name} is a single value; give one per item.")
+    is_matlab_row = len(source.shape) == 2 and source.shape[0] == 1
+    return transposed(source) if is_matlab_row else source
+
+
+def transposed(source: Source) -> Source:
+    flipped: Source
+    if hasattr(source, "transposed"):
+        flipped = source.transposed()
+    else:
+        check_loadable(source.name, source.row_bytes * source.shape[0], "Save it with a row per item instead.")
+        matrix = source.matrix(0, source.shape[0]).T
+        flipped = MemorySource(sp.csr_array(matrix) if source.sparse else matrix, source.name)
+    flipped.origins = source.origins
+    return flipped
+
+
+def chosen_table(entries: Catalogue, path: str, request: Request, options: ReadOptions, remark: str = "") -> ArrayTable:
+    """The array that the request names, with the names that the file has for its rows and columns."""
+    entries = anndata.decoded(entries)
+    key = choose(entries, request.selector, path, request.numeric, remark)
+    entry, folder = entries[key], posixpath.dirname(key)
+    table = ArrayTable(entry.source(f"{path}:{key}"), path, options)
+    shape = table.array.shape
+
+    def names(name: str, size: int) -> Names | None:
+        found = entries.get(name)
+        fits = found and found.shape and max(found.shape) == math.prod(found.shape) == size and not found.pickled
+        return partial(found.source, f"{path}:{name}") if found and fits and name != key else None
+
+    axes = entry.axes or [posixpath.join(folder, axis) for axis in PANDAS_AXES.get(posixpath.basename(key), ())]
+    if len(axes) > 1 and len(shape) > 1:
+        table.column_names = names(axes[1], shape[1])
+    beside = [name for name in entries if posixpath.dirname(name) == folder]
+    asked = [
+        name
+        for name in dict.fromkeys([*axes[:1], *beside])
+        if {name, posixpath.basename(name)} & set(options.id_column)
+    ]
+    id_like = [name for name in beside if columns.suggests_id(posixpath.basename(name).rpartition(".")[2])]
+    n_rows = shape[1] if len(shape) == 2 and shape[0] == 1 and not request.numeric else shape[0] if shape else 0
+    for candidates, trust in (
+        (asked, Trust.GIVEN),
+        (axes[:1], Trust.LIKELY if entry.names_declared else Trust.POSSIBLE),
+        (id_like, Trust.POSSIBLE),
+    ):
+        fitting = [(name, opened) for name in candidates if (opened := names(name, n_rows))]
+        if len(fitting) == 1 and (len(shape) > 1 or not request.numeric):
+            table.name_rows(*fitting[0], trust)
+            break
+    return table

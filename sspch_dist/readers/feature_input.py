@@ -1,0 +1,204 @@
+"""An address on the command line, read as features, with all its shards."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sspch_dist import progress
+from sspch_dist.core.blocks import dense
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.readers import addresses, roles, shards
+from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.id_input import given_names, id_source
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.readings import Input, Loaded, Names, Reading, exactly, trailing
+from sspch_dist.readers.spools import Absent, Spool, spool_ids
+from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
+from sspch_dist.storage import column_names, filesystem
+from sspch_dist.storage.dataset_store import id_batches
+from sspch_dist.storage.sources import MemorySource, Selected, Source, as_features
+
+
+def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> Address:
+    names = ["id"] * (not transpose)
+    return addresses.resolve(text, Request(names=names, numeric=True, transposed=bool(transpose)), options)
+
+
+def feature_input(address: Address, hints: roles.Hints, id_file: str | None, transpose: bool | None) -> Input:
+    leading = roles.of_features(address.table, hints)
+    files, names = _one_file_per_item(address, leading) or _shards(address, hints, leading)
+    sources = [_as_matrix(file.source) for file in files]
+    for source in sources:
+        as_features(source, source.name)
+    titles = files[0].column_names
+    if transpose:
+        names, titles = _swapped_names(address, files, names)
+    if id_file is not None:
+        names = given_names(id_file, address.options, {sum(source.shape[bool(transpose)] for source in sources)})
+    # A header says which way round a table is.
+    fixed = address.table.array is None and bool(address.table.header) and not transpose
+    readings = shards.orientations(sources, address.text, False if fixed else transpose, _as_features, "features")
+    if not transpose:
+        readings[:1] = _with_blank_rows(readings[0], files)
+    if titles and readings[-1].flipped_from:
+        unused = f"{readings[-1].note} To join on the names of its columns, say so with --transpose."
+        readings[-1] = replace(readings[-1], note=unused)
+    return Input(address.text, readings, names, tuple(titles) or None)
+
+
+def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple[list[Features], Names | None]:
+    files = []
+    with progress.stage(f"read {os.path.basename(address.text)}", len(address.files)) as advance:
+        for path, table in address.tables():
+            found = roles.carried_over(leading, address.table, table, partial(roles.of_features, hints=hints))
+            files.append(table.features(found.columns, found.ids))
+            sidecar = os.path.splitext(path)[0] + addresses.SIDECAR
+            if table.array is not None and filesystem.exists(sidecar):
+                files[-1].ids = partial(id_source, sidecar, address.options, set(table.array.shape))
+                files[-1].has_sidecar = True
+            advance(1)
+    _make_columns_agree(address, files)
+    if address.table.partitions and (leading.ids is None or leading.ids.trust is Trust.POSSIBLE):
+        notice(f"{address.text} is partitioned, so its rows come partition by partition, not in their first order.")
+    return files, _names(address, files, leading)
+
+
+def _make_columns_agree(address: Address, files: list[Features]) -> None:
+    first = next((file for file in files if not isinstance(file.source, Absent)), None)
+    if first is None:
+        raise SspchError(f"The features of {address.text} have no values. Check the file, and the column.")
+    for file in files:
+        if isinstance(file.source, Absent):
+            file.source = Absent(file.source.name, file.source.shape[0], first.source.width)
+        elif file.column_names != first.column_names and not (address.request.transposed and file.ids):
+            places = column_names.places(first.column_names, file.column_names)
+            if places is None or len(file.column_names) != len(places):
+                raise SspchError(f"{file.source.name} has other columns than {first.source.name}. Make them agree.")
+            file.source = Selected(file.source, places)
+        else:
+            continue
+        file.column_names = first.column_names
+
+
+def _names(address: Address, files: Sequence[Features], leading: roles.Roles) -> Names | None:
+    with_sidecars = any(file.has_sidecar for file in files)
+    if not with_sidecars and leading.ids is None:
+        return None
+    loaders = [file.ids for file in files if file.ids and file.has_sidecar == with_sidecars]
+    names = Names.of(address, None if with_sidecars else leading.ids, loaders)
+    if len(loaders) == len(files):
+        return names
+    if names.trust is not Trust.POSSIBLE:
+        bare = next(file for file in files if file.ids not in loaders)
+        raise SspchError(f"{bare.source.name} has no ids, unlike the other shards of {address.text}. Give it some.")
+    return None
+
+
+def _swapped_names(address: Address, files: Sequence[Features], names: Names | None) -> tuple[Names | None, list[str]]:
+    """In genes × cells, the header names the items and the first column the features."""
+    if files[0].has_sidecar:
+        return names, []
+    options, header = address.options, [title for file in files for title in file.column_names]
+    genes = [[name for batch in id_batches(file.ids()) for name in batch.tolist()] for file in files if file.ids]
+    if any(of_file != genes[0] for of_file in genes):
+        raise SspchError(f"The files of {address.text} name their features differently. Make them agree.")
+    is_named = names is not None and not names.is_index
+    titles = genes[0] if is_named else []
+    if not header or column_names.are_numbering(header):
+        return None, titles
+    load: Callable[[], Source] = partial(spool_ids, header, address.files, options)
+    trust = Trust.LIKELY if is_named else Trust.POSSIBLE
+    return Names(load, trust, f"the header of {address.text}", are_numbers=roles.are_whole(header)), titles
+
+
+def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Features], Names] | None:
+    """A vector in each file, with or without the axes of length one that a model leaves on it."""
+    first = _lone_vector(address.table, leading) if len(address.files) > 1 else None
+    if first is None or filesystem.exists(os.path.splitext(address.files[0])[0] + addresses.SIDECAR):
+        return None
+    is_certain = len(first.shape) == 1
+    spool, stems = Spool(address.text, address.options), []
+    for path, table in address.tables():
+        source = _lone_vector(table, leading)
+        if source is None or (math.prod(source.shape), source.dtype) != (math.prod(first.shape), first.dtype):
+            if not is_certain and (source is None or source.shape[0] != first.shape[0]):
+                return None  # shards, of which the first is short
+            raise SspchError(
+                f"{path} does not hold {first.dtype} of shape {first.shape}, as {first.name} does. Mend it."
+            )
+        spool.add(dense(source.matrix(0, source.shape[0])).reshape(1, -1))
+        stems.append(os.path.splitext(os.path.basename(path).removesuffix(".gz"))[0])
+    notice(f"{address.text} holds a vector per file; the files' names, without the ending, are the ids.")
+    source = spool.close()
+    source.origins = tuple(address.files)
+    load = partial(spool_ids, stems, address.files, address.options)
+    trust = Trust.GIVEN if is_certain else Trust.LIKELY
+    return [Features(source)], Names(load, trust, f"the file names of {address.text}", "file", roles.are_whole(stems))
+
+
+def _lone_vector(table: Table, found: roles.Roles) -> Source | None:
+    if found.ids is not None:
+        return None
+    source = table.array
+    if (
+        source is None
+        and not table.header
+        and table.width * len(table.sample(0)) in (table.width, len(table.sample(0)))
+    ):
+        source = table.features(table.used_columns(), None).source
+    if source is None or not source.shape or source.sparse:
+        return None
+    return source if max(source.shape) == math.prod(source.shape) <= MAX_COLUMNS[False] else None
+
+
+def _as_features(source: Source) -> Loaded:
+    check_width(source.name, source.width, source.sparse)
+    return Loaded(as_features(source, source.name))
+
+
+def _as_matrix(source: Source) -> Source:
+    """A lone vector is one item, as a single query usually is."""
+    if len(source.shape) != 1 or source.shape[0] > MAX_COLUMNS[False]:
+        return source
+    row = MemorySource(source.matrix(0, source.shape[0]).reshape(1, -1), source.name)
+    row.origins = source.origins
+    return row
+
+
+def _with_blank_rows(plain: Reading, files: Sequence[Features]) -> list[Reading]:
+    total, starts = plain.rows[0], np.cumsum([0, *(file.source.shape[0] for file in files)])
+    blank = np.concatenate([file.blank_rows + start for file, start in zip(files, starts, strict=False)])
+    tail, gap = trailing(blank, total), next((file.gap for file in files if file.gap), None)
+
+    def load(drop_all: bool, n_rows: int) -> Loaded:
+        if gap:
+            raise SspchError(gap)
+        source, dropped = plain.load(total).source, blank if drop_all else np.arange(n_rows, total)
+        return Loaded(_Without(source, dropped) if len(dropped) else source)
+
+    absent = f"has {len(blank) - tail:,} rows of empty cells; they are read as items without this view."
+    readings = [Reading(range(total - tail, total + 1), partial(load, False), absent if len(blank) > tail else "")]
+    if len(blank) > tail:
+        spacing = f"has {len(blank):,} blank rows; they are skipped, as only then do the rows line up."
+        readings.append(Reading(exactly(total - len(blank)), partial(load, True), spacing, 1))
+    return readings
+
+
+class _Without(Source):
+    """A source less some of its rows."""
+
+    def __init__(self, source: Source, dropped: np.ndarray) -> None:
+        self._source, self._kept_before = source, dropped - np.arange(len(dropped))
+        self.name, self.dtype, self.paths, self.origins = source.name, source.dtype, source.paths, source.origins
+        self.shape = (source.shape[0] - len(dropped), *source.shape[1:])
+
+    def matrix(self, start: int, stop: int) -> np.ndarray:
+        rows = np.arange(start, stop)
+        rows += np.searchsorted(self._kept_before, rows, side="right")
+        return self._source.matrix(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]

@@ -1,0 +1,17 @@
+"""NumPy's .npy, read in place."""
+
+from __future__ import annotations
+
+from sspch_dist.errors import SspchError
+from sspch_dist.readers.arrays import flat
+from sspch_dist.readers.arrays.table import ArrayTable
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.table import Request, Table
+
+SUFFIXES = (".npy",)
+
+
+def open_table(path: str, request: Request, options: ReadOptions) -> Table:
+    if request.selector is not None:
+        raise SspchError(f"{path} holds one array, with no name. Leave out ':{request.selector}'.")
+    return ArrayTable(flat.open_npy(path, path), path, options)

@@ -1,0 +1,42 @@
+"""An address on the command line, read as a list of ids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from sspch_dist.errors import SspchError
+from sspch_dist.readers import addresses, roles
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.readings import Names
+from sspch_dist.readers.spools import spool_ids
+from sspch_dist.readers.table import Request, Trust
+from sspch_dist.storage.sources import Source
+
+HEADERS = ("id", "ids", "name", "filename", "file", "key")
+
+
+def given_names(text: str, options: ReadOptions, expected: set[int]) -> Names:
+    ids = id_source(text, options, expected)
+    return Names(lambda: ids, Trust.GIVEN, text)
+
+
+def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
+    """`expected` are the numbers of rows that the ids may be for."""
+    address = addresses.resolve(text, Request(names=HEADERS), options)
+    ids = spool_ids(_ids(address), address.files, options)
+    is_one_over = ids.shape[0] not in expected and ids.shape[0] - 1 in expected
+    if is_one_over and address.table.may_have_header:
+        first = ids.matrix(0, 1)[0]
+        raise SspchError(
+            f"{text} has one line more than there are rows. If {first!r} is a header, say so with {text}:{first}."
+        )
+    return ids
+
+
+def _ids(address: addresses.Address) -> Iterator[str]:
+    for _, table in address.tables():
+        for row, cells in table.rows([roles.of_id_file(table, roles.Hints(address.options.id_column))]):
+            if any(cells):
+                yield str(cells[0])
+            elif table.is_typed:
+                raise SspchError(f"{table.name}: row {row} (counting from 0) has no id. Fill it in.")

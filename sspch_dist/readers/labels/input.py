@@ -1,0 +1,81 @@
+"""An address on the command line, read as labels, with all its shards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from sspch_dist.errors import SspchError
+from sspch_dist.readers import addresses, columns, roles, shards
+from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.arrays.table import as_vector
+from sspch_dist.readers.id_input import given_names
+from sspch_dist.readers.labels import loading
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.readings import Input, Names, Reading
+from sspch_dist.readers.spools import spool_ids
+from sspch_dist.readers.table import Kind, Request, Row, Table, Trust
+
+
+def resolve(text: str, options: ReadOptions) -> Address:
+    return addresses.resolve(text, Request(names=(columns.USUAL_ID, *columns.LABEL_NAMES)), options)
+
+
+def label_input(
+    address: Address, hints: roles.Hints, leading: roles.Roles, id_file: str | None, transpose: bool | None
+) -> Input:
+    table = address.table
+    if table.array is not None and table.kind(0) is not Kind.TEXT:
+        readings = _of_numbers(address, transpose)
+    elif transpose:
+        raise SspchError(
+            f"{address.text} is a table, and only arrays of labels can be transposed. Save it with a row per item."
+        )
+    else:
+        readings = _of_cells(address, hints, leading)
+    found = Input(address.text, readings)
+    if id_file is not None:
+        return replace(found, names=given_names(id_file, address.options, {found.n_rows}))
+    if leading.ids is None or transpose:
+        return found
+
+    def ids() -> Iterator[str]:
+        for shard, its in _with_roles(address, hints, leading):
+            yield from shard.ids(its.ids) if its.ids else [""]  # a blank makes guessed ids unfit
+
+    load = partial(spool_ids, ids(), address.files, address.options)
+    return replace(found, names=Names.of(address, leading.ids, [load]))
+
+
+def _with_roles(address: Address, hints: roles.Hints, leading: roles.Roles) -> Iterator[tuple[Table, roles.Roles]]:
+    for _, table in address.tables():
+        found = roles.carried_over(leading, address.table, table, partial(roles.of_labels, hints=hints))
+        lacks_ids = found.ids is None and leading.ids is not None and leading.ids.trust is Trust.GIVEN
+        if lacks_ids or _titles(table, found) != _titles(address.table, leading):
+            raise SspchError(f"The files of {address.text} have different columns. Narrow the pattern.")
+        yield table, found
+
+
+def _titles(table: Table, found: roles.Roles) -> list[str]:
+    return [table.header[j] if table.header and len(found.columns) > 1 else "" for j in found.columns]
+
+
+def _of_numbers(address: Address, transpose: bool | None) -> list[Reading]:
+    arrays = [as_vector(table.array) for _, table in address.tables() if table.array is not None]
+    finish = partial(loading.load_numeric, first_column=address.table.first_class)
+    return shards.orientations(arrays, address.text, False if arrays[0].width == 1 else transpose, finish, "classes")
+
+
+def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> list[Reading]:
+    table, has_ids = address.table, leading.ids is not None
+
+    def rows() -> Iterator[Row]:
+        for shard, found in _with_roles(address, hints, leading):
+            yield from shard.rows(found.columns, skip_blank=has_ids)
+
+    spaced = not has_ids and not table.is_typed
+    cells = loading.LabelCells(
+        address.text, address.files, rows, _titles(table, leading), table.may_have_header, spaced
+    )
+    return loading.readings(cells, address.options)

@@ -1,0 +1,139 @@
+"""Labels from files, as a source and its coding, in each way that their rows may line up."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+
+from sspch_dist.core.blocks import dense
+from sspch_dist.errors import SspchError
+from sspch_dist.readers.labels.cells import Parser, Style
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.readings import Loaded, Reading, exactly
+from sspch_dist.readers.table import Row
+from sspch_dist.storage import labels
+from sspch_dist.storage.chunks import VECTOR_CHUNK
+from sspch_dist.storage.dataset_store import SparseWriter, StoredMatrix
+from sspch_dist.storage.headers import Snapshot
+from sspch_dist.storage.sources import Source
+
+
+@dataclass(frozen=True)
+class LabelCells:
+    """The label columns of all the shards."""
+
+    name: str
+    files: Sequence[str]
+    rows: Callable[[], Iterator[Row]]
+    titles: Sequence[str]  # "" where there is no header
+    may_have_header: bool  # a lone column of text, whose first row could be either
+    spaced: bool  # blank rows may be mere spacing
+
+
+def load_numeric(source: Source, first_column: int) -> Loaded:
+    """A vector of class numbers, or a 0/1 or -1/+1 matrix whose classes are its column numbers."""
+    if source.dtype.kind not in "biuf" or len(source.shape) not in (1, 2):
+        raise SspchError(
+            f"{source.name} is {source.dtype} of shape {source.shape}; give a label per row, or a 0/1 matrix."
+        )
+    labels.check_class_count(source.width, source.name)
+    step = max(source.chunk_rows, 2**21 // source.width)
+    for start in range(0, source.shape[0] if source.width > 1 else 0, step):
+        rows = dense(source.matrix(start, min(start + step, source.shape[0])))
+        if len(odd := np.argwhere((rows != 0) & (np.abs(rows * 1) != 1) & (rows == rows))):
+            raise SspchError(
+                f"{source.name}: row {start + odd[0, 0]}, column {odd[0, 1]} (counting from 0) is "
+                f"{rows[tuple(odd[0])]}. "
+                "A label matrix holds 1 for a label and 0 or -1 otherwise; class numbers go in a single column."
+            )
+    return Loaded(source, labels.coding_from(source, [labels.census(source, 0, source.shape[0])], first_column))
+
+
+@dataclass
+class _Survey:
+    """What one pass over the cells shows."""
+
+    rows: int = 0
+    blank: int = 0
+    empty_lines: int = 0
+    trailing: int = 0  # blank rows at the end
+    trailing_lines: int = 0  # the empty lines among them
+    first_recurs: bool = False
+    style: Style = field(default_factory=Style)
+
+    @classmethod
+    def of(cls, found: LabelCells) -> _Survey:
+        survey, first = cls(), None
+        for _, cells in found.rows():
+            survey.rows += 1
+            survey.empty_lines += not cells
+            if not any(cells):
+                survey.blank, survey.trailing = survey.blank + 1, survey.trailing + 1
+                survey.trailing_lines += not cells
+                continue
+            survey.trailing = survey.trailing_lines = 0
+            survey.first_recurs |= cells == first
+            may_be_title = first is None and found.may_have_header and str(cells[0]).isidentifier()
+            first = first or cells
+            if len(cells) == 1 and not may_be_title:
+                survey.style.add(cells[0])
+        return survey
+
+
+def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
+    survey = _Survey.of(found)
+
+    def load(keep_blank: bool, keep_lines: bool, skip: int, n_rows: int) -> Loaded:
+        kept = (row for row in found.rows() if any(row[1]) or (keep_blank and (keep_lines or row[1])))
+        return _coded(islice(kept, skip, skip + n_rows), n_rows, found, survey.style, options)
+
+    if not found.spaced:
+        return [Reading(exactly(survey.rows), partial(load, True, True, 0))]
+    # A file that writes an unlabelled row as "" does not also write it as an empty line.
+    keep_lines = survey.blank == survey.empty_lines
+    total, tail = survey.rows, survey.trailing
+    if not keep_lines:
+        total, tail = total - survey.empty_lines, tail - survey.trailing_lines
+    ways = []
+    for skip in (0, 1) if found.may_have_header and not survey.first_recurs else (0,):
+        note = "has one row more than the items, so its first row is read as a header." if skip else ""
+        ways.append(
+            Reading(range(total - tail - skip, total - skip + 1), partial(load, True, keep_lines, skip), note, skip)
+        )
+        spacing = f"has {survey.blank:,} blank rows; they are skipped, as only then do the rows line up."
+        ways.append(
+            Reading(exactly(survey.rows - survey.blank - skip), partial(load, False, False, skip), spacing, skip + 2)
+        )
+    if len(ways) > 2 and tail and survey.blank > survey.trailing:
+        raise SspchError(
+            f"{found.name} may or may not start with a header, and ends in blank rows, so its rows cannot be lined up "
+            "for sure. Start it with the line `label`."
+        )
+    return sorted(ways, key=lambda reading: reading.cost)
+
+
+def _coded(rows: Iterator[Row], n_rows: int, found: LabelCells, style: Style, options: ReadOptions) -> Loaded:
+    parser = Parser(found.name, found.titles, style, options)
+    seen = {class_name: j for j, class_name in enumerate(parser.columns)}
+    writer, n_labelled = SparseWriter(path := options.scratch(), np.dtype(bool)), 0
+    while batch := list(islice(rows, VECTOR_CHUNK // max(len(found.titles), style.flags.longest) + 1)):
+        named = [parser.classes(line, cells) for line, cells in batch]
+        indices = [seen.setdefault(class_name, len(seen)) for names in named for class_name in names]
+        labels.check_class_count(len(seen), found.name)
+        indptr = np.r_[0, np.cumsum([len(names) for names in named])]
+        parts = np.ones(len(indices), bool), np.array(indices, np.int32), indptr
+        writer.add(sp.csr_array(parts, (len(batch), labels.MAX_CLASSES)))
+        n_labelled += sum(map(bool, named))
+    writer.close()
+    parser.report(list(seen))
+    classes = labels.ordered_classes(seen, found.name)
+    scratch = Snapshot.of_scratch(os.path.dirname(path))
+    source = StoredMatrix(scratch, os.path.basename(path), (n_rows, len(seen)), True, 1)
+    source.name, source.origins = found.name, tuple(found.files)
+    return Loaded(source, labels.LabelCoding(classes, n_labelled, None, labels.positions_in(classes, seen)))

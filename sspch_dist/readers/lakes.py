@@ -1,0 +1,67 @@
+"""Folders in which a log, and not the listing, says which files make up the table."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from urllib.parse import unquote
+
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.storage import filesystem, locations
+
+DELTA_LOG = "_delta_log"
+UNREAD_FEATURES = {"deletionVectors": "delta.enableDeletionVectors", "columnMapping": "delta.columnMapping.mode"}
+EXPORT = "Export the current rows to plain Parquet."
+
+
+def live_files(files: list[str], options: ReadOptions) -> list[str]:
+    """Of the files that a folder or a glob names, those that still count."""
+    folder = posixpath.dirname(files[0])
+    while "=" in posixpath.basename(folder):
+        folder = posixpath.dirname(folder)
+    beside = filesystem.children(folder)
+    in_iceberg = posixpath.basename(folder) == "data" and any(
+        name.endswith(".metadata.json") for name in filesystem.children(f"{posixpath.dirname(folder)}/metadata")
+    )
+    if ".hoodie" in beside or in_iceberg:
+        kind = "an Iceberg" if in_iceberg else "a Hudi"
+        raise SspchError(f"{folder} belongs to {kind} table, whose files include rows that it has deleted. {EXPORT}")
+    if DELTA_LOG not in beside:
+        return files
+    live = _in_delta_log(folder, options)
+    for path in sorted(live.difference(files)):
+        if not filesystem.exists(path):
+            raise SspchError(f"The Delta log of {folder} lists {path}, which is missing. Restore it.")
+    kept = [path for path in files if path in live]
+    if len(kept) < len(files):
+        notice(f"{folder}: {len(files) - len(kept):,} file(s) that its Delta log does not list are left out.")
+    return kept
+
+
+def _in_delta_log(folder: str, options: ReadOptions) -> set[str]:
+    try:
+        import deltalake
+        import pyarrow as pa
+    except ImportError:
+        raise SspchError(
+            f"{folder} is a Delta table, whose log says which files count. To read it: pip install deltalake"
+        ) from None
+    # The library would reach a URL with credentials of its own, and read a local name as a URL.
+    copy = options.scratch()
+    os.makedirs(f"{copy}/{DELTA_LOG}")
+    for name in filesystem.descendants(f"{folder}/{DELTA_LOG}"):
+        source, target = f"{folder}/{DELTA_LOG}/{name}", f"{copy}/{DELTA_LOG}/{name}"
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        filesystem.download(source, target) if locations.is_remote(folder) else os.symlink(source, target)
+    try:
+        table = deltalake.DeltaTable(copy)
+        settings = table.metadata().configuration
+        paths = pa.table(table.get_add_actions())["path"].to_pylist()
+    except Exception as error:
+        raise SspchError(f"The Delta log of {folder} cannot be read ({error}). {EXPORT}") from None
+    for feature, setting in UNREAD_FEATURES.items():
+        is_declared = feature == "deletionVectors" and feature in (table.protocol().reader_features or ())
+        if is_declared or settings.get(setting, "none") not in ("none", "false"):
+            raise SspchError(f"{folder} is a Delta table that uses {feature}, which are not read. {EXPORT}")
+    return {f"{folder}/{unquote(path)}" for path in paths}

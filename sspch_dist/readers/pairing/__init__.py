@@ -1,0 +1,1 @@
+"""Which rows of the inputs are the same item."""

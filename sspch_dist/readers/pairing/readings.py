@@ -1,0 +1,174 @@
+"""Inputs that can be read in more than one way, and how the other inputs' row counts settle which."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.readers import columns
+from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.spools import joined_ids
+from sspch_dist.readers.table import IdColumn, Kind, Trust
+from sspch_dist.storage.column_names import ColumnNames, plain
+from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.sources import Source
+
+
+@dataclass(frozen=True)
+class Loaded:
+    source: Source
+    coding: LabelCoding | None = None
+    column_names: ColumnNames = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read an input. It gives any number of rows in `rows`, as trailing blank rows may count or not."""
+
+    rows: range
+    load: Callable[[int], Loaded]
+    note: str = ""  # what the user is told if this reading is taken
+    cost: int = 0  # 0 for the plain reading
+    flipped_from: int = 0  # for a transposed reading, the rows that the plain one has
+
+
+@dataclass(frozen=True)
+class Names:
+    """What an input calls its rows. They are read only if they are needed."""
+
+    load: Callable[[], Source]
+    trust: Trust
+    what: str  # for messages
+    title: str = ""  # of their column, in plain form
+    are_numbers: bool = False
+    is_index: bool = False  # numbers with no title
+    option: str | None = None  # the option that would make them the ids
+    may_be_row_numbers: bool = False  # as in our own tables, about a corpus without ids
+
+    @classmethod
+    def of(cls, address: Address, column: IdColumn | None, loaders: Sequence[Callable[[], Source]]) -> Names:
+        """From a column of each shard; or, without one, from files of ids."""
+        table = address.table
+        if column is None:
+            return cls(lambda: joined_ids([load() for load in loaders], address.text, False), Trust.GIVEN, address.text)
+        title, is_guess = table.title(column.column), column.trust < Trust.GIVEN
+        is_index = is_guess and column.column in table.index and columns.is_index(title)
+        return cls(
+            lambda: joined_ids([load() for load in loaders], address.text, is_index),
+            column.trust,
+            f"the saved index of {address.text}" if is_index else f"{title!r} of {address.text}",
+            "" if is_index else plain(title).rpartition("/")[2],
+            is_guess and table.kind(column.column) is Kind.NUMBER,
+            is_index,
+            f"--id-column {'index' if is_index else shlex.quote(title)}",
+            table.is_export,
+        )
+
+    @cached_property
+    def ids(self) -> Source:
+        return self.load()
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    readings: list[Reading]
+    names: Names | None = None
+    column_names: ColumnNames = None  # as the first reading has them
+
+    @property
+    def ids(self) -> Source | None:
+        return self.names.ids if self.names else None
+
+    @property
+    def n_rows(self) -> int:
+        return self.readings[0].rows[0]
+
+    def reading(self, n_rows: int) -> Reading | None:
+        return next((reading for reading in self.readings if n_rows in reading.rows), None)
+
+    def load(self, n_rows: int) -> Loaded:
+        reading = self.reading(n_rows)
+        if reading is None:
+            counted = f"{self.ids.name} has {n_rows:,} ids" if self.ids else f"{n_rows:,} were expected"
+            raise SspchError(f"{self.name} has {self.n_rows:,} rows but {counted}. Give one id per row.")
+        if reading.note:
+            notice(f"{self.name} {reading.note}")
+        return replace(reading.load(n_rows), column_names=None if reading.flipped_from else self.column_names)
+
+    def load_alone(self) -> Loaded:
+        return self.load(self.ids.shape[0] if self.ids else self.n_rows)
+
+
+def exactly(n_rows: int) -> range:
+    return range(n_rows, n_rows + 1)
+
+
+def trailing(blank_rows: np.ndarray, n_rows: int) -> int:
+    """How many of the sorted `blank_rows` are at the very end."""
+    return int((blank_rows == np.arange(n_rows - len(blank_rows), n_rows)).sum())
+
+
+def settle(inputs: Sequence[Input], paired: int | None, may_doubt: bool) -> list[int]:
+    """The number of rows of each input (two views, then perhaps labels) under the plainest readings that agree."""
+    offers = [{item.ids.shape[0]} if item.ids else {reading.rows[0] for reading in item.readings} for item in inputs]
+    if paired is None:
+        options = [[n] * len(inputs) for n in sorted(set().union(*offers))]
+    else:
+        options = [
+            [a, b, a + b - paired][: len(inputs)] for a, b in product(*map(sorted, offers[:2])) if min(a, b) >= paired
+        ]
+    agreeing = []
+    for counts in options:
+        readings = [reading for item, n in zip(inputs, counts, strict=True) if (reading := item.reading(n))]
+        ids_fit = all(item.ids is None or item.ids.shape[0] == n for item, n in zip(inputs, counts, strict=True))
+        if len(readings) == len(inputs) and ids_fit and _plausible(inputs, readings, counts, paired):
+            agreeing.append((sum(reading.cost for reading in readings), counts, readings))
+    if not agreeing:
+        raise _mismatch(inputs, paired)
+    agreeing.sort(key=lambda option: option[0])
+    cost, counts, readings = agreeing[0]
+    for other_cost, other_counts, others in agreeing[1:] if may_doubt else ():
+        flips_differ = [bool(r.flipped_from) for r in readings] != [bool(r.flipped_from) for r in others]
+        if flips_differ and (other_cost == cost or (paired is None and other_counts[0] > counts[0])):
+            raise SspchError(
+                f"The inputs can be read as {counts[0]:,} items or, transposed, as {other_counts[0]:,}. If a matrix is "
+                "features × samples, name it with --transpose NAME; if none is, pass --transpose none."
+            )
+    return counts
+
+
+def _plausible(inputs: Sequence[Input], readings: Sequence[Reading], counts: Sequence[int], paired: int | None) -> bool:
+    """Two views of equal width and unequal length also agree when transposed; that alone proves nothing."""
+    if not any(reading.flipped_from for reading in readings):
+        return True
+    if paired is not None:
+        return len(inputs) == 3
+    witnessed = any(item.ids for item in inputs) or not all(reading.flipped_from for reading in readings)
+    return witnessed or all(counts[0] > reading.flipped_from for reading in readings)
+
+
+def _mismatch(inputs: Sequence[Input], paired: int | None) -> SspchError:
+    for item in inputs:
+        if item.ids and not item.reading(item.ids.shape[0]):
+            return SspchError(
+                f"{item.name} has {item.n_rows:,} rows but {item.ids.name} has {item.ids.shape[0]:,} ids. "
+                "Give one id per row."
+            )
+    sizes = ", ".join(f"{item.name} has {item.n_rows:,}" for item in inputs)
+    if paired is not None:
+        return SspchError(
+            f"The rows do not fit the paper's layout with --paired {paired}: {sizes}. Each view needs at least that "
+            "many, and the labels one row per item (both views' rows less the pairs). See also --transpose."
+        )
+    return SspchError(
+        f"The inputs have different numbers of rows: {sizes}. Pair them by id (--id-column, --ids), by the paper's "
+        "layout (--paired N), or by row with NaN rows for an absent view. "
+        "For a features × samples matrix, use --transpose."
+    )

@@ -1,0 +1,178 @@
+"""The one kind of table that every format yields. It says what a file holds; `roles` says what that is for."""
+
+from __future__ import annotations
+
+import enum
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sspch_dist.errors import SspchError
+from sspch_dist.storage.sources import Source
+
+MAX_COLUMNS = {False: 2**20, True: 2**24}  # dense, sparse
+SAMPLE_ROWS = 500
+
+Cell = str | list[str]  # a list where the file itself keeps several values apart
+Row = tuple[int, list[Cell]]  # its number in messages, and the cells; none at all for an empty line
+
+
+class Kind(enum.Enum):
+    NUMBER = enum.auto()
+    TEXT = enum.auto()
+    VECTOR = enum.auto()  # several numbers in each cell
+    EMPTY = enum.auto()
+    OTHER = enum.auto()
+
+
+class Trust(enum.IntEnum):
+    """How sure it is that a column names the items."""
+
+    POSSIBLE = 1  # used only to line the rows up with another input's
+    LIKELY = 2  # the ids, unless they repeat or match nothing
+    GIVEN = 3
+
+
+@dataclass(frozen=True)
+class IdColumn:
+    column: int
+    trust: Trust
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a file is opened for. Text needs this to find its header."""
+
+    selector: str | None = None
+    names: Sequence[str] = ()  # column names that mark a header
+    numeric: bool = False  # for features
+    transposed: bool = False
+
+
+@dataclass
+class Features:
+    """One file's features, before it is known how they line up with the other inputs."""
+
+    source: Source
+    ids: Callable[[], Source] | None = None  # read only if they are needed
+    column_names: list[str] = field(default_factory=list)
+    blank_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # absent items, or just spacing
+    gap: str | None = None  # the first partly empty row's error, which is void if the file is to be transposed
+    has_sidecar: bool = False  # the ids are from a file beside it
+
+
+class NoRows(SspchError):
+    """An error for a lone file; among shards, such a part adds nothing."""
+
+
+class Table:
+    name: str
+    width: int
+    header: Sequence[str] = ()
+    selector: str | None = None  # what is left of the request's, for choosing columns
+    index: Sequence[int] = ()  # the columns that were saved as a row index
+    partitions: Sequence[int] = ()  # the columns that come from the names of folders
+    declared_ids: IdColumn | None = None  # where the format itself says which column names the rows
+    array: Source | None = None  # column 0, if that is a stored array
+    first_class = 0  # the name of the first column of a label matrix
+    is_export = False  # whether we wrote it
+    is_typed = True  # unlike text, in which 7 may be a name and a blank row mere spacing
+
+    @property
+    def may_have_header(self) -> bool:
+        """A lone column of text, whose first row could be either."""
+        return not self.is_typed and self.width == 1 and not self.header
+
+    def kind(self, column: int) -> Kind:
+        raise NotImplementedError
+
+    def sample(self, column: int) -> list[str]:
+        """The first cells, as text."""
+        raise NotImplementedError
+
+    def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
+        raise NotImplementedError
+
+    def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        raise NotImplementedError
+
+    def used_columns(self) -> list[int]:
+        return list(range(self.width))
+
+    def title(self, column: int) -> str:
+        return self.header[column] if self.header else str(column + 1)
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.name}: row {row} (counting from 0), column {self.title(column)!r}"
+
+    def checked_id(self, row: int, ids: IdColumn, cell: Cell) -> str:
+        if not cell and ids.trust is Trust.GIVEN:
+            raise SspchError(f"{self.place(row, ids.column)} has no id. Fill it in, or remove the row.")
+        return cell if isinstance(cell, str) else ",".join(cell)
+
+    def ids(self, ids: IdColumn) -> Iterator[str]:
+        return (self.checked_id(row, ids, cells[0]) for row, cells in self.rows([ids.column], True))
+
+
+class Partition(Table):
+    """A file in folders such as `label=3/`, which stand for columns that it does not hold itself."""
+
+    def __init__(self, file: Table, values: Mapping[str, str]) -> None:
+        values = {name: value for name, value in values.items() if name not in file.header}
+        vars(self).update({key: getattr(file, key) for key in ("name", "selector", "index", "is_typed")})
+        self._file, self._values = file, dict(enumerate(values.values(), file.width))
+        self.header, self.width, self.partitions = [*file.header, *values], file.width + len(values), [*self._values]
+
+    def kind(self, column: int) -> Kind:
+        return Kind.TEXT if column in self._values else self._file.kind(column)
+
+    def sample(self, column: int) -> list[str]:
+        return [self._values[column]] * 2 if column in self._values else self._file.sample(column)
+
+    def used_columns(self) -> list[int]:
+        return [*self._file.used_columns(), *self._values]
+
+    def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
+        own = [j for j in chosen if j not in self._values] or [0]
+        for row, cells in self._file.rows(own, skip_blank):
+            if cells:
+                found = dict(zip(own, cells, strict=True)) | self._values
+                yield row, [found[j] for j in chosen]
+
+    def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        for j in (*chosen, *([ids.column] if ids else [])):
+            if j in self._values:
+                raise SspchError(
+                    f"{self.name} is partitioned by {self.header[j]!r}, which can then only give labels. "
+                    "Choose other columns, or save the table without that partition."
+                )
+        return self._file.features(chosen, ids)
+
+
+def check_width(name: str, width: int, sparse: bool = False) -> None:
+    if width > MAX_COLUMNS[sparse]:
+        raise SspchError(
+            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS[sparse]:,}. "
+            "If it is features × samples, pass --transpose; otherwise reduce or hash the features."
+        )
+
+
+def as_text(value: Any) -> str:
+    """One spelling for a value of any type, so that the id 7 is the same in every format."""
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or value != value:
+        return ""
+    if isinstance(value, bytes):
+        return _bytes_as_text(value)
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _bytes_as_text(value: bytes) -> str:
+    try:
+        return value.decode().strip()
+    except UnicodeDecodeError:
+        return str(uuid.UUID(bytes=value)) if len(value) == 16 else value.decode("utf-8", "backslashreplace").strip()

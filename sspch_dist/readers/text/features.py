@@ -1,0 +1,146 @@
+"""Features from a table of text, into a working copy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from operator import itemgetter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.readers import columns
+from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Absent, IdSpool, Spool, first_gap
+from sspch_dist.readers.table import Features, IdColumn, check_width
+from sspch_dist.readers.text import lists
+from sspch_dist.readers.text.dialect import Record, is_blank
+from sspch_dist.readers.text.numbers import NumberStyle, looks_numeric
+from sspch_dist.storage.column_names import plain
+
+if TYPE_CHECKING:
+    from sspch_dist.readers.text.table import TextTable
+
+SUMMARY_ROWS = ("total", "totals", "grand_total", "sum", "mean", "average")
+STYLE_CELLS = 20_000
+
+
+def read(table: TextTable, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+    parser = _Parser(table, chosen)
+    spool, id_spool = Spool(table.name, table.options), IdSpool([table.name], table.options)
+    blank_rows, gap, unused = [], None, _unused_columns(table, chosen)
+    for batch in _batches(table, len(parser.owners), keep_blank=ids is None):
+        values = parser.numbers(batch)
+        if gap is None and (cell := first_gap(values)):
+            gap = f"{table.place(batch[cell[0]][0], parser.owners[cell[1]])} {GAP_REMEDY}"
+        _refuse_stray_values(table, batch, unused)
+        absent = np.flatnonzero(np.isnan(values[:, 0]))
+        blank_rows.append(np.array([spool.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
+        spool.add(values)
+        if ids is not None:
+            id_spool.add([table.id_in(line, ids, cells) for line, cells in batch])
+    found = Features(spool.close(), blank_rows=np.concatenate(blank_rows), gap=gap)
+    if table.dialect.promised_rows not in (None, spool.n_rows):
+        raise SspchError(
+            f"{table.name} has {spool.n_rows:,} rows, but its first line says {table.dialect.promised_rows:,}. "
+            "Check that it was saved whole."
+        )
+    if ids is not None:
+        names = id_spool.close()
+        found.ids = lambda: names
+        last = batch[-1][1][ids.column]
+        if plain(last) in SUMMARY_ROWS:
+            notice(f"{table.name}: the last row, {last!r}, is read as an item. If it sums up the others, remove it.")
+    if len(chosen) == 1 and parser.all_absent:
+        found.source = Absent(table.name, spool.n_rows)
+    elif table.header and not parser.widths:
+        found.column_names = [table.header[j] for j in chosen]
+    return found
+
+
+def _unused_columns(table: TextTable, chosen: Sequence[int]) -> list[int]:
+    unused = sorted(set(range(table.width)) - set(table.used_columns()) - set(chosen))
+    if inner := [str(j + 1) for j in unused if chosen[0] < j < chosen[-1]]:
+        notice(f"{table.name}: column {', '.join(inner[:10])} is empty, and is left out of the features.")
+    return unused
+
+
+def _refuse_stray_values(table: TextTable, batch: list[Record], unused: list[int]) -> None:
+    for line, cells in batch if unused else ():
+        if stray := [j for j in unused if cells[j].strip()]:
+            raise SspchError(
+                f"{table.place(line, stray[0])} has a value in a column that is otherwise empty. Remove it."
+            )
+
+
+def _batches(table: TextTable, width: int, keep_blank: bool) -> Iterator[list[Record]]:
+    records = (record for record in table.records() if record[1] and (keep_blank or not is_blank(record[1])))
+    while batch := list(islice(records, max(1, BATCH_CELLS // max(width, table.width, 8)))):
+        yield batch
+
+
+class _Parser:
+    def __init__(self, table: TextTable, chosen: Sequence[int]) -> None:
+        self._table, self._chosen, self.all_absent = table, chosen, True
+        self.widths = self._vector_widths()  # of the columns that hold vectors
+        self.owners = [j for j in chosen for _ in range(self.widths.get(j, 1))]
+        if self.widths:
+            check_width(table.name, len(self.owners))
+        sample = (row[j] for row in table.head for j in chosen if j < len(row) and j not in self.widths)
+        self._style = NumberStyle.detect(
+            islice(sample, STYLE_CELLS), table.dialect.delimiter, table.options.decimal, table.name
+        )
+        # float() would take "1_0", and a point where the decimal mark is a comma.
+        self._swap = str.maketrans({"_": "!"} | ({",": ".", ".": "!"} if self._style.decimal == "," else {}))
+
+    def _vector_widths(self) -> dict[int, int]:
+        table, widths = self._table, {}
+        for j in self._chosen if len(self._chosen) <= 8 else ():
+            cells = table.sample(j)
+            if not any(cells):  # the first rows lack the view
+                later = (row[j].strip() for _, row in table.records() if row)
+                cells = list(islice(filter(None, later), 3))
+            if lists.are_vectors([cell for cell in cells if cell]):
+                widths[j] = next(filter(None, map(lists.vector_length, cells)))
+        return widths
+
+    def numbers(self, batch: list[Record]) -> np.ndarray:
+        values = self._with_vectors(batch) if self.widths else self._plain(batch)
+        self.all_absent = self.all_absent and bool(np.isnan(values).all())
+        return values
+
+    def _plain(self, batch: list[Record]) -> np.ndarray:
+        values, pick = np.empty((len(batch), len(self._chosen))), itemgetter(*self._chosen, self._chosen[0])
+        for i, (line, cells) in enumerate(batch):
+            try:
+                values[i] = list(map(float, "\0".join(pick(cells)[:-1]).translate(self._swap).split("\0")))
+            except ValueError:
+                values[i] = [self._number(line, j, cells[j]) for j in self._chosen]
+        return values
+
+    def _with_vectors(self, batch: list[Record]) -> np.ndarray:
+        def part(line: int, j: int, cell: str) -> np.ndarray | float:
+            return self._vector(line, j, cell) if j in self.widths else self._number(line, j, cell)
+
+        return np.array([np.hstack([part(line, j, cells[j]) for j in self._chosen]) for line, cells in batch])
+
+    def _vector(self, line: int, column: int, cell: str) -> np.ndarray:
+        place, width = self._table.place(line, column), self.widths[column]
+        values = lists.vector(cell, place)
+        if len(values) not in (0, width):
+            raise SspchError(
+                f"{place} has {len(values)} values, but the first row has {width}. "
+                "Give every row the same length, or a blank where the view is absent."
+            )
+        return values if len(values) else np.full(width, np.nan)
+
+    def _number(self, line: int, column: int, cell: str) -> float:
+        try:
+            return self._style.parse(cell)
+        except ValueError:
+            remedy = f"Mend the cell. {columns.NOT_A_FEATURE}"
+            if looks_numeric(cell):
+                mark = self._style.decimal
+                remedy = f"The file's decimal mark is {mark!r}: mend the cell, or confirm the mark with --decimal."
+            place = self._table.place(line, column)
+            raise SspchError(f"{place} is {cell[:40]!r}, which is not a number. {remedy}") from None
