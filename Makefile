@@ -46,6 +46,7 @@ lint: .venv/.dev-installed
 bench: .venv/.dev-installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/hamming_search.py
+	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/ingest.py
 

@@ -33,9 +33,9 @@ class Split:
     def rows(self, chosen):
         return [view[chosen] for view in self.views], None if self.y is None else self.y[chosen]
 
-    def scores(self, hasher):
+    def scores(self, hasher, **options):
         """Each is the mean of both directions."""
-        directions = evaluate(hasher, Dataset(self.test_views, self.test_y))["directions"]
+        directions = evaluate(hasher, Dataset(self.test_views, self.test_y), **options)["directions"]
         known = {name: where for name, where in SCORES.items() if directions[0][where[0]]}
         return {name: np.mean([d[kind][key] for d in directions]) for name, (kind, key) in known.items()}
 

@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from sspch_dist.dataset import Dataset
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
+    from sspch_dist.index import Index
     from sspch_dist.retrieval import search
     from sspch_dist.storage.code_store import Codes
 
 __all__ = [
     "Codes",
     "Dataset",
+    "Index",
     "SemiPairedHasher",
     "SspchError",
     "SspchWarning",
@@ -29,6 +31,7 @@ __all__ = [
 _HOMES = {
     "Codes": "storage.code_store",
     "Dataset": "dataset",
+    "Index": "index",
     "SemiPairedHasher": "estimator",
     "evaluate": "evaluation",
     "search": "retrieval",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import frames
 from sspch_dist.storage import dataset_store
@@ -146,11 +147,18 @@ def one_view(X: Any, v: int) -> Corpus:
 def _as_ids(ids: Any) -> Source | None:
     if ids is None:
         return None
-    text = np.asarray(ids).astype(dataset_store.TEXT).ravel()
+    text = np.asarray(ids).astype(TEXT).ravel()
     distinct, counts = np.unique(text, return_counts=True)
     if len(distinct) < len(text):
         raise SspchError(f"Some ids occur twice: {distinct[counts > 1][:5].tolist()}. Give each item its own.")
     return MemorySource(text, "ids")
+
+
+def as_id_source(ids: Any, n_rows: int) -> Source | None:
+    source = _as_ids(ids)
+    if source is not None and source.shape[0] != n_rows:
+        raise SspchError(f"There are {source.shape[0]:,} ids for {n_rows:,} rows. Give one for each.")
+    return source
 
 
 def _check_rows(source: Source | None, n_items: int, whose: str) -> None:

@@ -21,7 +21,7 @@ from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import claims, disk, locations, model_file
-from sspch_dist.storage.code_store import Codes
+from sspch_dist.storage.code_store import Codes, contents_of
 from sspch_dist.storage.corpus import Corpus, view_number
 from sspch_dist.storage.locations import Location
 
@@ -194,7 +194,7 @@ class SemiPairedHasher(BaseEstimator):
 
         stored = Codes.open(codes) if isinstance(codes, str | PathLike) else codes
         if isinstance(stored, Codes):
-            retrieval.check_model(stored, self.model_id_)
+            contents_of(stored).check_model(self.model_id_)
         return retrieval.search(self.encode(queries, view), stored, k, radius=radius)
 
     def anchor_graph(self, views: Any) -> Any:

@@ -11,9 +11,10 @@ import numpy as np
 from sspch_dist import progress
 from sspch_dist.cluster import training
 from sspch_dist.cluster.passes import partners, planning
-from sspch_dist.cluster.passes.scoring import Queries, Scorer
+from sspch_dist.cluster.passes.scoring import Queries, Scorer, Shortlists
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.ranking import metrics
+from sspch_dist.core.ranking import hamming, metrics
+from sspch_dist.core.ranking.rerank import shortlist_size
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.grid import score_grid
 from sspch_dist.dataset import as_corpus
@@ -39,13 +40,14 @@ def evaluate(
     k: int = 10,
     max_queries: int = 2000,
     random_state: int = 0,
+    rerank: bool = False,
 ) -> dict[str, Any]:
     """Retrieval scores in each direction, each beside its chance level. Both arguments are `Dataset`s.
 
     Class scores (MAP@`cutoff`, full MAP, precision@`k`) rank the labelled items of `database`, by default
     `queries` itself; an item is relevant if it shares a class with the query. Partner recall ranks the other view
     of `queries`, and needs no labels; with links, any linked item is a partner. Items at equal distance are taken in
-    random order.
+    random order. With `rerank`, the scores are those of `Index.search(rerank=True)`.
     """
     for name, value, least in (
         ("cutoff", cutoff, 1),
@@ -63,21 +65,30 @@ def evaluate(
         linked = [partners.of_links(model, corpora[0], v, max_queries, random_state, hasher.block_rows) for v in VIEWS]
     else:
         linked = [partners.of_pairs(sample, v, max_queries) for v in VIEWS]
-    for_partner = [Queries(part.codes, np.zeros((len(part.codes), sample.labels.shape[1]), bool)) for part in linked]
+    for_partner = [Queries(part.values, np.zeros((len(part.values), sample.labels.shape[1]), bool)) for part in linked]
     for_class = [_labelled_queries(sample, v, max_queries) for v in VIEWS]
     if other:
         by_partner, by_class = own.count(for_partner), other[0].count(for_class)
     else:
         counts = own.count([for_partner[v] + for_class[v] for v in VIEWS])
-        by_partner = [counts[v][: len(linked[v].codes)] for v in VIEWS]
-        by_class = [counts[v][len(linked[v].codes) :] for v in VIEWS]
+        by_partner = [counts[v][: len(linked[v].values)] for v in VIEWS]
+        by_class = [counts[v][len(linked[v].values) :] for v in VIEWS]
+    partner_reports = [_partner_report(by_partner[v].sum(axis=2), linked[v]) for v in VIEWS]
+    if rerank:
+        size = shortlist_size(max(cutoff, k))
+        lists = (other[0] if other else own).shortlists(for_class, size, random_state, labelled_only=True)
+        by_class = [_reranked_counts(by_class[v], lists[v]) for v in VIEWS]
+        lists = own.shortlists(for_partner, shortlist_size(PARTNER_RANKS[-1]), random_state, labelled_only=False)
+        partner_reports = [
+            report and report | _recalls(lists[v], linked[v]) for v, report in enumerate(partner_reports)
+        ]
 
     directions = [
         {
             "from": hasher.view_names_[v],
             "to": hasher.view_names_[1 - v],
             "class": _class_report(by_class[v], cutoff, k, random_state),
-            "partner": _partner_report(by_partner[v].sum(axis=2), linked[v]),
+            "partner": partner_reports[v],
         }
         for v in VIEWS
     ]
@@ -94,6 +105,7 @@ def evaluate(
         "k": k,
         "seed": random_state,
         "ties": "random order",
+        "rerank": rerank,
         "directions": directions,
     }
 
@@ -119,6 +131,20 @@ def _unevenness(corpus: Corpus) -> int:
 def _labelled_queries(sample: Block, v: int, size: int) -> Queries:
     items = np.flatnonzero(sample.labelled & sample.views[v].present)[:size]
     return Queries(sample.views[v][items].matrix(), sample.labels[items].toarray() > 0)
+
+
+def _reranked_counts(counts: np.ndarray, lists: Shortlists) -> np.ndarray:
+    """The shortlist's items leave their distances, and take a place each ahead of all the others."""
+    rest, queries = counts.copy(), np.arange(len(counts))[:, None]
+    np.subtract.at(rest, (queries, hamming.split_keys(lists.keys)[0], 1 + lists.relevant), 1)
+    relevant = np.take_along_axis(lists.relevant, lists.order(lists.keys.shape[1]), axis=1)
+    return np.hstack([np.stack([np.zeros_like(relevant), ~relevant, relevant], axis=2), rest])
+
+
+def _recalls(lists: Shortlists, linked: partners.Partners) -> dict[str, float]:
+    found = linked.are_partners(lists.rows)
+    firsts = {k: np.take_along_axis(found, lists.order(shortlist_size(k))[:, :k], axis=1) for k in PARTNER_RANKS}
+    return {f"recall_at_{k}": float(hits.any(axis=1).mean()) for k, hits in firsts.items()}
 
 
 def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> dict[str, Any] | None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import classes, console, data, demo, models, retrieval, stopping
+from sspch_dist.cli import classes, codes, console, data, demo, models, search, stopping
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -34,9 +34,11 @@ for command in (
     demo.demo,
     data.ingest,
     models.train,
-    retrieval.encode,
-    retrieval.search,
-    retrieval.evaluate,
+    codes.encode,
+    search.search,
+    codes.remove,
+    codes.export,
+    search.evaluate,
     models.tune,
     models.update,
     classes.propagate,

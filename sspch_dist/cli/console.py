@@ -126,4 +126,4 @@ def scores(result: dict[str, Any]) -> None:
                 rows.append((arrow, title, f"{part[key]:.3f}", f"{chance:.3f}", part["queries"], part["database"]))
     table(("direction", "measure", "score", "chance", "queries", "database"), rows)
     print(printable(f"Queries: {result['queries']}. Database: {result['database']}."))
-    print(f"{result['bits']} bits; ties in {result['ties']}; seed {result['seed']}.")
+    print(f"{result['bits']} bits{', re-ranked' * result['rerank']}; ties in {result['ties']}; seed {result['seed']}.")

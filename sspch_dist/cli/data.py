@@ -92,7 +92,7 @@ def info(
     if header := headers.find_header(location):
         if header["kind"] not in headers.FORMAT_VERSIONS:
             raise SspchError(f"{location} holds {header['kind']}, which a later release wrote. Upgrade sspch_dist.")
-        description = describe.store(location, headers.open_complete(location, header["kind"])[0])
+        description = describe.opened_store(location, header["kind"])
     elif _is_data(location):
         from sspch_dist.readers.describe import describe as describe_data
 

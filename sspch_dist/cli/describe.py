@@ -10,8 +10,20 @@ if TYPE_CHECKING:
 
 def store(location: str, header: dict[str, Any]) -> dict[str, Any]:
     return {"location": location} | {
-        key: value for key, value in header.items() if key not in ("folder", "job", "complete", "stamp")
+        key: value for key, value in header.items() if key not in ("folder", "job", "complete", "stamp", "next")
     }
+
+
+def opened_store(location: str, kind: str) -> dict[str, Any]:
+    from sspch_dist.storage.code_store import Contents
+    from sspch_dist.storage.headers import open_complete
+
+    header = open_complete(location, kind)[0]
+    if "changes" not in header:
+        return store(location, header)
+    now = Contents(location)
+    counts = {"rows": now.count, "codes": now.count, "changes": sum(map(len, now.log))}
+    return store(location, now.header | counts)
 
 
 def model(location: str, trained: Model) -> dict[str, Any]:

@@ -31,6 +31,7 @@ def argument(text: str) -> Any:
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]
 Overwrite = Annotated[bool, option("Replace the output, or another job's unfinished one.", "--overwrite")]
 ModelFile = Annotated[str, argument("A model from `sspch train`.")]
+CodesStore = Annotated[str, argument("A codes store from `sspch encode`.")]
 DatasetOrFiles = Annotated[str | None, argument("A store from `sspch ingest`; or leave it out and give --view twice.")]
 
 
@@ -156,6 +157,12 @@ class Parsing:
                 missing_chunks=self.missing_chunks,
                 **more,
             )
+
+    def listed_ids(self, source: str) -> list[str]:
+        from sspch_dist.readers.id_input import listed_ids
+
+        with self.reading(None) as options:
+            return listed_ids(source, options)
 
 
 @dataclasses.dataclass

@@ -1,4 +1,4 @@
-"""An output that is a store or, by its name, a table."""
+"""An output that is a store or, by its name, a file."""
 
 from __future__ import annotations
 
@@ -10,24 +10,35 @@ if TYPE_CHECKING:
     from sspch_dist.storage.claims import FileOutput
 
 
-def check(location: str | None, overwrite: bool, inputs: Iterable[str]) -> None:
-    from sspch_dist.storage import exports, transaction
+def is_file(location: str, of_codes: bool) -> bool:
+    from sspch_dist.storage import code_exports, exports
 
-    if location is not None:
-        checked = exports.check_export if exports.is_table(location) else transaction.check_store_output
-        checked(location, overwrite, inputs)
+    return exports.is_table(location) or (of_codes and code_exports.is_array_file(location))
+
+
+def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False) -> None:
+    from sspch_dist.storage import code_exports, exports, transaction
+
+    if location is None:
+        return
+    if not is_file(location, of_codes):
+        transaction.check_store_output(location, overwrite, inputs)
+    elif of_codes:
+        code_exports.check(location, overwrite, inputs)
+    else:
+        exports.check_export(location, overwrite, inputs)
 
 
 @contextmanager
-def store_for(location: str | None, overwrite: bool) -> Iterator[tuple[str, FileOutput | None]]:
+def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> Iterator[tuple[str, FileOutput | None]]:
     """Where the workers write, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import claims, exports, filesystem, locations
+    from sspch_dist.storage import claims, filesystem, locations
 
     if location is None:
         with workspace(None) as folder:
             yield f"{folder}/rows", None
-    elif not exports.is_table(location):
+    elif not is_file(location, of_codes):
         yield location, None
     elif locations.is_remote(location):
         store = locations.beside(location, "sspch-rows")

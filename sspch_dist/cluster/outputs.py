@@ -17,10 +17,10 @@ from sspch_dist import clients
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
+from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.corpus import Corpus, Piece
-from sspch_dist.storage.dataset_store import TEXT
 from sspch_dist.storage.drafts import mark_done
 from sspch_dist.storage.locations import Location
 from sspch_dist.storage.transaction import Output
@@ -152,7 +152,8 @@ def write_store(
         if if_empty and not count:
             raise SspchError(if_empty)
         counted = {"rows": corpus.n_rows, count_name: count, "ids": corpus.ids is not None}
-        return output.commit(**counted, **header, stamp=_stamp(job, span_rows))
+        # Only a changed codes store needs version 2.
+        return output.commit(format_version=1, **counted, **header, stamp=_stamp(job, span_rows))
 
 
 def _stamp(job: dict[str, Any] | None, span_rows: int) -> str:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from sspch_dist.core.ids import composed
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Names
 from sspch_dist.readers.spools import spool_ids
-from sspch_dist.readers.table import Request, Trust
+from sspch_dist.readers.table import NoRows, Request, Trust
 from sspch_dist.storage.sources import Source
 
 HEADERS = ("id", "ids", "name", "filename", "file", "key")
@@ -24,6 +25,9 @@ def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
     """`expected` are the numbers of rows that the ids may be for."""
     address = addresses.resolve(text, Request(names=HEADERS), options)
     ids = spool_ids(_ids(address), address.files, options)
+    if ids.shape[0] not in expected and ids.shape[0] + 1 in expected:
+        whole = addresses.resolve(text, Request(names=HEADERS, guess_header=False), options)
+        ids = spool_ids(_ids(whole), address.files, options)
     is_one_over = ids.shape[0] not in expected and ids.shape[0] - 1 in expected
     if is_one_over and address.table.may_have_header:
         first = ids.matrix(0, 1)[0]
@@ -31,6 +35,14 @@ def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
             f"{text} has one line more than there are rows. If {first!r} is a header, say so with {text}:{first}."
         )
     return ids
+
+
+def listed_ids(text: str, options: ReadOptions) -> list[str]:
+    """An empty file is an empty list."""
+    try:
+        return list(map(composed, _ids(addresses.resolve(text, Request(names=HEADERS, guess_header=False), options))))
+    except NoRows:
+        return []
 
 
 def _ids(address: addresses.Address) -> Iterator[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import unicodedata
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
@@ -11,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sspch_dist.core.blocks import Matrix
+from sspch_dist.core.ids import TEXT, composed
 from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender
-from sspch_dist.storage.dataset_store import TEXT, StoredVector
+from sspch_dist.storage.dataset_store import StoredVector
 from sspch_dist.storage.headers import Snapshot
 from sspch_dist.storage.sources import Shards, Source
 
@@ -102,9 +102,7 @@ class IdSpool:
             for start in range(0, counted, VECTOR_CHUNK):
                 assert self._counting is not None
                 self._writer.add(self._counting.matrix(start, min(start + VECTOR_CHUNK, counted)))
-        # Accents are composed, as macOS writes file names one way and spreadsheets the other.
-        composed = [name if name.isascii() else unicodedata.normalize("NFC", name) for name in names]
-        self._writer.add(np.array(composed, TEXT))
+        self._writer.add(np.array(list(map(composed, names)), TEXT))
 
     def _counts_on(self, names: Sequence[str]) -> bool:
         if not (names[0].isascii() and names[0].isdecimal() and len(names[0]) < 18):

@@ -52,10 +52,10 @@ def write_rows(location: str, start: int, values: np.ndarray) -> None:
 
 
 class Appender:
-    """Writes a vector whose length is not known beforehand, a whole chunk at a time."""
+    """Writes an array whose length is not known beforehand, a whole chunk at a time."""
 
-    def __init__(self, location: str, dtype: Any, compress: bool = True) -> None:
-        self._array = create_array(location, (0,), dtype, VECTOR_CHUNK, compress)
+    def __init__(self, location: str, dtype: Any, compress: bool = True, row_shape: tuple[int, ...] = ()) -> None:
+        self._array = create_array(location, (0, *row_shape), dtype, VECTOR_CHUNK, compress)
         self._pending: list[np.ndarray] = []
 
     def add(self, values: np.ndarray) -> None:

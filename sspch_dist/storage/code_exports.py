@@ -2,29 +2,81 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+import os
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import IO, Any
 
 import numpy as np
 
-from sspch_dist.storage import exports
-from sspch_dist.storage.claims import FileOutput
-from sspch_dist.storage.code_store import Codes
+from sspch_dist.errors import SspchError
+from sspch_dist.storage import claims, exports, filesystem
+from sspch_dist.storage.code_store import Contents
+
+FAISS_SUFFIXES = (".faiss", ".index")
+IDS_SUFFIX = ".ids.txt"
+FAISS_L2 = 1  # the metric that its binary indexes declare
 
 
-def export(output: FileOutput, codes: Codes) -> None:
-    exports.export(output, _hexadecimal(codes) if output.location.lower().endswith(".csv") else _typed(codes))
+def is_array_file(location: str) -> bool:
+    return location.lower().endswith((".npy", *FAISS_SUFFIXES))
 
 
-def _hexadecimal(codes: Codes) -> Iterator[exports.Batch]:
-    yield {"id": [], "code": []}
-    for packed, ids in codes.batches():
-        yield {"id": ids.tolist(), "code": [f"0x{code.tobytes().hex()}" for code in packed]}
+def id_file_of(location: str) -> str | None:
+    """Where the ids go, for a format that holds none."""
+    return os.path.splitext(location)[0] + IDS_SUFFIX if is_array_file(location) else None
 
 
-def _typed(codes: Codes) -> Iterator[dict[str, Any]]:
+def check(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
+    if not exports.is_table(location) and not is_array_file(location):
+        raise SspchError(
+            f"Cannot tell what format {location} should be. End its name in .parquet, .csv, .npy or .faiss."
+        )
+    inputs = list(inputs)
+    for path in filter(None, (location, id_file_of(location))):
+        claims.check_file_output(path, overwrite, inputs)
+
+
+def export(output: claims.FileOutput, store: Contents) -> None:
+    id_file = id_file_of(output.location)
+    if id_file is None:
+        exports.export(output, _hexadecimal(store) if output.location.lower().endswith(".csv") else _typed(store))
+        return
+    shape = store.count, store.base.n_bytes
+    with ExitStack() as stack:
+        file, names = (stack.enter_context(filesystem.atomic_file(path)) for path in (output.location, id_file))
+        if output.location.lower().endswith(".npy"):
+            np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
+        else:
+            _write_faiss_header(file, *shape)
+        for codes, ids in store.items():
+            file.write(codes.tobytes())
+            names.write(_lines(ids))
+        file.flush()  # a full disk must show before either file is published
+        output.confirm()
+
+
+def _write_faiss_header(file: IO[bytes], count: int, n_bytes: int) -> None:
+    """An IndexBinaryFlat: bits, bytes, items, "is trained", the metric, and the length of the codes that follow."""
+    file.write(struct.pack("<4siiq?iQ", b"IBxF", 8 * n_bytes, n_bytes, count, True, FAISS_L2, count * n_bytes))
+
+
+def _lines(ids: np.ndarray) -> bytes:
+    text = "".join(f"{name}\n" for name in ids.tolist())
+    if len(text.splitlines()) != len(ids):
+        raise SspchError("An id has a line break in it, so the ids cannot be listed one to a line. Export to .parquet.")
+    return text.encode()
+
+
+def _hexadecimal(store: Contents) -> Iterator[exports.Batch]:
+    for codes, ids in store.items():
+        yield {"id": ids.tolist(), "code": [f"0x{code.tobytes().hex()}" for code in codes]}
+
+
+def _typed(store: Contents) -> Iterator[dict[str, Any]]:
     import pyarrow as pa
 
-    for packed, ids in codes.batches():
-        names = pa.array(ids) if ids.dtype.kind == "i" else pa.array(ids.tolist(), pa.string())
-        yield {"id": names, "code": pa.FixedSizeListArray.from_arrays(np.ravel(packed), packed.shape[1])}
+    for codes, ids in store.items():
+        names = pa.array(ids) if store.numbered else pa.array(ids.tolist(), pa.string())
+        yield {"id": names, "code": pa.FixedSizeListArray.from_arrays(np.ravel(codes), codes.shape[1])}

@@ -2,59 +2,191 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from sspch_dist.core.ids import TEXT, Lookup, as_numbers
+from sspch_dist.core.ranking.held import BLOCK_CODES, Held, Part
+from sspch_dist.errors import SspchError, StorageError
+from sspch_dist.storage import changes, filesystem
+from sspch_dist.storage.changes import Change
 from sspch_dist.storage.chunks import ChunkReader
-from sspch_dist.storage.headers import open_complete
+from sspch_dist.storage.headers import Header, Snapshot, open_complete
 from sspch_dist.storage.locations import Location, absolute
+
+TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them
+OPENING_TRIES = 20
+
+
+class Base:
+    """The arrays as they were written, before any change. It is small enough to travel in a task."""
+
+    def __init__(self, header: Header, snapshot: Snapshot) -> None:
+        self.snapshot, self.n_rows, self.count = snapshot, header["rows"], header["codes"]
+        self.codes = ChunkReader.of(snapshot, "codes")
+        self._present = ChunkReader.of(snapshot, "present") if self.count < self.n_rows else None
+        self._ids = ChunkReader.of(snapshot, "ids") if header["ids"] else None
+        self.chunk_rows, self.n_bytes = self.codes.chunk_rows, self.codes.shape[1]
+        self.numbered = self._ids is None or self._ids.dtype.kind == "i"
+        self.has_row_numbers = self._ids is None
+
+    def spans(self, start: int, stop: int, rows: int = BLOCK_CODES) -> Iterator[tuple[int, int]]:
+        step = self.chunk_rows * max(1, rows // self.chunk_rows)
+        return ((first, min(first + step, stop)) for first in range(start, stop, step))
+
+    def blocks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray | int]]:
+        """The present codes, with their rows or the first."""
+        for first, last in self.spans(start, stop):
+            codes = self.codes.read(first, last)
+            if self._present is None:
+                yield codes, first
+            else:
+                present = self._present.read(first, last)
+                yield np.compress(present, codes, axis=0), first + np.flatnonzero(present)
+
+    def items(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The present codes, with their ids."""
+        for first, last in self.spans(start, stop, BLOCK_CODES // 4):
+            ids = np.arange(first, last) if self._ids is None else self._ids.read(first, last)
+            present = slice(None) if self._present is None else self._present.read(first, last)
+            yield self.codes.read(first, last)[present], ids[present]
+
+    def ids_at(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._ids is None else self._ids.take(rows.ravel()).reshape(rows.shape)
+
+    def items_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = rows if self._present is None else rows[self._present.take(rows)]
+        return self.codes.take(rows), self.ids_at(rows)
+
+    @property
+    def bytes_in_memory(self) -> int:
+        needs_ids = self._ids is not None or self._present is not None
+        return self.count * (self.n_bytes + needs_ids * (NUMBER_ID_BYTES if self.numbered else TEXT_ID_BYTES))
+
+    def loaded(self) -> Part:
+        needs_ids = self._ids is not None or self._present is not None
+        codes = np.empty((self.count, self.n_bytes), np.uint8)
+        ids, start = np.empty(self.count * needs_ids, np.int64 if self.numbered else TEXT), 0
+        for more_codes, more_ids in self.items(0, self.n_rows):
+            codes[start : start + len(more_codes)] = more_codes
+            if needs_ids:
+                ids[start : start + len(more_ids)] = more_ids
+            start += len(more_codes)
+        return Part(codes, Lookup(ids if needs_ids else None, self.count))
+
+
+class Contents:
+    """A store at one moment: its base, and the changes since."""
+
+    def __init__(self, location: str, earlier: Contents | None = None, written: Sequence[Change] = ()) -> None:
+        """What `earlier` has read, and what has just been `written`, is not read again."""
+        self.location = location
+        known = {change.name: change for change in (*(earlier.log if earlier else ()), *written)}
+        for tries_left in reversed(range(OPENING_TRIES)):
+            self.header, snapshot = open_complete(location, "codes")
+            try:
+                self.base: Base = (
+                    earlier.base if earlier and earlier.base.snapshot == snapshot else Base(self.header, snapshot)
+                )
+                names = self.header.get("changes", {}).get("files", ())
+                self.log: list[Change] = [known.get(name) or self._change(name) for name in names]
+                break
+            except SspchError:  # a writer may have merged those files away since
+                if not tries_left or open_complete(location, "codes")[0] == self.header:
+                    raise
+        record = self.header.get("changes", {})
+        self.numbered: bool = record.get("numbered", self.base.numbered)
+        self.next_number: int = record.get("next", self.header.get("next", self.base.n_rows))
+        self.since: str | None = record.get("since")  # the first change; the same arrays may be written anew
+
+    def _change(self, name: str) -> Change:
+        folder = self.base.snapshot.folder
+        if not filesystem.exists(path := f"{folder}/{changes.FOLDER}/{name}"):
+            raise StorageError(f"{path} is missing. Restore it or rebuild the store.")
+        return Change.load(folder, name)
+
+    def check_model(self, model_id: str) -> None:
+        if self.header["model_id"] != model_id:
+            raise SspchError(
+                f"{self.location} was encoded by another model ({self.header['model_id']}, not {model_id}), so its "
+                "codes are stale for this one and the distances would mean nothing. Encode it again with this model."
+            )
+
+    @cached_property
+    def added(self) -> Held:
+        """What the changes have added, placed after the base."""
+        nothing = Part(np.empty((0, self.base.n_bytes), np.uint8), Lookup(None))
+        return Held(changes.parts_of(self.log) or [nothing], self.numbered, first=self.base.n_rows)
+
+    def items(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Every code and its id, a part at a time; at least one part."""
+        for codes, ids in self.base.items(0, self.base.n_rows):
+            live = ~self.overridden(ids) if self.log else slice(None)
+            yield codes[live], self.added.spelt(ids[live])
+        for part in self.added.parts:
+            rows = np.delete(np.arange(len(part.codes)), part.dead)
+            yield part.codes[rows], self.added.spelt(part.ids.at(rows))
+
+    def overridden(self, ids: np.ndarray) -> np.ndarray:
+        """A mask of the base's ids that a change has replaced or removed."""
+        return np.isin(ids, self._changed_numbers) if ids.dtype.kind == "i" else changes.overridden(self.log, ids)
+
+    @cached_property
+    def _changed_numbers(self) -> np.ndarray:
+        return as_numbers(np.concatenate([np.empty(0, TEXT), *(change.ids for change in self.log)]))
+
+    @cached_property
+    def count(self) -> int:
+        """After a change, only a pass over the ids can tell."""
+        return sum(len(ids) for _, ids in self.items()) if self.log else self.base.count
+
+    def held(self, threads: int = 1, earlier: tuple[Contents, Held] | None = None) -> Held:
+        """All in memory. From an `earlier` moment of the same base, only the changes since are applied."""
+        base, applied = None, set()
+        if earlier is not None and earlier[0].base is self.base:
+            base, applied = earlier[1].parts[0], {change.name for change in earlier[0].log}
+            if earlier[0].since != self.since:
+                base = Part(base.codes, base.ids)
+        base = base or self.base.loaded()
+        for change in (change for change in self.log if change.name not in applied):
+            base = base.without(change.ids)
+        return Held([base, *(self.added.parts if self.log else ())], self.numbered, threads)
+
+    @cached_property
+    def small_copy(self) -> Held:
+        return self.held()
 
 
 class Codes:
-    """Codes written by `SemiPairedHasher.encode_to` or `sspch encode`. `len` counts the items that have a code."""
+    """Codes written by `SemiPairedHasher.encode_to` or `sspch encode`, as the store was when it was opened.
+
+    `len` counts the items that have a code.
+    """
 
     def __init__(self, location: Location) -> None:
         self.location = absolute(location)
-        header, snapshot = open_complete(self.location, "codes")
-        self.n_bits: int = header["bits"]
-        self.model_id: str = header["model_id"]
-        self.view: str = header["view"]
-        self._count: int = header["codes"]
-        self._codes = ChunkReader.of(snapshot, "codes")
-        self._present = ChunkReader.of(snapshot, "present") if header["codes"] < header["rows"] else None
-        self._ids = ChunkReader.of(snapshot, "ids") if header["ids"] else None
+        self._contents = Contents(self.location)
+        self.n_bits: int = self._contents.header["bits"]
+        self.model_id: str = self._contents.header["model_id"]
+        self.view: str = self._contents.header["view"]
 
     @classmethod
     def open(cls, location: Location) -> Codes:
         return cls(location)
 
     def __len__(self) -> int:
-        return self._count
+        return self._contents.count
 
     def __repr__(self) -> str:
         return f"<Codes {self.location}: {len(self):,} × {self.n_bits} bits of view {self.view!r}>"
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """All the codes, and their ids, in memory."""
-        rows = np.arange(self._codes.shape[0])
-        rows = rows if self._present is None else rows[self._present.read(0, len(rows))]
-        return self._codes.take(rows), self._ids_of(rows)
+        codes, ids = zip(*self._contents.items(), strict=True)
+        return np.concatenate(codes), np.concatenate(ids)
 
-    def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The same, a part at a time."""
-        for codes, rows in self._blocks(0, self._codes.shape[0]):
-            yield codes, self._ids_of(rows + np.arange(len(codes)) if isinstance(rows, int) else rows)
 
-    def _ids_of(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self._ids is None else self._ids.take(rows.ravel()).reshape(rows.shape)
-
-    def _blocks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray | int]]:
-        step = self._codes.chunk_rows * max(1, 2**20 // self._codes.chunk_rows)
-        for first in range(start, stop, step):
-            codes = self._codes.read(first, min(first + step, stop))
-            if self._present is None:
-                yield codes, first
-            else:
-                present = self._present.read(first, first + len(codes))
-                yield np.compress(present, codes, axis=0), first + np.flatnonzero(present)
+def contents_of(codes: Codes | Location) -> Contents:
+    return codes._contents if isinstance(codes, Codes) else Contents(absolute(codes))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sspch_dist import progress
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
+from sspch_dist.core.ids import TEXT
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
 from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.corpus import Corpus, Extent
@@ -23,7 +24,6 @@ from sspch_dist.storage.sources import Source
 from sspch_dist.storage.transaction import Output
 
 CHUNK_BYTES = 2**23
-TEXT = np.dtypes.StringDType()
 
 
 def chunk_rows_for(n_rows: int, row_bytes: float) -> int:

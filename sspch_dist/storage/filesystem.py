@@ -24,6 +24,8 @@ from sspch_dist.storage.locations import beside, is_remote
 from sspch_dist.storage.retries import ABSENT, is_denial, retried
 
 Result = TypeVar("Result")
+S3_URLS = ("s3://", "s3a://")
+LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict")
 
 
 def _connect(location: str) -> tuple[Any, str]:
@@ -158,6 +160,27 @@ def write(location: str, contents: bytes) -> None:
     else:
         with disk.atomic_file(location) as file:
             file.write(contents)
+
+
+def replace_if(location: str, is_expected: Callable[[bytes], bool], contents: bytes) -> bool:
+    """Replace a file unless it has changed. S3 makes that one step; elsewhere a lock must, if anything does."""
+    tag = _lookup(location, lambda fs, path: fs.info(path)).get("ETag") if location.startswith(S3_URLS) else None
+    if not is_expected(read(location)):
+        return False
+    if tag is None:
+        write(location, contents)
+        return True
+
+    def put(fs: Any, path: str) -> bool:
+        try:
+            fs.pipe_file(path, contents, IfMatch=tag)
+        except OSError as error:
+            if not any(code in f"{error} {error.__cause__}" for code in LOST_RACE):
+                raise
+            return False
+        return True
+
+    return _call(location, "write", put)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from sspch_dist.storage import filesystem
 from sspch_dist.storage.locations import is_remote
 from sspch_dist.storage.retries import ABSENT, retried
 
-FORMAT_VERSIONS = {"dataset": 2, "codes": 1, "propagation": 1, "model": 2, "checkpoint": 2}
+FORMAT_VERSIONS = {"dataset": 2, "codes": 2, "change": 1, "propagation": 1, "model": 2, "checkpoint": 2}
 METADATA = "zarr.json"
 PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
@@ -67,9 +67,24 @@ def _unfinished(location: str) -> SspchError:
     return SspchError(f"{location} is unfinished: the job that writes it stopped or still runs. Run it again.")
 
 
-def write_group(location: str, header: Header | None = None) -> None:
+def _group(header: Header | None) -> bytes:
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"sspch": header} if header else {}}
-    filesystem.write(f"{location}/{METADATA}", json.dumps(group, indent=1).encode())
+    return json.dumps(group, indent=1).encode()
+
+
+def write_group(location: str, header: Header | None = None) -> None:
+    filesystem.write(f"{location}/{METADATA}", _group(header))
+
+
+def replace_header(location: str, expected: Header, header: Header) -> bool:
+    """False if the store's header is no longer the expected one."""
+    return filesystem.replace_if(
+        f"{location}/{METADATA}", lambda old: _parsed(old, location) == expected, _group(header)
+    )
+
+
+class Replaced(SspchError):
+    """A store has other arrays than when it was opened."""
 
 
 @dataclass(frozen=True)
@@ -114,18 +129,32 @@ class Snapshot:
                     raise self._replaced()
                 yield
                 if not retried(lambda: os.path.samestat(os.fstat(file.fileno()), os.stat(path)), failure):
-                    raise self._replaced()
+                    self._check_only_changed()
         except ABSENT:
             raise self._replaced() from None
 
-    def _replaced(self) -> SspchError:
-        return SspchError(
+    def _check_only_changed(self) -> None:
+        metadata = filesystem.read(f"{self.location}/{METADATA}")
+        if _changed_base(metadata) != self.digest:
+            raise self._replaced()
+
+    def _replaced(self) -> Replaced:
+        return Replaced(
             f"{self.location} was replaced or removed after it was opened. Open it again, or run the command again."
         )
 
 
+def _changed_base(metadata: bytes | None) -> str | None:
+    """A change to a codes store leaves its arrays alone, and records the digest that their header had."""
+    if metadata is None or b'"changes": {' not in metadata:
+        return None
+    with suppress(ValueError, LookupError):
+        return json.loads(metadata)["attributes"]["sspch"]["changes"]["base"]
+    return None
+
+
 def _digest(metadata: bytes | None) -> str:
-    return hashlib.sha256(metadata or b"").hexdigest()
+    return _changed_base(metadata) or hashlib.sha256(metadata or b"").hexdigest()
 
 
 def open_complete(location: str, kind: str) -> tuple[Header, Snapshot]:

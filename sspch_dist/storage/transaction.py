@@ -10,7 +10,15 @@ from typing import Any
 
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
 from sspch_dist.storage import claims, disk, drafts, filesystem, locations
-from sspch_dist.storage.headers import FORMAT_VERSIONS, METADATA, Header, is_unfinished, read_header, write_group
+from sspch_dist.storage.headers import (
+    FORMAT_VERSIONS,
+    METADATA,
+    Header,
+    is_unfinished,
+    read_header,
+    replace_header,
+    write_group,
+)
 from sspch_dist.storage.locations import Location
 
 
@@ -28,18 +36,18 @@ class Output:
         self.location = locations.absolute(location)
         self._kind, self._overwrite, self._job = kind, overwrite, json.loads(json.dumps(job))
         check_store_output(self.location, overwrite, inputs)
-        self._name = drafts.new_name()
+        self.name = drafts.new_name()
         self._may_be_published = self._committed = False
         self.done: dict[int, int] = {}  # first row of each finished span → its count of results
 
     @property
     def folder(self) -> str:
-        return f"{self.location}/{self._name}"
+        return f"{self.location}/{self.name}"
 
     @property
     def records(self) -> str:
         """Where tasks call `mark_done`."""
-        return self._drafts.records(self._name)
+        return self._drafts.records(self.name)
 
     def __enter__(self) -> Output:
         with ExitStack() as stack:
@@ -65,8 +73,8 @@ class Output:
         self._drafts.claim.take()
         for name, job in self._drafts.jobs().items():
             if job == self._job and not self.done and (done := self._drafts.done(name)):
-                self._name, self.done = name, done
-        self._drafts.sweep(spared=self._name)
+                self.name, self.done = name, done
+        self._drafts.sweep(spared=self.name)
         write_group(self.folder)
 
     def allow_resuming(self) -> None:
@@ -74,7 +82,7 @@ class Output:
         if not locations.is_remote(self.folder):
             disk.sync_tree(self.folder)
         if self._job is not None:
-            self._drafts.record_job(self._name, self._job)
+            self._drafts.record_job(self.name, self._job)
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         with self._lock:
@@ -95,13 +103,14 @@ class Output:
                 filesystem.remove(self.folder)
             return
         bad_input = isinstance(error, SspchError) and not isinstance(error, Interrupted)
-        if self._job is None or bad_input or not self._drafts.done(self._name):
+        if self._job is None or bad_input or not self._drafts.done(self.name):
             self._drafts.sweep()
             self._drafts.close()
         elif not isinstance(error, KeyboardInterrupt):
             notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
 
-    def commit(self, **fields: Any) -> Header:
+    def commit(self, in_place_of: Header | None = None, /, **fields: Any) -> Header:
+        """With `in_place_of`, only if that is still the store's header."""
         header = {"kind": self._kind, "format_version": FORMAT_VERSIONS[self._kind], "complete": True, "folder": ""}
         header |= fields
         if not locations.is_remote(self.folder):
@@ -110,12 +119,14 @@ class Output:
         replacing = read_header(self.location) is not None
         if replacing and not self._overwrite:
             raise self._drafts.claim.lost()
-        seal = self._drafts.seal(self._name)
+        seal = self._drafts.seal(self.name)
         self._may_be_published = True
         if mirror is not None and not replacing:
             self._publish_at_root(mirror, header)
-        else:
-            write_group(self.location, header | {"folder": self._name})
+        elif in_place_of is None:
+            write_group(self.location, header | {"folder": self.name})
+        elif not replace_header(self.location, in_place_of, header | {"folder": self.name}):
+            self._confirm_published(seal)
         self._committed = True
         try:
             if mirror is not None and replacing:
@@ -130,6 +141,14 @@ class Output:
         except Interrupted:
             pass  # the writer who holds the claim now will sweep
         return header
+
+    def _confirm_published(self, seal: str | None) -> None:
+        """A write whose answer was lost fails when it is tried again."""
+        if (read_header(self.location) or {}).get("folder") != self.name:
+            self._may_be_published = False
+            if seal is not None:
+                filesystem.remove(seal)
+            raise self._drafts.claim.lost()
 
     def _mirror(self) -> str | None:
         """The draft again, by hard links, if the disk has them."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,30 +13,84 @@ from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block, Rows
-from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.hashing import HashFunction, pack
 from sspch_dist.core.model import Model
-from sspch_dist.core.ranking import hamming
-from sspch_dist.core.sample import Sampler
+from sspch_dist.core.ranking import hamming, rerank
+from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.storage.corpus import Corpus, Piece
 
 
 @dataclass(frozen=True)
 class Queries:
-    codes: np.ndarray  # packed
+    values: np.ndarray  # unquantised
     wanted: np.ndarray  # (queries, classes) bool
 
+    @cached_property
+    def codes(self) -> np.ndarray:
+        return pack(self.values)
+
     def __add__(self, other: Queries) -> Queries:
-        return Queries(np.vstack([self.codes, other.codes]), np.vstack([self.wanted, other.wanted]))
+        return Queries(np.vstack([self.values, other.values]), np.vstack([self.wanted, other.wanted]))
+
+
+@dataclass(frozen=True)
+class Shortlists:
+    """The nearest items of each query, with ties in a seeded random order. Each array is (queries, items)."""
+
+    keys: np.ndarray
+    rows: np.ndarray
+    scores: np.ndarray  # for re-ranking
+    relevant: np.ndarray  # by class
+
+    @classmethod
+    def merged(cls, parts: Sequence[Shortlists], size: int) -> Shortlists:
+        arrays = [np.hstack(column) for column in zip(*(vars(part).values() for part in parts), strict=True)]
+        nearest = np.argsort(arrays[0], axis=1)[:, :size]
+        return cls(*(np.take_along_axis(array, nearest, axis=1) for array in arrays))
+
+    def order(self, size: int) -> np.ndarray:
+        """Of the first `size`, re-ranked."""
+        return np.argsort(-self.scores[:, :size], axis=1, kind="stable")
 
 
 def _draw(shared: tuple[tuple[HashFunction, ...], Sampler], piece: Piece) -> Block:
-    """A sample whose views are codes."""
+    """A sample whose views are the hash functions' values."""
     hashes, sampler = shared
     parts: list[Block] = []
     for block in map(sampler.pick, piece.blocks()):
-        codes = tuple(Rows.masked(hashes[v].encode(block.views[v]), block.views[v].present) for v in VIEWS)
-        sampler.add(parts, replace(block, views=codes))
+        values = tuple(Rows.packed(hashes[v].values(block.views[v]), block.views[v].present) for v in VIEWS)
+        sampler.add(parts, replace(block, views=values))
     return sampler.merge(parts)
+
+
+@dataclass(frozen=True)
+class _Shortlister:
+    hashes: tuple[HashFunction, ...]
+    queries: list[Queries]
+    size: int
+    seed: int
+    labelled_only: bool
+
+    def of_piece(self, piece: Piece) -> list[Shortlists]:
+        found: list[list[Shortlists]] = [[], []]
+        for block in piece.blocks():
+            found = [[Shortlists.merged([*found[v], self._of_block(block, v)], self.size)] for v in VIEWS]
+        return [found[v][0] for v in VIEWS]
+
+    def _of_block(self, block: Block, v: int) -> Shortlists:
+        queries, eligible = self.queries[v], block.views[1 - v].present & (block.labelled | (not self.labelled_only))
+        ranks = (priority(block.rows, self.seed) * 2**hamming.ROW_BITS).astype(np.int64)
+        items = np.flatnonzero(eligible)[np.argsort(ranks[eligible])]
+        codes, size = self.hashes[1 - v].encode(block.views[1 - v][items]), min(self.size, len(items))
+        keys = np.empty((len(queries.codes), 0), np.int64)
+        if size:
+            keys = hamming.top_k(queries.codes, [hamming.CodeBlock(codes, ranks[items])], size)
+        places = np.searchsorted(ranks[items], hamming.split_keys(keys)[1])
+        labels = sp.csr_array(block.labels[items[places.ravel()]]).tocoo()
+        relevant = np.zeros(places.size, bool)
+        relevant[labels.row[queries.wanted[labels.row // max(size, 1), labels.col]]] = True
+        scores = rerank.shortlist_scores(queries.values, codes[places])
+        return Shortlists(keys, block.rows[items[places]], scores, relevant.reshape(places.shape))
 
 
 def _count(shared: tuple[tuple[HashFunction, ...], list[Queries]], piece: Piece) -> list[np.ndarray]:
@@ -60,7 +116,7 @@ class Scorer:
         self._pieces = tasks.pieces(self._corpus, tasks.split(corpus.n_rows, layout.span_rows), layout.block_rows)
 
     def draw(self, size: int, seed: int) -> Block:
-        """Up to `size` labelled items and `size` pairs, encoded, in random order."""
+        """Up to `size` labelled items and `size` pairs, as values, in random order."""
         n_labelled = self._corpus.coding.n_labelled if self._corpus.coding else 0
         sampler = Sampler(size, seed, (self._corpus.n_rows, 0, n_labelled))
         parts: list[Block] = []
@@ -75,3 +131,13 @@ class Scorer:
         for counts in results:
             totals = [totals[v] + counts[v] for v in VIEWS]
         return totals
+
+    def shortlists(self, queries: list[Queries], size: int, seed: int, labelled_only: bool) -> list[Shortlists]:
+        """For view v's queries, among the other view's items."""
+        # Not the queries' seed: they are the rows that come first in its order, so their partners would win every tie.
+        job = _Shortlister(self._model.hashes, queries, size, seed + 1, labelled_only)
+        results = self._runner.map("shortlist", _Shortlister.of_piece, job, self._pieces)
+        found = next(results)
+        for more in results:
+            found = [Shortlists.merged([found[v], more[v]], size) for v in VIEWS]
+        return found

@@ -7,30 +7,34 @@ whether any can be a hit, and only then is the run looked at code by code.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numba import njit
 from numba.extending import intrinsic
 
+from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.ranking.compiling import compiled
 from sspch_dist.errors import SspchError
 
 ROW_BITS = 48
 EMPTY = np.iinfo(np.int64).max
 RUN = 256
 TILE = 4 * RUN
+FEW_QUERIES, SHORT_RUN = 2, 64  # so few do not repay the copy into a tile
 MAX_RADIUS_HITS = 50_000_000
 
-CodeBlocks = Iterable[tuple[np.ndarray, np.ndarray | int]]  # packed codes, with their row numbers or the first
+
+class CodeBlock(NamedTuple):
+    codes: np.ndarray
+    rows: np.ndarray | int  # their row numbers, or the first
+    dead: np.ndarray = NO_ROWS  # which are no hits, sorted and counted so that the first code is `first_of_dead`
+    first_of_dead: int = 0
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # no folder can take the cache, so each process compiles for itself
-        return njit(nogil=True)(function)
+CodeBlocks = Iterable[CodeBlock]
 
 
 def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,32 +46,35 @@ def words(codes: np.ndarray) -> np.ndarray:
     size = 4 if codes.shape[1] <= 4 else 8
     if codes.shape[1] % size:
         codes = np.pad(codes, ((0, 0), (0, -codes.shape[1] % size)))
-    as_words = np.require(np.ascontiguousarray(codes).view(f"u{size}"), requirements="A").view()
-    as_words.flags.writeable = False  # one array type, so one compilation
+    as_words = np.ascontiguousarray(codes).view(np.uint32 if size == 4 else np.uint64)
+    if not as_words.flags.aligned:
+        as_words = as_words.copy()
+    as_words.setflags(write=False)  # one array type, so one compilation
     return as_words
 
 
-def _prepared(codes: np.ndarray, rows: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, int, tuple[int, ...]]:
+def _prepared(block: CodeBlock) -> tuple[Any, ...]:
     """The tuple's length is part of its type, which makes the number of words a constant to the compiler."""
-    as_words = words(codes)
-    listed, first = (rows, 0) if isinstance(rows, np.ndarray) else (np.empty(0, np.int64), rows)
-    return as_words, listed, first, (0,) * as_words.shape[1]
+    as_words = words(block.codes)
+    listed, first = (block.rows, 0) if isinstance(block.rows, np.ndarray) else (NO_ROWS, block.rows)
+    return as_words, listed, first, block.dead, block.first_of_dead, (0,) * as_words.shape[1]
 
 
 def top_k(queries: np.ndarray, blocks: CodeBlocks, k: int) -> np.ndarray:
     """The k smallest keys of each query, unordered, and EMPTY where there are fewer. Rows must come ascending."""
-    heaps = np.full((len(queries), k), EMPTY)
-    for codes, rows in blocks:
-        _update_heaps(words(queries), *_prepared(codes, rows), heaps)
+    heaps, as_words = np.full((len(queries), k), EMPTY), words(queries)
+    kernel = _update_heaps_in_place if len(queries) <= FEW_QUERIES else _update_heaps
+    for block in blocks:
+        kernel(as_words, *_prepared(block), heaps)
     return heaps
 
 
 def within(queries: np.ndarray, blocks: CodeBlocks, radius: int) -> np.ndarray:
     """A (query, key) row for every code within `radius`."""
     found = [np.empty((0, 2), np.int64)]
-    for codes, rows in blocks:
+    for block in blocks:
         room = MAX_RADIUS_HITS - sum(map(len, found))
-        found.append(_collect(words(queries), *_prepared(codes, rows), radius, room))
+        found.append(_collect(words(queries), *_prepared(block), radius, room))
         check_hit_count(sum(map(len, found)))
     return np.concatenate(found)
 
@@ -98,12 +105,12 @@ def _bit_counter(_typing_context: Any, total: Any, a: Any, b: Any) -> Any:
 _add_differing_bits: Any = intrinsic(_bit_counter)
 
 
-@_compiled
-def _load_tile(codes: Any, start: int, tile: Any) -> int:
+@compiled
+def _load_tile(codes: Any, start: int, tile: Any, shape: Any) -> int:
     """Transpose, so that a word of consecutive codes is contiguous."""
     count = min(TILE, len(codes) - start)
     for i in range(count):
-        for w in range(codes.shape[1]):
+        for w in range(len(shape)):
             tile[w * TILE + i] = codes[start + i, w]
     return count
 
@@ -129,7 +136,19 @@ def _key(distance: Any, position: int, rows: Any, first: int) -> Any:
     return (distance << ROW_BITS) | (rows[position] if len(rows) else first + position)
 
 
-@_compiled
+@compiled
+def _is_among(rows: Any, row: int) -> bool:
+    low, high = 0, len(rows)
+    while low < high:
+        middle = (low + high) // 2
+        if rows[middle] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return low < len(rows) and rows[low] == row
+
+
+@compiled
 def _replace_largest(heaps: Any, q: int, key: int) -> None:
     parent, k = 0, heaps.shape[1]
     while 2 * parent + 1 < k:
@@ -143,41 +162,74 @@ def _replace_largest(heaps: Any, q: int, key: int) -> None:
     heaps[q, parent] = key
 
 
-@_compiled
-def _update_heaps(queries: Any, codes: Any, rows: Any, first: int, shape: Any, heaps: Any) -> None:
+@compiled
+def _update_heaps(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+) -> None:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     worst = heaps[:, 0] >> ROW_BITS
     for start in range(0, len(codes), TILE):
-        count = _load_tile(codes, start, tile)
+        count = _load_tile(codes, start, tile, shape)
         for q in range(len(queries)):
             for run in range(0, count, RUN):
                 # A later row that only ties with the k-th best loses to it, so ties cost nothing.
                 if _run_minimum(tile, run, queries, q, shape) < worst[q]:
                     for i in range(run, min(run + RUN, count)):
                         distance = np.int64(_distance(tile, i, queries, q, shape))
-                        if distance < worst[q]:
+                        if distance < worst[q] and not _is_among(dead, first_of_dead + start + i):
                             _replace_largest(heaps, q, _key(distance, start + i, rows, first))
                             worst[q] = heaps[q, 0] >> ROW_BITS
 
 
-@_compiled
-def _collect(queries: Any, codes: Any, rows: Any, first: int, shape: Any, radius: int, room: int) -> Any:
+@njit(inline="always")
+def _distance_in_place(flat: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
+    total = flat.dtype.type(0)
+    for w in range(len(shape)):
+        total = _add_differing_bits(total, flat[np.uint64(i) * np.uint64(len(shape)) + np.uint64(w)], queries[q, w])
+    return total
+
+
+@compiled
+def _update_heaps_in_place(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+) -> None:
+    flat = codes.ravel()
+    for q in range(len(queries)):
+        worst = heaps[q, 0] >> ROW_BITS
+        for run in range(0, len(codes), SHORT_RUN):
+            if run + SHORT_RUN <= len(codes):
+                least = np.uint32(2**31)
+                for i in range(SHORT_RUN):
+                    least = min(least, np.uint32(_distance_in_place(flat, run + i, queries, q, shape)))
+                if np.int64(least) >= worst:
+                    continue
+            for i in range(run, min(run + SHORT_RUN, len(codes))):
+                distance = np.int64(_distance_in_place(flat, i, queries, q, shape))
+                if distance < worst and not _is_among(dead, first_of_dead + i):
+                    _replace_largest(heaps, q, _key(distance, i, rows, first))
+                    worst = heaps[q, 0] >> ROW_BITS
+
+
+@compiled
+def _collect(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, radius: int, room: int
+) -> Any:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     hits = [np.int64(0) for _ in range(0)]
     for start in range(0, len(codes), TILE):
-        count = _load_tile(codes, start, tile)
+        count = _load_tile(codes, start, tile, shape)
         for q in range(len(queries)):
             for run in range(0, count, RUN):
                 if len(hits) <= 2 * room and _run_minimum(tile, run, queries, q, shape) <= radius:
                     for i in range(run, min(run + RUN, count)):
                         distance = np.int64(_distance(tile, i, queries, q, shape))
-                        if distance <= radius:
+                        if distance <= radius and not _is_among(dead, first_of_dead + start + i):
                             hits.append(np.int64(q))
                             hits.append(_key(distance, start + i, rows, first))
     return np.array(hits).reshape(-1, 2)
 
 
-@_compiled
+@compiled
 def _count(queries: Any, wanted: Any, codes: Any, indptr: Any, indices: Any, counts: Any) -> None:
     for q in range(len(queries)):
         for i in range(len(codes)):

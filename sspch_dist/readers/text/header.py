@@ -37,6 +37,8 @@ def find(filled: list[Record], width: int, request: Request) -> Found:
         named = [(line, cells) for line, cells in named if names_any(cells, words)]
     if named:
         return Found(*max(named[:3], key=lambda record: len(record[1]) == width))
+    if width == 1 and not request.guess_header:
+        return Found()
     data_after = 0
     for i, (line, cells) in enumerate(top):
         values, below = [cell.strip() for cell in cells if cell.strip()], [row for _, row in filled[i + 1 : i + 50]]

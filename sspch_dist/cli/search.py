@@ -1,0 +1,162 @@
+"""Commands that rank: search, evaluate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from sspch_dist.cli import console
+from sspch_dist.cli.options import (
+    Cluster,
+    CodesStore,
+    Json,
+    ModelFile,
+    OneView,
+    Overwrite,
+    argument,
+    option,
+    with_groups,
+)
+from sspch_dist.errors import SspchError, notice
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from sspch_dist.core.model import Model
+
+HIT_COLUMNS = ("query", "rank", "id", "distance")
+Rerank = Annotated[bool, option("Order the nearest codes by the query's unquantised values.", "--rerank")]
+
+
+@dataclass(frozen=True)
+class Queries:
+    names: list[Any]
+    values: np.ndarray | None  # None for stored items
+    inputs: list[str]
+
+
+@with_groups
+def search(
+    model: ModelFile,
+    codes: CodesStore,
+    files: OneView,
+    cluster: Cluster,
+    queries: Annotated[
+        str | None, option("The queries' features, in any format that `ingest` reads, or a dataset store.")
+    ] = None,
+    like: Annotated[list[str] | None, option("The id of a stored item, to find its neighbours. Repeatable.")] = None,
+    view: Annotated[str | None, option("The queries' view; by default, the one that the codes are not.")] = None,
+    k: Annotated[int | None, option("Hits per query; 10 unless --radius is given.", "-k", min=1)] = None,
+    radius: Annotated[int | None, option("Find every code within this Hamming distance.", min=0)] = None,
+    only: Annotated[str | None, option("A file of the ids that may be hits, or FILE:COLUMN.")] = None,
+    rerank: Rerank = False,
+    output: Annotated[str | None, option("Write the hits to a .csv or .parquet file.", "--output", "-o")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Find the stored items nearest to each query.
+
+    The search is exact, by Hamming distance.
+
+    Example: sspch search model.sspch text.zarr --queries queries.npy --view image -k 10
+    """
+    from sspch_dist import retrieval
+    from sspch_dist.core.hashing import pack
+    from sspch_dist.core.ids import as_text, composed
+    from sspch_dist.core.ranking import hits
+    from sspch_dist.storage import claims, exports, locations, model_file
+    from sspch_dist.storage.code_store import contents_of
+    from sspch_dist.storage.corpus import view_number
+
+    if (queries is None) == (not like):
+        raise SspchError("Say what to search for, with one of --queries and --like.")
+    if like and rerank:
+        raise SspchError("A stored item has only its bits, so --like has nothing to re-rank by. Leave out --rerank.")
+    trained, stored = model_file.load_model(model := locations.absolute(model)), contents_of(codes)
+    stored.check_model(trained.id)
+    if queries is None:
+        asked = Queries(list(map(composed, like or ())), None, [])
+    else:
+        names = trained.view_names
+        v = 1 - view_number(stored.header["view"], names) if view is None else view_number(view, names)
+        asked = _from_features(trained, v, queries, files)
+    if output:
+        inputs = [model, stored.location, *asked.inputs, only and locations.absolute(only.split(":")[0])]
+        exports.check_export(output := locations.absolute(output), overwrite, inputs)
+    with cluster.connect(local=False):
+        database = among = retrieval.searchable(stored)
+        if only is not None:
+            among = database.only(as_text(files.listed_ids(only)))
+            if not among.most_hits:
+                notice(f"No id in {only} is in the store, so there are no hits. Ids are compared as text.")
+        if asked.values is None:
+            distances, ids = hits.like(database, as_text(asked.names), k, radius, among)
+        else:
+            distances, ids = hits.find(among, pack(asked.values), k, radius, asked.values if rerank else None)
+    results = [
+        {"query": name, "ids": i.tolist(), "distances": d.tolist()}
+        for name, i, d in zip(asked.names, ids, distances, strict=True)
+    ]
+    if output:
+        found = _hits(results)
+        with claims.file_output(output, overwrite) as target:
+            exports.export(target, [{name: [hit[j] for hit in found] for j, name in enumerate(HIT_COLUMNS)}])
+        console.report({"location": output, "queries": len(results), "hits": len(found)}, as_json, console.facts)
+    else:
+        console.report({"model_id": trained.id, "results": results}, as_json, _show_hits)
+
+
+def _from_features(trained: Model, v: int, source: str, files: OneView) -> Queries:
+    from sspch_dist.cluster.passes import encoding
+
+    with files.opened(source, trained.known_view(v), None) as whole:
+        corpus = encoding.one_view(trained, whole, v)
+        values, present = encoding.query_values(trained, corpus, v)
+        names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
+    if not present.any():
+        raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")
+    if not present.all():
+        notice(f"{(~present).sum():,} rows lack the view {trained.view_names[v]!r} and are not searched for.")
+    return Queries(names.tolist(), values, whole.inputs)
+
+
+def _hits(results: list[dict[str, Any]]) -> list[tuple[Any, ...]]:
+    return [
+        (result["query"], rank, *hit)
+        for result in results
+        for rank, hit in enumerate(zip(result["ids"], result["distances"], strict=True), start=1)
+    ]
+
+
+def _show_hits(found: dict[str, Any]) -> None:
+    console.table(HIT_COLUMNS, ([str(cell) for cell in hit] for hit in _hits(found["results"])))
+
+
+@with_groups
+def evaluate(
+    model: ModelFile,
+    dataset: Annotated[str, argument("A dataset store of queries, best unseen in training.")],
+    cluster: Cluster,
+    database: Annotated[str | None, option("The dataset store to search; by default, the queries' own.")] = None,
+    cutoff: Annotated[int, option("R of MAP@R.", min=1)] = 50,
+    k: Annotated[int, option("k of precision@k.", "-k", min=1)] = 10,
+    max_queries: Annotated[int, option("Queries sampled per direction.", min=1)] = 2000,
+    seed: Annotated[int, option("Of the sample, and of the order within ties.", min=0)] = 0,
+    rerank: Rerank = False,
+    as_json: Json = False,
+) -> None:
+    """Score retrieval in both directions, beside chance.
+
+    Relevance is by class, and by an item's own partner.
+
+    Example: sspch evaluate model.sspch test.zarr --database corpus.zarr
+    """
+    from sspch_dist import Dataset, SemiPairedHasher, evaluation
+
+    hasher = SemiPairedHasher.load(model).set_params(block_rows=cluster.block_rows)
+    queries, searched = Dataset.open(dataset), Dataset.open(database) if database else None
+    with cluster.connect():
+        result = evaluation.evaluate(
+            hasher, queries, searched, cutoff=cutoff, k=k, max_queries=max_queries, random_state=seed, rerank=rerank
+        )
+    console.report(result, as_json, console.scores)

@@ -1,0 +1,71 @@
+"""Encoding rows into a codes store that exists."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sspch_dist.clients import compute
+from sspch_dist.cluster import outputs
+from sspch_dist.cluster.passes import encoding
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.ids import TEXT
+from sspch_dist.core.model import Model
+from sspch_dist.storage import code_writer, filesystem, locations
+from sspch_dist.storage.changes import Change
+from sspch_dist.storage.code_store import Contents
+from sspch_dist.storage.corpus import Corpus, view_number
+
+
+def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None) -> tuple[Contents, np.ndarray]:
+    """The store afterwards, and the ids of the rows that had the view. Rows without ids are numbered on."""
+    v = view_number(store.header["view"], model.view_names)
+    corpus = encoding.one_view(model, corpus, v)
+    if corpus.ids is None:
+        code_writer.first_new_number(store)  # refuses a store with ids before any work
+    if corpus.n_rows > code_writer.FOLD_BY:
+        return _through_a_store(model, corpus, v, store, block_rows)
+    codes, rows = _encoded(model, corpus, v, block_rows)
+    added = []
+
+    def change(now: Contents) -> Change:
+        if corpus.ids is None:
+            added.append((code_writer.first_new_number(now) + rows).astype(TEXT))
+        else:
+            added.append(corpus.ids.matrix(0, corpus.n_rows)[rows].astype(TEXT))
+        return Change.adding(added[-1], codes)
+
+    changed = code_writer.apply(store, change)
+    return changed, changed.added.spelt(added[-1])
+
+
+def _flagged_codes(function: HashFunction, v: int, block: Block) -> np.ndarray:
+    return np.column_stack([function.encode(block.views[v]), block.views[v].present])
+
+
+def _encoded(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the rows that have the view, and their numbers."""
+    function, corpus = model.hashes[v], replace(corpus, ids=None)
+    kernel, footprint = partial(_flagged_codes, function, v), encoding.footprint(model, corpus)
+    flagged = outputs.rowwise("encode", corpus, kernel, function.n_bytes + 1, np.uint8, footprint, block_rows)
+    flagged = flagged if isinstance(flagged, np.ndarray) else compute(flagged)[0]
+    rows = np.flatnonzero(flagged[:, -1])
+    return flagged[rows, :-1], rows
+
+
+def _through_a_store(
+    model: Model, corpus: Corpus, v: int, store: Contents, block_rows: int | None
+) -> tuple[Contents, np.ndarray]:
+    batch = locations.beside(store.location, f"sspch-append-{uuid.uuid4().hex[:8]}")
+    try:
+        encoding.encode_to(model, corpus, v, batch, False, block_rows)
+        new = Contents(batch)
+        changed = code_writer.absorb(store, new)
+        ids = np.concatenate([ids for _, ids in new.items()])
+    finally:
+        filesystem.remove(batch)
+    return changed, ids + (changed.next_number - 1 - ids.max(initial=0)) if corpus.ids is None else ids

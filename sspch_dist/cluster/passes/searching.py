@@ -1,0 +1,148 @@
+"""Searching codes that are not in memory, block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sspch_dist.cluster import tasks
+from sspch_dist.cluster.runner import Runner
+from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
+from sspch_dist.core.ranking import hamming
+from sspch_dist.core.ranking.held import BLOCK_CODES, Held
+from sspch_dist.storage.code_store import Base, Contents
+from sspch_dist.storage.sources import Source, Span
+
+MIN_SPAN_CODES = 2**16
+GROWTH = 4  # of the number of hits asked for, where too many turn out to be changed items
+
+
+class ArrayCodes:
+    """A NumPy, zarr or dask array, whose ids are its row numbers."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.most_hits = source, source.shape[0]
+
+    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
+        return _nearest(self._source, queries, k)
+
+    def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
+        return _within(self._source, queries, radius)
+
+    def ids_at(self, positions: np.ndarray) -> np.ndarray:
+        return positions
+
+
+class StoredCodes:
+    """A store, for one search. Only its hits' ids are read, and those that a change has overridden are dropped."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents, self._base, self._added = contents, contents.base, contents.added
+        self.most_hits = self._base.count + self._added.most_hits
+        self._rows_read, self._ids_read = NO_ROWS, self._base.ids_at(NO_ROWS)
+
+    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
+        keys = np.hstack([self._nearest_in_base(queries, k), self._added.nearest(queries, k)])
+        keys = np.sort(keys, axis=1)[:, :k]
+        return keys[:, keys[0] != hamming.EMPTY]
+
+    def _nearest_in_base(self, queries: np.ndarray, k: int) -> np.ndarray:
+        found, short, asked = np.full((len(queries), k), hamming.EMPTY), np.arange(len(queries)), k
+        while len(short) and self._base.count:
+            asked = min(asked, self._base.count)
+            hamming.check_hit_count(len(short) * asked)
+            keys = _nearest(self._base, queries[short], asked)
+            keys[self._overridden(keys)] = hamming.EMPTY
+            found[short, : min(k, asked)] = np.sort(keys, axis=1)[:, :k]
+            short = short[found[short, -1] == hamming.EMPTY] if asked < self._base.count else NO_ROWS
+            asked *= GROWTH
+        return found
+
+    def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
+        hits = _within(self._base, queries, radius)
+        return np.concatenate([hits[~self._overridden(hits[:, 1])], self._added.within(queries, radius)])
+
+    def _overridden(self, keys: np.ndarray) -> np.ndarray:
+        if not self._contents.log:
+            return np.zeros(keys.shape, bool)
+        return self._contents.overridden(self._base_ids(hamming.split_keys(keys.ravel())[1])).reshape(keys.shape)
+
+    def _base_ids(self, rows: np.ndarray) -> np.ndarray:
+        """An id costs the reading of its chunk, so none is read twice."""
+        new = np.setdiff1d(rows, self._rows_read)
+        order = np.argsort(np.concatenate([self._rows_read, new]))
+        self._rows_read = np.concatenate([self._rows_read, new])[order]
+        self._ids_read = np.concatenate([self._ids_read, self._base.ids_at(new)])[order]
+        return self._ids_read[np.searchsorted(self._rows_read, rows)]
+
+    def codes_at(self, positions: np.ndarray) -> np.ndarray:
+        in_base, codes = positions < self._base.n_rows, np.empty((*positions.shape, self._base.n_bytes), np.uint8)
+        codes[in_base] = self._base.codes.take(positions[in_base])
+        codes[~in_base] = self._added.codes_at(positions[~in_base])
+        return codes
+
+    def ids_at(self, positions: np.ndarray) -> np.ndarray:
+        in_base = positions < self._base.n_rows
+        of_base = self._added.spelt(self._base_ids(positions[in_base]))
+        ids = np.empty(positions.shape, of_base.dtype)
+        ids[in_base], ids[~in_base] = of_base, self._added.ids_at(positions[~in_base])
+        return ids
+
+    def only(self, wanted: np.ndarray) -> Held:
+        unchanged = np.unique(wanted[~self._contents.overridden(wanted)])
+        if self._base.has_row_numbers:
+            rows = np.sort(as_numbers(unchanged))
+            found = [self._base.items_at(rows[(rows >= 0) & (rows < self._base.n_rows)])]
+        else:
+            named = as_numbers(unchanged) if self._base.numbered else unchanged
+            found = list(_map(self._base, _select_span, Lookup(named))) if len(named) else []
+        added = self._added.only(wanted).parts[0]
+        codes = np.concatenate([*(codes for codes, _ in found), added.codes])
+        return Held.of(
+            codes, np.concatenate([*(self._added.spelt(ids) for _, ids in found), added.ids.at(slice(None))])
+        )
+
+
+def _nearest(database: Base | Source, queries: np.ndarray, k: int) -> np.ndarray:
+    keys = np.empty((len(queries), 0), np.int64)
+    for heaps in _map(database, _search_span, partial(hamming.top_k, queries, k=k)):
+        keys = np.sort(np.hstack([keys, heaps]), axis=1)[:, :k]
+    return keys
+
+
+def _within(database: Base | Source, queries: np.ndarray, radius: int) -> np.ndarray:
+    found = [np.empty((0, 2), np.int64)]
+    for hits in _map(database, _search_span, partial(hamming.within, queries, radius=radius)):
+        found.append(hits)
+        hamming.check_hit_count(sum(map(len, found)))
+    return np.concatenate(found)
+
+
+def _map(database: Base | Source, task: Any, shared: Any) -> Iterator[Any]:
+    """One long span per thread: the k-th best distance tightens as a span goes on, and little is then rescanned."""
+    if isinstance(database, Base):
+        runner, n_rows = Runner([], [database.snapshot.location]), database.n_rows
+    else:
+        runner, n_rows = Runner([database]), database.shape[0]
+    wanted = min(max(MIN_SPAN_CODES, -(-n_rows // runner.threads)), (4 if runner.from_graph else 64) * BLOCK_CODES)
+    spans = tasks.split(n_rows, -(-wanted // database.chunk_rows) * database.chunk_rows)
+    parts = [database] * len(spans) if isinstance(database, Base) else database.parts(spans)
+    return runner.map("search", task, shared, tasks.with_spans(parts, spans))
+
+
+def _search_span(kernel: Any, piece: tuple[Base | Source, Span]) -> np.ndarray:
+    database, (start, stop) = piece
+    if isinstance(database, Base):
+        return kernel(hamming.CodeBlock(*block) for block in database.blocks(start, stop))
+    step = max(1, BLOCK_CODES // database.chunk_rows) * database.chunk_rows
+    firsts = range(start, stop, step)
+    return kernel(hamming.CodeBlock(database.matrix(first, min(first + step, stop)), first) for first in firsts)
+
+
+def _select_span(wanted: Lookup, piece: tuple[Base, Span]) -> tuple[np.ndarray, np.ndarray]:
+    base, span = piece
+    found = [(codes[mask], ids[mask]) for codes, ids in base.items(*span) for mask in [wanted.contains(ids)]]
+    return np.concatenate([codes for codes, _ in found]), np.concatenate([ids for _, ids in found])

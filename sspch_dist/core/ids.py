@@ -1,0 +1,105 @@
+"""Items' ids in memory: whole numbers where they are row numbers, and otherwise text."""
+
+from __future__ import annotations
+
+import unicodedata
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sspch_dist.errors import SspchError
+
+TEXT = np.dtypes.StringDType()
+NO_ROWS = np.empty(0, np.int64)
+LONGEST_NUMBER = 18  # digits that int64 always holds
+BATCH = 2**16
+
+
+def as_text(ids: Any, what: str = "ids") -> np.ndarray:
+    """From one id, or any collection of them. 7, 7.0 and "7" are one id."""
+    if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
+        return ids.astype(TEXT).ravel()
+    is_one = isinstance(ids, str | bytes) or not hasattr(ids, "__iter__")
+    listed = [ids] if is_one else ids.ravel().tolist() if isinstance(ids, np.ndarray) else ids
+    try:
+        return np.array([name if isinstance(name, str) else _spelt(name, what) for name in listed], TEXT)
+    except UnicodeError:
+        raise SspchError(f"{what} has an id that is not valid Unicode. Mend or rename it.") from None
+
+
+def _spelt(name: Any, what: str) -> str:
+    if name is None or isinstance(name, bool | np.bool_ | list | tuple | np.ndarray) or name != name:
+        raise SspchError(f"{what} has {name!r}, which is no id. Give a flat list of names or whole numbers.")
+    if isinstance(name, bytes):
+        return name.decode()
+    return str(int(name)) if isinstance(name, float | np.floating) and name % 1 == 0 else str(name)
+
+
+def composed(name: str) -> str:
+    """macOS writes the accents of file names one way, and spreadsheets the other."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def as_numbers(ids: np.ndarray) -> np.ndarray:
+    """Each id's value, or -1 unless it is a whole number as Python prints one."""
+    if ids.dtype.kind == "i":
+        return ids
+    numbers = np.full(len(ids), -1)
+    digits = np.flatnonzero(np.strings.isdecimal(ids) & (np.strings.str_len(ids) <= LONGEST_NUMBER))
+    values = np.array(list(map(int, ids[digits].tolist())), np.int64)
+    numbers[digits] = np.where(values.astype(TEXT) == ids[digits], values, -1)
+    return numbers
+
+
+def _hashes(ids: np.ndarray) -> np.ndarray:
+    """Python's own, which differ between processes, so they are never stored or sent."""
+    parts = (ids[start : start + BATCH].tolist() for start in range(0, len(ids), BATCH))
+    return np.concatenate([NO_ROWS, *(np.fromiter(map(hash, part), np.int64, len(part)) for part in parts)])
+
+
+class Lookup:
+    """Finds ids in a list of distinct ones. Without a list, each of `count` items has its position for its id."""
+
+    def __init__(self, ids: np.ndarray | None, count: int = 0) -> None:
+        self.ids, self._count = ids, count
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lookup, (self.ids, self._count)
+
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sorted keys, and the position of each."""
+        if self.ids is None:
+            return NO_ROWS, NO_ROWS
+        keys = self.ids if self.ids.dtype.kind == "i" else _hashes(self.ids)
+        order = np.argsort(keys)
+        return keys[order], order.astype(np.int32 if len(order) < 2**31 else np.int64)
+
+    def prepare(self) -> None:
+        _ = self.table
+
+    def positions(self, wanted: np.ndarray) -> np.ndarray:
+        """Of each wanted id, or -1."""
+        if self.ids is None:
+            numbers = as_numbers(wanted)
+            return np.where(numbers < self._count, numbers, -1)
+        wanted = as_numbers(wanted) if self.ids.dtype.kind == "i" else wanted.astype(TEXT, copy=False)
+        keys, (known, order) = wanted if wanted.dtype.kind == "i" else _hashes(wanted), self.table
+        found, pending = np.full(len(wanted), -1), np.argsort(keys)
+        places = np.searchsorted(known, keys[pending])
+        while len(pending):  # more than once only where two ids have one hash
+            inside = places < len(known)
+            pending, places = pending[inside], places[inside]
+            alike = known[places] == keys[pending]
+            pending, places = pending[alike], places[alike]
+            same = self.ids[order[places]] == wanted[pending]
+            found[pending[same]] = order[places[same]]
+            pending, places = pending[~same], places[~same] + 1
+        return found
+
+    def contains(self, wanted: np.ndarray) -> np.ndarray:
+        return self.positions(wanted) >= 0
+
+    def at(self, positions: Any) -> np.ndarray:
+        return positions if self.ids is None else self.ids[positions]

@@ -1,0 +1,170 @@
+"""`Index`: a codes store held ready for many queries, and changed item by item."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from sspch_dist import retrieval
+from sspch_dist.cluster.passes import appending, encoding
+from sspch_dist.core import ids as item_ids
+from sspch_dist.core.hashing import pack
+from sspch_dist.core.ranking import hits
+from sspch_dist.core.ranking.held import Held
+from sspch_dist.dataset import Dataset, as_id_source, one_view
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage import code_writer
+from sspch_dist.storage.code_store import Codes, Contents
+from sspch_dist.storage.corpus import view_number
+from sspch_dist.storage.headers import Replaced
+from sspch_dist.storage.locations import Location, absolute
+
+if TYPE_CHECKING:
+    from sspch_dist.estimator import SemiPairedHasher
+
+Result = TypeVar("Result")
+USUAL_MEMORY = 700 * 2**20
+REOPENINGS = 5
+
+
+@dataclass(frozen=True)
+class _State:
+    contents: Contents
+    held: Held | None  # None where the codes do not fit in memory
+
+    @property
+    def database(self) -> hits.Searchable:
+        return self.held or retrieval.searchable(self.contents)
+
+
+class Index:
+    """Answers queries from a codes store, and adds to it and removes from it. Threads may share one.
+
+    Parameters
+    ----------
+    hasher : SemiPairedHasher
+        The model that made the codes. The index keeps it as it is now.
+    codes : path, URL or Codes
+        A store from `encode_to` or `sspch encode`.
+    memory_limit : int or str, optional
+        A store that needs more, as in "4GiB", is searched block by block, on the current Dask client if there is
+        one. By default 700 MiB, or a quarter of the free memory if that is less.
+    """
+
+    def __init__(
+        self, hasher: SemiPairedHasher, codes: Codes | Location, *, memory_limit: int | str | None = None
+    ) -> None:
+        if not hasattr(hasher, "encode_to") or not retrieval.is_store(codes):
+            raise SspchError("Give a fitted SemiPairedHasher, and a store from its encode_to: Index(hasher, location).")
+        self._model, self._block_rows, self._memory_limit = hasher._model, hasher.block_rows, _in_bytes(memory_limit)
+        self.location = codes.location if isinstance(codes, Codes) else absolute(codes)
+        self._changing = threading.Lock()
+        self._state = self._state_of(Contents(self.location), None)
+
+    def __len__(self) -> int:
+        return self._answer(lambda state: state.held.most_hits if state.held else state.contents.count)
+
+    def __repr__(self) -> str:
+        return f"<Index of {self.location}, {'in memory' if self._state.held else 'read block by block'}>"
+
+    def search(
+        self,
+        X: Any,
+        view: int | str,
+        k: int | None = None,
+        only: Any = None,
+        rerank: bool = False,
+        *,
+        radius: int | None = None,
+    ) -> tuple[Any, Any]:
+        """The items nearest to each row of `X`, as `(distances, ids)`; `k` and `radius` are as in `sspch_dist.search`.
+
+        `only` limits the hits to these ids. With `rerank`, the nearest codes are ordered by the query's unquantised
+        values, so their Hamming distances need not rise.
+        """
+        v = view_number(view, self._model.view_names)
+        values, present = encoding.query_values(self._model, one_view(_as_rows(X), v), v)
+        if not present.all():
+            raise SspchError(f"Query {present.argmin()} (counting from 0) is all NaN, so it has no hits. Leave it out.")
+        queries = pack(values)
+        return self._answer(
+            lambda state: hits.find(_among(state, only), queries, k, radius, values if rerank else None)
+        )
+
+    def like(self, ids: Any, k: int | None = None, only: Any = None, *, radius: int | None = None) -> tuple[Any, Any]:
+        """The nearest other items to each of these stored ones."""
+        wanted = item_ids.as_text(ids)
+        return self._answer(lambda state: hits.like(state.database, wanted, k, radius, _among(state, only)))
+
+    def add(self, X: Any, ids: Any = None) -> np.ndarray:
+        """Encode rows of the store's view into it, in place of any items with their ids. Returns the ids.
+
+        Where the store's ids are row numbers, `ids` may be left out, and the rows are numbered on. Rows that lack the
+        view are left out.
+        """
+        v = view_number(self._state.contents.header["view"], self._model.view_names)
+        corpus = encoding.one_view(self._model, one_view(_as_rows(X), v), v)
+        if ids is not None:
+            corpus = replace(corpus, ids=as_id_source(item_ids.as_text(ids), corpus.n_rows))
+        with self._changing:
+            contents, added = appending.append(self._model, corpus, self._state.contents, self._block_rows)
+            self._state = self._state_of(contents, self._state)
+        if len(added) < corpus.n_rows and not isinstance(X, Dataset):
+            notice(f"{corpus.n_rows - len(added):,} row(s) are all NaN, and were not added.")
+        return added
+
+    def remove(self, ids: Any) -> None:
+        """Take these items out of the store. Ids that it does not have are passed over, with a warning."""
+        wanted = item_ids.as_text(ids)
+        with self._changing:
+            self._catch_up()
+            contents = code_writer.remove(self._state.contents, wanted, self._state.held)
+            self._state = self._state_of(contents, self._state)
+
+    def refresh(self) -> None:
+        """Take in what other processes have changed. `add` and `remove` do so too."""
+        with self._changing:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        self._state = self._state_of(Contents(self.location, self._state.contents), self._state)
+
+    def _state_of(self, contents: Contents, earlier: _State | None) -> _State:
+        contents.check_model(self._model.id)
+        if contents.base.bytes_in_memory > self._memory_limit:
+            return _State(contents, None)
+        held = contents.held(CPU_COUNT, (earlier.contents, earlier.held) if earlier and earlier.held else None)
+        held.parts[0].ids.prepare()  # now, and not in the first change or filtered search
+        return _State(contents, held)
+
+    def _answer(self, question: Callable[[_State], Result]) -> Result:
+        for _ in range(REOPENINGS):
+            try:
+                return question(self._state)
+            except Replaced:  # a writer has folded the changes into new arrays
+                self.refresh()
+        return question(self._state)
+
+
+def _as_rows(X: Any) -> Any:
+    return X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
+
+
+def _among(state: _State, only: Any) -> hits.Searchable:
+    return state.database if only is None else state.database.only(item_ids.as_text(only, "only"))
+
+
+def _in_bytes(limit: int | str | None) -> int:
+    if limit is None:
+        return min(USUAL_MEMORY, psutil.virtual_memory().available // 4)
+    try:
+        return int(parse_bytes(limit))
+    except (ValueError, AttributeError):
+        raise SspchError(f'memory_limit is {limit!r}; give a number of bytes, or a size such as "4GiB".') from None
