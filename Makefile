@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= >=3.13
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-lowest test-newest lint bench stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint bench stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -18,14 +18,21 @@ install: .venv/.installed
 	$(BIN)/pip install --quiet --no-deps dask-kubernetes
 	touch $@
 
+.venv/.embed-installed: .venv/.dev-installed
+	$(BIN)/pip install --quiet --editable '.[embed]' playwright $(TORCH)
+	touch $@
+
 demo: .venv/.installed
 	$(BIN)/sspch demo
 
 test: .venv/.dev-installed
-	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow and not embed"
 
 test-slow: .venv/.dev-installed
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
+
+test-embed: .venv/.embed-installed
+	$(BIN)/pytest -m embed tests/test_embed.py
 
 # The lowest declared version of each dependency, on the lowest Python; and the newest of both.
 test-lowest: RESOLUTION := lowest-direct
@@ -36,7 +43,7 @@ test-lowest test-newest: .venv/.dev-installed
 	$(BIN)/uv venv --quiet --clear --python '$(VERSION)' .venv/$@
 	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) --editable '.[dev]'
 	$(BIN)/uv pip install --quiet --python .venv/$@ --no-deps dask-kubernetes
-	.venv/$@/bin/pytest $(SIDE_BY_SIDE) $(TESTS)
+	.venv/$@/bin/pytest $(SIDE_BY_SIDE) -m "not embed" $(TESTS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

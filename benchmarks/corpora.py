@@ -7,16 +7,18 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import quality
 from harness import run_parts, verdict
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sspch_dist import Dataset, SemiPairedHasher, evaluate, plots
+from sspch_dist import Dataset, SemiPairedHasher, evaluate, experiments, plots
 
 SHARES = (0.125, 0.25, 0.5, 1.0)
 LARGER_BUDGET = 4
@@ -115,6 +117,23 @@ def budget(*_):
         )
 
 
+def rerank(*_):
+    for title, split, favour in (
+        ("Multi30k", multi30k(), "class"),
+        ("Flickr8k", flickr8k()[0], "class"),
+        ("fashion", fashion(), "class"),
+        ("fashion, 5% labels", fashion(0.05), "partner"),
+    ):
+        hasher = fit(split.views, split.y, favour=favour)
+        print(f"{title}: {text(split.scores(hasher))}; re-ranked {text(split.scores(hasher, rerank=True))}", flush=True)
+    for name, labelled in product(quality.SETS, (0.5, 0.05)):
+        parts = experiments.split(quality.load(name), labelled=labelled)
+        hasher = SemiPairedHasher(32, random_state=0).fit(parts.training)
+        split = Split([], None, *parts.unseen.read()[:2])
+        plain, reranked = (text(split.scores(hasher, rerank=flag)) for flag in (False, True))
+        print(f"{name}, {labelled:.0%} labels: {plain}; re-ranked {reranked}", flush=True)
+
+
 def order(*_):
     """Fashion at once, sorted by class, and in two batches."""
     split = fashion()
@@ -128,7 +147,8 @@ def order(*_):
         print(f"{title}, then the rest: {text(updated)}, {updated['MAP@50'] - whole['MAP@50']:+.3f}", flush=True)
 
 
-def links(*_):
+def flickr8k():
+    """A row for each caption, and the same as links."""
     arrays = embeddings("flickr8k")
     images, texts, image_of = arrays["images"], arrays["texts"], arrays["image_of"]
     unseen = np.random.default_rng(0).permutation(len(images))[:1000]
@@ -137,6 +157,11 @@ def links(*_):
     photos, owners = np.unique(image_of[captions], return_inverse=True)
     split = Split([images[image_of[captions]], texts[captions]], None, [images[unseen], texts[first_captions[unseen]]])
     linked = Dataset([images[photos], texts[captions]], pairs=np.column_stack([owners, np.arange(len(captions))]))
+    return split, linked
+
+
+def links(*_):
+    split, linked = flickr8k()
     print(f"Flickr8k by links: {text(split.scores(fit(linked)))}", flush=True)
     print(f"Flickr8k by copies: {text(split.scores(fit(split.views)))}", flush=True)
 
@@ -155,4 +180,4 @@ def classes(*_):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "There are no labels")
-    run_parts(__doc__, {"curve": curve, "budget": budget, "order": order, "links": links, "classes": classes})
+    run_parts(__doc__, {part.__name__: part for part in (curve, budget, rerank, order, links, classes)})

@@ -8,6 +8,7 @@ from sspch_dist.version import __version__
 
 if TYPE_CHECKING:
     from sspch_dist.dataset import Dataset
+    from sspch_dist.embedding.api import embed
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
     from sspch_dist.index import Index
@@ -22,6 +23,7 @@ __all__ = [
     "SspchError",
     "SspchWarning",
     "__version__",
+    "embed",
     "evaluate",
     "search",
     "tune",
@@ -33,6 +35,7 @@ _HOMES = {
     "Dataset": "dataset",
     "Index": "index",
     "SemiPairedHasher": "estimator",
+    "embed": "embedding.api",
     "evaluate": "evaluation",
     "search": "retrieval",
     "tune": "evaluation",

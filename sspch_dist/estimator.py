@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from numbers import Integral
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
@@ -196,6 +197,13 @@ class SemiPairedHasher(BaseEstimator):
         if isinstance(stored, Codes):
             contents_of(stored).check_model(self.model_id_)
         return retrieval.search(self.encode(queries, view), stored, k, radius=radius)
+
+    def embed(self, queries: Location | Sequence[Location], view: int | str) -> np.ndarray:
+        """The features of a few texts, or photos' paths, by the encoder that `sspch_dist.embed` made the view with."""
+        from sspch_dist.embedding.api import query_features
+
+        listed = [queries] if isinstance(queries, str | PathLike) else queries
+        return query_features(self._model, view_number(view, self._model.view_names), list(map(fspath, listed)))
 
     def anchor_graph(self, views: Any) -> Any:
         """Z of (4), (n, m): a SciPy CSR array, or a dask array for lazy input."""

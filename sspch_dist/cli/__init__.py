@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import classes, codes, console, data, demo, models, search, stopping
+from sspch_dist.cli import classes, codes, console, data, demo, embed, models, search, stopping
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -32,6 +32,7 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    embed.embed,
     data.ingest,
     models.train,
     codes.encode,
@@ -63,7 +64,7 @@ def _overview(
 ) -> None:
     """Learn short binary codes so that a query in one view (say, an image) finds items in another (text).
 
-    Try `sspch demo`. On your own data: ingest, train, encode, search.
+    Try `sspch demo`. On your own data: ingest, train, encode, search; from photos and texts, embed first.
     """
 
 

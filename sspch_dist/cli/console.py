@@ -99,6 +99,8 @@ def facts(description: dict[str, Any]) -> None:
     for key, value in description.items():
         if key == "views":
             rows += [(f"view {view['name']}", _view(view)) for view in value]
+        elif key == "encoder":
+            rows += [(f"encoder {name}", item) for name, item in value.items() if item]
         elif key == "arrays":
             rows += [(f"array {array['name']}", " × ".join(map(str, array["shape"]))) for array in value]
         elif key == "classes":
@@ -112,7 +114,8 @@ def facts(description: dict[str, Any]) -> None:
 
 def _view(view: dict[str, Any]) -> str:
     kind = f", {'sparse ' * view['sparse']}{view['dtype']}" if "dtype" in view else ""
-    return f"{view['rows']:,} rows × {view['columns']:,} columns{kind}"
+    origin = f", from {view['encoder']['name']}" if "encoder" in view else ""
+    return f"{view['rows']:,} rows × {view['columns']:,} columns{kind}{origin}"
 
 
 def scores(result: dict[str, Any]) -> None:

@@ -41,7 +41,10 @@ def model(location: str, trained: Model) -> dict[str, Any]:
         "rows": counts["rows"],
         "views": [
             {"name": name, "rows": counts[key], "columns": view.width}
-            for name, key, view in zip(trained.view_names, ("first", "second"), trained.plan.maps, strict=True)
+            | ({"encoder": encoder.to_json()} if encoder else {})
+            for name, key, view, encoder in zip(
+                trained.view_names, ("first", "second"), trained.plan.maps, trained.encoders, strict=True
+            )
         ],
         "pairs": counts["pairs"],
         "labelled": counts["labelled"],

@@ -102,7 +102,7 @@ class Cluster:
     tls_cert: Annotated[str | None, _cluster("This client's certificate.")] = None
     tls_key: Annotated[str | None, _cluster("This client's private key.")] = None
 
-    def connect(self, local: bool = True) -> AbstractContextManager[Any]:
+    def connect(self, local: bool = True, worker_bytes: int = 0) -> AbstractContextManager[Any]:
         """Without `local`, threads do unless the user asks for worker processes."""
         from contextlib import nullcontext
 
@@ -115,7 +115,7 @@ class Cluster:
             return connection.remote_cluster(self.scheduler, tls)
         if self.workers == 0 or not (local or self.workers or self.memory_limit):
             return nullcontext()
-        return connection.local_cluster(self.workers, self.memory_limit)
+        return connection.local_cluster(self.workers, self.memory_limit, worker_bytes)
 
     def connect_for(self, *corpora: Corpus) -> AbstractContextManager[Any]:
         """No cluster is started for data that had to be loaded whole, as it is worked on where it is."""
@@ -174,7 +174,8 @@ class OneView(Parsing):
     def opened(self, source: str, view: KnownView, output: str | None) -> Iterator[Corpus]:
         from sspch_dist.storage import dataset_store, headers, locations
 
-        if headers.find_header(locations.absolute(source)):
+        header = headers.find_header(locations.absolute(source))
+        if header and header["kind"] != "embeddings":
             yield dataset_store.open_dataset(source)[0]
             return
         from sspch_dist.readers.pairing.assembly import assemble_view

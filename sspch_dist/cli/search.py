@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sspch_dist.cli import console
@@ -17,72 +16,57 @@ from sspch_dist.cli.options import (
     option,
     with_groups,
 )
+from sspch_dist.cli.queries import Asking, Queries
 from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from sspch_dist.core.model import Model
+    from sspch_dist.storage.claims import FileOutput
 
 HIT_COLUMNS = ("query", "rank", "id", "distance")
 Rerank = Annotated[bool, option("Order the nearest codes by the query's unquantised values.", "--rerank")]
-
-
-@dataclass(frozen=True)
-class Queries:
-    names: list[Any]
-    values: np.ndarray | None  # None for stored items
-    inputs: list[str]
 
 
 @with_groups
 def search(
     model: ModelFile,
     codes: CodesStore,
+    asking: Asking,
     files: OneView,
     cluster: Cluster,
-    queries: Annotated[
-        str | None, option("The queries' features, in any format that `ingest` reads, or a dataset store.")
-    ] = None,
-    like: Annotated[list[str] | None, option("The id of a stored item, to find its neighbours. Repeatable.")] = None,
-    view: Annotated[str | None, option("The queries' view; by default, the one that the codes are not.")] = None,
     k: Annotated[int | None, option("Hits per query; 10 unless --radius is given.", "-k", min=1)] = None,
     radius: Annotated[int | None, option("Find every code within this Hamming distance.", min=0)] = None,
     only: Annotated[str | None, option("A file of the ids that may be hits, or FILE:COLUMN.")] = None,
     rerank: Rerank = False,
-    output: Annotated[str | None, option("Write the hits to a .csv or .parquet file.", "--output", "-o")] = None,
+    output: Annotated[str | None, option("Write the hits to a .csv, .parquet or .html file.", "--output", "-o")] = None,
+    show: Annotated[
+        list[str] | None, option("A store from `sspch embed` whose photos or texts the page is to show. Repeatable.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Find the stored items nearest to each query.
 
-    The search is exact, by Hamming distance.
+    The search is exact, by Hamming distance. --text, --image and --like may be repeated.
 
-    Example: sspch search model.sspch text.zarr --queries queries.npy --view image -k 10
+    Example: sspch search model.sspch images.zarr --text "dark sunglasses" -o hits.html
     """
     from sspch_dist import retrieval
     from sspch_dist.core.hashing import pack
-    from sspch_dist.core.ids import as_text, composed
+    from sspch_dist.core.ids import as_text
     from sspch_dist.core.ranking import hits
     from sspch_dist.storage import claims, exports, locations, model_file
     from sspch_dist.storage.code_store import contents_of
-    from sspch_dist.storage.corpus import view_number
 
-    if (queries is None) == (not like):
-        raise SspchError("Say what to search for, with one of --queries and --like.")
-    if like and rerank:
+    asking.check()
+    if asking.like and rerank:
         raise SspchError("A stored item has only its bits, so --like has nothing to re-rank by. Leave out --rerank.")
     trained, stored = model_file.load_model(model := locations.absolute(model)), contents_of(codes)
     stored.check_model(trained.id)
-    if queries is None:
-        asked = Queries(list(map(composed, like or ())), None, [])
-    else:
-        names = trained.view_names
-        v = 1 - view_number(stored.header["view"], names) if view is None else view_number(view, names)
-        asked = _from_features(trained, v, queries, files)
+    asked = asking.read(trained, stored.header["view"], files)
     if output:
         inputs = [model, stored.location, *asked.inputs, only and locations.absolute(only.split(":")[0])]
-        exports.check_export(output := locations.absolute(output), overwrite, inputs)
+        check = claims.check_file_output if _is_page(output) else exports.check_export
+        check(output := locations.absolute(output), overwrite, inputs)
     with cluster.connect(local=False):
         database = among = retrieval.searchable(stored)
         if only is not None:
@@ -100,24 +84,34 @@ def search(
     if output:
         found = _hits(results)
         with claims.file_output(output, overwrite) as target:
-            exports.export(target, [{name: [hit[j] for hit in found] for j, name in enumerate(HIT_COLUMNS)}])
+            if _is_page(output):
+                stores = [*map(locations.absolute, show)] if show else stored.header.get("originals", [])
+                _write_page(target, results, asking, asked, stores, stored.location)
+            else:
+                exports.export(target, [{name: [hit[j] for hit in found] for j, name in enumerate(HIT_COLUMNS)}])
         console.report({"location": output, "queries": len(results), "hits": len(found)}, as_json, console.facts)
     else:
         console.report({"model_id": trained.id, "results": results}, as_json, _show_hits)
 
 
-def _from_features(trained: Model, v: int, source: str, files: OneView) -> Queries:
-    from sspch_dist.cluster.passes import encoding
+def _is_page(location: str) -> bool:
+    return location.lower().endswith((".html", ".htm"))
 
-    with files.opened(source, trained.known_view(v), None) as whole:
-        corpus = encoding.one_view(trained, whole, v)
-        values, present = encoding.query_values(trained, corpus, v)
-        names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
-    if not present.any():
-        raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")
-    if not present.all():
-        notice(f"{(~present).sum():,} rows lack the view {trained.view_names[v]!r} and are not searched for.")
-    return Queries(names.tolist(), values, whole.inputs)
+
+def _write_page(
+    target: FileOutput, results: list[dict[str, Any]], asking: Asking, asked: Queries, stores: list[str], codes: str
+) -> None:
+    from sspch_dist.cli import page
+    from sspch_dist.storage import filesystem, locations
+
+    if not stores:
+        notice("The codes do not come from `sspch embed`, so the page has ids only. --show names stores that do.")
+    items = page.originals(stores, (name for result in results for name in result["ids"]), codes)
+    queries = page.originals(stores if asking.like else asked.originals, asked.names, codes)
+    queries |= {path: page.Original((locations.absolute(path),)) for path in asking.image or ()}
+    contents = page.render(results, queries, items).encode()
+    target.confirm()
+    filesystem.write(target.location, contents)
 
 
 def _hits(results: list[dict[str, Any]]) -> list[tuple[Any, ...]]:

@@ -45,7 +45,9 @@ def _environment_restored() -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(n_workers: int | None = None, memory_limit: str | None = None) -> Iterator[Any]:
+def local_cluster(
+    n_workers: int | None = None, memory_limit: str | None = None, worker_bytes: int = 0
+) -> Iterator[Any]:
     """Single-threaded worker processes sized to the machine, every socket on loopback."""
     from distributed import Client, LocalCluster
 
@@ -58,7 +60,7 @@ def local_cluster(n_workers: int | None = None, memory_limit: str | None = None)
         raise SspchError(
             f"A worker needs 256 MiB just to start, and the limit is {memory_limit}. Raise --memory-limit."
         )
-    n_workers = n_workers or max(1, min(CPU_COUNT, spare // (limit or MIN_WORKER_BYTES)))
+    n_workers = n_workers or max(1, min(CPU_COUNT, spare // (limit or max(worker_bytes, MIN_WORKER_BYTES))))
     # The profiler and its kin cost each worker a few percent, and nobody looks at them here.
     quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
     # A cluster's configuration may require TLS, but has no certificates for processes that never leave this machine.

@@ -15,6 +15,7 @@ def matched(model: Model, corpus: Corpus) -> Corpus:
     _check_view_names(model.view_names, corpus.view_names)
     for v in VIEWS:
         if corpus.views[v] is not None:
+            _check_encoder(model, corpus, v)
             corpus = _with_models_columns(model, corpus, v)
             _check_width(model, corpus, v)
     return corpus
@@ -30,6 +31,16 @@ def _check_view_names(known: tuple[str, ...], given: tuple[str, ...]) -> None:
         notice(
             f"The model's views are {known[0]!r} and {known[1]!r}; {given[0]!r} and {given[1]!r} are taken for them in "
             "that order. If it is the other way round, the result is wrong: use the model's names."
+        )
+
+
+def _check_encoder(model: Model, corpus: Corpus, v: int) -> None:
+    known, given = model.encoders[v], corpus.encoders[v]
+    if known is not None and given is not None and not given.agrees_with(known):
+        remedy = f"Embed them again with --model {known.name}" if given.kind == known.kind else "Check --view"
+        raise SspchError(
+            f"These features were made by the {given.kind} encoder {given}, but the model's view "
+            f"{model.view_names[v]!r} was trained on those of {known}. {remedy}."
         )
 
 

@@ -85,7 +85,8 @@ def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | N
     network = model.refinement.network
     if network is not None and network.classifier is not None:
         network = replace(network, classifier=network.classifier.with_classes(positions, len(classes)))
-    return _solve_and_refine(scanned, settings, evidence, [*model.batches, signature], network)
+    updated = _solve_and_refine(scanned, settings, evidence, [*model.batches, signature], network)
+    return replace(updated, encoders=model.encoders)
 
 
 def _check_overlap(overlap: Overlap) -> None:
@@ -210,4 +211,5 @@ def _solve_and_refine(
         batches,
         refinement,
         corpus.column_names,
+        corpus.encoders,
     )

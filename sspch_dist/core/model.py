@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
+from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
 from sspch_dist.core.ledger import Ledger
@@ -67,6 +68,7 @@ class Model:
     batches: list[np.ndarray]  # the signature of each batch of rows taken in
     refinement: Refinement
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
+    encoders: tuple[Encoder | None, ...] = (None, None)
     format_version: int | None = None  # of the file that it was loaded from
 
     def known_view(self, v: int) -> KnownView:

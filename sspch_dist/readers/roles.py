@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
+from sspch_dist.readers.text.numbers import looks_numeric
 from sspch_dist.storage.column_names import listed, places, plain
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance
@@ -67,6 +68,21 @@ def of_labels(table: Table, hints: Hints) -> Roles:
     chosen = chosen or _only_repeating_column(table, rest) or rest
     if not chosen:
         raise SspchError(f"{table.name} has ids but no labels. {columns.listing(table)}")
+    return Roles(ids, chosen)
+
+
+def of_texts(table: Table, hints: Hints) -> Roles:
+    if table.array is not None:
+        return Roles(table.declared_ids, [0])
+    ids = _stated_ids(table, hints)
+    rest = _without_ids(table, ids)
+    chosen = rest if table.selector is None else columns.select(table, table.selector)
+    if len(chosen) != 1 and table.selector is None:
+        raise SspchError(f"Name the column of texts, as in {table.name}:COLUMN. {columns.listing(table)}")
+    spare = [j for j in rest if j not in chosen]
+    ids = ids or _guessed_ids(table, spare, hints, [j for j in spare if _looks_like_ids(table, j)])
+    if ids is None:
+        notice(f"{table.name} has no id column, so its texts will be paired by row; see --id-column.")
     return Roles(ids, chosen)
 
 
@@ -200,8 +216,10 @@ def _looks_like_ids(table: Table, column: int) -> bool:
         return False
     if table.kind(column) not in (Kind.TEXT, Kind.NUMBER):
         return False
-    cells, is_text = table.sample(column), table.kind(column) is Kind.TEXT
-    if not is_text and not are_whole([cell.removesuffix(".0") for cell in cells if cell]):
+    cells = table.sample(column)
+    is_text = table.kind(column) is Kind.TEXT or not all(map(looks_numeric, filter(None, cells)))
+    numbers = [cell.removesuffix(".0") for cell in cells if looks_numeric(cell)]
+    if table.kind(column) is Kind.NUMBER and not are_whole(numbers):
         return False
     if columns.says_id(table.header[column]):
         return True

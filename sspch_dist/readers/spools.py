@@ -15,7 +15,7 @@ from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender
-from sspch_dist.storage.dataset_store import StoredVector
+from sspch_dist.storage.dataset_store import StoredVector, id_batches
 from sspch_dist.storage.headers import Snapshot
 from sspch_dist.storage.sources import Shards, Source
 
@@ -86,23 +86,35 @@ class Counting(Source):
         return np.arange(self.first + start, self.first + stop).astype(TEXT)
 
 
+class Texts:
+    """A working copy of any strings."""
+
+    def __init__(self, options: ReadOptions, chunk_rows: int = 4096) -> None:
+        self._path = options.scratch()
+        self._writer = Appender(self._path, str, chunk_rows=chunk_rows)
+
+    def add(self, texts: Sequence[str] | np.ndarray) -> None:
+        self._writer.add(np.asarray(texts, TEXT))
+
+    def close(self) -> Source:
+        self._writer.close()
+        return StoredVector(Snapshot.of_scratch(os.path.dirname(self._path)), os.path.basename(self._path))
+
+
 class IdSpool:
     def __init__(self, origins: Sequence[str], options: ReadOptions) -> None:
         self._origins, self._options = origins, options
         self._counting: Counting | None = None
-        self._writer: Appender | None = None
+        self._writer: Texts | None = None
 
     def add(self, names: Sequence[str]) -> None:
         if not names or (self._writer is None and self._counts_on(names)):
             return
         if self._writer is None:
-            self._path = self._options.scratch()
-            self._writer = Appender(self._path, str)
-            counted = self._counting.shape[0] if self._counting else 0
-            for start in range(0, counted, VECTOR_CHUNK):
-                assert self._counting is not None
-                self._writer.add(self._counting.matrix(start, min(start + VECTOR_CHUNK, counted)))
-        self._writer.add(np.array(list(map(composed, names)), TEXT))
+            self._writer = Texts(self._options, VECTOR_CHUNK)
+            for counted in id_batches(self._counting) if self._counting else ():
+                self._writer.add(counted)
+        self._writer.add(list(map(composed, names)))
 
     def _counts_on(self, names: Sequence[str]) -> bool:
         if not (names[0].isascii() and names[0].isdecimal() and len(names[0]) < 18):
@@ -116,8 +128,7 @@ class IdSpool:
     def close(self) -> Source:
         if self._writer is None:
             return self._counting or Counting(self._origins, 0, 0)
-        self._writer.close()
-        source = StoredVector(Snapshot.of_scratch(os.path.dirname(self._path)), os.path.basename(self._path))
+        source = self._writer.close()
         source.name, source.origins = self._origins[0], tuple(self._origins)
         return source
 

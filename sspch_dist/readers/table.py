@@ -50,6 +50,7 @@ class Request:
     names: Sequence[str] = ()  # column names that mark a header
     numeric: bool = False  # for features
     transposed: bool = False
+    is_prose: bool = False  # cells may be long texts
     guess_header: bool = True  # of a lone column; in a list of ids, a name above numbers may be one more id
 
 

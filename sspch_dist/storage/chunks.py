@@ -54,13 +54,21 @@ def write_rows(location: str, start: int, values: np.ndarray) -> None:
 class Appender:
     """Writes an array whose length is not known beforehand, a whole chunk at a time."""
 
-    def __init__(self, location: str, dtype: Any, compress: bool = True, row_shape: tuple[int, ...] = ()) -> None:
-        self._array = create_array(location, (0, *row_shape), dtype, VECTOR_CHUNK, compress)
+    def __init__(
+        self,
+        location: str,
+        dtype: Any,
+        compress: bool = True,
+        row_shape: tuple[int, ...] = (),
+        chunk_rows: int = VECTOR_CHUNK,
+    ) -> None:
+        self._array = create_array(location, (0, *row_shape), dtype, chunk_rows, compress)
+        self._chunk_rows = chunk_rows
         self._pending: list[np.ndarray] = []
 
     def add(self, values: np.ndarray) -> None:
         self._pending.append(values)
-        if whole := sum(map(len, self._pending)) // VECTOR_CHUNK * VECTOR_CHUNK:
+        if whole := sum(map(len, self._pending)) // self._chunk_rows * self._chunk_rows:
             joined = np.concatenate(self._pending)
             self._array.append(joined[:whole])
             self._pending = [joined[whole:]]

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from sspch_dist import progress
 from sspch_dist.core.blocks import Block, Rows
+from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.labels import LabelCoding
@@ -156,6 +157,14 @@ class Corpus:
     @property
     def sources(self) -> list[Source]:
         return [source for source in (*self.views, self.labels, self.ids) if source is not None]
+
+    @property
+    def encoders(self) -> tuple[Encoder | None, ...]:
+        return tuple(view and view.encoder for view in self.views)
+
+    @property
+    def originals(self) -> list[str]:
+        return [location for view in self.views if view for location in view.originals]
 
     @property
     def chunk_rows(self) -> int:

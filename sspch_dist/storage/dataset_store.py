@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sspch_dist import progress
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
+from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import TEXT
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
 from sspch_dist.storage.column_names import ColumnNames
@@ -70,6 +71,7 @@ class StoredView(StoredMatrix):
         shape = view.get("items", header["rows"]), view["columns"]
         super().__init__(snapshot, f"views/{v}", shape, view["sparse"], header["chunk_rows"])
         self._present = ChunkReader.of(snapshot, f"present/{v}")
+        self.encoder, self.originals = Encoder.from_json(view.get("encoder")), tuple(view.get("originals", ()))
 
     def rows(self, start: int, stop: int) -> Rows:
         """The values were checked when they were written, and checksums vouch for them since."""
@@ -190,6 +192,7 @@ def write_dataset(
     blocks: Iterable[Block],
     ids: Iterator[np.ndarray] | None = None,
     column_names: Sequence[ColumnNames] = (None, None),
+    provenance: Sequence[dict[str, Any]] = ({}, {}),
 ) -> dict[str, Any]:
     """Write blocks of `chunk_rows` rows each, commit the store, and return its header."""
     folder = output.folder
@@ -215,7 +218,7 @@ def write_dataset(
         format_version=1,  # only links need version 2, and a release without them can read the rest
         rows=n_rows,
         chunk_rows=chunk_rows,
-        views=[view.describe(name) for name, view in zip(view_names, views, strict=True)],
+        views=[views[v].describe(view_names[v]) | provenance[v] for v in VIEWS],
         pairs=pairs,
         labelled=labelled,
         without_views=n_rows - seen,
@@ -232,7 +235,16 @@ def write_corpus(output: Output, corpus: Corpus) -> dict[str, Any]:
     classes, ids = corpus.coding.classes if corpus.coding else (), id_batches(corpus.ids) if corpus.ids else None
     blocks = corpus.blocks(chunk_rows)
     return write_dataset(
-        output, corpus.n_rows, corpus.view_names, corpus.extents, classes, chunk_rows, blocks, ids, corpus.column_names
+        output,
+        corpus.n_rows,
+        corpus.view_names,
+        corpus.extents,
+        classes,
+        chunk_rows,
+        blocks,
+        ids,
+        corpus.column_names,
+        list(map(_provenance, corpus.views)),
     )
 
 
@@ -253,7 +265,9 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
             writer.close()
             if ids := links.ids[v]:
                 _write_ids(f"{folder}/ids/{v}", id_batches(ids), digest)
-            views.append(writer.describe(corpus.view_names[v]) | {"items": n_items, "ids": ids is not None})
+            views.append(
+                writer.describe(corpus.view_names[v]) | {"items": n_items, "ids": ids is not None} | _provenance(source)
+            )
             present.append(np.concatenate(masks))
     labels = SparseWriter(f"{folder}/labels", np.dtype(bool))
     _digest(digest, [*labels.add(links.labels), links.pairs])
@@ -271,6 +285,10 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
         ids=any(links.ids),
         fingerprint=digest.hexdigest()[:32],
     )
+
+
+def _provenance(view: Source | None) -> dict[str, Any]:
+    return {"encoder": view.encoder.to_json(), "originals": list(view.originals)} if view and view.encoder else {}
 
 
 def _digest(digest: Any, arrays: Iterable[np.ndarray]) -> None:

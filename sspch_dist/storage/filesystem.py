@@ -112,6 +112,34 @@ def descendants(location: str, depth: int | None = None, folders: bool = False) 
     return _call(location, "list", found)
 
 
+def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str, list[Any]]]:
+    """Each file below a folder, in order of name, with what changes when it does. One folder is listed at a time."""
+    visited = set()
+
+    def entries(fs: Any, path: str) -> list[tuple[str, bool, list[Any]]]:
+        if is_remote(location):
+            listing = (info for info in fs.ls(path, detail=True) if info["name"].rstrip("/") != path.rstrip("/"))
+            return [(posixpath.basename(i["name"].rstrip("/")), i["type"] == "directory", _marks(i)) for i in listing]
+        if os.path.realpath(path) in visited:  # by a link
+            return []
+        with os.scandir(path) as listing:
+            found = [(entry.name, entry.is_dir(), entry) for entry in listing if entry.is_dir() or entry.is_file()]
+        visited.add(os.path.realpath(path))
+        return [(name, is_folder, [entry.stat().st_size, entry.stat().st_mtime_ns]) for name, is_folder, entry in found]
+
+    def below(prefix: str) -> Iterator[tuple[str, list[Any]]]:
+        listed = _call(f"{location}/{prefix}".rstrip("/"), "list", entries)
+        for name, is_folder, marks in sorted(listed, key=lambda entry: entry[:2]):
+            if not is_skipped(name):
+                yield from below(f"{prefix}{name}/") if is_folder else [(prefix + name, marks)]
+
+    return below("")
+
+
+def _marks(info: dict[str, Any]) -> list[Any]:
+    return [info.get(key) for key in ("size", "mtime", "ETag", "etag")]
+
+
 def stamp(location: str) -> list[Any]:
     """Changes when the file, or any file in the folder, does."""
 
@@ -119,7 +147,7 @@ def stamp(location: str) -> list[Any]:
         digest = hashlib.sha256()
         for name, info in sorted(fs.find(path, detail=True).items()):
             info = fs.info(os.path.realpath(name)) if info.get("islink") else info
-            digest.update(repr([name, *(info.get(key) for key in ("size", "mtime", "ETag", "etag"))]).encode())
+            digest.update(repr([name, *_marks(info)]).encode())
         return digest.hexdigest()
 
     return [location, _call(location, "list", digested)]

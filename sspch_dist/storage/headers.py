@@ -15,11 +15,19 @@ from sspch_dist.storage import filesystem
 from sspch_dist.storage.locations import is_remote
 from sspch_dist.storage.retries import ABSENT, retried
 
-FORMAT_VERSIONS = {"dataset": 2, "codes": 2, "change": 1, "propagation": 1, "model": 2, "checkpoint": 2}
+FORMAT_VERSIONS = {
+    "dataset": 2,
+    "codes": 2,
+    "change": 1,
+    "embeddings": 1,
+    "propagation": 1,
+    "model": 2,
+    "checkpoint": 2,
+}
 METADATA = "zarr.json"
 PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
-MAKERS = {"dataset": "ingest", "codes": "encode", "propagation": "propagate"}
+MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate"}
 
 Header = dict[str, Any]
 

@@ -32,6 +32,7 @@ class Gathered(Source):
         self.sparse, self.density, self.chunk_rows = source.sparse, source.density, source.chunk_rows
         self.in_memory, self.is_array, self.is_graph = source.in_memory, source.is_array, source.is_graph
         self.paths, self.origins = source.paths, source.origins
+        self.take_provenance(source)
 
     def rows(self, start: int, stop: int) -> Rows:
         wanted, index = self._wanted(start, stop)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
+from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.ledger import Ledger
@@ -31,6 +32,7 @@ def save_model(model: Model, location: str, statistics: bool = True) -> None:
             "views": list(model.view_names),
             "classes": list(model.classes),
             "column_names": [archive.put_text(f"column_names/{v}", model.column_names[v]) for v in VIEWS],
+            "encoders": [encoder and encoder.to_json() for encoder in model.encoders],
             "counts": model.counts,
             "plan": put_plan(archive, model.plan),
             "learned": put_learned(archive, model.learned),
@@ -58,6 +60,7 @@ def load_model(location: str) -> Model:
             batches=[archive.get(batch) for batch in header["batches"]],
             refinement=_get_refinement(archive, header["refinement"]),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
+            encoders=tuple(map(Encoder.from_json, header.get("encoders", (None, None)))),
             format_version=header["format_version"],
         )
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sspch_dist.clients import compute
 from sspch_dist.core.blocks import Matrix, Rows, stack
+from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.chunks import ChunkReader
@@ -37,6 +38,11 @@ class Source:
     chunk_rows = 1  # reading fewer rows than this costs as much as reading this many
     paths: tuple[str, ...] = ()  # what the workers must be able to see
     origins: tuple[str, ...] = ()  # the user's files, where `paths` are working copies of them
+    encoder: Encoder | None = None  # the pretrained model that made these features
+    originals: tuple[str, ...] = ()  # the embeddings stores, which say from what
+
+    def take_provenance(self, other: Source) -> None:
+        self.encoder, self.originals = other.encoder, other.originals
 
     def matrix(self, start: int, stop: int) -> Matrix:
         raise NotImplementedError
@@ -46,6 +52,7 @@ class Source:
         for key in ("name", "shape", "dtype", "sparse", "density", "in_memory", "is_array", "chunk_rows"):
             setattr(self, key, getattr(other, key))
         self.paths, self.origins = other.paths, other.origins
+        self.take_provenance(other)
 
     def rows(self, start: int, stop: int) -> Rows:
         return Rows.checked(self.matrix(start, stop), self.name, start)
@@ -185,7 +192,13 @@ class Shards(Source):
                     f"{shard.name} has {shard.width} columns but {shards[0].name} has {shards[0].width}. Shards must "
                     "have the same columns: narrow the pattern, or pass --transpose if they are features × samples."
                 )
-        self._shards, self.name = list(shards), name
+            if shard.encoder and shards[0].encoder and not shard.encoder.agrees_with(shards[0].encoder):
+                raise SspchError(
+                    f"{shard.name} was embedded by {shard.encoder}, but {shards[0].name} by {shards[0].encoder}. "
+                    "Embed them all with one model."
+                )
+        self._shards, self.name, self.encoder = list(shards), name, shards[0].encoder
+        self.originals = tuple(location for shard in shards for location in shard.originals)
         self._starts = np.cumsum([0, *(shard.shape[0] for shard in shards)])
         self.shape = (int(self._starts[-1]), *shards[0].shape[1:])
         self.dtype = np.result_type(*(shard.dtype for shard in shards))

@@ -98,8 +98,11 @@ def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_ro
 def encode_to(
     model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
 ) -> dict[str, Any]:
+    # With links, the other view's ids name other items.
+    originals = corpus.originals if corpus.links is None else one_view(model, corpus, v).originals
     corpus, function = one_view(model, corpus, v), model.hashes[v]
     columns = {"codes": outputs.Column((function.n_bytes,), np.uint8, compress=False)}
     header = {"bits": model.settings.n_bits, "model_id": model.id, "view": model.view_names[v]}
+    header |= {"originals": originals} if originals else {}
     kernel, needed = partial(_stored_codes, function, v), footprint(model, corpus)
     return outputs.write_store("encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header)

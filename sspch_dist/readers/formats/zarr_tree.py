@@ -12,7 +12,8 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.table import Request, Table
+from sspch_dist.readers.table import Request, Table, Trust
+from sspch_dist.storage.embedding_store import Embeddings
 from sspch_dist.storage.headers import find_header
 from sspch_dist.storage.sources import Source, as_source
 from sspch_dist.storage.zarr_stores import open_store
@@ -25,7 +26,10 @@ ANNOTATED_DEPTH = 2  # as in obsm/X_pca
 def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     import zarr
 
-    if header := find_header(path):
+    header = find_header(path)
+    if header and header["kind"] == "embeddings":
+        return _embeddings(path, request, options)
+    if header:
         raise SspchError(
             f"{path} is an sspch {header['kind']} store, not a plain array. Give it as the command's dataset."
         )
@@ -45,6 +49,16 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
         else:
             entries[name] = Entry(None, attributes=dict(member.attrs))
     return chosen_table(entries, path, request, options)
+
+
+def _embeddings(path: str, request: Request, options: ReadOptions) -> Table:
+    if request.selector is not None:
+        raise SspchError(f"{path} is from `sspch embed`, and holds one matrix. Leave out ':{request.selector}'.")
+    store = Embeddings(path)
+    table, ids = ArrayTable(store.vectors(), path, options), store.ids()
+    if ids is not None:
+        table.name_rows("id", lambda: ids, Trust.GIVEN)
+    return table
 
 
 def _node(path: str, consolidated: bool | None = False) -> Any:

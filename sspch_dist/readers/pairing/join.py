@@ -80,6 +80,11 @@ class IdJoin:
         """How many ids occur twice or are blank, and a few of them."""
         return self._sample(f"SELECT id FROM {table} GROUP BY id HAVING count(*) > 1 OR id = ''")
 
+    def first_repeat(self, table: str) -> np.ndarray:
+        """The rows that have the first id to occur twice."""
+        repeated = f"SELECT id FROM {table} GROUP BY id HAVING count(*) > 1 ORDER BY id LIMIT 1"
+        return self._column(f"SELECT position FROM {table} WHERE id IN ({repeated}) ORDER BY position")
+
     def n_shared(self, first: str, second: str) -> int:
         return self._sample(f"SELECT id FROM {first} SEMI JOIN {second} USING (id)")[0]
 
@@ -157,6 +162,7 @@ class Reordered(Source):
     ) -> None:
         self.name, self.shape, self.dtype = like.name, (n_items, like.width), like.dtype
         self.sparse, self.density, self.origins = like.sparse, like.density, like.origins
+        self.take_provenance(like)
         self.chunk_rows = 2 ** int(np.log2(max(1, min(BUCKET_BYTES / (like.row_bytes + 1), 2**17))))
         self.paths = (os.path.dirname(options.scratch()),)
         first = self.n_placed = 0

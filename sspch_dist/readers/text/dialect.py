@@ -42,10 +42,11 @@ class Dialect:
     quoting: Any = csv.QUOTE_MINIMAL
     promised_rows: int | None = None  # word2vec's count
     from_sheet: bool = False
+    is_prose: bool = False
 
     @classmethod
     def of(cls, path: str, request: Request, options: ReadOptions) -> Dialect:
-        dialect = cls(path, options.local_copy(path), "utf-8")
+        dialect = cls(path, options.local_copy(path), "utf-8", is_prose=request.is_prose)
         try:
             with dialect._open("rb") as file:
                 dialect = replace(dialect, encoding=encodings.find(file, path, options.encoding))
@@ -83,6 +84,8 @@ class Dialect:
         csv.field_size_limit(LONGEST_LINE)
         if declared := _DECLARED.fullmatch(lines[0]) if lines else None:
             return replace(self, delimiter=declared[1], preamble=True)
+        if request.is_prose and request.selector is None and self.path.lower().endswith((".txt", ".txt.gz")):
+            return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE)  # a text on each line
         if request.numeric and len(lines) > 1:
             counts = _COUNTS.fullmatch(lines[0])
             if counts and int(counts[2]) > 1 and len(lines[1].strip().split(" ")) == int(counts[2]) + 1:
@@ -111,7 +114,10 @@ class Dialect:
     def _check_quotes(self, line: int, more_lines: int, cells: list[str]) -> None:
         """A quote that is left open swallows the rows after it. NumPy, though, prints an array over many lines."""
         in_lists = sum(cell.count("\n") for cell in cells if lists.inside(cell) is not None)
-        if more_lines - in_lists > TITLE_LINES or (cells and cells[-1].endswith("\n")):
+        ends_open = bool(cells) and cells[-1].endswith("\n")
+        if self.is_prose:  # paragraphs are sound, unless they run to the end of the file
+            ends_open, more_lines = ends_open and cells[-1].count("\n") > more_lines, 0
+        if more_lines - in_lists > TITLE_LINES or ends_open:
             raise SspchError(f"{self.path}: row {line} opens a quote that it does not close. Mend that row.")
 
 

@@ -1,0 +1,33 @@
+"""The command that makes features: embed."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from sspch_dist.cli import console, describe
+from sspch_dist.cli.options import Cluster, Json, Overwrite, Parsing, argument, option, with_groups
+
+
+@with_groups
+def embed(
+    source: Annotated[str, argument("A folder of photos, or TABLE:COLUMN of texts.")],
+    output: Annotated[str, option("The embeddings store to write.", "--output", "-o", show_default=False)],
+    files: Parsing,
+    cluster: Cluster,
+    model: Annotated[str | None, option("A pretrained model's name on Hugging Face, or its folder.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Turn photos or texts into features, for `ingest`.
+
+    It needs the embed extra. A photo's id is its name without the ending. After a kill, the same command resumes.
+
+    Example: sspch embed products.csv:title -o titles.zarr
+    """
+    from sspch_dist.embedding import api
+    from sspch_dist.storage import locations
+
+    location = locations.absolute(output)
+    with files.reading(location) as options:
+        header = api.run(source, location, model, options, overwrite, lambda needed: cluster.connect(True, needed))
+    console.report(describe.store(location, header), as_json, console.facts)

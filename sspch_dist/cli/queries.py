@@ -1,0 +1,80 @@
+"""What `search` is asked: features, words, photos, or stored items."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from sspch_dist.cli.options import OneView, option
+from sspch_dist.errors import SspchError, notice
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from sspch_dist.core.model import Model
+
+
+@dataclass(frozen=True)
+class Queries:
+    names: list[Any]
+    values: np.ndarray | None  # None for stored items
+    inputs: tuple[str, ...] = ()
+    originals: tuple[str, ...] = ()  # the embeddings stores that they come from
+
+
+@dataclass
+class Asking:
+    queries: Annotated[
+        str | None, option("The queries' features, in any format that `ingest` reads, or a dataset store.")
+    ] = None
+    text: Annotated[list[str] | None, option("Words to search by, if a view came from `sspch embed`.")] = None
+    image: Annotated[list[str] | None, option("A photo to search by, likewise.")] = None
+    like: Annotated[list[str] | None, option("The id of a stored item, to find its neighbours.")] = None
+    view: Annotated[str | None, option("The queries' view; by default, the one that the codes are not.")] = None
+    encoder: Annotated[str | None, option("Where the view's pretrained model is now, if it has moved.")] = None
+
+    def check(self) -> None:
+        if sum(map(bool, (self.queries, self.text, self.image, self.like))) != 1:
+            raise SspchError("Say what to search for, with one of --queries, --text, --image and --like.")
+
+    def read(self, trained: Model, stored_view: str, files: OneView) -> Queries:
+        from sspch_dist.core.ids import composed
+        from sspch_dist.storage.corpus import view_number
+
+        if self.like:
+            return Queries(list(map(composed, self.like)), None)
+        other = 1 - view_number(stored_view, trained.view_names)
+        views = [other, 1 - other] if self.view is None else [view_number(self.view, trained.view_names)]
+        if self.queries:
+            return _from_features(trained, views[0], self.queries, files)
+        return self._embedded(trained, views)
+
+    def _embedded(self, trained: Model, views: list[int]) -> Queries:
+        from sspch_dist.cluster.passes import encoding
+        from sspch_dist.dataset import one_view
+        from sspch_dist.embedding.api import query_features
+
+        kind, given = ("text", self.text) if self.text else ("image", self.image or [])
+        fitting = [v for v in views if (encoder := trained.encoders[v]) and encoder.kind == kind]
+        if not fitting:
+            names = " or ".join(repr(trained.view_names[v]) for v in views)
+            raise SspchError(
+                f"--{kind} needs a view that `sspch embed` made from {kind}s, and {names} is none. "
+                "Give features with --queries."
+            )
+        features = query_features(trained, fitting[0], given, self.encoder)
+        return Queries(given, encoding.query_values(trained, one_view(features, fitting[0]), fitting[0])[0])
+
+
+def _from_features(trained: Model, v: int, source: str, files: OneView) -> Queries:
+    from sspch_dist.cluster.passes import encoding
+
+    with files.opened(source, trained.known_view(v), None) as whole:
+        corpus = encoding.one_view(trained, whole, v)
+        values, present = encoding.query_values(trained, corpus, v)
+        names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
+    if not present.any():
+        raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")
+    if not present.all():
+        notice(f"{(~present).sum():,} rows lack the view {trained.view_names[v]!r} and are not searched for.")
+    return Queries(names.tolist(), values, tuple(whole.inputs), tuple(corpus.originals))

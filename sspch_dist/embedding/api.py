@@ -1,0 +1,81 @@
+"""`embed`: a folder of photos, or a column of texts, into a store of features; and a few queries, in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from sspch_dist.core.model import Model
+from sspch_dist.embedding import hub, networks, photos
+from sspch_dist.embedding.networks import Fault
+from sspch_dist.errors import SspchError
+from sspch_dist.readers.options import ReadOptions, workspace
+from sspch_dist.storage import locations, transaction
+from sspch_dist.storage.locations import Location
+
+PROBLEMS = {
+    Fault.UNREADABLE: "is missing, or is no photo that can be read",
+    Fault.TOO_LARGE: f"is {photos.TOO_LARGE}",
+    Fault.EMPTY: "is empty",
+}
+
+
+def embed(
+    source: Location,
+    location: Location,
+    *,
+    model: Location | None = None,
+    id_column: str | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write a vector for each photo in a folder, or each text in `"TABLE:COLUMN"`, to a store that `ingest` reads.
+
+    `model` is a name on Hugging Face, or a folder. The work runs on the current `distributed.Client` if there is one,
+    and a killed run resumes. Returns the store's header.
+    """
+    location = locations.absolute(location)
+    with workspace(location) as folder:
+        options = ReadOptions(folder, (id_column,) if id_column else ())
+        return run(os.fspath(source), location, model and os.fspath(model), options, overwrite, lambda _: nullcontext())
+
+
+def run(
+    source: str,
+    location: str,
+    model: str | None,
+    options: ReadOptions,
+    overwrite: bool,
+    connect: Callable[[int], AbstractContextManager[Any]],
+) -> dict[str, Any]:
+    """`connect` takes the memory that a worker needs."""
+    from sspch_dist.cluster.passes import embedding
+    from sspch_dist.embedding.items import list_items
+
+    hub.check_installed()
+    transaction.check_store_output(location, overwrite, [locations.absolute(source)])
+    items = list_items(source, options)
+    files = hub.fetch(items.kind, model)
+    with connect(embedding.worker_bytes(files)):
+        return embedding.embed_to(items, files, location, overwrite)
+
+
+def query_features(model: Model, v: int, queries: Sequence[str], moved_to: str | None = None) -> np.ndarray:
+    """Of texts, or of photos at these locations, by the encoder that view `v` was trained on."""
+    encoder = model.encoders[v]
+    if encoder is None:
+        raise SspchError(
+            f"The view {model.view_names[v]!r} was not made by `sspch embed`, so the model does not know its encoder. "
+            "Give the queries' features instead."
+        )
+    if moved_to is not None:
+        encoder = hub.fetch_again(encoder, moved_to).encoder
+    inputs = list(map(locations.absolute, queries)) if encoder.kind == "image" else queries
+    features, faults = networks.vectors(encoder, inputs)
+    for query, fault in zip(queries, faults, strict=True):
+        if fault != Fault.NONE:
+            raise SspchError(f"The query {query!r} {PROBLEMS[fault]}. Give another.")
+    return features
