@@ -59,7 +59,8 @@ assert not [thread for thread in threading.enumerate() if thread.name.startswith
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="asks glibc")
-def test_a_fit_leaves_the_allocator_the_environment_and_no_threads():
+def test_a_fit_leaves_the_allocator_the_environment_and_no_threads(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)  # another test's cluster may have left it
     run(ALLOCATOR)
 
 

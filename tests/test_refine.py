@@ -275,7 +275,10 @@ def test_the_other_methods_are_not_refined(method, drawn):
 
 @pytest.mark.parametrize("paired", [0, 1])
 def test_an_update_may_be_the_first_to_refine(paired):
+    def recall():  # one set of 500 is too noisy for this gain
+        return np.mean([partner_recall(hasher, bent(500, seed=seed)[0]) for seed in range(3, 9)])
+
     hasher = by_partner(refine=False).fit(VIEWS)
-    before = partner_recall(hasher, TEST_VIEWS)
+    before = recall()
     hasher.set_params(refine="auto").partial_fit(hide(*bent(50, seed=2), paired=paired)[0])
-    assert hasher.choices_["refine"] and partner_recall(hasher, TEST_VIEWS) > before + 0.03
+    assert hasher.choices_["refine"] and recall() > before + 0.03

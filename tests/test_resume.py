@@ -111,12 +111,12 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspc
     train = ("train", "corpus.zarr", *SMALL_FLAGS, "--no-refine", "--block-rows", 256, "-o")
     encode = ("encode", "clean.sspch", "corpus.zarr", "--view", 1, "--block-rows", 8, "-o")
     assert sspch(*train, "clean.sspch", "--workers", 0).code == 0
-    command, sign = {"train": (train, "out.resume"), "encode": (encode, "out/progress")}[name]
+    command, sign = {"train": (train, "out.resume"), "encode": (encode, "out/progress/*/*.done")}[name]
     words = [sys.executable, "-m", "sspch_dist", *map(str, (*command, "out", "--workers", 2))]
     with psutil.Popen(
         words, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=hear_ctrl_c
     ) as driver:
-        wait_until((tmp_path / sign).exists, "the pass")
+        wait_until(lambda: any(tmp_path.glob(sign)), "the pass")
         family = driver.children(recursive=True)
         # A terminal sends Ctrl-C to the whole group.
         os.killpg(driver.pid, stop) if stop == signal.SIGINT else driver.kill()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from sspch_dist.cli import console, describe
 from sspch_dist.cli.options import Json, Overwrite, Parsing, TwoViews, argument, numbers, option, with_groups
@@ -94,10 +94,7 @@ def info(
             raise SspchError(f"{location} holds {header['kind']}, which a later release wrote. Upgrade sspch_dist.")
         description = describe.opened_store(location, header["kind"])
     elif _is_data(location):
-        from sspch_dist.readers.describe import describe as describe_data
-
-        with Parsing().reading(None) as options:
-            description = {"location": location} | describe_data(path, options)
+        description = {"location": location} | _described_data(path)
     else:
         description = describe.model(location, model_file.load_model(location))
     console.report(description, as_json, console.facts)
@@ -111,3 +108,13 @@ def _is_data(location: str) -> bool:
     if filesystem.kind(location) != "file":
         return True
     return formats.is_data_file(location) and not archive.is_archive(location)
+
+
+def _described_data(path: str) -> dict[str, Any]:
+    from sspch_dist.readers.describe import describe as describe_data
+
+    try:
+        with Parsing().reading(None) as options:
+            return describe_data(path, options)
+    except SspchError as error:
+        raise SspchError(f"{path} is not an sspch store or model, nor data that can be read. {error}") from None
