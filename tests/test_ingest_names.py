@@ -84,6 +84,12 @@ def test_the_id_column_that_both_views_have_is_preferred(ingest):
     assert is_corpus(ingest("a.csv", "b.csv"))
 
 
+def test_ids_that_went_through_floats_still_match(ingest):
+    frame(A, image_id=np.arange(100.0, 190)).to_csv("a.csv", index=False)
+    frame(B[ORDER], image_id=100 + ORDER).to_parquet("b.parquet")
+    assert is_corpus(ingest("a.csv", "b.parquet"))
+
+
 def test_whole_numbers_that_all_differ_are_a_feature_only_with_a_note(ingest):
     frame(A, serial=7 * ORDER).to_csv("a.csv", index=False)
     outcome = ingest("a.csv")

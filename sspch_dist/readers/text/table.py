@@ -17,6 +17,7 @@ from sspch_dist.readers.text.dialect import Dialect, Record, has_enough_head, is
 from sspch_dist.readers.text.numbers import MISSING, looks_numeric
 from sspch_dist.storage import exports
 
+_POINTED = re.compile(r"-?[0-9]+\.0")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -25,7 +26,7 @@ class TextTable(Table):
 
     def __init__(self, dialect: Dialect, request: Request, options: ReadOptions) -> None:
         self.name, self.selector, self.dialect, self.options = dialect.path, request.selector, dialect, options
-        self._numeric = request.numeric
+        self._numeric, self._pointed = request.numeric, dict[int, bool]()
         filled = self._first_records()
         if not filled:
             raise NoRows(f"{self.name} is empty. Check the path, and that the file was saved.")
@@ -142,7 +143,14 @@ class TextTable(Table):
             )
         if self.is_export:
             return exports.read_back(self.header[column], cell.strip())
-        return cell.strip().rstrip("\0")
+        cell = cell.strip().rstrip("\0")
+        return cell[:-2] if cell.endswith(".0") and self._went_through_floats(column) else cell
+
+    def _went_through_floats(self, column: int) -> bool:
+        """Whether every cell is like 7.0, as pandas writes whole numbers that once had a blank among them."""
+        if column not in self._pointed:
+            self._pointed[column] = all(map(_POINTED.fullmatch, filter(None, self.sample(column))))
+        return self._pointed[column]
 
     def id_in(self, line: int, ids: IdColumn, cells: list[str]) -> str:
         cell = cells[ids.column]
