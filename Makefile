@@ -41,7 +41,7 @@ test-newest: RESOLUTION := highest
 test-newest: VERSION := $(NEWEST_PYTHON)
 test-lowest test-newest: .venv/.dev-installed
 	$(BIN)/uv venv --quiet --clear --python '$(VERSION)' .venv/$@
-	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/$@ --resolution $(RESOLUTION) --editable '.[dev]'
 	$(BIN)/uv pip install --quiet --python .venv/$@ --no-deps dask-kubernetes
 	.venv/$@/bin/pytest $(SIDE_BY_SIDE) -m "not embed" $(TESTS)
 

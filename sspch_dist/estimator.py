@@ -203,7 +203,7 @@ class SemiPairedHasher(BaseEstimator):
         from sspch_dist.embedding.api import query_features
 
         listed = [queries] if isinstance(queries, str | PathLike) else queries
-        return query_features(self._model, view_number(view, self._model.view_names), list(map(fspath, listed)))
+        return query_features(self._model, view_number(view, self._model.view_names), [fspath(q) for q in listed])
 
     def anchor_graph(self, views: Any) -> Any:
         """Z of (4), (n, m): a SciPy CSR array, or a dask array for lazy input."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sspch_dist.core.ranking import hits
+from sspch_dist.core.ranking import hamming, hits
 from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.code_store import Codes, Contents, contents_of
@@ -25,6 +25,10 @@ def search(queries: Any, codes: Any, k: int | None = None, *, radius: int | None
     With `k` (10 by default) both results have shape (n_queries, min(k, n_codes)). With `radius` they are lists
     with an array per query, of every code at that distance or nearer; at most `k` of them if both are given.
     """
+    if radius is None and _is_quick(queries, codes, k):
+        keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], k or hits.DEFAULT_K)
+        keys.sort()
+        return hamming.split_keys(keys)
     stored = contents_of(codes) if is_store(codes) else None
     if is_store(queries):
         queries = queries if isinstance(queries, Codes) else Codes.open(queries)
@@ -35,19 +39,30 @@ def search(queries: Any, codes: Any, k: int | None = None, *, radius: int | None
     if stored is not None:
         check_queries(queries, stored.base.n_bytes)
         return hits.find(searchable(stored), queries, k, radius)
-    source = codes if type(codes) is np.ndarray else as_source(codes, "codes", "fill")
+    source = as_source(codes, "codes", "fill")
     _check_packed(source.shape, source.dtype, "codes")
     check_queries(queries, source.shape[1])
-    if source is codes and type(codes) is np.ndarray and len(queries) * len(codes) < THREADS_PAY_FROM:
-        return hits.find(Held.of(codes), queries, k, radius)
+    if isinstance(codes, np.ndarray) and len(queries) * len(codes) < THREADS_PAY_FROM:
+        return hits.find(Held.of(np.asarray(codes)), queries, k, radius)
     from sspch_dist.cluster.passes.searching import ArrayCodes
 
-    database: Any = ArrayCodes(as_source(source, "codes"))
+    database: Any = ArrayCodes(source)
     return hits.find(database, queries, k, radius)
 
 
+def _is_quick(queries: Any, codes: Any, k: Any) -> bool:
+    """A small, sound search of plain arrays, which takes less time than the general way's bookkeeping."""
+    if type(queries) is not np.ndarray or type(codes) is not np.ndarray:
+        return False
+    are_packed = queries.ndim == codes.ndim == 2 and queries.dtype.char == codes.dtype.char == "B"
+    if not are_packed or not queries.shape[1] == codes.shape[1] > 0:
+        return False
+    k = hits.DEFAULT_K if k is None else k
+    return type(k) is int and 0 < k <= len(codes) and len(queries) * len(codes) < THREADS_PAY_FROM
+
+
 def is_store(codes: Any) -> bool:
-    return type(codes) is not np.ndarray and isinstance(codes, Codes | str | os.PathLike)
+    return isinstance(codes, Codes | str | os.PathLike)
 
 
 def searchable(stored: Contents) -> hits.Searchable:

@@ -139,12 +139,14 @@ def with_fuse(folder, monkeypatch, kills):
     return [zarr.open_array(FatalStore(folder / "0", read_only=True), mode="r"), arrays[1]], y, expected
 
 
+@pytest.mark.slow
 def test_killed_workers_change_nothing(tmp_path, own_client, monkeypatch):
     arrays, y, expected = with_fuse(tmp_path, monkeypatch, kills=2)
     assert small(block_rows=100).fit(arrays, y).model_id_ == expected.model_id_
     assert not list((tmp_path / "fuse").iterdir())
 
 
+@pytest.mark.slow
 def test_a_task_that_keeps_killing_workers_names_the_stage_and_the_setting(tmp_path, own_client, monkeypatch):
     arrays, y, _ = with_fuse(tmp_path, monkeypatch, kills=20)
     with pytest.raises(SspchError, match=r"scan stage killed.*--block-rows"):

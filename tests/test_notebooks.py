@@ -20,6 +20,7 @@ PARAMS = dict(n_landmarks=32, n_anchors=16, kernel_width=0.5, warp="none")""",
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook(path, tmp_path):
     (image, text), y = complete(400, classes=6)
     labels = (y[:, None] == np.arange(6)) | (y[:, None] // 2 == np.arange(6) - 3)  # several per item, as in MIRFlickr

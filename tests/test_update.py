@@ -86,7 +86,9 @@ def test_a_repeated_link_is_refused_but_a_new_caption_of_an_old_photo_is_not():
 
     def batch(chosen):
         owners = chosen % 200
-        return Dataset([photos[owners], captions[owners] + 0.1 * captions[chosen]], pairs=np.c_[0:200, 0:200], ids=[owners, chosen])
+        return Dataset(
+            [photos[owners], captions[owners] + 0.1 * captions[chosen]], pairs=np.c_[0:200, 0:200], ids=[owners, chosen]
+        )
 
     hasher = small(refine=False).fit(batch(np.arange(200)))
     with pytest.raises(SspchError, match=": 30 of its items"):

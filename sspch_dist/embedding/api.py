@@ -40,7 +40,8 @@ def embed(
     location = locations.absolute(location)
     with workspace(location) as folder:
         options = ReadOptions(folder, (id_column,) if id_column else ())
-        return run(os.fspath(source), location, model and os.fspath(model), options, overwrite, lambda _: nullcontext())
+        name = None if model is None else os.fspath(model)
+        return run(os.fspath(source), location, name, options, overwrite, lambda _: nullcontext())
 
 
 def run(

@@ -8,6 +8,7 @@ import os
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
@@ -109,7 +110,7 @@ def _refuse_code(name: str, folder: Path, weights: list[Path]) -> None:
             "Choose another model, or convert it."
         )
     classes = [module.get("type", "") for module in modules]
-    classes += [dict(_settings(part / "config.json") or {}).get("activation_function", "") for part in folders[1:]]
+    classes += [(_settings(part / "config.json") or {}).get("activation_function", "") for part in folders[1:]]
     if own := [
         path for path in classes if "." in path and not path.startswith(("sentence_transformers.", "torch.nn."))
     ]:
@@ -123,7 +124,7 @@ def _check_kind(name: str, kind: str, folder: Path) -> None:
         raise SspchError(f"{name} takes no {kind}s, or none that transformers can prepare. Try {DEFAULTS[kind]}.")
 
 
-def _settings(path: Path) -> list[dict[str, str]] | None:
+def _settings(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes()) if path.exists() else None
     except ValueError:

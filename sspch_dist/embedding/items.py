@@ -83,7 +83,7 @@ def _refuse_repeats(items: Items, options: ReadOptions) -> None:
     with IdJoin(options) as join:
         table = join.table_of(items.ids)
         count, examples = join.repeats(table)
-        rows = join.first_repeat(table) if count else []
+        rows = join.first_repeat(table)
     if count and items.kind == "image":
         first, second = (photo_at(items.source, items.inputs.matrix(row, row + 1)[0]) for row in rows[:2])
         raise SspchError(

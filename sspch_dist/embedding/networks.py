@@ -37,7 +37,7 @@ def vectors(encoder: Encoder, inputs: Sequence[str], threads: int | None = None)
     order = np.argsort([-len(text) for text in inputs], kind="stable") if encoder.kind == "text" else range(len(inputs))
     for start in range(0, len(inputs), BATCH[encoder.kind]):
         progress.check_stop()
-        ready = {}
+        ready: dict[int, Any] = {}
         for row in order[start : start + BATCH[encoder.kind]]:
             try:
                 ready[row] = network.prepared(inputs[row])

@@ -160,7 +160,7 @@ class Corpus:
 
     @property
     def encoders(self) -> tuple[Encoder | None, ...]:
-        return tuple(view and view.encoder for view in self.views)
+        return tuple(view.encoder if view else None for view in self.views)
 
     @property
     def originals(self) -> list[str]:

@@ -29,7 +29,7 @@ class Embeddings:
 
     def inputs_of(self, wanted: np.ndarray) -> dict[str, str]:
         """For those of the ids that are here, the text, or the photo's quoted path within the header's `source`."""
-        ids, n_rows, lookup, found = self.ids(), self.header["rows"], Lookup(np.unique(wanted)), {}
+        ids, n_rows, lookup, found = self.ids(), self.header["rows"], Lookup(np.unique(wanted)), dict[str, str]()
         inputs = ChunkReader.of(self._snapshot, "inputs")
         for start in range(0, n_rows, VECTOR_CHUNK):
             stop = min(start + VECTOR_CHUNK, n_rows)

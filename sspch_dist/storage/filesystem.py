@@ -122,8 +122,8 @@ def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str
             return [(posixpath.basename(i["name"].rstrip("/")), i["type"] == "directory", _marks(i)) for i in listing]
         if os.path.realpath(path) in visited:  # by a link
             return []
-        with os.scandir(path) as listing:
-            found = [(entry.name, entry.is_dir(), entry) for entry in listing if entry.is_dir() or entry.is_file()]
+        with os.scandir(path) as scanned:
+            found = [(entry.name, entry.is_dir(), entry) for entry in scanned if entry.is_dir() or entry.is_file()]
         visited.add(os.path.realpath(path))
         return [(name, is_folder, [entry.stat().st_size, entry.stat().st_mtime_ns]) for name, is_folder, entry in found]
 

@@ -23,7 +23,7 @@ ROW_BITS = 48
 EMPTY = np.iinfo(np.int64).max
 RUN = 256
 TILE = 4 * RUN
-FEW_QUERIES, SHORT_RUN = 2, 64  # so few do not repay the copy into a tile
+FEW_QUERIES = 2  # so few do not repay the copy into a tile
 MAX_RADIUS_HITS = 50_000_000
 
 
@@ -190,24 +190,34 @@ def _distance_in_place(flat: Any, i: Any, queries: Any, q: int, shape: Any) -> A
 
 
 @compiled
+def _next_nearer(flat: Any, i: int, count: int, queries: Any, q: int, worst: int, shape: Any) -> int:
+    """A loop with nothing else in it, eight codes to a branch: the sign bit shows whether any is nearer."""
+    while i + 8 <= count:
+        signs = np.int64(0)
+        for j in range(8):
+            signs |= np.int64(_distance_in_place(flat, i + j, queries, q, shape)) - worst
+        if signs < 0:
+            break
+        i += 8
+    while i < count and np.int64(_distance_in_place(flat, i, queries, q, shape)) >= worst:
+        i += 1
+    return i
+
+
+@compiled
 def _update_heaps_in_place(
     queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
 ) -> None:
     flat = codes.ravel()
     for q in range(len(queries)):
         worst = heaps[q, 0] >> ROW_BITS
-        for run in range(0, len(codes), SHORT_RUN):
-            if run + SHORT_RUN <= len(codes):
-                least = np.uint32(2**31)
-                for i in range(SHORT_RUN):
-                    least = min(least, np.uint32(_distance_in_place(flat, run + i, queries, q, shape)))
-                if np.int64(least) >= worst:
-                    continue
-            for i in range(run, min(run + SHORT_RUN, len(codes))):
+        i = _next_nearer(flat, 0, len(codes), queries, q, worst, shape)
+        while i < len(codes):
+            if not _is_among(dead, first_of_dead + i):
                 distance = np.int64(_distance_in_place(flat, i, queries, q, shape))
-                if distance < worst and not _is_among(dead, first_of_dead + i):
-                    _replace_largest(heaps, q, _key(distance, i, rows, first))
-                    worst = heaps[q, 0] >> ROW_BITS
+                _replace_largest(heaps, q, _key(distance, i, rows, first))
+                worst = heaps[q, 0] >> ROW_BITS
+            i = _next_nearer(flat, i + 1, len(codes), queries, q, worst, shape)
 
 
 @compiled
