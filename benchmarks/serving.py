@@ -15,14 +15,14 @@ from sspch_dist.synthetic import Recipe
 
 CHUNK = 2**17
 STREAMED = """
-import resource, sys, time, numpy as np
+import sys, time, numpy as np
 from sspch_dist import Index, SemiPairedHasher
 index = Index(SemiPairedHasher.load(sys.argv[1]), sys.argv[2])
 for n in (1, 1, 100):
     start = time.perf_counter()
     index.search(np.random.default_rng(0).normal(size=(n, 150)), 0)
     print(f"{n} queries in {time.perf_counter() - start:.2f} s", end=", ")
-print(index, f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")
+print(index, "peak", int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1024, "MiB")
 """
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -49,6 +50,26 @@ def write_rows(location: str, start: int, values: np.ndarray) -> None:
         key = Path(metadata.encode_chunk_key((start // array.chunks[0], *[0] * (array.ndim - 1))))
         for part in (key, *key.parents):
             disk.sync(location / part)
+
+
+class MatrixWriter:
+    """Writes an uncompressed matrix into a draft, a chunk at a time. On a disk, zarr would take four times as long."""
+
+    def __init__(self, location: str, shape: tuple[int, int], dtype: np.dtype, chunk_rows: int) -> None:
+        self._array = create_array(location, shape, dtype, chunk_rows, compress=False)
+        self._location, self._chunk_rows, self._start = location, chunk_rows, 0
+
+    def add(self, values: np.ndarray) -> None:
+        if is_remote(self._location) or len(values) != self._chunk_rows or sys.byteorder != "little":
+            self._array[self._start : self._start + len(values)] = values
+        else:
+            raw = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+            folder = Path(self._location, "c", str(self._start // self._chunk_rows))
+            folder.mkdir(parents=True)
+            with open(folder / "0", "wb") as file:
+                file.write(raw.data)
+                file.write(google_crc32c.value(raw).to_bytes(4, "little"))
+        self._start += len(values)
 
 
 class Appender:

@@ -14,7 +14,7 @@ from sspch_dist import progress
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import TEXT
-from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, create_array
+from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, MatrixWriter, create_array
 from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.corpus import Corpus, Extent
 from sspch_dist.storage.headers import Snapshot, open_complete, write_group
@@ -145,7 +145,7 @@ class SparseWriter:
 
 class _ViewWriter:
     def __init__(self, folder: str, v: int, n_rows: int, extent: Extent, chunk_rows: int, names: ColumnNames) -> None:
-        self.extent, self.count, self._start, self._named = extent, 0, 0, {}
+        self.extent, self.count, self._named = extent, 0, {}
         if names is not None:
             write_group(f"{folder}/column_names")
             _write_ids(f"{folder}/column_names/{v}", [np.array(names, TEXT)], digest := hashlib.sha256())
@@ -156,7 +156,7 @@ class _ViewWriter:
         if extent.sparse:
             self._sparse = SparseWriter(location, self._dtype)
         else:
-            self._values = create_array(location, (n_rows, extent.width), self._dtype, chunk_rows, compress=False)
+            self._values = MatrixWriter(location, (n_rows, extent.width), self._dtype, chunk_rows)
 
     def add(self, rows: Rows) -> list[np.ndarray]:
         """Write one chunk, and return the arrays as stored."""
@@ -168,8 +168,7 @@ class _ViewWriter:
         values = np.full((len(rows), self.extent.width), np.nan if self._dtype.kind == "f" else 0, self._dtype)
         with np.errstate(over="raise"):
             values[present] = dense(rows.matrix())
-        self._values[self._start : self._start + len(rows)] = values
-        self._start += len(rows)
+        self._values.add(values)
         return [present, values]
 
     def describe(self, name: str) -> dict[str, Any]:

@@ -7,7 +7,9 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
@@ -16,6 +18,7 @@ from sspch_dist.storage.locations import beside, is_remote
 
 PARTIAL = r"[0-9a-f]{32}\.partial"  # the end of the name of a file that we, or zarr, have yet to rename
 CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # some mounts, above all for folders
+SYNCS_AT_ONCE = 16  # they then share the disk's flushes
 
 
 def write_failed(location: str, error: OSError) -> StorageError:
@@ -41,14 +44,21 @@ def sync(path: str | Path) -> None:
 
 def sync_tree(folder: str, files: bool = True) -> None:
     """Also drops the files that killed writers left unrenamed."""
+    paths = _entries(folder, files)
+    with ThreadPoolExecutor(SYNCS_AT_ONCE, "sspch-sync") as threads:
+        while batch := list(islice(paths, 64 * SYNCS_AT_ONCE)):
+            list(threads.map(sync, batch))
+    sync(os.path.dirname(folder))
+
+
+def _entries(folder: str, files: bool) -> Iterator[str]:
     for parent, _, names in os.walk(folder, topdown=False):
         for name in names:
             if re.search(f"{PARTIAL}$", name):
                 Path(parent, name).unlink(missing_ok=True)
             elif files:
-                sync(f"{parent}/{name}")
-        sync(parent)
-    sync(os.path.dirname(folder))
+                yield f"{parent}/{name}"
+        yield parent
 
 
 def link_tree(source: str, target: str) -> None:
