@@ -64,7 +64,7 @@ def table(path, rows):
 
 def embedded(folder, source, model):
     store = folder / f"{Path(source).name.replace(':', '-')}-{Path(model).name}.zarr"
-    if not store.exists():
+    if not (store / "zarr.json").exists():
         print(f"{store.name}: {sspch('embed', source, '-o', store, '--model', model)}", flush=True)
     return store
 

@@ -103,3 +103,9 @@ def test_a_table_of_texts(listed, tmp_path):
 def test_without_the_extra_the_message_says_what_to_install(sspch, monkeypatch):
     monkeypatch.setattr("sspch_dist.embedding.hub.find_spec", lambda name: None)
     sspch("embed", ".", "-o", "out").refused("pip install '.[embed]'")
+
+
+def test_an_unfinished_store_is_named_as_such(sspch, tmp_path):
+    (tmp_path / "photos.zarr/progress").mkdir(parents=True)
+    (tmp_path / "photos.zarr/progress/claim").touch()
+    sspch("ingest", "c.zarr", "--view", "a=photos.zarr", "--view", "b=photos.zarr").refused("unfinished")

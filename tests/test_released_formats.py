@@ -83,6 +83,14 @@ def test_version_2_keeps_its_links_network_and_classifiers():
         assert hasher.choices_.get("refine", False) == (name == "default")
 
 
+def test_embeddings_keep_their_vectors_ids_and_encoder(sspch):
+    titles = FIXTURES / "v2/titles.zarr"
+    made = sspch("ingest", "c.zarr", "--view", f"a={titles}", "--view", f"b={titles}", "--json").json
+    (vectors, _), _, ids = Dataset.open("c.zarr").read()
+    assert made["views"][0]["encoder"]["name"].endswith("all-MiniLM-L6-v2") and ids.tolist() == ["07", "08", "09"]
+    assert np.linalg.norm(vectors, axis=1) == pytest.approx([1, np.nan, 1], abs=1e-5, nan_ok=True)
+
+
 def test_the_exported_names():
     names = {"Codes", "Dataset", "SemiPairedHasher", "SspchError", "SspchWarning", "evaluate", "search", "tune"}
     assert names <= set(sspch_dist.__all__) and all(callable(getattr(sspch_dist, name)) for name in names)

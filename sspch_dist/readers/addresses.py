@@ -13,7 +13,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers import formats, lakes
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
-from sspch_dist.storage import filesystem, locations
+from sspch_dist.storage import filesystem, headers, locations
 from sspch_dist.storage.labels import natural_key
 
 SIDECAR = ".ids.txt"
@@ -77,6 +77,7 @@ def resolve(text: str, request: Request, options: ReadOptions) -> Address:
         if files:
             names = [*filter(None, options.id_column), *(chosen.split(",") if chosen else []), *request.names]
             return Address(text, files, replace(request, selector=chosen, names=names), options, is_listing)
+    headers.find_header(location)  # says so if a job has yet to finish a store there
     raise SspchError(f"{splits[-1][0]} does not exist, or holds no data files. Check the path.")
 
 
