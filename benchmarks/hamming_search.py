@@ -13,6 +13,7 @@ from harness import best_of, corpus, run_parts, seconds, verdict
 from sspch_dist import Dataset, SemiPairedHasher, search
 
 QUERIES, K = 500, 50
+TARGETS = {32: 10, 64: 10, 128: 6, 256: 4}
 
 
 def compare(title, queries, codes, stored=None):
@@ -31,8 +32,11 @@ def compare(title, queries, codes, stored=None):
         peer[mode] = min(seconds(same_distances) for _ in range(2))
     (ours,), mode = best_of(3, partial(search, queries, codes, K)), min(peer, key=peer.get)
     speed_up = peer[mode] / ours
-    met = verdict(speed_up >= 5 if bits == 64 else speed_up > 1)
+    met = verdict(speed_up >= TARGETS[bits])
     print(f"{title}, {bits} bits: {ours:.2f} s, FAISS ({mode}) {peer[mode]:.2f} s, {speed_up:.1f}x faster ({met})")
+    index.use_heap = True
+    ours, one = best_of(10, partial(search, queries[:1], codes, K), partial(index.search, queries[:1], K))
+    print(f"  one query: {1000 * ours:.1f} ms, FAISS {1000 * one:.1f} ms ({verdict(ours < one)})", flush=True)
     if stored is not None:
         print(f"{title}, read from their store: {best_of(3, partial(search, queries, stored, K))[0]:.2f} s")
 

@@ -1,10 +1,14 @@
 """What the benchmarks share: synthetic corpora, timing, and measuring a command's processes."""
 
 import argparse
+import compileall
 import contextlib
+import io
+import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from dataclasses import dataclass
@@ -15,6 +19,7 @@ import psutil
 from sspch_dist.synthetic import Recipe
 
 MIB = 2**20
+FIRST_RELEASE = "7b5accb"
 ROWS = 3_310_000  # of 150 + 500 float32 columns: 8 GiB
 
 
@@ -67,6 +72,8 @@ class Usage:
     driver_peak: int
     worker_peak: int
     worker_read: int  # bytes that the workers' read calls returned, from cache or disk
+    worker_written: int
+    workers_started: int
 
     def __str__(self):
         workers = f", workers {self.worker_peak / MIB:,.0f} MiB" if self.worker_peak else ""
@@ -75,18 +82,29 @@ class Usage:
 
 def sspch(*arguments):
     """Run a command, following the kernel's high-water mark of resident memory for each of its processes (Linux)."""
-    start, peaks, reads = time.perf_counter(), {}, {}
+    start, peaks, counters, workers = time.perf_counter(), {}, {}, set()
     driver = psutil.Popen([sys.executable, "-m", "sspch_dist", *map(str, arguments)], stdout=subprocess.DEVNULL)
     while driver.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
             for process in (driver, *driver.children(recursive=True)):
                 status = Path(f"/proc/{process.pid}/status").read_text()
                 peaks[process.pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
-                reads[process.pid] = process.io_counters().read_chars
+                counters[process.pid] = process.io_counters()
+                if "spawn_main" in " ".join(process.cmdline()):
+                    workers.add(process.pid)
         time.sleep(0.1)
     if driver.returncode:
         sys.exit(f"sspch {arguments[0]} failed")
-    del reads[driver.pid]
-    return Usage(
-        time.perf_counter() - start, peaks.pop(driver.pid), max(peaks.values(), default=0), sum(reads.values())
-    )
+    took, driver_peak = time.perf_counter() - start, peaks.pop(driver.pid)
+    read, written = (sum(getattr(counters[pid], name) for pid in workers) for name in ("read_chars", "write_chars"))
+    return Usage(took, driver_peak, max(peaks.values(), default=0), read, written, len(workers))
+
+
+def first_release(folder):
+    """An environment in which `python -P` imports the package as the first release had it."""
+    if not (source := folder / "first-release").exists():
+        archive = ["git", "-C", Path(__file__).parent.parent, "archive", FIRST_RELEASE, "sspch_dist"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(archive))) as files:
+            files.extractall(source, filter="data")
+        compileall.compile_dir(source, quiet=1)
+    return os.environ | {"PYTHONPATH": str(source)}

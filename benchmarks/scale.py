@@ -31,8 +31,11 @@ def cluster(limit="1GiB"):
 
 def train(folder, path, *flags, limit="1GiB"):
     usage = sspch("train", path, "-o", folder / "model.sspch", *cluster(limit), *flags)
-    refined = SemiPairedHasher.load(folder / "model.sspch").choices_["refine"]
-    return f"{usage}, read {usage.worker_read / size_of(path):.2f}x the store, {'' if refined else 'not '}refined"
+    refined = SemiPairedHasher.load(folder / "model.sspch", statistics=False).choices_["refine"]
+    trouble = f"{usage.worker_written / MIB:.0f} MiB spilled, {usage.workers_started - 2} restarts"
+    return (
+        f"{usage}, read {usage.worker_read / size_of(path):.2f}x the store, {trouble}, {'not ' * (not refined)}refined"
+    )
 
 
 def encode(folder, path, view):
@@ -70,12 +73,28 @@ def workers_grow(folder, rows):
     print(f"fit linear: one worker {times[0]:.1f} s, two {times[1]:.1f} s, {gain:.2f}x ({verdict(gain >= 1.7)})")
 
 
-def shapes(folder, _rows):
-    wide = corpus(folder, 100_000, columns=(4096, 1386))
-    print(f"100,000 x (4096 + 1386): {train(folder, wide, '--no-refine')}")
+def wide(folder, _rows):
+    path = corpus(folder, 100_000, columns=(4096, 1386))
+    print(f"100,000 x (4096 + 1386): {train(folder, path)}", flush=True)
+    print(f"the same, linear, on 4 GiB workers: {train(folder, path, '--features', 'linear', limit='4GiB')}")
+
+
+def sparse(folder, _rows):
+    path = corpus(folder, 1_000_000, columns=(150, 50_000), density=0.001)
+    print(f"1,000,000 x (150 + 50,000 at 0.1%): {train(folder, path)}")
+
+
+def thousand_classes(folder, _rows):
     print(f"100,000 rows, 1,000 classes: {train(folder, corpus(folder, 100_000, classes=1000), '--no-refine')}")
-    sparse = corpus(folder, 1_000_000, columns=(150, 50_000), density=0.001)
-    print(f"1,000,000 x (150 + 50,000 at 0.1%): {train(folder, sparse, '--no-refine')}")
+
+
+def many_classes(folder, _rows):
+    runs = {}
+    for classes in (30, 3000, 10_000):
+        path = corpus(folder, 30_000, classes=classes)
+        runs[classes] = sspch("train", path, "-o", folder / "model.sspch", "--overwrite")
+        ratio = runs[classes].seconds / runs[30].seconds
+        print(f"30,000 rows, {classes:,} classes: {runs[classes]}, {ratio:.2f}x ({verdict(ratio <= 3)})", flush=True)
 
 
 def foreign_chunks(folder, _rows):
@@ -121,5 +140,6 @@ def billion(folder, _rows):
 
 
 if __name__ == "__main__":
-    usual = {"rows": rows_grow, "workers": workers_grow, "shapes": shapes, "chunks": foreign_chunks, "billion": billion}
+    usual = {"rows": rows_grow, "workers": workers_grow, "wide": wide, "sparse": sparse, "1000": thousand_classes}
+    usual |= {"classes": many_classes, "chunks": foreign_chunks, "billion": billion}
     run_parts(__doc__, usual | {"30GB": beyond_memory}, default=usual)

@@ -229,8 +229,10 @@ class SemiPairedHasher(BaseEstimator):
             model_file.save_model(model, location, statistics)
 
     @classmethod
-    def load(cls, location: Location) -> SemiPairedHasher:
-        model = model_file.load_model(locations.absolute(location))
+    def load(cls, location: Location, *, statistics: bool = True) -> SemiPairedHasher:
+        """Without `statistics` a small part of the file is read, and the model cannot take more rows."""
+        parts = model_file.Parts.STATISTICS if statistics else model_file.Parts.CLASSES
+        model = model_file.load_model(locations.absolute(location), parts)
         params = asdict(model.settings)
         for name in ("kernel_width", "pca"):
             params[name] = params[name][0] if params[name][0] == params[name][1] else params[name]

@@ -13,7 +13,9 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from sspch_dist import retrieval
-from sspch_dist.cluster.passes import appending, encoding
+from sspch_dist.cluster import matching
+from sspch_dist.cluster.passes import appending
+from sspch_dist.cluster.passes.queries import query_values
 from sspch_dist.core import ids as item_ids
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.ranking import hits
@@ -90,7 +92,7 @@ class Index:
         values, so their Hamming distances need not rise.
         """
         v = view_number(view, self._model.view_names)
-        values, present = encoding.query_values(self._model, one_view(_as_rows(X), v), v)
+        values, present = query_values(self._model, one_view(_as_rows(X), v), v)
         if not present.all():
             raise SspchError(f"Query {present.argmin()} (counting from 0) is all NaN, so it has no hits. Leave it out.")
         queries = pack(values)
@@ -110,7 +112,7 @@ class Index:
         view are left out.
         """
         v = view_number(self._state.contents.header["view"], self._model.view_names)
-        corpus = encoding.one_view(self._model, one_view(_as_rows(X), v), v)
+        corpus = matching.one_view(self._model, one_view(_as_rows(X), v), v)
         if ids is not None:
             corpus = replace(corpus, ids=as_id_source(item_ids.as_text(ids), corpus.n_rows))
         with self._changing:

@@ -83,7 +83,7 @@ def test_the_written_f_gives_the_solvers_xtf(tmp_path):
     hasher = SemiPairedHasher(8, method="paper", block_rows=64, random_state=0).fit(views, y)
     hasher.propagate_to(views, tmp_path / "F.zarr", y, graph=True)
     written = zarr.open_group(tmp_path / "F.zarr", mode="r")
-    expected = solver_of(hasher).update_f(hasher.Q_, hasher.W_, hasher.theta_).xf
+    expected = solver_of(hasher).update_f(hasher.Q_, hasher.W_, hasher.theta_).times(np.eye(4))
     for v in (0, 1):
         centred = np.nan_to_num(views[v] - hasher.means_[v])
         close(sum(centred[i : i + 64].T @ written["scores"][i : i + 64] for i in range(0, 500, 64)), expected[v])

@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate, search
-from sspch_dist.core.ranking import metrics
+from sspch_dist.core.ranking import hamming as search_kernels
+from sspch_dist.core.ranking import metrics, popcount, shuffle, uncompiled
+from sspch_dist.core.ranking.hamming import CodeBlock
 
 
 def random_codes(n, n_bytes, seed=0, values=256):
@@ -34,6 +36,30 @@ def test_hits_are_exact_and_ordered_by_distance_then_id(n, n_bytes, k, radius, v
         for q, (found, rows) in enumerate(zip(*search(queries, codes, limit, radius=radius), strict=True)):
             expected = order[q, : (truth[q] <= radius).sum()][:limit]
             assert np.array_equal(rows, expected) and np.array_equal(found, truth[q, expected])
+
+
+@pytest.mark.parametrize("kernel", ["portable", "in place", "AVX2", "NumPy"])
+@pytest.mark.parametrize("n_bytes", [1, 8, 13, 40])
+def test_each_kernel_finds_what_brute_force_does(kernel, n_bytes, monkeypatch):
+    if kernel == "AVX2" and not shuffle.is_available():
+        pytest.skip("this processor has no AVX2")
+    monkeypatch.setattr(shuffle, "is_faster_for", lambda _: kernel == "AVX2")
+    if kernel == "in place":
+        monkeypatch.setattr(popcount, "update_heaps", popcount.update_heaps_in_place)
+    top_k = uncompiled.top_k if kernel == "NumPy" else search_kernels.top_k
+    rng = np.random.default_rng(n_bytes)
+    for n, k, values in ((40, 50, 256), (257, 3, 1), (5000, 20, 2), (5000, 100, 256)):
+        queries, codes = random_codes(9, n_bytes, 1, values), random_codes(n, n_bytes, 2, values)
+        codes[::7] = ~queries[0]  # the largest distance
+        codes[1::7] = queries[1] ^ np.uint8(15) * (rng.random((len(codes[1::7]), n_bytes)) < 0.3)  # whole nibbles off
+        dead, rows, cut = np.flatnonzero(rng.random(n) < 0.1), 3 * np.arange(n), n // 3
+        rows[:cut] = np.arange(cut)
+        blocks = [CodeBlock(codes[:cut], 0, dead, 0), CodeBlock(codes[cut:], rows[cut:], dead, cut)]
+        keys = np.delete(hamming(queries, codes) << search_kernels.ROW_BITS | rows, dead, axis=1)
+        expected = np.sort(np.pad(keys, ((0, 0), (0, k)), constant_values=search_kernels.EMPTY))[:, :k]
+        assert np.array_equal(np.sort(top_k(queries, blocks, k)), expected)
+        near = (module.within(queries, blocks, 3 * n_bytes).tolist() for module in (uncompiled, search_kernels))
+        assert sorted(next(near)) == sorted(next(near))
 
 
 @pytest.mark.parametrize("container", ["numpy", "zarr", "dask"])

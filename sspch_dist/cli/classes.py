@@ -50,7 +50,7 @@ def propagate(
     if exports.is_table(location) and graph:
         raise SspchError("Z does not fit in a table. With --graph, write a store: -o propagated.zarr.")
     outputs.check(location, overwrite, [model])
-    trained = model_file.load_model(model)
+    trained = model_file.load_model(model, model_file.Parts.CLASSES)
     trained.propagator()  # refuses a model without labels before a cluster starts
     with files.opened(dataset, location) as corpus, outputs.store_for(location, overwrite) as (store, table):
         outputs.check(location, overwrite, corpus.inputs)
@@ -84,7 +84,7 @@ def predict(
 
     location, model = locations.absolute(output) if output else None, locations.absolute(model)
     outputs.check(location, overwrite, [model])
-    trained = model_file.load_model(model)
+    trained = model_file.load_model(model, model_file.Parts.CLASSES)
     v = view_number(view, trained.view_names)
     trained.predictor(v)  # refuses a model without classes before any file is read
     with (
@@ -92,7 +92,7 @@ def predict(
         outputs.store_for(location, overwrite) as (store, table),
     ):
         outputs.check(location, overwrite, corpus.inputs)
-        with cluster.connect_for_view(corpus):
+        with cluster.connect_for(corpus):
             header = predict_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
         batches = ({name: batch[name] for name in batch if name != "given"} for batch in exports.predictions(store))
         if location is None:

@@ -54,7 +54,7 @@ def encode(
     append = append and filesystem.exists(location)
     if not append:
         outputs.check(location, overwrite, [model], of_codes=True)
-    trained = model_file.load_model(model)
+    trained = model_file.load_model(model, model_file.Parts.HASHES)
     v = view_number(view, trained.view_names)
     if append:
         return console.report(_append(trained, v, source, location, files, cluster), as_json, console.facts)
@@ -63,7 +63,7 @@ def encode(
         outputs.store_for(location, overwrite, of_codes=True) as (store, table),
     ):
         outputs.check(location, overwrite, corpus.inputs, of_codes=True)
-        with cluster.connect_for_view(corpus):
+        with cluster.connect_for(corpus):
             header = encoding.encode_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
         if table is not None:
             code_exports.export(table, Contents(store))
@@ -82,7 +82,7 @@ def _append(trained: Model, v: int, source: str, location: str, files: OneView, 
         raise SspchError(f"{location} holds the view {store.header['view']!r}. Give that as --view, or another store.")
     # A workspace of its own, so that several appends can wait their turns.
     with files.opened(source, trained.known_view(v), f"{location}.{uuid.uuid4().hex[:8]}") as corpus:
-        with cluster.connect_for_view(corpus):
+        with cluster.connect_for(corpus):
             _, added = appending.append(trained, corpus, store, cluster.block_rows)
         numbered = {"first_id": int(added[0])} if corpus.only(v).ids is None and len(added) else {}
     return {"location": location, "added": len(added), **numbered}

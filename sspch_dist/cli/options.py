@@ -83,6 +83,7 @@ def numbers(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
         raise SspchError(f"{flag} takes numbers separated by commas; it got {text!r}.") from None
 
 
+FEW_ROWS = 50_000
 _cluster = functools.partial(option, panel="Cluster")
 
 
@@ -106,6 +107,8 @@ class Cluster:
         """Without `local`, threads do unless the user asks for worker processes."""
         from contextlib import nullcontext
 
+        if not self.scheduler and (self.workers == 0 or not (local or self.workers or self.memory_limit)):
+            return nullcontext()
         from sspch_dist.cluster import connection
 
         if self.scheduler:
@@ -113,19 +116,12 @@ class Cluster:
                 raise SspchError("--workers and --memory-limit size a local cluster. Leave them out with --scheduler.")
             tls = {"tls_ca_file": self.tls_ca_file, "tls_client_cert": self.tls_cert, "tls_client_key": self.tls_key}
             return connection.remote_cluster(self.scheduler, tls)
-        if self.workers == 0 or not (local or self.workers or self.memory_limit):
-            return nullcontext()
         return connection.local_cluster(self.workers, self.memory_limit, worker_bytes)
 
-    def connect_for(self, *corpora: Corpus) -> AbstractContextManager[Any]:
-        """No cluster is started for data that had to be loaded whole, as it is worked on where it is."""
-        return self.connect(local=not all(any(view and view.in_memory for view in corpus.views) for corpus in corpora))
-
-    def connect_for_view(self, corpus: Corpus) -> AbstractContextManager[Any]:
-        """Applying a model to a few rows is over before a cluster has started."""
-        from sspch_dist.cluster.memory import BLOCK_ROWS
-
-        return self.connect(local=False) if corpus.n_rows <= BLOCK_ROWS else self.connect_for(corpus)
+    def connect_for(self, corpus: Corpus) -> AbstractContextManager[Any]:
+        """No cluster is started for data that had to be loaded whole, or that is done before one has started."""
+        is_loaded = any(view and view.in_memory for view in corpus.views)
+        return self.connect(local=not is_loaded and corpus.n_rows > FEW_ROWS)
 
 
 _files = functools.partial(option, panel="Reading files")

@@ -50,7 +50,7 @@ class Asking:
         return self._embedded(trained, views)
 
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
-        from sspch_dist.cluster.passes import encoding
+        from sspch_dist.cluster.passes.queries import query_values
         from sspch_dist.dataset import one_view
         from sspch_dist.embedding.api import query_features
 
@@ -63,15 +63,16 @@ class Asking:
                 "Give features with --queries."
             )
         features = query_features(trained, fitting[0], given, self.encoder)
-        return Queries(given, encoding.query_values(trained, one_view(features, fitting[0]), fitting[0])[0])
+        return Queries(given, query_values(trained, one_view(features, fitting[0]), fitting[0])[0])
 
 
 def _from_features(trained: Model, v: int, source: str, files: OneView) -> Queries:
-    from sspch_dist.cluster.passes import encoding
+    from sspch_dist.cluster import matching
+    from sspch_dist.cluster.passes.queries import query_values
 
     with files.opened(source, trained.known_view(v), None) as whole:
-        corpus = encoding.one_view(trained, whole, v)
-        values, present = encoding.query_values(trained, corpus, v)
+        corpus = matching.one_view(trained, whole, v)
+        values, present = query_values(trained, corpus, v)
         names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
     if not present.any():
         raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")

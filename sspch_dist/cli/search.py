@@ -54,13 +54,15 @@ def search(
     from sspch_dist.core.hashing import pack
     from sspch_dist.core.ids import as_text
     from sspch_dist.core.ranking import hits
+    from sspch_dist.core.ranking.held import Held
     from sspch_dist.storage import claims, exports, locations, model_file
     from sspch_dist.storage.code_store import contents_of
 
     asking.check()
     if asking.like and rerank:
         raise SspchError("A stored item has only its bits, so --like has nothing to re-rank by. Leave out --rerank.")
-    trained, stored = model_file.load_model(model := locations.absolute(model)), contents_of(codes)
+    model = locations.absolute(model)
+    trained, stored = model_file.load_model(model, model_file.Parts.HASHES), contents_of(codes)
     stored.check_model(trained.id)
     asked = asking.read(trained, stored.header["view"], files)
     if output:
@@ -73,6 +75,8 @@ def search(
             among = database.only(as_text(files.listed_ids(only)))
             if not among.most_hits:
                 notice(f"No id in {only} is in the store, so there are no hits. Ids are compared as text.")
+        if isinstance(among, Held):
+            among = among.for_one_search(len(asked.names))
         if asked.values is None:
             distances, ids = hits.like(database, as_text(asked.names), k, radius, among)
         else:
@@ -147,7 +151,7 @@ def evaluate(
     """
     from sspch_dist import Dataset, SemiPairedHasher, evaluation
 
-    hasher = SemiPairedHasher.load(model).set_params(block_rows=cluster.block_rows)
+    hasher = SemiPairedHasher.load(model, statistics=False).set_params(block_rows=cluster.block_rows)
     queries, searched = Dataset.open(dataset), Dataset.open(database) if database else None
     with cluster.connect():
         result = evaluation.evaluate(

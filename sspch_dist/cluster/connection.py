@@ -77,7 +77,7 @@ def local_cluster(
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster))
+        client = stack.enter_context(Client(cluster, direct_to_workers=True))
         try:
             yield client
         except BaseException:

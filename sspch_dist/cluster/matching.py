@@ -86,3 +86,10 @@ def _check_width(model: Model, corpus: Corpus, v: int) -> None:
         f"{view.name} has {view.width:,} columns, but view {model.view_names[v]!r} of the model has "
         f"{expected:,}. {hint}"
     )
+
+
+def one_view(model: Model, corpus: Corpus, v: int) -> Corpus:
+    """The corpus cut down to the model's view `v`, which a store may hold in the other position."""
+    if corpus.view_names == model.view_names[::-1]:
+        corpus = corpus.swapped()
+    return matched(model, corpus if corpus.views[1 - v] is None and corpus.labels is None else corpus.only(v))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sspch_dist.cluster import connection
+from sspch_dist.cluster import connection, tree
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
@@ -20,6 +20,7 @@ BLOCK_ROWS, BLOCK_BYTES, MIN_BLOCK_ROWS = 8192, 128 * MIB, 64
 SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
 POOL_BYTES = 448 * MIB  # refinement's rows on the driver: as read and as the network takes them, together
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
+MAX_SCAN_SPANS = 2**16  # their sums are combined on the workers, so the driver sets no lower limit
 SMALLER_FEATURES = 'reduce a view with --pca VIEW=K (pca=), or use the default features="rbf" with fewer landmarks'
 
 
@@ -32,6 +33,7 @@ class Footprint:
     per_row: float  # per task, for each row of the block, beside reading it
     result_per_row: float = 0  # per task, for each row of the span
     min_spans: int = MIN_SPANS
+    max_spans: int = MAX_SPANS
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,12 @@ class Shape:
         m, c = self.anchors, self.classes
         return 8 * (4 * (d0**2 + d1**2) + 2 * d0 * d1 + 2 * (d0 + d1) * (m + c) + 3 * m * (m + c))
 
+    def span_bytes(self, n_rows: int) -> float:
+        """Of one span's sums: triangles, and no more classes than its rows are likely to have."""
+        d0, d1 = self.features
+        m, c = self.anchors, min(self.classes, n_rows)
+        return 8 * (2 * (d0**2 + d1**2) + 2 * d0 * d1 + 2 * (d0 + d1) * (m + c) + 3 * m * (m / 2 + c))
+
     def transform_bytes(self, corpus: Corpus) -> tuple[float, float]:
         """Tiles, and then each row's features and anchor weights."""
         widest = max(view.width for view in corpus.views if view)
@@ -99,12 +107,13 @@ def scan_footprint(corpus: Corpus, settings: Settings) -> Footprint:
     tiles, per_row = shape.transform_bytes(corpus)
     sample = min(corpus.n_rows, 3 * sample_size(corpus, settings)) * row_bytes(corpus)
     product = shape.itemsize * max(*shape.features, shape.anchors) ** 2
-    # The sums being made, and an earlier task's that the driver has yet to fetch.
-    fixed = 2 * shape.statistics_bytes + product + 2 * sample + tiles
     # Very large sums take as long to send as to make, so there are fewer of them.
-    return Footprint(
-        3 * shape.plan_bytes, fixed, per_row, min_spans=4 if shape.statistics_bytes > 256 * MIB else MIN_SPANS
-    )
+    min_spans = 4 if replace(shape, classes=0).statistics_bytes > 256 * MIB else MIN_SPANS
+    span_rows = min(SPAN_ROWS, max(corpus.n_rows // min_spans, BLOCK_ROWS))
+    # The sums being made, an earlier task's that have yet to be fetched, and one more to combine them with.
+    n_sums = 2 if corpus.n_rows <= tree.FEW_SPANS * SPAN_ROWS else 3
+    fixed = n_sums * shape.span_bytes(span_rows) + 2 * product + 2 * sample + tiles
+    return Footprint(3 * shape.plan_bytes, fixed, per_row, min_spans=min_spans, max_spans=MAX_SCAN_SPANS)
 
 
 def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row: float = 0) -> Footprint:
@@ -140,7 +149,7 @@ def layout(stage: str, corpus: Corpus, runner: Runner, footprint: Footprint, blo
     def sized(rows: int) -> Layout:
         block = rows // chunk * chunk if chunk <= rows and not block_rows else rows
         unit = max(block, chunk)
-        span = max(min(SPAN_ROWS, corpus.n_rows // footprint.min_spans), -(-corpus.n_rows // MAX_SPANS))
+        span = max(min(SPAN_ROWS, corpus.n_rows // footprint.min_spans), -(-corpus.n_rows // footprint.max_spans))
         if runner.from_graph:  # a dask block is in memory whole
             span = min(span, int(BLOCK_BYTES / 2 / reading))
         if footprint.result_per_row:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import dask
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.core.features.maps import Reduction, column_means, squared_norms
 from sspch_dist.core.linalg import signs, top_eigenpairs

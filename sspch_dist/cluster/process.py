@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
+from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
@@ -121,6 +122,7 @@ def task_settings() -> Iterator[None]:
 @contextmanager
 def task_threads(count: int, name: str) -> Iterator[ThreadPoolExecutor]:
     """Threads for the driver's own arithmetic. They and the caller work under `task_settings`."""
+    import_module("scipy.linalg")  # which has a BLAS of its own, to be limited too
     blas = _blas(len(sys.modules))
     with task_settings(), ThreadPoolExecutor(count, name, initializer=lambda: blas.limit(limits=1)) as threads:
         yield threads

@@ -7,9 +7,9 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -18,13 +18,14 @@ import dask
 from dask.system import CPU_COUNT
 
 from sspch_dist import clients, progress
-from sspch_dist.cluster import connection
+from sspch_dist.cluster import connection, tree
 from sspch_dist.cluster.tasks import as_node, run_task, sendable, share
 from sspch_dist.errors import Interrupted
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.sources import Source
 
 Task = Callable[[Any, Any], Any]  # (shared value, piece) → result
+Combine = Callable[[Sequence[Any]], Any]
 POLL_SECONDS = 2
 TASKS_AHEAD = 3.0
 
@@ -65,7 +66,7 @@ class Runner:
 
     def map(
         self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], ahead: float = TASKS_AHEAD
-    ) -> Iterator[Any]:
+    ) -> Generator[Any]:
         """Each piece's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up."""
         with progress.stage(stage, len(pieces)) as advance, self._failures(stage):
             if any(map(dask.is_dask_collection, pieces)):
@@ -76,13 +77,69 @@ class Runner:
                 advance(1)
                 yield result
 
-    def reduce(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], combine: Callable[..., Any]) -> Any:
+    def map_bundles(
+        self,
+        stage: str,
+        task: Task,
+        shared: Any,
+        pieces: Sequence[Any],
+        combine: Combine,
+        sizes: Sequence[int],
+        ahead: float,
+    ) -> Iterator[Any]:
+        """As `map`, but each run of so many results is combined on the workers, and comes as one."""
+        if self.client is None or len(sizes) == len(pieces):
+            with closing(self.map(stage, task, shared, pieces, ahead)) as results:
+                yield from (tree.total(islice(results, size), combine) for size in sizes)
+            return
+        with progress.stage(stage, len(pieces)) as advance, self._failures(stage):
+            futures = self._submitted(stage, task, shared, pieces)
+            yield from self._stream_bundles(futures, combine, sizes, ahead, advance)
+
+    def _stream_bundles(
+        self, futures: Iterator[Any], combine: Combine, sizes: Sequence[int], ahead: float, advance: progress.Advance
+    ) -> Iterator[Any]:
+        def join(parts: Sequence[Any]) -> Any:
+            return self.client.submit(combine, list(parts), key=f"combine-{uuid.uuid4().hex}", priority=1)
+
+        running: deque[Any] = deque()
+        roots: deque[Any] = deque()
+        bundle = tree.Tree(join)
+        try:
+            for size in sizes:
+                for _ in range(size):
+                    while len(running) >= math.ceil(ahead * self.threads):
+                        self._wait(running.popleft())
+                        advance(1)
+                    running.append(next(futures))
+                    bundle.add(running[-1])
+                    # Each height of a tree may wait for a busy worker, so a root is not waited for until it is overdue.
+                    overdue = 1 + math.ceil((ahead + math.log2(max(sizes))) * self.threads / max(sizes))
+                    while roots and (roots[0].done() or len(roots) > overdue):
+                        yield self._result(roots.popleft())
+                roots.append(bundle.root())
+                bundle = tree.Tree(join)
+            while running:
+                self._wait(running.popleft())
+                advance(1)
+            while roots:
+                yield self._result(roots.popleft())
+        finally:
+            del bundle  # a traceback would keep its futures, and so their tasks
+            self._abandon(running + roots)
+
+    def reduce(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], combine: Combine) -> Any:
         """One tree-reduced graph. A dask array's blocks may share work, which separate graphs would repeat."""
         with progress.stage(stage), self._failures(stage):
-            level, join = self._nodes(stage, task, shared, pieces), dask.delayed(combine, name="combine", pure=False)
-            while len(level) > 1:
-                level = [join(*level[i : i + 2]) if i + 1 < len(level) else level[i] for i in range(0, len(level), 2)]
-            return next(self._compute(level))
+            join = dask.delayed(combine, name="combine", pure=False)
+            return next(self._compute([tree.total(self._nodes(stage, task, shared, pieces), join)]))
+
+    def _submitted(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any]) -> Iterator[Any]:
+        node, token = share(self.client, shared), uuid.uuid4().hex
+        for i, piece in enumerate(pieces):
+            yield self.client.submit(
+                partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
+            )
 
     def _nodes(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any]) -> list[Any]:
         node = as_node(shared) if self.client is None else share(self.client, shared)
@@ -99,15 +156,9 @@ class Runner:
         with ExitStack() as stack:
             if self.client is None:
                 pool = stack.enter_context(_local_threads(self.threads))
-                futures = (pool.submit(run_task, task, shared, piece) for piece in pieces)
+                futures: Iterator[Any] = (pool.submit(run_task, task, shared, piece) for piece in pieces)
             else:
-                node, token = share(self.client, shared), uuid.uuid4().hex
-                futures = (
-                    self.client.submit(
-                        partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
-                    )
-                    for i, piece in enumerate(pieces)
-                )
+                futures = self._submitted(stage, task, shared, pieces)
             out: deque[Any] = deque()
 
             def top_up() -> None:
@@ -134,6 +185,11 @@ class Runner:
     def _result(self, future: Any) -> Any:
         if self.client is None:
             return future.result()
+        self._wait(future)
+        return future.result()
+
+    def _wait(self, future: Any) -> None:
+        """Raises what the task raised, but leaves its result where it is."""
         last_worker_seen = time.monotonic()
         while not future.done():
             with suppress(TimeoutError):
@@ -143,7 +199,8 @@ class Runner:
             elif time.monotonic() - last_worker_seen > connection.worker_timeout():
                 raise connection.no_workers(self.client)
         try:
-            return future.result()
+            if future.status in ("error", "cancelled"):
+                future.result()
         except CancelledError:
             raise
         except Exception:

@@ -58,7 +58,7 @@ def plan_and_scan(corpus: Corpus, settings: Settings, checkpoint: str | None = N
 def update(model: Model, corpus: Corpus, settings: Settings, checkpoint: str | None = None) -> Model:
     if model.evidence is None:
         raise SspchError(
-            "This model was saved without its statistics, so it cannot take more rows. Use the full model."
+            "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
         )
     for name in (*PLAN_FIELDS, "random_state"):
         if getattr(settings, name) != getattr(model.settings, name):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.errors import SspchError
 
 Matrix: TypeAlias = Any  # a 2-D ndarray or a CSR array

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Block, Matrix, Rows, dense
 from sspch_dist.core.features.maps import ViewMap, similarities
 from sspch_dist.core.refine.network import Correction, Network

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
+
+FEW_SHARE, LARGE = 0.15, 256  # finding only some eigenvectors pays for so few, of a matrix so large
 
 
 def signs(vectors: np.ndarray) -> np.ndarray:
@@ -13,7 +16,11 @@ def signs(vectors: np.ndarray) -> np.ndarray:
 
 def top_eigenpairs(symmetric: np.ndarray, count: int, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
     """At most `count` eigenvalues above `cutoff` × the largest, in descending order, and their vectors."""
-    values, vectors = np.linalg.eigh(symmetric)
+    size = len(symmetric)
+    if size >= LARGE and 0 < count <= FEW_SHARE * size:
+        values, vectors = scipy.linalg.eigh(symmetric, subset_by_index=(size - count, size - 1), check_finite=False)
+    else:
+        values, vectors = np.linalg.eigh(symmetric)
     keep = np.flatnonzero(values > cutoff * max(values.max(initial=0), 0))[::-1][:count]
     return values[keep], vectors[:, keep] * signs(vectors[:, keep])
 

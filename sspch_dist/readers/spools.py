@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.core.ids import TEXT, composed
 from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.headers import FORMAT_VERSIONS, check_header
@@ -31,6 +31,10 @@ _DAMAGE = (
     struct.error,
     OSError,
 )
+
+
+class Damaged(SspchError):
+    """A file is not what its checksums or its header say."""
 
 
 class Archive:
@@ -92,12 +96,12 @@ def writing(location: str, kind: str) -> Iterator[tuple[Archive, dict[str, Any]]
 
 
 @contextmanager
-def reading(location: str, kind: str, remedy: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
+def reading(location: str, kind: str, remedy: str, in_ranges: bool = False) -> Iterator[tuple[Archive, dict[str, Any]]]:
     found = filesystem.kind(location)
     if found in ("directory", None):
         problem = "is a folder" if found else "does not exist"
         raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
-    with filesystem.opened(location) as raw:
+    with (filesystem.opened_in_ranges if in_ranges else filesystem.opened)(location) as raw:
         try:
             with zipfile.ZipFile(raw) as file:
                 header = json.loads(file.read(HEADER))
@@ -106,4 +110,4 @@ def reading(location: str, kind: str, remedy: str) -> Iterator[tuple[Archive, di
         except SspchError:
             raise
         except _DAMAGE as error:
-            raise SspchError(f"{location} is damaged or is not an sspch {kind} ({error}). {remedy}") from None
+            raise Damaged(f"{location} is damaged or is not an sspch {kind} ({error}). {remedy}") from None

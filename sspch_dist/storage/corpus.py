@@ -10,10 +10,10 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sspch_dist import progress
-from sspch_dist.core.blocks import Block, Rows
+from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import Block, Matrix, Rows
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.column_names import ColumnNames
@@ -73,9 +73,10 @@ class Piece:
     labels: Source | None
     ids: Source | None
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, labels: Matrix | None = None) -> Iterator[Block]:
+        """`labels` is the `label_matrix`, if the caller has read it."""
         runs = [extent.runs(view, self.span, self.step) for extent, view in zip(self.extents, self.views, strict=True)]
-        labels = self._labels()
+        labels = self.label_matrix() if labels is None else labels
         for first in range(self.span[0], self.span[1], self.step):
             progress.check_stop()
             rows = np.arange(first, min(first + self.step, self.span[1]))
@@ -83,7 +84,7 @@ class Piece:
                 tuple(next(run) for run in runs), labels[rows[0] - self.span[0] : rows[-1] + 1 - self.span[0]], rows
             )
 
-    def _labels(self) -> sp.csr_array:
+    def label_matrix(self) -> sp.csr_array:
         start, stop = self.span
         if self.labels is None or self.coding is None:
             return sp.csr_array((stop - start, len(self.coding.classes) if self.coding else 0), dtype=bool)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sspch_dist import progress
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import TEXT

@@ -10,8 +10,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, dense, move_classes
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.sources import MemorySource, Source, as_source

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Rows, stack
 from sspch_dist.core.ledger import keys_of
 from sspch_dist.errors import SspchError, notice

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import enum
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
-
-import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.encoder import Encoder
@@ -19,9 +19,8 @@ from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage.archive import Archive, reading, writing
-
-SYMMETRIC = ("/x0x0", "/x1x1", "/zz")
+from sspch_dist.storage.archive import Archive, Damaged, reading, writing
+from sspch_dist.storage.locations import is_remote
 
 
 def save_model(model: Model, location: str, statistics: bool = True) -> None:
@@ -42,12 +41,31 @@ def save_model(model: Model, location: str, statistics: bool = True) -> None:
         }
 
 
-def load_model(location: str) -> Model:
-    with reading(location, "model", "Restore it from a copy, or train it again.") as (archive, header):
+class Parts(enum.IntEnum):
+    """How much of a model is read. Each includes those before it."""
+
+    HASHES = enum.auto()
+    CLASSES = enum.auto()
+    STATISTICS = enum.auto()
+
+
+def load_model(location: str, parts: Parts = Parts.STATISTICS) -> Model:
+    if parts < Parts.STATISTICS and is_remote(location):
+        with suppress(Damaged):  # it may only have been replaced between two requests
+            return _load(location, parts, in_ranges=True)
+    return _load(location, parts, in_ranges=False)
+
+
+def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
+    with reading(location, "model", "Restore it from a copy, or train it again.", in_ranges) as (archive, header):
         if header["format_version"] == 1:
             header["settings"] |= {"refine": False, "refine_budget": 1.0}
             header["learned"] |= {"class_gains": [1.0, 1.0], "discriminants": []}
             header["refinement"] = {"reason": "trained before there was refinement", "steps": 0, "network": None}
+        if parts < Parts.STATISTICS:
+            header["evidence"] = None
+        if parts < Parts.CLASSES:
+            header["learned"] |= {"solution": None, "discriminants": []}
         return Model(
             settings=Settings.checked(header["settings"]),
             view_names=tuple(header["views"]),
@@ -156,12 +174,8 @@ def _get_refinement(archive: Archive, refinement: dict[str, Any]) -> Refinement:
 def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] | None:
     if evidence is None:
         return None
-    sums = {
-        key: archive.put(
-            f"statistics/{key}", value[np.tri(len(value), dtype=bool)] if key.endswith(SYMMETRIC) else value
-        )
-        for key, value in sorted(evidence.statistics.sums.items())
-    }
+    statistics = evidence.statistics
+    sums = {key: archive.put(f"statistics/{key}", statistics.packed(key)) for key in sorted(statistics.sums)}
     sample = evidence.sample
     return {
         "n_rows": evidence.n_rows,
@@ -177,20 +191,11 @@ def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] 
 def get_evidence(archive: Archive, evidence: dict[str, Any] | None) -> Evidence | None:
     if evidence is None:
         return None
-    sums = {
-        key: _symmetric(archive.get(reference)) if key.endswith(SYMMETRIC) else archive.get(reference)
-        for key, reference in evidence["statistics"].items()
-    }
+    statistics = Statistics(archive.get_all(evidence["statistics"]))
+    statistics.unpack()
     views = tuple(
         Rows.packed(archive.get(evidence["sample_views"][v]), archive.get(evidence["sample_present"][v])) for v in VIEWS
     )
     sample = Block(views, archive.get(evidence["sample_labels"]), archive.get(evidence["sample_rows"]))
     ledger = Ledger(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
-    return Evidence(Statistics(sums), sample, evidence["n_rows"], ledger)
-
-
-def _symmetric(lower: np.ndarray) -> np.ndarray:
-    size = int(np.sqrt(2 * len(lower)))
-    matrix, mask = np.empty((size, size)), np.tri(size, dtype=bool)
-    matrix[mask] = matrix.T[mask] = lower
-    return matrix
+    return Evidence(statistics, sample, evidence["n_rows"], ledger)

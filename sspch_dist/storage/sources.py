@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sspch_dist.clients import compute
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice

@@ -10,6 +10,7 @@ import numpy as np
 
 from sspch_dist.clients import compute
 from sspch_dist.cluster import outputs
+from sspch_dist.cluster.matching import one_view
 from sspch_dist.cluster.passes import encoding
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
@@ -24,7 +25,7 @@ from sspch_dist.storage.corpus import Corpus, view_number
 def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None) -> tuple[Contents, np.ndarray]:
     """The store afterwards, and the ids of the rows that had the view. Rows without ids are numbered on."""
     v = view_number(store.header["view"], model.view_names)
-    corpus = encoding.one_view(model, corpus, v)
+    corpus = one_view(model, corpus, v)
     if corpus.ids is None:
         code_writer.first_new_number(store)  # refuses a store with ids before any work
     if corpus.n_rows > code_writer.FOLD_BY:

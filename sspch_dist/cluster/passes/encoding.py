@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.cluster import memory, outputs
-from sspch_dist.cluster.matching import matched
+from sspch_dist.cluster.matching import one_view
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
-from sspch_dist.errors import SspchError, notice
+from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.locations import Location
 
@@ -50,36 +50,6 @@ def _stored_codes(function: HashFunction, v: int, block: Block) -> dict[str, np.
 def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
     n_bits = model.settings.n_bits
     return memory.apply_footprint(corpus, model, 10 * n_bits, n_bits / 8 + (64 if corpus.ids else 1))
-
-
-def one_view(model: Model, corpus: Corpus, v: int) -> Corpus:
-    """The corpus cut down to the model's view `v`, which a store may hold in the other position."""
-    if corpus.view_names == model.view_names[::-1]:
-        corpus = corpus.swapped()
-    return matched(model, corpus if corpus.views[1 - v] is None and corpus.labels is None else corpus.only(v))
-
-
-def query_values(model: Model, corpus: Corpus, v: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values of the rows that have the view, and a mask of those. Queries are few, so this process does it."""
-    corpus = one_view(model, corpus, v)
-    source, function = corpus.views[v], model.hashes[v]
-    assert source is not None
-    values, present = [np.empty((0, model.settings.n_bits), np.float32)], [np.empty(0, bool)]
-    step = max(1, min(memory.BLOCK_ROWS, int(memory.SAMPLE_BYTES / (source.row_bytes + 1))))
-    for rows in source.runs(0, source.shape[0], step):
-        values.append(function.values(rows))
-        present.append(rows.present)
-        if source.sparse and not np.diff(rows.matrix().indptr).all():
-            notice("A query has no feature other than zero, as when no word of it is known; its hits mean nothing.")
-    return np.concatenate(values), _in_corpus(np.concatenate(present), corpus, v)
-
-
-def _in_corpus(present: np.ndarray, corpus: Corpus, v: int) -> np.ndarray:
-    """In the paper's layout, a view's source covers only some of the rows."""
-    if len(present) == corpus.n_rows:
-        return present
-    first = corpus.extents[v].first
-    return np.pad(present, (first, corpus.n_rows - first - len(present)))
 
 
 def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Any:

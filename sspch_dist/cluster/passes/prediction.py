@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.cluster import memory, outputs
-from sspch_dist.cluster.passes.encoding import one_view, refuse_absent
+from sspch_dist.cluster.matching import one_view
+from sspch_dist.cluster.passes.encoding import refuse_absent
 from sspch_dist.cluster.passes.propagation import score_columns
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import Predictor, top_classes

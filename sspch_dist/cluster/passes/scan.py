@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
-from sspch_dist.cluster import tasks
+from sspch_dist.cluster import tasks, tree
 from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
@@ -31,10 +32,11 @@ class ScanJob:
 
 
 def scan_piece(job: ScanJob, piece: Piece) -> Evidence:
-    statistics = Statistics()
+    labels = piece.label_matrix()
+    statistics = Statistics(classes=np.unique(labels.indices))
     parts: list[Block] = []
     keys, entries = _keys(piece), []
-    for block in piece.blocks():
+    for block in piece.blocks(labels):
         statistics.add_block(block, job.maps, job.unit_labels)
         job.sampler.add(parts, job.sampler.pick(replace(block, rows=block.rows + job.first_row)))
         if keys is not None:
@@ -52,12 +54,16 @@ def _keys(piece: Piece) -> np.ndarray | None:
     return np.concatenate([ids if ids.dtype == np.uint64 else keys_of(ids) for ids in runs])
 
 
-def _fresh_sum(sampler: Sampler, *parts: Evidence) -> Evidence:
+def _fresh_sum(sampler: Sampler, classes: np.ndarray, parts: Sequence[Evidence]) -> Evidence:
     """The parts stay as they are: a task's inputs may be used again, and may be read-only."""
-    total = Evidence(Statistics(), parts[0].sample.take(parts[0].sample.rows[:0]), 0)
+    total = Evidence(Statistics(classes=classes), parts[0].sample.take(parts[0].sample.rows[:0]), 0)
     for part in parts:
         total.absorb(part, sampler)
     return total
+
+
+def combined(sampler: Sampler, parts: Sequence[Evidence]) -> Evidence:
+    return _fresh_sum(sampler, reduce(np.union1d, (part.statistics.classes for part in parts)), parts)
 
 
 def _tasks_ahead(job: ScanJob) -> float:
@@ -68,21 +74,31 @@ def _tasks_ahead(job: ScanJob) -> float:
 def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
     """Finish the scan that `state` describes.
 
-    The driver adds the spans' sums in row order. So the total is the same to the last bit on any cluster, no span
-    can count twice, a lost worker takes only its current span with it, and the running total is the checkpoint.
+    The workers add up each bundle of spans in a fixed tree, and the driver adds the bundles in row order. So the total
+    is the same to the last bit on any cluster, no span can count twice, and the running total is the checkpoint.
     """
     spans = tasks.split(corpus.n_rows, state.span_rows)
     ids = corpus.ids if corpus.links is None else corpus.links.row_keys()
     pieces = tasks.pieces(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
+    classes = np.arange(len(corpus.coding.classes) if corpus.coding else 0)
+    combine = partial(combined, job.sampler)
     if runner.from_graph:
-        return runner.reduce("scan", scan_piece, job, pieces, partial(_fresh_sum, job.sampler))
+        total = _fresh_sum(job.sampler, classes, [runner.reduce("scan", scan_piece, job, pieces, combine)])
+        total.statistics.unpack()
+        return total
+    if state.evidence is not None:
+        state.evidence.statistics.pack()
+        state.evidence.statistics.classes = classes
+    sizes = tree.bundle_sizes(len(spans), state.done)
     with saver.on_interruption(state):
-        for part in runner.map("scan", scan_piece, job, pieces, _tasks_ahead(job)):
+        bundles = runner.map_bundles("scan", scan_piece, job, pieces, combine, sizes, _tasks_ahead(job))
+        for part, size in zip(bundles, sizes, strict=True):
             if state.evidence is None:
-                state.evidence = _fresh_sum(job.sampler, part)
+                state.evidence = _fresh_sum(job.sampler, classes, [part])
             else:
                 state.evidence.absorb(part, job.sampler)
-            state.done += 1
+            state.done += size
             saver.save(state, only_if_due=state.done < len(spans))
     assert state.evidence is not None  # a corpus has rows
+    state.evidence.statistics.unpack()
     return state.evidence

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.hashing import HashFunction, pack
 from sspch_dist.core.model import Model

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
 from sspch_dist.core.features.kernel_proposal import propose_kernel
 from sspch_dist.core.features.kernel_width import choose_widths

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
+from types import ModuleType
 
 import numpy as np
 
 from sspch_dist.core.ids import NO_ROWS, TEXT, Lookup, as_numbers
-from sspch_dist.core.ranking import hamming
+from sspch_dist.core.ranking import hamming, uncompiled
 
 BLOCK_CODES = 2**20
 THREADS_PAY_FROM = 2**22  # comparisons
@@ -38,6 +40,7 @@ class Held:
 
     def __init__(self, parts: Sequence[Part], numbered: bool, threads: int = 1, first: int = 0) -> None:
         self.parts, self.numbered, self.threads = parts, numbered, threads
+        self._kernels: ModuleType = hamming
         self._starts = list(accumulate((len(part.codes) for part in parts), initial=first))
         self.most_hits = sum(len(part.codes) - len(part.dead) for part in parts)
 
@@ -45,13 +48,20 @@ class Held:
     def of(cls, codes: np.ndarray, ids: np.ndarray | None = None, threads: int = 1) -> Held:
         return cls([Part(codes, Lookup(ids, len(codes)))], ids is None or ids.dtype.kind == "i", threads)
 
+    def for_one_search(self, n_queries: int) -> Held:
+        """For a process that ends after it."""
+        brief = copy.copy(self)
+        if uncompiled.is_enough_for(n_queries, self._starts[-1] - self._starts[0], self.parts[0].codes.shape[1]):
+            brief._kernels = uncompiled
+        return brief
+
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
         """Each query's k smallest keys, in order."""
-        heaps = self._scan(partial(hamming.top_k, queries, k=k), len(queries))
+        heaps = self._scan(partial(self._kernels.top_k, queries, k=k), len(queries))
         return np.sort(heaps[0] if len(heaps) == 1 else np.hstack(heaps), axis=1)[:, :k]
 
     def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
-        return np.concatenate(self._scan(partial(hamming.within, queries, radius=radius), len(queries)))
+        return np.concatenate(self._scan(partial(self._kernels.within, queries, radius=radius), len(queries)))
 
     def _scan(self, kernel: Callable[[hamming.CodeBlocks], np.ndarray], n_queries: int) -> list[np.ndarray]:
         first, end = self._starts[0], self._starts[-1]

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sspch_dist.core.ranking import hamming, rerank
+from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import SspchError
 
@@ -47,6 +47,8 @@ def find(
         found = database.within(queries, radius)
         query_of, keys = found[np.lexsort((found[:, 1], found[:, 0]))].T
         if values is not None:
+            from sspch_dist.core.ranking import rerank
+
             scores = rerank.scores(values, query_of, database.codes_at(hamming.split_keys(keys)[1]))
             keys = keys[np.lexsort((-scores, query_of))]
         return _by_query(database, query_of, keys, len(queries))
@@ -83,6 +85,8 @@ def _nearest(database: Searchable, queries: np.ndarray, k: int) -> np.ndarray:
 
 
 def _reranked(database: Searchable, queries: np.ndarray, k: int, radius: int | None, values: np.ndarray) -> np.ndarray:
+    from sspch_dist.core.ranking import rerank
+
     keys = _nearest(database, queries, rerank.shortlist_size(k))
     distances, positions = hamming.split_keys(keys)
     scores = rerank.shortlist_scores(values, database.codes_at(positions))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import softmax
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.refine.optimiser import Weights
 
 CLASS_SHARPNESS = 11.0  # the first logits are this times a code's mean agreement with each class

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.special import softmax
+import scipy
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 
 FINAL_SLOPE = 2.5  # of tanh(slope × value) at the end of training, which is what the classifier has seen
@@ -56,7 +56,7 @@ class Classifier:
     bias: np.ndarray  # (c,)
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
-        return softmax(np.tanh(FINAL_SLOPE * values) @ self.weights + self.bias, axis=1)
+        return scipy.special.softmax(np.tanh(FINAL_SLOPE * values) @ self.weights + self.bias, axis=1)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Classifier:
         """Class j moved to `positions[j]`. The others, which it does not know, get a bias of −∞."""

@@ -9,8 +9,8 @@ from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Rows, dense
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.refine.network import Correction
 from sspch_dist.core.refine.optimiser import Gradients, RowGradient, Weights
 from sspch_dist.core.refine.pool import Inputs, Scaling

@@ -7,8 +7,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine import loss
 from sspch_dist.core.refine.network import Classifier, Network

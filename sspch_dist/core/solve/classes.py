@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.special import softmax
+import scipy
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.solve.solver import Solution
 
@@ -39,7 +39,7 @@ class Discriminant:
     bias: np.ndarray  # (c,)
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
-        return softmax(_directions(values) @ self.weights + self.bias, axis=1)
+        return scipy.special.softmax(_directions(values) @ self.weights + self.bias, axis=1)
 
 
 def discriminants(sample: Block, values: Sequence[np.ndarray], class_counts: np.ndarray) -> list[Discriminant] | None:

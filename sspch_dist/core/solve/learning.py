@@ -52,8 +52,9 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
     features = SampleFeatures(sample, maps)
     if settings.method == "default":
         mix = choose_mix(statistics, sample, maps, settings)
-        embedder = Embedder(Moments(statistics, maps, centre_labels=True), settings)
-        centres, solution = embedder.moments.means, embedder.solution(mix.ridge)
+        moments = Moments(statistics, maps, centre_labels=True)
+        embedder = Embedder(moments, settings)
+        centres, solution = moments.means, embedder.solution(mix.ridge)
         projections = quantised(embedder.projections(mix), centres, features, settings)
         choices = asdict(mix) if solution else {"pair_ridge": mix.pair_ridge}
         learned = Learned(centres, projections, solution, None, choices)
@@ -67,6 +68,8 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
             method = baselines.cca if settings.method == "cca" else baselines.scm_orth
             learned = Learned(*method(moments, settings), None, None, {})
     _report_weak_bits(learned, features, settings)
+    if learned.solution is not None:
+        learned = replace(learned, solution=learned.solution.by_class(moments.class_basis))
     return _able_to_predict(learned, features, statistics, settings)
 
 

@@ -6,8 +6,8 @@ It looks at the raw rows. The landmarks are pairs themselves, so RBF features wo
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix
 from sspch_dist.core.linalg import top_eigenpairs
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.solve.class_basis import ClassBasis
 from sspch_dist.core.solve.statistics import GROUPS, Group, Statistics
 
 
@@ -31,6 +32,8 @@ class Moments:
     xy[v]         X_vᵀY over labelled rows                   (d_v, c)
     zy            ZᵀY over labelled rows                     (m, c)
     degrees       the diagonal of Λ in (5)                   (m,)
+
+    The c columns are the coordinates of `class_basis`.
     """
 
     def __init__(self, statistics: Statistics, maps: Sequence[ViewMap], centre_labels: bool) -> None:
@@ -79,15 +82,27 @@ class Moments:
 
     def _add_labels(self, labelled: Sequence[Group], centre: bool) -> None:
         self.label_mean = mean = self.total(labelled, "t_sum") / self.n_labelled * centre
-        self.zy = self.total(labelled, "zy") - np.outer(self.total(labelled, "z_sum"), mean)
-        self.xy = [np.zeros((len(self.means[v]), len(mean))) for v in VIEWS]
-        self.yy_by_view = [0.0, 0.0]
-        self.yy = 0.0
+        edges = np.cumsum([len(self.means[0]), len(self.means[1]), len(self.degrees)])
+        products = np.zeros((len(mean), edges[-1]))
+        parts = np.split(products, edges[:-1], axis=1)
         for group in labelled:
-            count = self.count([group])
-            yy = float(self.total([group], "yy") - 2 * self.total([group], "t_sum") @ mean + count * mean @ mean)
-            self.yy += yy
-            for v in group.views:
-                feature_sums = self.total([group], f"x{v}_sum") - count * self.means[v]
-                self.xy[v] += self._centred_targets(group, v) - np.outer(feature_sums, mean)
-                self.yy_by_view[v] += yy
+            parts[2] += self._statistics.of(group, "zy").T
+        parts[2] -= np.outer(mean, self.total(labelled, "z_sum"))
+        for v in VIEWS:
+            self._add_label_products(parts[v], [group for group in labelled if v in group.views], v)
+        self.class_basis = ClassBasis(products)
+        *self.xy, self.zy = np.split(self.class_basis.coordinates.T, edges[:-1])
+        squares = {group: self._label_squares(group) for group in labelled}
+        self.yy = sum(squares.values())
+        self.yy_by_view = [sum(squares[group] for group in labelled if v in group.views) for v in VIEWS]
+
+    def _add_label_products(self, yx: np.ndarray, groups: Sequence[Group], v: int) -> None:
+        for group in groups:
+            yx += self._statistics.of(group, f"x{v}t").T
+        if groups:
+            feature_sums = self.total(groups, f"x{v}_sum") - self.count(groups) * self.means[v]
+            yx -= np.column_stack([self.total(groups, "t_sum"), self.label_mean]) @ [self.means[v], feature_sums]
+
+    def _label_squares(self, group: Group) -> float:
+        mean, sums = self.label_mean, self.total([group], "t_sum")
+        return float(self.total([group], "yy") - 2 * sums @ mean + self.count([group]) * mean @ mean)

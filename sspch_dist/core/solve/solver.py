@@ -12,10 +12,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.linalg import ridge_amount, top_eigenpairs, whitener
+from sspch_dist.core.linalg import ridge_amount, signs, top_eigenpairs, whitener
+from sspch_dist.core.solve.class_basis import ClassBasis
 from sspch_dist.core.solve.moments import Moments
 from sspch_dist.errors import SspchError
 
@@ -37,6 +38,10 @@ class Solution:
         """From centred features times Q."""
         return gain * projected @ self.W + self.label_mean
 
+    def by_class(self, basis: ClassBasis) -> Solution:
+        """The solver works in the coordinates of this basis."""
+        return replace(self, W=basis.by_class(self.W), A=basis.by_class(self.A))
+
     def padded(self, n_bits: int) -> Solution:
         """With the zero columns of Q and rows of W that bring r up to `n_bits`."""
         extra = (0, n_bits - len(self.W))
@@ -45,12 +50,24 @@ class Solution:
 
 @dataclass(frozen=True)
 class Propagation:
-    """What the other steps need of F."""
+    """What the other steps need of F. X_vᵀT_vF is xy + of_graph A + of_views W, and is left in those factors."""
 
     A: np.ndarray  # (m, c)
-    xf: list[np.ndarray]  # X_vᵀT_vF, (d_v, c)
+    W: np.ndarray  # (r, c)
+    xy: list[np.ndarray]  # (d_v, c)
+    of_graph: list[np.ndarray]  # (d_v, m)
+    of_views: list[np.ndarray]  # (d_v, r)
     ff_by_view: list[float]  # ‖T_vF‖²
     smoothness: float  # Tr(FᵀLF)
+
+    def projected(self, v: int, Q: np.ndarray) -> np.ndarray:
+        """Qᵀ X_vᵀT_vF."""
+        return Q.T @ self.xy[v] + (Q.T @ self.of_graph[v]) @ self.A + (Q.T @ self.of_views[v]) @ self.W
+
+    def times(self, W: np.ndarray) -> list[np.ndarray]:
+        """X_vᵀT_vF Wᵀ, for each view."""
+        AW, WW = self.A @ W.T, self.W @ W.T
+        return [self.xy[v] @ W.T + self.of_graph[v] @ AW + self.of_views[v] @ WW for v in VIEWS]
 
 
 class Solver:
@@ -79,71 +96,74 @@ class Solver:
         stay there in exact arithmetic; in floating point they would grow from rounding, differently each time.
         """
         whitened = [basis.T @ xy for (_, basis), xy in zip(self.pencils, self.moments.xy, strict=True)]
-        stacked = np.vstack(whitened)
-        W = top_eigenpairs(stacked.T @ stacked, n_bits, max(self.moments.cutoffs))[1].T
+        W = _right_singular_vectors(np.vstack(whitened), n_bits, max(self.moments.cutoffs)).T
         if not len(W):
             raise SspchError("The labels say nothing about the features: do all labelled rows have the same labels?")
-        return [basis @ part @ W.T for (_, basis), part in zip(self.pencils, whitened, strict=True)], W
+        return [basis @ (part @ W.T) for (_, basis), part in zip(self.pencils, whitened, strict=True)], W
 
     def solve(self, n_bits: int, beta: float, gamma: float, max_iter: int, tol: float) -> Solution:
         Q, W = self.start(n_bits)
         theta = np.full(2, 0.5)
-        first_fit = sum(self._fitted(Q[v] @ W, v) for v in VIEWS)
+        first_fit = sum(self._fitted(Q[v], W, v) for v in VIEWS)
         objective: list[float] = []
         while len(objective) < max_iter:
             F = self.update_f(Q, W, theta)
             W = self.update_w(F, Q, theta, beta)
             spectrum = np.linalg.eigh(W @ W.T)
+            xfw = F.times(W)
             for v in VIEWS:
-                Q[v] = self.update_q(v, F, Q[1 - v], W, spectrum, theta[v], gamma)
-            losses = self.losses(F, Q, W)
+                Q[v] = self.update_q(v, xfw[v], Q[1 - v], spectrum, theta[v], gamma)
+            # π of (19): ‖T_vF − X_vQ_vW‖² for each view.
+            losses = np.array([F.ff_by_view[v] - 2 * np.vdot(xfw[v], Q[v]) + self._fitted(Q[v], W, v) for v in VIEWS])
             theta = self.update_theta(losses)
             penalties = beta * np.vdot(W, W) + gamma * self.pair_distance(Q) + self.smoothing * theta @ theta
             objective.append(float(F.smoothness + theta @ losses + penalties))
             # λ‖θ‖² never falls below λ / 2; that constant must not hide the progress of the rest.
             if len(objective) > 1 and abs(objective[-2] - objective[-1]) < tol * (objective[-1] - self.smoothing / 2):
                 break
-        retained = sum(self._fitted(Q[v] @ W, v) for v in VIEWS) / (first_fit or 1)
+        retained = sum(self._fitted(Q[v], W, v) for v in VIEWS) / (first_fit or 1)
         A = self.update_f(Q, W, theta).A
         return Solution(Q, W, theta, A, self.moments.label_mean, np.array(objective), retained)
 
     def update_f(self, Q: list[np.ndarray], W: np.ndarray, theta: np.ndarray) -> Propagation:
         """(12), as an m × m system for A."""
         moments = self.moments
-        B = [theta[v] * Q[v] @ W for v in VIEWS]  # (d_v, c)
+        P = [theta[v] * Q[v] for v in VIEWS]
         deltas = [1 + theta[list(group.views)].sum() for group in moments.unlabelled]
         # An anchor that no row chose has a zero row in the system; a one on the diagonal gives it A = 0.
         system = np.diag(np.where(moments.degrees > 1e-4, moments.degrees, 1))
-        right = moments.zy.copy()
-        for group, delta in zip(moments.unlabelled, deltas, strict=True):
+        zxp = [sum(group.xz[v].T @ P[v] for v in group.views) for group in moments.unlabelled]  # (m, r)
+        pulled = np.zeros((len(system), len(W)))
+        for group, delta, part in zip(moments.unlabelled, deltas, zxp, strict=True):
             system -= group.zz / delta
-            right += sum(group.xz[v].T @ B[v] for v in group.views) / delta
-        A = np.linalg.solve(system, right)
+            pulled += part / delta
+        A = np.linalg.solve(system, moments.zy + pulled @ W)
 
-        xf, ff_by_view, ff = [xy.copy() for xy in moments.xy], list(moments.yy_by_view), moments.yy
-        for group, delta in zip(moments.unlabelled, deltas, strict=True):
-            squares = np.vdot(A, group.zz @ A)
+        AA, AW, WW = A @ A.T, A @ W.T, W @ W.T
+        of_graph, of_views = [np.zeros((len(part), len(A))) for part in P], [np.zeros_like(part) for part in P]
+        ff_by_view, ff = list(moments.yy_by_view), moments.yy
+        for group, delta, part in zip(moments.unlabelled, deltas, zxp, strict=True):
+            squares = np.vdot(group.zz, AA) + 2 * np.vdot(part, AW)
             for v in group.views:
-                from_graph = group.xz[v] @ A
-                from_views = sum(group.xx[v, w] @ B[w] for w in group.views)
-                xf[v] += (from_graph + from_views) / delta
-                squares += np.vdot(B[v], 2 * from_graph + from_views)
+                xxp = sum(group.xx[v, w] @ P[w] for w in group.views)
+                of_graph[v] += group.xz[v] / delta
+                of_views[v] += xxp / delta
+                squares += np.vdot(P[v].T @ xxp, WW)
             ff += squares / delta**2
             for v in group.views:
                 ff_by_view[v] += squares / delta**2
-        return Propagation(A, xf, ff_by_view, float(ff - np.vdot(A, moments.degrees[:, None] * A)))
+        return Propagation(A, W, moments.xy, of_graph, of_views, ff_by_view, float(ff - moments.degrees @ np.diag(AA)))
 
     def update_w(self, F: Propagation, Q: list[np.ndarray], theta: np.ndarray, beta: float) -> np.ndarray:
         """(15). W is (r, c); the pseudo-inverse serves β = 0."""
         system = sum((theta[v] * Q[v].T @ (self.gram[v] @ Q[v]) for v in VIEWS), beta * np.eye(Q[0].shape[1]))
-        return np.linalg.pinv(system, rtol=1e-13, hermitian=True) @ sum(theta[v] * Q[v].T @ F.xf[v] for v in VIEWS)
+        return np.linalg.pinv(system, rtol=1e-13, hermitian=True) @ sum(theta[v] * F.projected(v, Q[v]) for v in VIEWS)
 
     def update_q(
         self,
         v: int,
-        F: Propagation,
+        xfw: np.ndarray,
         other: np.ndarray,
-        W: np.ndarray,
         spectrum: tuple[np.ndarray, np.ndarray],
         theta: float,
         gamma: float,
@@ -154,15 +174,10 @@ class Solver:
         """
         (shares, basis), (weights, rotation) = self.pencils[v], spectrum
         cross = self.moments.cross if v == 0 else self.moments.cross.T
-        right = basis.T @ (theta * F.xf[v] @ W.T + gamma * (cross @ other)) @ rotation
+        right = basis.T @ (theta * xfw + gamma * (cross @ other)) @ rotation
         live = weights > 1e-12 * weights[-1]
         divisor = gamma * shares[:, None] + theta * weights * live
         return basis @ np.divide(right, divisor, out=np.zeros_like(right), where=divisor > 1e-200) @ rotation.T
-
-    def losses(self, F: Propagation, Q: list[np.ndarray], W: np.ndarray) -> np.ndarray:
-        """π of (19): ‖T_vF − X_vQ_vW‖² for each view."""
-        QW = [Q[v] @ W for v in VIEWS]
-        return np.array([F.ff_by_view[v] - 2 * np.vdot(F.xf[v], QW[v]) + self._fitted(QW[v], v) for v in VIEWS])
 
     def update_theta(self, losses: np.ndarray) -> np.ndarray:
         """(19): with two views, the QP is a parabola on a segment."""
@@ -174,5 +189,15 @@ class Solver:
         own = sum(np.vdot(Q[v], self.pair_gram[v] @ Q[v]) for v in VIEWS)
         return float(own - 2 * np.vdot(Q[0], self.moments.cross @ Q[1]))
 
-    def _fitted(self, QW: np.ndarray, v: int) -> float:
-        return float(np.vdot(QW, self.gram[v] @ QW))
+    def _fitted(self, Q: np.ndarray, W: np.ndarray, v: int) -> float:
+        """‖X_vQW‖²."""
+        return float(np.vdot(Q.T @ (self.gram[v] @ Q), W @ W.T))
+
+
+def _right_singular_vectors(matrix: np.ndarray, count: int, cutoff: float) -> np.ndarray:
+    """From the smaller of its two Gram matrices."""
+    if matrix.shape[1] <= matrix.shape[0]:
+        return top_eigenpairs(matrix.T @ matrix, count, cutoff)[1]
+    squares, left = top_eigenpairs(matrix @ matrix.T, count, cutoff)
+    right = matrix.T @ left / np.sqrt(squares)
+    return right * signs(right)

@@ -6,16 +6,19 @@ label row y if it is labelled and its anchor row z if not. With x0 and x1 the sh
     count, x0_sum, x1_sum, t_sum, x0x0, x1x1, x0x1, x0t, x1t
 
 (those that its views allow), and then zz if unlabelled, or zy, z_sum and yy if labelled.
+
+While a scan runs, a symmetric sum is packed as its lower triangle, and a span has columns for its own classes only.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
 from sspch_dist.core.features.maps import ViewMap
 
@@ -40,6 +43,8 @@ GROUPS = tuple(
     for pattern, views in (("first", (0,)), ("paired", (0, 1)), ("second", (1,)))
     for labelled in (True, False)
 )
+SYMMETRIC = ("/x0x0", "/x1x1", "/zz")
+BY_CLASS = {f"{group.name}/{name}" for group in GROUPS if group.labelled for name in ("t_sum", "x0t", "x1t", "zy")}
 
 
 def grouped(block: Block, maps: Sequence[ViewMap]) -> Iterator[tuple[Group, np.ndarray, dict[int, Matrix], Matrix]]:
@@ -66,52 +71,95 @@ def _product(a: Matrix, b: Matrix) -> np.ndarray:
     return dense(b.T @ a).T if sp.issparse(b) and not sp.issparse(a) else dense(a.T @ b)
 
 
+@lru_cache(4)
+def _lower(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def _triangle(symmetric: np.ndarray) -> np.ndarray:
+    return symmetric[_lower(len(symmetric))]
+
+
+def _targets(labels: Matrix, classes: np.ndarray, dtype: np.dtype, unit_length: bool) -> Matrix:
+    """The label matrix, with a column for each of `classes`."""
+    per_row = np.diff(labels.indptr)
+    values = np.ones(labels.nnz, dtype)
+    if unit_length:
+        values /= np.sqrt(np.repeat(per_row, per_row))
+    return sp.csr_array((values, np.searchsorted(classes, labels.indices), labels.indptr), (len(per_row), len(classes)))
+
+
 @dataclass
 class Statistics:
     sums: dict[str, np.ndarray] = field(default_factory=dict)  # "<group>/<quantity>" → float64 array
+    classes: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of the columns of the sums by class
+
+    def __post_init__(self) -> None:
+        for key in BY_CLASS & self.sums.keys():
+            self.classes = np.arange(self.sums[key].shape[-1])
 
     def add_block(self, block: Block, maps: Sequence[ViewMap], unit_labels: bool = False) -> None:
+        """To packed sums, which have the block's classes."""
         for group, members, features, z in grouped(block, maps):
-            target = z
-            if group.labelled:
-                target = block.labels[members].astype(z.dtype)
-                if unit_labels:
-                    per_row = np.diff(target.indptr)
-                    target.data /= np.sqrt(np.repeat(per_row, per_row))
+            labels = block.labels[members]
+            classes = np.unique(labels.indices)
+            target = _targets(labels, classes, z.dtype, unit_labels) if group.labelled else z
             for name, value in _group_sums(group, features, z, target):
-                self._add(f"{group.name}/{name}", value)
+                self._add(f"{group.name}/{name}", value, classes)
 
-    def _add(self, key: str, value: np.ndarray | float) -> None:
-        if key in self.sums:
-            self.sums[key] += value
-        else:
-            self.sums[key] = np.array(value, np.float64)
+    def _add(self, key: str, value: np.ndarray, classes: np.ndarray) -> None:
+        if key not in BY_CLASS:
+            if key in self.sums:
+                self.sums[key] += value
+            else:
+                self.sums[key] = np.array(value, np.float64)
+            return
+        if key not in self.sums:
+            self.sums[key] = np.zeros((*value.shape[:-1], len(self.classes)), order="F")  # a class is contiguous
+        columns = slice(None) if len(classes) == len(self.classes) else np.searchsorted(self.classes, classes)
+        self.sums[key].T[columns] += value.T
 
     def __iadd__(self, other: Statistics) -> Statistics:
+        """Both are packed, or neither; and the other's classes are among ours."""
         for key, value in other.sums.items():
-            self._add(key, value)
+            self._add(key, value, other.classes)
         return self
+
+    def packed(self, key: str) -> np.ndarray:
+        value = self.sums[key]
+        return _triangle(value) if key.endswith(SYMMETRIC) and value.ndim == 2 else value
+
+    def pack(self) -> None:
+        for key in self.sums:
+            self.sums[key] = self.packed(key)
+
+    def unpack(self) -> None:
+        for key, value in self.sums.items():
+            if key.endswith(SYMMETRIC) and value.ndim == 1:
+                size = int(np.sqrt(2 * len(value)))
+                self.sums[key] = matrix = np.empty((size, size))
+                matrix[_lower(size)] = matrix.T[_lower(size)] = value
 
     def without(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
         """The statistics as they would be had the scan not seen these rows."""
-        rest = Statistics()
+        rest = Statistics(classes=self.classes)
         for start in range(0, len(block), SUBTRACTED_ROWS):
             rest.add_block(block.take(np.arange(start, min(start + SUBTRACTED_ROWS, len(block)))), maps)
+        rest.unpack()
         for key, value in rest.sums.items():
             np.subtract(self.sums[key], value, out=value)
         return Statistics(self.sums | rest.sums)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Statistics:
         """A copy in which class j has moved to `positions[j]`, among `n_classes`."""
-        by_class = {f"{g.name}/{name}" for g in GROUPS if g.labelled for name in ("t_sum", "x0t", "x1t", "zy")}
-        sums = {}
+        moved = Statistics(classes=np.arange(n_classes))
         for key, value in self.sums.items():
-            if key in by_class:
-                sums[key] = np.zeros((*value.shape[:-1], n_classes))
-                sums[key][..., positions] = value
+            if key in BY_CLASS:
+                moved.sums[key] = np.zeros((*value.shape[:-1], n_classes), order="F")
+                moved.sums[key][..., positions] = value
             else:
-                sums[key] = value.copy()
-        return Statistics(sums)
+                moved.sums[key] = value.copy()
+        return moved
 
     def of(self, group: Group, name: str) -> np.ndarray:
         return self.sums[f"{group.name}/{name}"]
@@ -151,18 +199,18 @@ class Statistics:
 
 def _group_sums(
     group: Group, features: dict[int, Matrix], z: Matrix, target: Matrix
-) -> Iterator[tuple[str, np.ndarray | float]]:
-    yield "count", z.shape[0]
+) -> Iterator[tuple[str, np.ndarray]]:
+    yield "count", np.array(z.shape[0])
     yield "t_sum", _column_sums(target)
     for v, x in features.items():
         yield f"x{v}_sum", _column_sums(x)
-        yield f"x{v}x{v}", _product(x, x)
+        yield f"x{v}x{v}", _triangle(_product(x, x))
         yield f"x{v}t", _product(x, target)
     if len(features) == 2:
         yield "x0x1", _product(features[0], features[1])
     if group.labelled:
         yield "zy", _product(z, target)
         yield "z_sum", _column_sums(z)
-        yield "yy", float(np.square(target.data, dtype=np.float64).sum())
+        yield "yy", np.square(target.data, dtype=np.float64).sum()
     else:
-        yield "zz", _product(z, z)
+        yield "zz", _triangle(_product(z, z))

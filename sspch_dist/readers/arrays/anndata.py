@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.flat import FlatCsr
 from sspch_dist.readers.options import check_loadable

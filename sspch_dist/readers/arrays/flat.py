@@ -7,8 +7,8 @@ import math
 from typing import IO, Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import filesystem, locations

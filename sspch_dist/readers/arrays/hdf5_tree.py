@@ -9,8 +9,8 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry, cell_names
 from sspch_dist.readers.arrays.hdf5_source import open_dataset

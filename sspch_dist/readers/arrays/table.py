@@ -7,8 +7,7 @@ import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
-import scipy.sparse as sp
-
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import columns

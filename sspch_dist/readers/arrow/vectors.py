@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import scipy.sparse as sp
+
+from sspch_dist.core import sparse as sp
 
 SPARK_FIELDS = ["type", "size", "indices", "values"]
 SPARK_SPARSE = 0

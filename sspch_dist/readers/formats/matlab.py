@@ -13,8 +13,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry, cell_names
 from sspch_dist.readers.arrays.table import chosen_table
 from sspch_dist.readers.formats import hdf5

@@ -6,8 +6,7 @@ import shutil
 import zipfile
 from functools import partial
 
-import scipy.sparse as sp
-
+from sspch_dist.core import sparse as sp
 from sspch_dist.readers.arrays import flat
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.table import ArrayTable, chosen_table

@@ -9,8 +9,8 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-import scipy.sparse as sp
 
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.labels.cells import Parser, Style

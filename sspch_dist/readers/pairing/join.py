@@ -11,9 +11,9 @@ from typing import IO, Any
 import duckdb
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
 from sspch_dist import progress
+from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.readers.options import ReadOptions

@@ -1,0 +1,35 @@
+"""Encoding queries. They are few, so this process does it, and Dask is not even imported."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sspch_dist.cluster.matching import one_view
+from sspch_dist.core.model import Model
+from sspch_dist.errors import notice
+from sspch_dist.storage.corpus import Corpus
+
+BLOCK_ROWS, BLOCK_BYTES = 8192, 2**25
+
+
+def query_values(model: Model, corpus: Corpus, v: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values of the rows that have the view, and a mask of those."""
+    corpus = one_view(model, corpus, v)
+    source, function = corpus.views[v], model.hashes[v]
+    assert source is not None
+    values, present = [np.empty((0, model.settings.n_bits), np.float32)], [np.empty(0, bool)]
+    step = max(1, min(BLOCK_ROWS, int(BLOCK_BYTES / (source.row_bytes + 1))))
+    for rows in source.runs(0, source.shape[0], step):
+        values.append(function.values(rows))
+        present.append(rows.present)
+        if source.sparse and not np.diff(rows.matrix().indptr).all():
+            notice("A query has no feature other than zero, as when no word of it is known; its hits mean nothing.")
+    return np.concatenate(values), _in_corpus(np.concatenate(present), corpus, v)
+
+
+def _in_corpus(present: np.ndarray, corpus: Corpus, v: int) -> np.ndarray:
+    """In the paper's layout, a view's source covers only some of the rows."""
+    if len(present) == corpus.n_rows:
+        return present
+    first = corpus.extents[v].first
+    return np.pad(present, (first, corpus.n_rows - first - len(present)))

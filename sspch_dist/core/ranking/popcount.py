@@ -1,0 +1,178 @@
+"""The search kernels for any processor, by its instruction for counting bits.
+
+A tile of codes stays in cache while every query visits it. For each run of 256 codes a vectorised minimum shows
+whether any can be a hit, and only then is the run looked at code by code.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numba.extending import intrinsic
+
+from sspch_dist.core.ranking.compiling import compiled
+from sspch_dist.core.ranking.hamming import ROW_BITS
+
+RUN = 256
+TILE = 4 * RUN
+
+
+def _bit_counter(_typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + popcount(a ^ b) in the words' own width; Numba's operators would widen 32-bit lanes to 64."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.add(arguments[0], builder.ctpop(builder.xor(arguments[1], arguments[2])))
+
+    return a(a, a, a), generate
+
+
+_add_differing_bits: Any = intrinsic(_bit_counter)
+
+
+@compiled
+def _load_tile(codes: Any, start: int, tile: Any, shape: Any) -> int:
+    """Transpose, so that a word of consecutive codes is contiguous."""
+    count = min(TILE, len(codes) - start)
+    for i in range(count):
+        for w in range(len(shape)):
+            tile[w * TILE + i] = codes[start + i, w]
+    return count
+
+
+@njit(inline="always")
+def _distance(tile: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
+    total = tile.dtype.type(0)
+    for w in range(len(shape)):
+        total = _add_differing_bits(total, tile[np.uint64(w * TILE) + np.uint64(i)], queries[q, w])
+    return total
+
+
+@njit(inline="always")
+def _run_minimum(tile: Any, run: int, queries: Any, q: int, shape: Any) -> Any:
+    least = tile.dtype.type(2**31)
+    for i in range(RUN):
+        least = min(least, _distance(tile, run + i, queries, q, shape))
+    return np.int64(least)
+
+
+@njit(inline="always")
+def key_of(distance: Any, position: int, rows: Any, first: int) -> Any:
+    return (distance << ROW_BITS) | (rows[position] if len(rows) else first + position)
+
+
+@compiled
+def is_among(rows: Any, row: int) -> bool:
+    low, high = 0, len(rows)
+    while low < high:
+        middle = (low + high) // 2
+        if rows[middle] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return low < len(rows) and rows[low] == row
+
+
+@compiled
+def replace_largest(heaps: Any, q: int, key: int) -> None:
+    parent, k = 0, heaps.shape[1]
+    while 2 * parent + 1 < k:
+        child = 2 * parent + 1
+        if child + 1 < k and heaps[q, child + 1] > heaps[q, child]:
+            child += 1
+        if heaps[q, child] <= key:
+            break
+        heaps[q, parent] = heaps[q, child]
+        parent = child
+    heaps[q, parent] = key
+
+
+@compiled
+def update_heaps(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+) -> None:
+    tile = np.zeros(len(shape) * TILE, codes.dtype)
+    worst = heaps[:, 0] >> ROW_BITS
+    for start in range(0, len(codes), TILE):
+        count = _load_tile(codes, start, tile, shape)
+        for q in range(len(queries)):
+            for run in range(0, count, RUN):
+                # A later row that only ties with the k-th best loses to it, so ties cost nothing.
+                if _run_minimum(tile, run, queries, q, shape) < worst[q]:
+                    for i in range(run, min(run + RUN, count)):
+                        distance = np.int64(_distance(tile, i, queries, q, shape))
+                        if distance < worst[q] and not is_among(dead, first_of_dead + start + i):
+                            replace_largest(heaps, q, key_of(distance, start + i, rows, first))
+                            worst[q] = heaps[q, 0] >> ROW_BITS
+
+
+@njit(inline="always")
+def distance_in_place(flat: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
+    total = flat.dtype.type(0)
+    for w in range(len(shape)):
+        total = _add_differing_bits(total, flat[np.uint64(i) * np.uint64(len(shape)) + np.uint64(w)], queries[q, w])
+    return total
+
+
+@compiled
+def _next_nearer(flat: Any, i: int, count: int, queries: Any, q: int, worst: int, shape: Any) -> int:
+    """A loop with nothing else in it, eight codes to a branch: the sign bit shows whether any is nearer."""
+    while i + 8 <= count:
+        signs = np.int64(0)
+        for j in range(8):
+            signs |= np.int64(distance_in_place(flat, i + j, queries, q, shape)) - worst
+        if signs < 0:
+            break
+        i += 8
+    while i < count and np.int64(distance_in_place(flat, i, queries, q, shape)) >= worst:
+        i += 1
+    return i
+
+
+@compiled
+def update_heaps_in_place(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+) -> None:
+    flat = codes.ravel()
+    for q in range(len(queries)):
+        worst = heaps[q, 0] >> ROW_BITS
+        i = _next_nearer(flat, 0, len(codes), queries, q, worst, shape)
+        while i < len(codes):
+            if not is_among(dead, first_of_dead + i):
+                distance = np.int64(distance_in_place(flat, i, queries, q, shape))
+                replace_largest(heaps, q, key_of(distance, i, rows, first))
+                worst = heaps[q, 0] >> ROW_BITS
+            i = _next_nearer(flat, i + 1, len(codes), queries, q, worst, shape)
+
+
+@compiled
+def collect(
+    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, radius: int, room: int
+) -> Any:
+    tile = np.zeros(len(shape) * TILE, codes.dtype)
+    hits = [np.int64(0) for _ in range(0)]
+    for start in range(0, len(codes), TILE):
+        count = _load_tile(codes, start, tile, shape)
+        for q in range(len(queries)):
+            for run in range(0, count, RUN):
+                if len(hits) <= 2 * room and _run_minimum(tile, run, queries, q, shape) <= radius:
+                    for i in range(run, min(run + RUN, count)):
+                        distance = np.int64(_distance(tile, i, queries, q, shape))
+                        if distance <= radius and not is_among(dead, first_of_dead + start + i):
+                            hits.append(np.int64(q))
+                            hits.append(key_of(distance, start + i, rows, first))
+    return np.array(hits).reshape(-1, 2)
+
+
+@compiled
+def count(queries: Any, wanted: Any, codes: Any, indptr: Any, indices: Any, counts: Any) -> None:
+    for q in range(len(queries)):
+        for i in range(len(codes)):
+            distance = codes.dtype.type(0)
+            for w in range(codes.shape[1]):
+                distance = _add_differing_bits(distance, codes[i, w], queries[q, w])
+            kind = 0
+            for cell in range(indptr[i], indptr[i + 1]):
+                kind = max(kind, 1 + wanted[q, indices[cell]])
+            counts[q, distance, kind] += 1

@@ -1,0 +1,17 @@
+"""`scipy.sparse`, imported on first use: it takes a fifth of the time of a small search, which seldom needs it."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from typing import Any
+
+
+def issparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and import_module("scipy.sparse").issparse(value)
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(import_module("scipy.sparse"), name)
