@@ -8,7 +8,7 @@ from functools import partial
 import faiss
 import numpy as np
 from dask.system import CPU_COUNT
-from harness import best_of, corpus, run_parts, seconds, verdict
+from harness import best_of, corpus, run_parts, verdict
 
 from sspch_dist import Dataset, SemiPairedHasher, search
 
@@ -21,16 +21,19 @@ def compare(title, queries, codes, stored=None):
     faiss.omp_set_num_threads(CPU_COUNT)
     index = faiss.IndexBinaryFlat(bits)
     index.add(codes)
-    distances, peer = search(queries, codes, K)[0], {}
+    ours = partial(search, queries, codes, K)
+    distances = ours()[0]
 
-    def same_distances():
+    def same_distances(use_heap):
+        index.use_heap = use_heap
         if not np.array_equal(index.search(queries, K)[0], distances):
             raise SystemExit(f"{title}: the distances differ from FAISS's")
 
-    for mode, use_heap in (("heap", True), ("counting", False)):
-        index.use_heap = use_heap
-        peer[mode] = min(seconds(same_distances) for _ in range(2))
-    (ours,), mode = best_of(3, partial(search, queries, codes, K)), min(peer, key=peer.get)
+    heap, first, counting, second = best_of(
+        2, partial(same_distances, True), ours, partial(same_distances, False), ours
+    )
+    peer = {"heap": heap, "counting": counting}
+    ours, mode = min(first, second), min(peer, key=peer.get)
     speed_up = peer[mode] / ours
     met = verdict(speed_up >= TARGETS[bits])
     print(f"{title}, {bits} bits: {ours:.2f} s, FAISS ({mode}) {peer[mode]:.2f} s, {speed_up:.1f}x faster ({met})")

@@ -1,7 +1,6 @@
 """How time and memory grow with rows, workers, columns and classes. Times include starting the cluster."""
 
 import pickle
-import shutil
 import time
 from functools import partial
 
@@ -57,11 +56,6 @@ def at_size(folder, rows, methods=tuple(FLAGS)):
 def rows_grow(folder, rows):
     at_size(folder, rows // 10, ["refined"])
     at_size(folder, rows)
-
-
-def beyond_memory(folder, _rows):
-    at_size(folder, rows := 11_600_000, ["linear"])
-    shutil.rmtree(corpus(folder, rows))
 
 
 def workers_grow(folder, rows):
@@ -142,4 +136,4 @@ def billion(folder, _rows):
 if __name__ == "__main__":
     usual = {"rows": rows_grow, "workers": workers_grow, "wide": wide, "sparse": sparse, "1000": thousand_classes}
     usual |= {"classes": many_classes, "chunks": foreign_chunks, "billion": billion}
-    run_parts(__doc__, usual | {"30GB": beyond_memory}, default=usual)
+    run_parts(__doc__, usual)

@@ -15,21 +15,28 @@ from sspch_dist.cluster.connection import local_cluster
 CLASSES = 24
 
 
-def against_floors(features, repeats, folder, rows):
-    path, kernel = corpus(folder, rows), features == "rbf"
+def fit_against_floor(features, repeats, folder, rows):
+    path = corpus(folder, rows)
     data, hasher = Dataset.open(path), SemiPairedHasher(64, features=features, refine=False, random_state=0)
     with local_cluster(2) as client:
-        floor = partial(floors.run, client, rows=rows, path=path, kernel=kernel)
+        floor = partial(floors.run, client, rows=rows, path=path, kernel=features == "rbf")
         floor(floors.encode, v=0, kernel=False)  # warms the workers and the page cache for both sides
         least, ours = best_of(repeats, partial(floor, floors.fit), partial(hasher.fit, data))
-        print(
-            f"fit {features}: {ours:.1f} s, floor {least:.1f} s, {ours / least:.2f}x ({verdict(ours <= 1.6 * least)})"
-        )
-        for v, name in enumerate(data.view_names):
-            encode = partial(hasher.encode_to, data, folder / "codes.zarr", v, overwrite=True)
-            least, ours = best_of(3, partial(floor, floors.encode, v=v), encode)
-            ratio = f"{ours / least:.2f}x ({verdict(ours <= 1.3 * least)})"
-            print(f"encode {features}, {name}: {ours:.2f} s, floor {least:.2f} s, {ratio}")
+    print(f"fit {features}: {ours:.1f} s, floor {least:.1f} s, {ours / least:.2f}x ({verdict(ours <= 1.25 * least)})")
+
+
+def encode_against_floor(folder, rows):
+    path, few = corpus(folder, rows), Dataset.open(corpus(folder, 4000))
+    data = Dataset.open(path)
+    with local_cluster(2) as client:
+        for features in ("linear", "rbf"):
+            hasher = SemiPairedHasher(64, features=features, refine=False, random_state=0).fit(few)
+            floor = partial(floors.run, client, floors.encode, rows, path=path, kernel=features == "rbf")
+            for v, name in enumerate(data.view_names):
+                encode = partial(hasher.encode_to, data, folder / "codes.zarr", v, overwrite=True)
+                least, ours = best_of(3, partial(floor, v=v), encode)
+                ratio = f"{ours / least:.2f}x ({verdict(ours <= 1.3 * least)})"
+                print(f"encode {features}, {name}: {ours:.2f} s, floor {least:.2f} s, {ratio}")
 
 
 def against_plain_dask(folder, rows):
@@ -64,6 +71,6 @@ def start_up(_folder, _rows):
 
 
 if __name__ == "__main__":
-    linear, default = partial(against_floors, "linear", 2), partial(against_floors, "rbf", 1)
+    linear, default = partial(fit_against_floor, "linear", 2), partial(fit_against_floor, "rbf", 1)
     parts = {"linear": linear, "default": default, "refined": refined_encode, "plain": against_plain_dask}
-    run_parts(__doc__, parts | {"help": start_up})
+    run_parts(__doc__, parts | {"encode": encode_against_floor, "help": start_up})

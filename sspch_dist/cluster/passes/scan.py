@@ -20,7 +20,8 @@ from sspch_dist.storage.checkpoint import Checkpoint, Saver
 from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.corpus import Corpus, Piece
 
-LIGHT_FEATURES = 800  # in both views together; the sums are then about 25 MB
+LIGHT_FEATURES = 800  # in both views together; the sums are then about 20 MB
+HEAVY_TASKS_AHEAD = 1.5  # of larger sums, a worker should hold one finished beside the one in hand, and no more
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,7 @@ def combined(sampler: Sampler, parts: Sequence[Evidence]) -> Evidence:
 
 
 def _tasks_ahead(job: ScanJob) -> float:
-    """Of large results, a worker should hold one finished beside the one in hand, and no more."""
-    return 1.5 if sum(view.n_features for view in job.maps) > LIGHT_FEATURES else TASKS_AHEAD
+    return HEAVY_TASKS_AHEAD if sum(view.n_features for view in job.maps) > LIGHT_FEATURES else TASKS_AHEAD
 
 
 def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:

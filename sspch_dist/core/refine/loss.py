@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.refine.optimiser import Weights
@@ -34,32 +34,50 @@ def pair_gradients(codes: Sequence[np.ndarray], keys: Sequence[np.ndarray], temp
 
 
 def class_gradients(
-    codes: Sequence[np.ndarray], labels: Sequence[sp.csr_array], n_pairs: int, classifier: Weights, weight: float
+    codes: Sequence[np.ndarray],
+    labels: Sequence[sp.csr_array],
+    n_pairs: int,
+    classifier: Weights,
+    weight: float,
+    each: Callable[..., Iterable[Any]] = map,
 ) -> tuple[list[np.ndarray], Weights]:
     """`weight` × the views' mean cross-entropy: the gradients of the codes, and of the classifier.
 
     A row with several labels shares its target equally among them. A pair without a label takes the product of its
     two views' predictions as a fixed target, so that the surer view teaches the other; that moves only the codes.
+    `each` maps a function over the views.
     """
-    logits = [part @ classifier["weights"] + classifier["bias"] for part in codes]
-    unlabelled = np.flatnonzero(np.diff(labels[0].indptr[: n_pairs + 1]) == 0)
-    agreed = softmax(logits[0][unlabelled] + logits[1][unlabelled], axis=1)
-    d_classifier = {name: np.zeros_like(value) for name, value in classifier.items()}
-    d_codes = []
-    for part, scores, known in zip(codes, logits, labels, strict=True):
+
+    def scores(part: np.ndarray) -> np.ndarray:
+        logits = part @ classifier["weights"]
+        logits += classifier["bias"]
+        return logits
+
+    def gradients(part: np.ndarray, logits: np.ndarray, known: sp.csr_array) -> tuple[np.ndarray, ...]:
         counts = np.diff(known.indptr)
-        labelled = np.flatnonzero(counts)
-        d_logits = softmax(scores, axis=1)
-        d_logits[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
-        d_logits[unlabelled] -= agreed
-        shares = np.zeros((len(part), 1), part.dtype)
-        shares[labelled] = weight / 2 / max(len(labelled), 1)
-        shares[unlabelled] = weight / 2 / max(len(unlabelled), len(labelled), 1)
-        d_logits *= shares
-        d_codes.append(d_logits @ classifier["weights"].T)
-        d_classifier["weights"] += part[labelled].T @ d_logits[labelled]
-        d_classifier["bias"] += d_logits[labelled].sum(axis=0)
-    return d_codes, d_classifier
+        n_labelled = np.count_nonzero(counts)
+        errors = _softmax_in_place(logits)
+        errors[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
+        errors[unlabelled] -= agreed
+        # The shares go on the narrow side of each product, as there may be thousands of classes.
+        of_labelled = (counts > 0).astype(part.dtype) * part.dtype.type(weight / 2 / max(n_labelled, 1))
+        shares = of_labelled.copy()
+        shares[unlabelled] = weight / 2 / max(len(unlabelled), n_labelled, 1)
+        d_part = shares[:, None] * (errors @ classifier["weights"].T)
+        return d_part, (part.T * of_labelled) @ errors, of_labelled @ errors
+
+    logits = list(each(scores, codes))
+    unlabelled = np.flatnonzero(np.diff(labels[0].indptr[: n_pairs + 1]) == 0)
+    agreed = _softmax_in_place(logits[0][unlabelled] + logits[1][unlabelled])
+    d_codes, d_weights, d_bias = zip(*each(gradients, codes, logits, labels), strict=True)
+    return list(d_codes), {"weights": d_weights[0] + d_weights[1], "bias": d_bias[0] + d_bias[1]}
+
+
+def _softmax_in_place(logits: np.ndarray) -> np.ndarray:
+    logits -= logits.max(axis=1, keepdims=True)
+    np.exp(logits, out=logits)
+    logits /= logits.sum(axis=1, keepdims=True)
+    return logits
 
 
 def nearest_mean_classifier(codes: np.ndarray, labels: sp.csr_array) -> Weights:

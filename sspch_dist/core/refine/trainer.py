@@ -55,7 +55,7 @@ class Trainer:
             d_codes = [np.zeros_like(part) for part in codes]
         else:
             d_codes, d_classifier = loss.class_gradients(
-                codes, batch.labels, batch.n_pairs, self.classifier.weights, recipe.class_weight
+                codes, batch.labels, batch.n_pairs, self.classifier.weights, recipe.class_weight, threads.map
             )
             self.classifier.step(d_classifier, number, rate * CLASSIFIER_RATE)
 

@@ -83,6 +83,9 @@ class Solver:
 
     def _diagonalise(self, v: int, definite: bool) -> tuple[np.ndarray, np.ndarray]:
         """p and V with VᵀCV = I and VᵀPV = diag(p), on the range of C."""
+        if definite and self.moments.n_pairs == self.moments.n_present[v]:  # P = C, so any whitening will do
+            factor = scipy.linalg.cholesky(self.gram[v], check_finite=False)
+            return np.ones(len(factor)), scipy.linalg.lapack.dtrtri(factor)[0]
         if definite:
             return scipy.linalg.eigh(self.pair_gram[v], self.gram[v], driver="gvd", check_finite=False)
         basis = whitener(self.gram[v], self.moments.cutoffs[v], self.moments.raw_squares[v])

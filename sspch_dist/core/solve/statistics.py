@@ -116,7 +116,9 @@ class Statistics:
             return
         if key not in self.sums:
             self.sums[key] = np.zeros((*value.shape[:-1], len(self.classes)), order="F")  # a class is contiguous
-        columns = slice(None) if len(classes) == len(self.classes) else np.searchsorted(self.classes, classes)
+        columns: slice | np.ndarray = slice(None)
+        if len(classes) < len(self.classes):
+            columns = np.searchsorted(self.classes, classes)
         self.sums[key].T[columns] += value.T
 
     def __iadd__(self, other: Statistics) -> Statistics:
