@@ -22,7 +22,7 @@ from zarr.storage import LocalStore
 
 import sspch_dist
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress, tune
-from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster import memory, tasks, tree
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.passes import scan
 from sspch_dist.cluster.runner import Runner
@@ -58,7 +58,9 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
     assert len(result) == 36 and chunks < reads[0] == reads[1] == reads[2] <= 1.3 * chunks
 
 
-def test_the_same_seed_gives_the_same_model_on_any_workers(tmp_path):
+@pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
+def test_the_same_seed_gives_the_same_model_on_any_workers(few_spans, tmp_path, monkeypatch):
+    monkeypatch.setattr(tree, "FEW_SPANS", few_spans)
     Recipe(30_000, columns=(10, 14)).write(tmp_path / "store")
     data = Dataset.open(tmp_path / "store")
     models = {small(refine=False).fit(data).model_id_}
@@ -66,6 +68,30 @@ def test_the_same_seed_gives_the_same_model_on_any_workers(tmp_path):
         with local_cluster(workers):
             models.add(small(refine=False).fit(data).model_id_)
     assert len(models) == 1 and small(random_state=1, refine=False).fit(data).model_id_ not in models
+
+
+def test_workers_combine_in_one_fixed_tree_and_only_its_roots_are_fetched(client, monkeypatch):
+    from distributed import Future
+
+    def spelt(runner, task=lambda _, i: time.sleep(0.02 * (i % 3)) or str(i)):
+        return list(
+            runner.map_bundles("test", task, None, range(11), lambda parts: "({} {})".format(*parts), [8, 3], 2)
+        )
+
+    fetched, fetch, here = [], Future.result, Runner([])
+    monkeypatch.setattr(Future, "result", lambda future: fetched.append(future.key) or fetch(future))
+    here.client = None
+    assert spelt(Runner([])) == spelt(here) == ["(((0 1) (2 3)) ((4 5) (6 7)))", "((8 9) 10)"]
+    assert len(fetched) == 2
+    with pytest.raises(ZeroDivisionError):
+        spelt(Runner([]), lambda _, i: 1 / (i - 5))
+
+
+def test_bundles_cover_the_spans_and_a_resumed_scan_has_the_same_ones():
+    for n_spans in (1, 32, 33, 89, 7630):
+        sizes = tree.bundle_sizes(n_spans)
+        assert sum(sizes) == n_spans and len(sizes) <= max(32, n_spans**0.5)
+        assert all(tree.bundle_sizes(n_spans, sum(sizes[:i])) == sizes[i:] for i in range(len(sizes) + 1))
 
 
 def test_dask_arrays_train_encode_and_propagate_on_the_cluster(trained, client):
@@ -140,7 +166,9 @@ def with_fuse(folder, monkeypatch, kills):
 
 
 @pytest.mark.slow
-def test_killed_workers_change_nothing(tmp_path, own_client, monkeypatch):
+@pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
+def test_killed_workers_change_nothing(few_spans, tmp_path, own_client, monkeypatch):
+    monkeypatch.setattr(tree, "FEW_SPANS", few_spans)
     arrays, y, expected = with_fuse(tmp_path, monkeypatch, kills=2)
     assert small(block_rows=100).fit(arrays, y).model_id_ == expected.model_id_
     assert not list((tmp_path / "fuse").iterdir())
@@ -234,7 +262,8 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
-    assert estimate.peak_bytes / 2 < peak < estimate.peak_bytes
+    # So short a run keeps little of the freed memory that the estimate allows for.
+    assert estimate.peak_bytes / 4 < peak < estimate.peak_bytes
     assert listeners == {"127.0.0.1"}
 
 

@@ -30,6 +30,7 @@ def check_against_oracle(views, Y, lazy=None, **params):
     Z = oracle.anchor_graph(views, anchors, [view.sigma2 for view in maps], maps[0].n_neighbors)
     problem = oracle.Problem(views, Y, Z, hasher.choices_["beta"], hasher.choices_["gamma"], smoothing=len(Y))
     Q, W = solver_of(hasher).start(hasher.n_bits)
+    W = solver_of(hasher).moments.class_basis.by_class(W)
     extra = (0, hasher.n_bits - len(W))
     start = [np.pad(part, ((0, 0), extra)) for part in Q], np.pad(W, (extra, (0, 0)))
     F, W, Q, theta, objective = problem.solve(*start, iterations=8)
@@ -70,6 +71,22 @@ def test_rank_deficient_views_and_several_labels_match():
     Y = one_hot(y)
     Y[::3] = np.maximum(Y[::3], np.roll(Y[::3], 1, axis=1))
     check_against_oracle(views, Y, n_bits=6, n_anchors=40, n_neighbors=35)
+
+
+@pytest.mark.parametrize("classes", [25, 90])
+def test_more_classes_than_features_match(classes):
+    views, y = corpus(400, classes=classes)
+    check_against_oracle(
+        views, one_hot(np.unique(y, return_inverse=True)[1] - 1), n_bits=8, n_anchors=15, block_rows=32
+    )
+
+
+def test_a_ridge_on_complete_pairs_solves_equation_17():
+    hasher = SemiPairedHasher(4, method="paper", ridge=0.1, random_state=0).fit(*complete(200))
+    solver = Solver(solver_of(hasher).moments, 0.1)
+    right, W = np.random.default_rng(0).normal(size=(12, 4)), hasher.W_
+    Q = solver.update_q(0, right, np.zeros((9, 4)), np.linalg.eigh(W @ W.T), theta=1, gamma=2)
+    close(2 * solver.pair_gram[0] @ Q + solver.gram[0] @ Q @ W @ W.T, right)
 
 
 def test_zarr_on_a_cluster_matches(tmp_path, client):

@@ -9,12 +9,13 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from helpers import SMALL_FLAGS, corpus, files_of
+from helpers import SMALL_FLAGS, corpus, files_of, small
 from multi_host import hear_ctrl_c, wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import outputs
+from sspch_dist.cluster import outputs, tree
 from sspch_dist.cluster.passes import scan
+from sspch_dist.errors import StorageError
 from sspch_dist.synthetic import Recipe
 
 # Runs the command line, and dies just before its Nth rename: every write of a chunk, header or model ends in one.
@@ -101,6 +102,25 @@ def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
     monkeypatch.setattr(owner, task, lambda shared, piece: redone.append(piece.span) or real(shared, piece))
     said = sspch(name, *COMMANDS[name]).err
     assert f"Resuming: {10 - len(redone)} of 10" in said and 0 < len(redone) <= 5
+
+
+def test_a_scan_in_bundles_resumes_after_the_last_whole_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(tree, "FEW_SPANS", 1)
+    data, hasher = Dataset(*corpus(4096)).save(tmp_path / "corpus"), small(block_rows=256, refine=False)
+    expected, real, starts = hasher.fit(data).model_id_, scan.scan_piece, []
+
+    def failing(job, piece):
+        if piece.span[0] == 10 * 256:
+            raise StorageError("gone")
+        return real(job, piece)
+
+    monkeypatch.setattr(scan, "scan_piece", failing)
+    with pytest.raises(StorageError):
+        hasher.fit(data, checkpoint=tmp_path / "state")
+    monkeypatch.setattr(scan, "scan_piece", lambda job, piece: starts.append(piece.span[0]) or real(job, piece))
+    with pytest.warns(UserWarning, match="8 of 16 spans"):
+        assert hasher.fit(data, checkpoint=tmp_path / "state").model_id_ == expected
+    assert sorted(starts) == list(range(8 * 256, 4096, 256))
 
 
 @pytest.mark.parametrize(

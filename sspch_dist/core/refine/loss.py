@@ -55,7 +55,7 @@ def class_gradients(
 
     def gradients(part: np.ndarray, logits: np.ndarray, known: sp.csr_array) -> tuple[np.ndarray, ...]:
         counts = np.diff(known.indptr)
-        n_labelled = np.count_nonzero(counts)
+        n_labelled = int(np.count_nonzero(counts))
         errors = _softmax_in_place(logits)
         errors[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
         errors[unlabelled] -= agreed

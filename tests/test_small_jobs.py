@@ -1,0 +1,63 @@
+"""A small job pays for nothing that it does not use."""
+
+import json
+import subprocess
+import sys
+import zipfile
+
+import fsspec
+import numpy as np
+import pytest
+from helpers import SMALL_FLAGS, present
+
+from sspch_dist import Dataset, SemiPairedHasher, SspchError
+from sspch_dist.storage import filesystem
+
+LISTING_IMPORTS = """
+import sys
+from sspch_dist.cli import main
+try:
+    main()
+finally:
+    print(*sys.modules, file=sys.stderr)
+"""
+
+
+def test_a_small_search_imports_no_heavy_library_and_gives_the_compiled_kernels_hits(trained, store, tmp_path):
+    hasher, queries = trained[0], present(trained[1][0])[:5]
+    hasher.save(tmp_path / "model"), np.save(tmp_path / "queries.npy", queries)
+    codes = hasher.encode_to(Dataset.open(store).read()[0][1], tmp_path / "codes", 1)
+    words = ["search", "model", "codes", "--queries", "queries.npy", "--json"]
+    run = subprocess.run([sys.executable, "-c", LISTING_IMPORTS, *words], cwd=tmp_path, capture_output=True, text=True)
+    assert [hits["ids"] for hits in json.loads(run.stdout)["results"]] == hasher.search(queries, codes, 0)[1].tolist()
+    assert not {"numba", "dask", "scipy.sparse", "scipy.linalg", "sklearn", "pyarrow"} & set(run.stderr.split())
+
+
+def test_a_small_corpus_starts_no_cluster(store, sspch, monkeypatch):
+    monkeypatch.setattr("sspch_dist.cluster.connection.local_cluster", None)
+    sspch("train", store, "-o", "model", *SMALL_FLAGS).succeeded()
+
+
+def test_encode_and_search_do_not_read_the_statistics(store, sspch, monkeypatch):
+    sspch("train", store, "-o", "model", *SMALL_FLAGS).succeeded()
+    folders, real = set(), zipfile.ZipFile.read
+    monkeypatch.setattr(zipfile.ZipFile, "read", lambda file, name: folders.add(name.split("/")[0]) or real(file, name))
+    sspch("encode", "model", store, "--view", "text", "-o", "codes").succeeded()
+    sspch("search", "model", "codes", "--queries", store).succeeded()
+    assert "hash" in folders and not folders & {"statistics", "sample", "ledger", "solution"}
+
+
+def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(trained, monkeypatch):
+    (hasher, views, y), url, sizes = trained, "memory://part/model", []
+    hasher.save(url)
+    real = filesystem.read
+    monkeypatch.setattr(filesystem, "RANGE_BYTES", 4096)
+    monkeypatch.setattr(filesystem, "read", lambda *where: sizes.append(len(real(*where))) or real(*where))
+    light = SemiPairedHasher.load(url, statistics=False)
+    assert 0 < sum(sizes) < filesystem.size(url) / 3
+    assert np.array_equal(light.predict(present(views[0]), 0), hasher.predict(present(views[0]), 0))
+    with pytest.raises(SspchError, match="loaded without its statistics"):
+        light.partial_fit(views, y)
+    monkeypatch.setattr(filesystem, "read", lambda location, start, end: real(location, start, end)[::-1])
+    assert SemiPairedHasher.load(url, statistics=False).model_id_ == hasher.model_id_
+    fsspec.filesystem("memory").rm("/part", recursive=True)
