@@ -54,6 +54,7 @@ bench: .venv/.dev-installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/hamming_search.py
 	$(BIN)/python benchmarks/serving.py
+	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/scale_out.py simulation
 	$(BIN)/python benchmarks/ingest.py

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import logging
 import os
+import runpy
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import dask
@@ -26,10 +29,12 @@ def worker_timeout() -> float:
     return float(parse_timedelta(dask.config.get("sspch.worker-timeout", "120s")))
 
 
+@cache
 def machine_memory() -> int:
-    from distributed.system import MEMORY_LIMIT  # honours cgroups
-
-    return MEMORY_LIMIT
+    """Dask's figure, which honours cgroups. Its module is run alone, as importing the package takes half a second."""
+    package = find_spec("distributed")
+    assert package and package.origin
+    return runpy.run_path(os.path.join(os.path.dirname(package.origin), "system.py"))["MEMORY_LIMIT"]
 
 
 @contextmanager

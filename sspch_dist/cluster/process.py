@@ -9,18 +9,20 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import lru_cache
 from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
 from sspch_dist.clients import current_worker
+from sspch_dist.core import side_by_side
 
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 GLIBC_DEFAULT = 2**17
 KEPT_BYTES = 2**26
 NANNYS_SETTING = "MALLOC_TRIM_THRESHOLD_"
+SMALL_MATRIX = 1024  # columns; larger ones make good use of BLAS's own threads
 
 
 @lru_cache(1)
@@ -124,5 +126,11 @@ def task_threads(count: int, name: str) -> Iterator[ThreadPoolExecutor]:
     """Threads for the driver's own arithmetic. They and the caller work under `task_settings`."""
     import_module("scipy.linalg")  # which has a BLAS of its own, to be limited too
     blas = _blas(len(sys.modules))
-    with task_settings(), ThreadPoolExecutor(count, name, initializer=lambda: blas.limit(limits=1)) as threads:
+    threads = ThreadPoolExecutor(count, name, initializer=lambda: blas.limit(limits=1))
+    with task_settings(), threads, side_by_side.lending(threads):
         yield threads
+
+
+def threads_for_matrices(columns: int) -> AbstractContextManager[object]:
+    """Small matrices are worked on side by side, and large ones in turn."""
+    return task_threads(2, "sspch-solve") if columns <= SMALL_MATRIX else nullcontext()

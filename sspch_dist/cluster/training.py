@@ -13,6 +13,7 @@ from sspch_dist.cluster.matching import matched
 from sspch_dist.cluster.passes import planning
 from sspch_dist.cluster.passes.pools import Pools
 from sspch_dist.cluster.passes.scan import ScanJob, scan
+from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.ledger import Overlap
@@ -187,7 +188,8 @@ def _solve_and_refine(
     """`evidence` is of every batch, and `earlier` the network that an update goes on from."""
     corpus, state, counts = scanned.corpus, scanned.state, evidence.statistics.counts()
     if state.refining is None:
-        with progress.stage("solve"):
+        columns = max(evidence.sample.labels.shape[1], *(view.n_features for view in state.plan.maps))
+        with progress.stage("solve"), threads_for_matrices(columns):
             _check_pairing(scanned, settings)
             learned = learn(evidence.statistics, evidence.sample, state.plan.maps, settings)
     else:

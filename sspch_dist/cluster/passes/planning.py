@@ -11,6 +11,7 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster import memory, pca_kmeans, tasks
+from sspch_dist.cluster.process import task_threads
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block, working_dtype
 from sspch_dist.core.features.plan import Plan, make_plan
@@ -134,4 +135,5 @@ def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int
             for v in VIEWS
         ]
         clustering = partial(pca_kmeans.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
-        return make_plan(sample, settings, n_pairs, size, dtypes, reductions, clustering), n_pairs
+        with task_threads(len(VIEWS), "sspch-plan"):
+            return make_plan(sample, settings, n_pairs, size, dtypes, reductions, clustering), n_pairs

@@ -11,6 +11,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import Warp, rbf_features, squared_distances
 from sspch_dist.core.linalg import ridge_amount, top_eigenpairs
@@ -68,7 +69,7 @@ class _Rehearsal:
     def scores(self, widths: tuple[float, ...]) -> np.ndarray:
         """A figure per query, at the best ridge; higher is better."""
         features = [rbf_features(-distances / width) for distances, width in zip(self._distances, widths, strict=True)]
-        by_fold = [list(self._fold_scores(features, fold)) for fold in range(FOLDS)]
+        by_fold = side_by_side.each(lambda fold: list(self._fold_scores(features, fold)), range(FOLDS))
         return max((np.concatenate(parts) for parts in zip(*by_fold, strict=True)), key=np.mean)
 
     def _fold_scores(self, features: Sequence[np.ndarray], fold: int) -> Iterator[np.ndarray]:

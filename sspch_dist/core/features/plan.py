@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
 from sspch_dist.core.features.kernel_proposal import propose_kernel
@@ -89,9 +90,9 @@ def _choose_warps(
         return [Warp.learn("none", rows[v], dtypes[v], rescale=False) for v in VIEWS], [None, None]
     candidates = [{name: Warp.learn(name, rows[v], dtypes[v]) for name in WARPS} for v in VIEWS]
     by_labels = settings.favour == "class"
-    proposals = [
-        propose_kernel(sample, v, candidates, settings.warp, settings.kernel_width[v], by_labels) for v in VIEWS
-    ]
+    proposals = side_by_side.each(
+        lambda v: propose_kernel(sample, v, candidates, settings.warp, settings.kernel_width[v], by_labels), VIEWS
+    )
     warps = [candidates[v][proposals[v][0]] for v in VIEWS]
     return warps, list(choose_widths(sample, warps, [width for _, width in proposals], settings))
 

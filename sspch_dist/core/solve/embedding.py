@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.settings import Settings
@@ -49,6 +50,7 @@ class Embedder:
 
     def projections(self, mix: Mix) -> list[np.ndarray]:
         """One (n_features, k) matrix per view."""
+        side_by_side.run(partial(self.solution, mix.ridge), partial(self.pair_part, mix.pair_ridge))
         solution, pair_part = self.solution(mix.ridge), self.pair_part(mix.pair_ridge)
         if solution is None:
             return pair_part

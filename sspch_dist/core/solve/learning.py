@@ -54,8 +54,9 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
         mix = choose_mix(statistics, sample, maps, settings)
         moments = Moments(statistics, maps, centre_labels=True)
         embedder = Embedder(moments, settings)
-        centres, solution = moments.means, embedder.solution(mix.ridge)
+        centres = moments.means
         projections = quantised(embedder.projections(mix), centres, features, settings)
+        solution = embedder.solution(mix.ridge)
         choices = asdict(mix) if solution else {"pair_ridge": mix.pair_ridge}
         learned = Learned(centres, projections, solution, None, choices)
     else:

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
@@ -54,12 +56,15 @@ def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], s
         _, directions = top_eigenpairs(rows[0].T @ rows[0] + rows[1].T @ rows[1], settings.n_bits)
         return [part @ directions for part in rows]
 
+    @cache
     def by_class(mix: Mix) -> np.ndarray:
         return np.concatenate(validation.class_precisions(embedded(embedder.projections(mix))))
 
+    @cache
     def by_partner(mix: Mix) -> np.ndarray:
         return -np.log(np.concatenate(validation.partner_ranks(embedded(embedder.projections(mix)))))
 
+    @cache
     def pairs_alone(mix: Mix) -> np.ndarray:
         return -np.sqrt(np.concatenate(validation.partner_ranks(embedded(embedder.pair_part(mix.pair_ridge)))))
 
@@ -77,11 +82,15 @@ def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], s
 
 
 def _climb(mix: Mix, name: str, step: float, score: Score) -> Mix:
-    best = score(mix)
-    for factor in (1 / step, step):
+    def scaled(mix: Mix, factor: float) -> Mix:
+        return replace(mix, **{name: getattr(mix, name) * factor})
+
+    best, factors = score(mix), (1 / step, step)
+    side_by_side.look_ahead(score, [scaled(mix, factor) for factor in factors])
+    for factor in factors:
         moved = False
         for _ in range(MAX_STEPS):
-            candidate = replace(mix, **{name: getattr(mix, name) * factor})
+            candidate = scaled(mix, factor)
             scores = score(candidate)
             if gain_in_errors(scores, best) <= 1:
                 break

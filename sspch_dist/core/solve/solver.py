@@ -84,7 +84,7 @@ class Solver:
     def _diagonalise(self, v: int, definite: bool) -> tuple[np.ndarray, np.ndarray]:
         """p and V with VᵀCV = I and VᵀPV = diag(p), on the range of C."""
         if definite and self.moments.n_pairs == self.moments.n_present[v]:  # P = C, so any whitening will do
-            factor = scipy.linalg.cholesky(self.gram[v], check_finite=False)
+            factor = np.linalg.cholesky(self.gram[v]).T  # SciPy's would hold up the other threads
             return np.ones(len(factor)), scipy.linalg.lapack.dtrtri(factor)[0]
         if definite:
             return scipy.linalg.eigh(self.pair_gram[v], self.gram[v], driver="gvd", check_finite=False)
@@ -140,7 +140,8 @@ class Solver:
         for group, delta, part in zip(moments.unlabelled, deltas, zxp, strict=True):
             system -= group.zz / delta
             pulled += part / delta
-        A = np.linalg.solve(system, moments.zy + pulled @ W)
+        right = moments.zy + pulled @ W
+        A = np.linalg.solve(system, right) if moments.unlabelled else right / np.diag(system)[:, None]
 
         AA, AW, WW = A @ A.T, A @ W.T, W @ W.T
         of_graph, of_views = [np.zeros((len(part), len(A))) for part in P], [np.zeros_like(part) for part in P]

@@ -1,0 +1,42 @@
+"""Independent pieces of the driver's arithmetic, done at once where the caller has lent threads for them.
+
+Decompositions of a thousand columns gain next to nothing from a second BLAS thread, so two at once take half the time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# The lent threads do not inherit this, so work within a piece is done in turn, and never waits for a thread.
+_lent: ContextVar[Executor | None] = ContextVar("lent", default=None)
+
+
+@contextmanager
+def lending(threads: Executor) -> Iterator[None]:
+    earlier = _lent.set(threads)
+    try:
+        yield
+    finally:
+        _lent.reset(earlier)
+
+
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    threads = _lent.get()
+    return list(map(function, items) if threads is None else threads.map(function, items))
+
+
+def run(*jobs: Callable[[], object]) -> None:
+    each(lambda job: job(), jobs)
+
+
+def look_ahead(cached: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Fill a function's cache with results that may be wanted, if several cost no more time than one."""
+    if _lent.get() is not None:
+        each(cached, items)
