@@ -4,13 +4,15 @@ import json
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 
 import fsspec
 import numpy as np
 import pytest
-from helpers import SMALL_FLAGS, present
+from helpers import SMALL_FLAGS, corpus, present, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
+from sspch_dist.cluster import connection
 from sspch_dist.storage import filesystem
 
 LISTING_IMPORTS = """
@@ -36,6 +38,13 @@ def test_a_small_search_imports_no_heavy_library_and_gives_the_compiled_kernels_
 def test_a_small_corpus_starts_no_cluster(store, sspch, monkeypatch):
     monkeypatch.setattr("sspch_dist.cluster.connection.local_cluster", None)
     sspch("train", store, "-o", "model", *SMALL_FLAGS).succeeded()
+    sspch("evaluate", "model", store).succeeded()
+
+
+def test_the_machines_memory_is_dasks_figure():
+    from distributed.system import MEMORY_LIMIT
+
+    assert connection.machine_memory() == MEMORY_LIMIT
 
 
 def test_encode_and_search_do_not_read_the_statistics(store, sspch, monkeypatch):
@@ -61,3 +70,11 @@ def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(tra
     monkeypatch.setattr(filesystem, "read", lambda location, start, end: real(location, start, end)[::-1])
     assert SemiPairedHasher.load(url, statistics=False).model_id_ == hasher.model_id_
     fsspec.filesystem("memory").rm("/part", recursive=True)
+
+
+def test_a_model_is_the_same_whether_its_pieces_were_worked_on_side_by_side_or_in_turn(monkeypatch):
+    views, y = corpus(900, labelled=1.0)
+    hasher = small(kernel_width=None, warp="auto", refine=False)
+    side_by_side_id = hasher.fit(views, y).model_id_
+    monkeypatch.setattr("sspch_dist.core.side_by_side.lending", nullcontext)
+    assert hasher.fit(views, y).model_id_ == side_by_side_id

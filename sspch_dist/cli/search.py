@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from sspch_dist.cli import console
 from sspch_dist.cli.options import (
+    FEW_ROWS,
     Cluster,
     CodesStore,
     Json,
@@ -153,7 +154,7 @@ def evaluate(
 
     hasher = SemiPairedHasher.load(model, statistics=False).set_params(block_rows=cluster.block_rows)
     queries, searched = Dataset.open(dataset), Dataset.open(database) if database else None
-    with cluster.connect():
+    with cluster.connect(local=len(queries) + len(searched or ()) > FEW_ROWS):
         result = evaluation.evaluate(
             hasher, queries, searched, cutoff=cutoff, k=k, max_queries=max_queries, random_state=seed, rerank=rerank
         )
