@@ -1,9 +1,10 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= >=3.13
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint bench stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -22,6 +23,10 @@ install: .venv/.installed
 	$(BIN)/pip install --quiet --editable '.[embed]' playwright $(TORCH)
 	touch $@
 
+.venv/.notebooks-installed: .venv/.installed
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	touch $@
+
 demo: .venv/.installed
 	$(BIN)/sspch demo
 
@@ -32,7 +37,7 @@ test-slow: .venv/.dev-installed
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 test-embed: .venv/.embed-installed
-	$(BIN)/pytest -m embed tests/test_embed.py
+	$(BIN)/pytest -m embed tests/embedding tests/project/test_docs.py
 
 # The lowest declared version of each dependency, on the lowest Python; and the newest of both.
 test-lowest: RESOLUTION := lowest-direct
@@ -49,6 +54,14 @@ lint: .venv/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+notebooks: .venv/.notebooks-installed
+	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks $(JUPYTER_FLAGS)
+
+# Needs SSPCH_DATA_DIR, for the paper's notebook.
+notebook-outputs: .venv/.notebooks-installed
+	$(BIN)/jupyter nbconvert --to notebook --execute --inplace --ExecutePreprocessor.record_timing=False $(NOTEBOOKS)
 
 bench: .venv/.dev-installed
 	$(BIN)/python benchmarks/speed.py
@@ -61,13 +74,13 @@ bench: .venv/.dev-installed
 
 # Needs root, for network namespaces.
 drill: .venv/.dev-installed
-	$(BIN)/python tests/multi_host.py --namespaces
+	$(BIN)/python tests/support/multi_host.py --namespaces
 
 drill-slurm: .venv/.dev-installed
-	$(BIN)/python tests/slurm_drill.py
+	$(BIN)/python tests/support/slurm_drill.py
 
 stress: .venv/.dev-installed
-	$(BIN)/python tests/stress.py 200
+	$(BIN)/python tests/support/stress.py 200
 
 fuzz: .venv/.dev-installed
-	$(BIN)/python tests/fuzz.py
+	$(BIN)/python tests/support/fuzz.py

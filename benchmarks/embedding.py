@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -96,6 +97,21 @@ def quality(folder, _rows):
         precision(folder, share, DEFAULTS["image"], DEFAULTS["text"])
 
 
+def picture(folder, _rows):
+    """The README's: the page of hits as a browser shows it."""
+    from playwright.sync_api import sync_playwright
+
+    precision(folder, 1.0, DEFAULTS["image"], DEFAULTS["text"])
+    queries = [word for name in ("Sunglasses", "Watches", "Heels") for word in ("--text", QUERIES[name])]
+    hits = folder / "hits.html"
+    sspch("search", folder / "m.sspch", folder / "images.zarr", *queries, "-k", 8, "-o", hits, "--overwrite")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_viewport_size({"width": 1280, "height": 400})
+        page.goto(hits.as_uri())
+        page.screenshot(path=Path(__file__).parent.parent / "docs/search.png", full_page=True)
+
+
 def models(folder, _rows):
     """Each other candidate in place of the default, with a tenth kept, where the encoders matter most."""
     for kind, names in MODELS.items():
@@ -129,4 +145,4 @@ def speed(folder, rows):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"quality": quality, "models": models, "speed": speed}, rows=1000)
+    run_parts(__doc__, {"quality": quality, "models": models, "speed": speed, "picture": picture}, rows=1000)

@@ -1,17 +1,17 @@
 """Semi-supervised, semi-paired cross-view hashing, out of core on Dask."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sspch_dist.errors import SspchError, SspchWarning
 from sspch_dist.version import __version__
 
 if TYPE_CHECKING:
     from sspch_dist.dataset import Dataset
-    from sspch_dist.embedding.api import embed
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
     from sspch_dist.index import Index
+    from sspch_dist.pretrained import embed
     from sspch_dist.retrieval import search
     from sspch_dist.storage.code_store import Codes
 
@@ -35,17 +35,21 @@ _HOMES = {
     "Dataset": "dataset",
     "Index": "index",
     "SemiPairedHasher": "estimator",
-    "embed": "embedding.api",
+    "embed": "pretrained",
     "evaluate": "evaluation",
     "search": "retrieval",
     "tune": "evaluation",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'sspch_dist' has no attribute {name!r}")
     return getattr(import_module(f"sspch_dist.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

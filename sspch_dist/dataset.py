@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from sspch_dist.storage import dataset_store
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, as_labels, read_whole
 from sspch_dist.storage.links import Links, checked_pairs
-from sspch_dist.storage.locations import Location
 from sspch_dist.storage.sources import MemorySource, Source, as_features
 from sspch_dist.storage.transaction import Output
+from sspch_dist.typing import Array, Ids, Labels, Location, View
 
 
 class Dataset:
@@ -48,13 +47,13 @@ class Dataset:
 
     def __init__(
         self,
-        views: Sequence[Any],
-        y: Any = None,
+        views: Sequence[View],
+        y: Labels | None = None,
         *,
         paired: int | None = None,
-        pairs: Any = None,
+        pairs: Array | Sequence[Sequence[int]] | None = None,
         names: Sequence[str] = ("0", "1"),
-        ids: Any = None,
+        ids: Ids | None = None,
         missing_chunks: str = "auto",
     ) -> None:
         if not isinstance(views, list | tuple) or len(views) != 2:
@@ -78,20 +77,12 @@ class Dataset:
     @classmethod
     def open(cls, location: Location) -> Dataset:
         """A store made by `sspch ingest` or `Dataset.save`, at a path or an fsspec URL."""
-        return cls._of(dataset_store.open_dataset(location)[0])
-
-    @classmethod
-    def _of(cls, corpus: Corpus) -> Dataset:
-        dataset = cls.__new__(cls)
-        dataset._corpus = corpus
-        return dataset
+        return as_dataset(dataset_store.open_dataset(location)[0], cls)
 
     def save(self, location: Location, *, overwrite: bool = False) -> Dataset:
         """Copy into a checksummed store, block by block, and return that store."""
-        from sspch_dist.cluster.passes.planning import with_coding
-
         output = Output(location, "dataset", overwrite, self._corpus.inputs)
-        corpus = with_coding(self._corpus)
+        corpus = self._with_coding()
         with output:
             dataset_store.write_corpus(output, corpus)
         return Dataset.open(location)
@@ -111,10 +102,7 @@ class Dataset:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        from sspch_dist.cluster.passes.planning import with_coding
-
-        coding = with_coding(self._corpus).coding
-        return coding.classes if coding else ()
+        return self._with_coding().classes
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Some items in memory: their dense views (NaN where absent), 0/1 label matrix and ids.
@@ -122,9 +110,7 @@ class Dataset:
         With links, these are the rows that `len` counts, one for each link and for each item without a link, and
         the ids have a column for each view.
         """
-        from sspch_dist.cluster.passes.planning import with_coding
-
-        corpus = with_coding(self._corpus)
+        corpus = self._with_coding()
         start, stop, _ = slice(start, stop).indices(len(self))
         if start >= stop:
             raise SspchError(f"There are no items from {start} to {stop}; the dataset has {len(self):,}.")
@@ -134,17 +120,22 @@ class Dataset:
             ids = corpus.links.row_ids(start, stop)
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
 
+    def _with_coding(self) -> Corpus:
+        from sspch_dist.cluster.passes.planning import with_coding
 
-def _as_view(view: Any, name: str, missing_chunks: str = "auto") -> Source:
+        return with_coding(self._corpus)
+
+
+def _as_view(view: View, name: str, missing_chunks: str = "auto") -> Source:
     return as_features(frames.as_numbers(view, name), name, missing_chunks)
 
 
-def one_view(X: Any, v: int) -> Corpus:
+def one_view(X: View | Dataset, v: int) -> Corpus:
     """Rows of view `v`, or a `Dataset` that has them."""
     return X._corpus if isinstance(X, Dataset) else Corpus.of_view(_as_view(X, "X"), v, None, frames.column_names(X))
 
 
-def _as_ids(ids: Any) -> Source | None:
+def _as_ids(ids: object) -> Source | None:
     if ids is None:
         return None
     text = np.asarray(ids).astype(TEXT).ravel()
@@ -154,7 +145,7 @@ def _as_ids(ids: Any) -> Source | None:
     return MemorySource(text, "ids")
 
 
-def as_id_source(ids: Any, n_rows: int) -> Source | None:
+def as_id_source(ids: object, n_rows: int) -> Source | None:
     source = _as_ids(ids)
     if source is not None and source.shape[0] != n_rows:
         raise SspchError(f"There are {source.shape[0]:,} ids for {n_rows:,} rows. Give one for each.")
@@ -172,15 +163,15 @@ def _check_rows(source: Source | None, n_items: int, whose: str) -> None:
 def _linked(
     views: Sequence[Source],
     names: Sequence[str],
-    pairs: Any,
+    pairs: Array | Sequence[Sequence[int]],
     labels: Source | None,
     coding: LabelCoding | None,
-    ids: Any,
+    ids: object,
 ) -> Corpus:
-    ids = (None, None) if ids is None else ids
-    if len(ids) != 2 or any(map(np.isscalar, ids)):
+    by_view = [None, None] if ids is None else list(ids) if isinstance(ids, Iterable) else []
+    if len(by_view) != len(views) or any(map(np.isscalar, by_view)):
         raise SspchError("With pairs, each view has its own items. Give ids as two arrays: [image_ids, text_ids].")
-    named = tuple(map(_as_ids, ids))
+    named = tuple(map(_as_ids, by_view))
     for source, view in zip((labels, *named), (views[0], *views), strict=True):
         _check_rows(source, view.shape[0], f"{view.name} has")
     matrix, classes = read_whole(labels, coding, views[0].shape[0])
@@ -188,7 +179,13 @@ def _linked(
     return links.corpus(names, classes)
 
 
-def as_corpus(views: Any, y: Any = None) -> Corpus:
+def as_dataset(corpus: Corpus, kind: type[Dataset] = Dataset) -> Dataset:
+    dataset = kind.__new__(kind)
+    dataset._corpus = corpus
+    return dataset
+
+
+def as_corpus(views: Sequence[View] | Dataset, y: Labels | None = None) -> Corpus:
     if isinstance(views, Dataset):
         if y is not None:
             raise SspchError("A Dataset carries its own labels. Leave y out, or give it to Dataset(views, y).")

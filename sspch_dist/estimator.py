@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from numbers import Integral
 from os import PathLike, fspath
-from typing import Any
+from typing import SupportsIndex
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -15,16 +15,15 @@ from sklearn.utils import check_random_state
 
 from sspch_dist.cluster import training
 from sspch_dist.cluster.passes import encoding, prediction, propagation
-from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
-from sspch_dist.dataset import Dataset, as_corpus, one_view
+from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import claims, disk, locations, model_file
 from sspch_dist.storage.code_store import Codes, contents_of
 from sspch_dist.storage.corpus import Corpus, view_number
-from sspch_dist.storage.locations import Location
+from sspch_dist.typing import Array, Hits, JsonObject, Labels, Location, Result, View
 
 
 class SemiPairedHasher(BaseEstimator):
@@ -90,19 +89,19 @@ class SemiPairedHasher(BaseEstimator):
         ridge: float | None = None,
         pair_ridge: float | None = None,
         pair_weight: float | None = None,
-        kernel_width: float | tuple[float | None, ...] | None = None,
+        kernel_width: float | Sequence[float | None] | None = None,
         warp: str = "auto",
         n_landmarks: int = 1000,
         n_anchors: int | None = None,
         n_neighbors: int | None = None,
         anchors: str = "random",
-        pca: int | tuple[int | None, ...] | None = None,
+        pca: int | Sequence[int | None] | None = None,
         max_iter: int = 30,
         tol: float = 1e-4,
         refine: bool | str = "auto",
         refine_budget: float = 1.0,
         block_rows: int | None = None,
-        random_state: Any = None,
+        random_state: SupportsIndex | np.random.RandomState | None = None,
     ) -> None:
         self.n_bits = n_bits
         self.method = method
@@ -127,7 +126,9 @@ class SemiPairedHasher(BaseEstimator):
         self.block_rows = block_rows
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, checkpoint: Location | None = None) -> SemiPairedHasher:
+    def fit(
+        self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None
+    ) -> SemiPairedHasher:
         """Train on a `Dataset`, or on a list of two arrays and their labels (see `Dataset`).
 
         With `checkpoint`, progress is saved to that file and a repeated call resumes from it. The file is left
@@ -136,7 +137,9 @@ class SemiPairedHasher(BaseEstimator):
         self._fitted = training.train(as_corpus(X, y), self._settings(), _absolute(checkpoint))
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, *, checkpoint: Location | None = None) -> SemiPairedHasher:
+    def partial_fit(
+        self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None
+    ) -> SemiPairedHasher:
         """Add rows, and classes, and solve again without the old data. Codes made earlier become stale.
 
         The anchors and the kernel stay those of the first batch. A refined model goes on training, on the new rows
@@ -145,21 +148,21 @@ class SemiPairedHasher(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, checkpoint=checkpoint)
         settings = self._settings(self._model.settings.random_state)
-        self._fitted = training.update(self._model, as_corpus(X, y), settings, _absolute(checkpoint))
+        self._fitted = training.train(as_corpus(X, y), settings, _absolute(checkpoint), base=self._model)
         return self
 
-    def encode(self, X: Any, view: int | str, *, absent: str = "error") -> Any:
+    def encode(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:
         """Packed codes, uint8 of shape (n, ceil(n_bits / 8)); a dask array for zarr, dask or stored input.
 
         An all-NaN row has no code: it is an error, or a row of zeros with `absent="zeros"`.
         """
         return encoding.encode(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
 
-    def transform(self, X: Any, view: int | str, *, absent: str = "error") -> Any:
+    def transform(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:
         """The float32 values, (n, n_bits), that are positive where `encode` sets a bit; lazy for lazy input."""
         return encoding.transform(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
 
-    def predict(self, X: Any, view: int | str) -> Any:
+    def predict(self, X: View | Dataset, view: int | str) -> Result:
         """The classes of new rows, from one view; lazy for lazy input.
 
         They are entries of `classes_`, of shape (n,). If training rows had several labels each, they are a 0/1
@@ -171,25 +174,31 @@ class SemiPairedHasher(BaseEstimator):
         classes, numbers = self.classes_, found[:, 0]
         return classes[numbers] if isinstance(found, np.ndarray) else numbers.map_blocks(classes.take, meta=classes[:0])
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Sequence[View] | Dataset, y: Labels | None = None) -> float:
         """How well each view of `X` retrieves the other, from 0 to 1. `X` and `y` are as for `fit`.
 
         It is MAP@50 by class or, without labels, how often a partner is in the top ten; see `evaluate`.
         """
         from sspch_dist.evaluation import evaluate
 
-        directions = evaluate(self, Dataset._of(as_corpus(X, y)))["directions"]
+        directions = evaluate(self, as_dataset(as_corpus(X, y)))["directions"]
         by_class = [direction["class"]["map_at_r"] for direction in directions if direction["class"]]
         return float(np.mean(by_class or [direction["partner"]["recall_at_10"] for direction in directions]))
 
-    def encode_to(self, X: Any, location: Location, view: int | str, *, overwrite: bool = False) -> Codes:
+    def encode_to(self, X: View | Dataset, location: Location, view: int | str, *, overwrite: bool = False) -> Codes:
         """Encode into a store that records the ids, the bit count and this model. A killed run resumes."""
         encoding.encode_to(self._model, *self._one_view(X, view), location, overwrite, self.block_rows)
         return Codes.open(location)
 
     def search(
-        self, queries: Any, codes: Any, view: int | str, k: int | None = None, *, radius: int | None = None
-    ) -> tuple[Any, Any]:
+        self,
+        queries: View | Dataset,
+        codes: Array | Codes | Location,
+        view: int | str,
+        k: int | None = None,
+        *,
+        radius: int | None = None,
+    ) -> Hits:
         """Encode raw `queries` of `view` and `search` codes of this model: a store, or an array from `encode`."""
         from sspch_dist import retrieval
 
@@ -200,21 +209,27 @@ class SemiPairedHasher(BaseEstimator):
 
     def embed(self, queries: Location | Sequence[Location], view: int | str) -> np.ndarray:
         """The features of a few texts, or photos' paths, by the encoder that `sspch_dist.embed` made the view with."""
-        from sspch_dist.embedding.api import query_features
+        from sspch_dist.pretrained import query_features
 
         listed = [queries] if isinstance(queries, str | PathLike) else queries
         return query_features(self._model, view_number(view, self._model.view_names), [fspath(q) for q in listed])
 
-    def anchor_graph(self, views: Any) -> Any:
+    def anchor_graph(self, views: Sequence[View] | Dataset) -> Result:
         """Z of (4), (n, m): a SciPy CSR array, or a dask array for lazy input."""
         return propagation.anchor_graph(self._model, as_corpus(views), self.block_rows)
 
-    def propagate(self, views: Any, y: Any = None) -> Any:
+    def propagate(self, views: Sequence[View] | Dataset, y: Labels | None = None) -> Result:
         """F of (12) for the training rows, (n, c), with columns as in `classes_`; a dask array for lazy input."""
         return propagation.propagate(self._model, as_corpus(views, y), self.block_rows)
 
     def propagate_to(
-        self, views: Any, location: Location, y: Any = None, *, graph: bool = False, overwrite: bool = False
+        self,
+        views: Sequence[View] | Dataset,
+        location: Location,
+        y: Labels | None = None,
+        *,
+        graph: bool = False,
+        overwrite: bool = False,
     ) -> None:
         """Write F, the predicted labels and, with `graph`, Z to a store."""
         propagation.propagate_to(self._model, as_corpus(views, y), location, graph, overwrite, self.block_rows)
@@ -258,7 +273,7 @@ class SemiPairedHasher(BaseEstimator):
         return np.array([int(name) for name in classes] if numbers else classes)
 
     @property
-    def choices_(self) -> dict[str, Any]:
+    def choices_(self) -> JsonObject:
         return self._model.choices()
 
     @property
@@ -272,8 +287,11 @@ class SemiPairedHasher(BaseEstimator):
 
     @property
     def Q_(self) -> list[np.ndarray]:
-        maps, Q = self._model.plan.maps, self._solution.Q
-        return [r.basis @ Q[v] if (r := maps[v].reduction) and maps[v].bandwidth is None else Q[v] for v in VIEWS]
+        matrices = []
+        for view, Q in zip(self._model.plan.maps, self._solution.Q, strict=True):
+            reduction = view.reduction if view.bandwidth is None else None
+            matrices.append(Q if reduction is None else reduction.basis @ Q)
+        return matrices
 
     @property
     def W_(self) -> np.ndarray:
@@ -289,7 +307,8 @@ class SemiPairedHasher(BaseEstimator):
 
     @property
     def R_(self) -> np.ndarray:
-        if (rotation := self._model.learned.rotation) is None:
+        rotation = self._model.learned.rotation
+        if rotation is None:
             raise AttributeError('Only method="paper" has R_; the others fold their rotation into the projection.')
         return rotation
 
@@ -301,7 +320,8 @@ class SemiPairedHasher(BaseEstimator):
 
     @property
     def _solution(self) -> Solution:
-        if (solution := self._model.learned.solution) is None:
+        solution = self._model.learned.solution
+        if solution is None:
             raise AttributeError("This model did not solve objective (9): it is a baseline, or it had no labels.")
         return solution
 
@@ -311,9 +331,18 @@ class SemiPairedHasher(BaseEstimator):
             seed = check_random_state(seed).randint(2**31) if earlier_seed is None else earlier_seed
         return Settings.checked(self.get_params() | {"random_state": seed})
 
-    def _one_view(self, X: Any, view: int | str) -> tuple[Corpus, int]:
+    def _one_view(self, X: View | Dataset, view: int | str) -> tuple[Corpus, int]:
         v = view_number(view, self._model.view_names)
         return one_view(X, v), v
+
+
+def model_of(hasher: SemiPairedHasher) -> Model:
+    """The fitted model, for the rest of the package; as a member it would be a public name."""
+    return hasher._model
+
+
+def settings_of(hasher: SemiPairedHasher) -> Settings:
+    return hasher._settings()
 
 
 def _allows(absent: str) -> bool:

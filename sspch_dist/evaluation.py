@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,14 +16,13 @@ from sspch_dist.core.ranking import hamming, metrics
 from sspch_dist.core.ranking.rerank import shortlist_size
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.grid import score_grid
-from sspch_dist.dataset import as_corpus
+from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
+from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes
 from sspch_dist.storage.links import item_by_item
-
-if TYPE_CHECKING:
-    from sspch_dist.estimator import SemiPairedHasher
+from sspch_dist.typing import JsonObject, Labels, View
 
 PARTNER_RANKS = (1, 10, 100)
 MAX_UNEVENNESS = 32
@@ -33,15 +31,15 @@ PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 
 def evaluate(
     hasher: SemiPairedHasher,
-    queries: Any,
-    database: Any = None,
+    queries: Dataset | Sequence[View],
+    database: Dataset | Sequence[View] | None = None,
     *,
     cutoff: int = 50,
     k: int = 10,
     max_queries: int = 2000,
     random_state: int = 0,
     rerank: bool = False,
-) -> dict[str, Any]:
+) -> JsonObject:
     """Retrieval scores in each direction, each beside its chance level. Both arguments are `Dataset`s.
 
     Class scores (MAP@`cutoff`, full MAP, precision@`k`) rank the labelled items of `database`, by default
@@ -58,7 +56,7 @@ def evaluate(
         if value < least:
             raise SspchError(f"{name} is {value}; it must be at least {least}.")
     corpora = _in_common_classes([as_corpus(data) for data in (queries, database) if data is not None])
-    model, items = hasher._model, [item_by_item(corpus) for corpus in corpora]
+    model, items = model_of(hasher), [item_by_item(corpus) for corpus in corpora]
     own, *other = (Scorer(model, corpus, hasher.block_rows) for corpus in items)
     sample = own.draw(max_queries * _unevenness(corpora[0]), random_state)
     if corpora[0].links is not None and len(corpora[0].links.pairs):
@@ -98,7 +96,7 @@ def evaluate(
         )
     return {
         "model_id": hasher.model_id_,
-        "bits": hasher._model.settings.n_bits,
+        "bits": model.settings.n_bits,
         "queries": corpora[0].location or "arrays",
         "database": (corpora[1].location or "arrays") if other else "the queries' own set",
         "cutoff": cutoff,
@@ -147,7 +145,7 @@ def _recalls(lists: Shortlists, linked: partners.Partners) -> dict[str, float]:
     return {f"recall_at_{k}": float(hits.any(axis=1).mean()) for k, hits in firsts.items()}
 
 
-def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> dict[str, Any] | None:
+def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> JsonObject | None:
     total, relevant = counts[:, :, 1:].sum(axis=2), counts[:, :, 2]
     if not total.any():
         return None
@@ -158,7 +156,7 @@ def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> dict[st
     return {"queries": len(total), "database": int(total[0].sum()), **scores, "chance": chance}
 
 
-def _partner_report(total: np.ndarray, linked: partners.Partners) -> dict[str, Any] | None:
+def _partner_report(total: np.ndarray, linked: partners.Partners) -> JsonObject | None:
     if not len(total):
         return None
     size = int(total[0].sum())
@@ -170,18 +168,18 @@ def _partner_report(total: np.ndarray, linked: partners.Partners) -> dict[str, A
 
 def tune(
     hasher: SemiPairedHasher,
-    X: Any,
-    y: Any = None,
+    X: Sequence[View] | Dataset,
+    y: Labels | None = None,
     *,
     bits: Sequence[int] = (16, 32, 64),
     betas: Sequence[float] = PAPER_GRID,
     gammas: Sequence[float] = PAPER_GRID,
-) -> list[dict[str, Any]]:
+) -> list[JsonObject]:
     """MAP@50 for every code length, β and γ, with `hasher`'s other parameters, from one scan of the data.
 
     Scores are on labelled training rows held out of the statistics. `hasher` itself is not changed.
     """
-    settings = hasher._settings()
+    settings = settings_of(hasher)
     if settings.method not in ("paper", "default"):
         raise SspchError(f'Method "{settings.method}" has no β and γ to tune. Use "paper" or "default".')
     for name, values in (("n_bits", bits), ("beta", betas), ("gamma", gammas)):
@@ -189,11 +187,11 @@ def tune(
             raise SspchError(f"The grid has no value of {name}. Give at least one.")
         for value in values:
             Settings.checked(vars(settings) | {name: value})
-    scanned = training.plan_and_scan(as_corpus(X, y), settings)
-    plan, evidence = scanned.state.plan, scanned.evidence
+    job = training.plan(as_corpus(X, y), settings)
+    evidence, maps = training.scan(job), job.state.plan.maps
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
-        for point in score_grid(evidence.statistics, evidence.sample, plan.maps, settings, bits, betas, gammas):
+        for point in score_grid(evidence.statistics, evidence.sample, maps, settings, bits, betas, gammas):
             points.append(point)
             advance(1)
     return points

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sspch_dist.dataset import Dataset
+from sspch_dist.dataset import Dataset, as_dataset
 from sspch_dist.estimator import SemiPairedHasher
 from sspch_dist.evaluation import evaluate
 from sspch_dist.readers.options import ReadOptions, workspace
@@ -56,7 +56,7 @@ def load(*parts: Sequence[str]) -> Data:
     for first, second, labels in parts:
         with workspace(None) as folder:
             corpus = assemble(Files({"0": first, "1": second}, labels), ReadOptions(folder)).corpus
-            views, y, _ = Dataset._of(corpus).read()
+            views, y, _ = as_dataset(corpus).read()
             loaded.append([*views, y])
     first_view, second_view, y = map(np.vstack, zip(*loaded, strict=True))
     paired = ~np.isnan(first_view[:, 0] + second_view[:, 0])

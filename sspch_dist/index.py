@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import psutil
@@ -22,14 +22,13 @@ from sspch_dist.core.ranking import hits
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.dataset import Dataset, as_id_source, one_view
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.estimator import SemiPairedHasher, model_of
 from sspch_dist.storage import code_writer
 from sspch_dist.storage.code_store import Codes, Contents
 from sspch_dist.storage.corpus import view_number
 from sspch_dist.storage.headers import Replaced
-from sspch_dist.storage.locations import Location, absolute
-
-if TYPE_CHECKING:
-    from sspch_dist.estimator import SemiPairedHasher
+from sspch_dist.storage.locations import absolute
+from sspch_dist.typing import Hits, Ids, Location, View
 
 Result = TypeVar("Result")
 USUAL_MEMORY = 700 * 2**20
@@ -63,9 +62,10 @@ class Index:
     def __init__(
         self, hasher: SemiPairedHasher, codes: Codes | Location, *, memory_limit: int | str | None = None
     ) -> None:
-        if not hasattr(hasher, "encode_to") or not retrieval.is_store(codes):
+        if not isinstance(hasher, SemiPairedHasher) or not retrieval.is_store(codes):
             raise SspchError("Give a fitted SemiPairedHasher, and a store from its encode_to: Index(hasher, location).")
-        self._model, self._block_rows, self._memory_limit = hasher._model, hasher.block_rows, _in_bytes(memory_limit)
+        self._model, self._block_rows = model_of(hasher), hasher.block_rows
+        self._memory_limit = _in_bytes(memory_limit)
         self.location = codes.location if isinstance(codes, Codes) else absolute(codes)
         self._changing = threading.Lock()
         self._state = self._state_of(Contents(self.location), None)
@@ -78,14 +78,14 @@ class Index:
 
     def search(
         self,
-        X: Any,
+        X: View | Dataset,
         view: int | str,
         k: int | None = None,
-        only: Any = None,
+        only: Ids | None = None,
         rerank: bool = False,
         *,
         radius: int | None = None,
-    ) -> tuple[Any, Any]:
+    ) -> Hits:
         """The items nearest to each row of `X`, as `(distances, ids)`; `k` and `radius` are as in `sspch_dist.search`.
 
         `only` limits the hits to these ids. With `rerank`, the nearest codes are ordered by the query's unquantised
@@ -100,12 +100,12 @@ class Index:
             lambda state: hits.find(_among(state, only), queries, k, radius, values if rerank else None)
         )
 
-    def like(self, ids: Any, k: int | None = None, only: Any = None, *, radius: int | None = None) -> tuple[Any, Any]:
+    def like(self, ids: Ids, k: int | None = None, only: Ids | None = None, *, radius: int | None = None) -> Hits:
         """The nearest other items to each of these stored ones."""
         wanted = item_ids.as_text(ids)
         return self._answer(lambda state: hits.like(state.database, wanted, k, radius, _among(state, only)))
 
-    def add(self, X: Any, ids: Any = None) -> np.ndarray:
+    def add(self, X: View | Dataset, ids: Ids | None = None) -> np.ndarray:
         """Encode rows of the store's view into it, in place of any items with their ids. Returns the ids.
 
         Where the store's ids are row numbers, `ids` may be left out, and the rows are numbered on. Rows that lack the
@@ -122,7 +122,7 @@ class Index:
             notice(f"{corpus.n_rows - len(added):,} row(s) are all NaN, and were not added.")
         return added
 
-    def remove(self, ids: Any) -> None:
+    def remove(self, ids: Ids) -> None:
         """Take these items out of the store. Ids that it does not have are passed over, with a warning."""
         wanted = item_ids.as_text(ids)
         with self._changing:
@@ -155,11 +155,11 @@ class Index:
         return question(self._state)
 
 
-def _as_rows(X: Any) -> Any:
+def _as_rows(X: View | Dataset) -> View | Dataset:
     return X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
 
 
-def _among(state: _State, only: Any) -> hits.Searchable:
+def _among(state: _State, only: Ids | None) -> hits.Searchable:
     return state.database if only is None else state.database.only(item_ids.as_text(only, "only"))
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from sspch_dist.typing import JsonObject
 
-def grid_heat_map(points: Sequence[Mapping[str, Any]]) -> Figure:
+
+def grid_heat_map(points: Sequence[JsonObject]) -> Figure:
     """`tune`'s MAP@50 by β and γ, a panel per code length."""
     bits, betas, gammas = (sorted({point[name] for point in points}) for name in ("bits", "beta", "gamma"))
     figure = Figure(figsize=(3.9 * len(bits) + 1, 4), layout="constrained")
@@ -39,7 +40,9 @@ def grid_heat_map(points: Sequence[Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def curves(panels: Mapping[str, Mapping[str, Mapping[Any, float]]], x_label: str, y_label: str) -> Figure:
+def curves(
+    panels: Mapping[str, Mapping[str, Mapping[float, float] | Mapping[int, float]]], x_label: str, y_label: str
+) -> Figure:
     """A panel per title, a line per series; a series maps x to y."""
     figure = Figure(figsize=(4.6 * len(panels), 3.4), layout="constrained")
     for axes, (title, series) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TypeGuard, cast
 
 import numpy as np
 
@@ -12,11 +12,18 @@ from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.code_store import Codes, Contents, contents_of
 from sspch_dist.storage.sources import as_source
+from sspch_dist.typing import Array, Hits, Location
 
 SMALL_STORE = 2**16  # codes; such a store is read whole, once
 
 
-def search(queries: Any, codes: Any, k: int | None = None, *, radius: int | None = None) -> tuple[Any, Any]:
+def search(
+    queries: Array | Codes | Location,
+    codes: Array | Codes | Location,
+    k: int | None = None,
+    *,
+    radius: int | None = None,
+) -> Hits:
     """The codes nearest to each query code, as `(distances, ids)`, ordered by distance and then by row.
 
     `queries` is a uint8 array of packed codes. `codes` is another (NumPy, zarr or dask), whose ids are row
@@ -25,16 +32,16 @@ def search(queries: Any, codes: Any, k: int | None = None, *, radius: int | None
     With `k` (10 by default) both results have shape (n_queries, min(k, n_codes)). With `radius` they are lists
     with an array per query, of every code at that distance or nearer; at most `k` of them if both are given.
     """
-    if radius is None and _is_quick(queries, codes, k):
+    if radius is None and type(queries) is np.ndarray and type(codes) is np.ndarray and _is_quick(queries, codes, k):
         keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], k or hits.DEFAULT_K)
         keys.sort()
         return hamming.split_keys(keys)
     stored = contents_of(codes) if is_store(codes) else None
     if is_store(queries):
-        queries = queries if isinstance(queries, Codes) else Codes.open(queries)
+        asked = queries if isinstance(queries, Codes) else Codes.open(queries)
         if stored is not None:
-            stored.check_model(queries.model_id)
-        queries = queries.read()[0]
+            stored.check_model(asked.model_id)
+        queries = asked.read()[0]
     queries = np.atleast_2d(np.asarray(queries))
     if stored is not None:
         check_queries(queries, stored.base.n_bytes)
@@ -46,14 +53,12 @@ def search(queries: Any, codes: Any, k: int | None = None, *, radius: int | None
         return hits.find(Held.of(np.asarray(codes)), queries, k, radius)
     from sspch_dist.cluster.passes.searching import ArrayCodes
 
-    database: Any = ArrayCodes(source)
+    database = cast(hits.Searchable, ArrayCodes(source))  # it is never filtered or re-ranked
     return hits.find(database, queries, k, radius)
 
 
-def _is_quick(queries: Any, codes: Any, k: Any) -> bool:
+def _is_quick(queries: np.ndarray, codes: np.ndarray, k: int | None) -> bool:
     """A small, sound search of plain arrays, which takes less time than the general way's bookkeeping."""
-    if type(queries) is not np.ndarray or type(codes) is not np.ndarray:
-        return False
     are_packed = queries.ndim == codes.ndim == 2 and queries.dtype.char == codes.dtype.char == "B"
     if not are_packed or not queries.shape[1] == codes.shape[1] > 0:
         return False
@@ -61,7 +66,7 @@ def _is_quick(queries: Any, codes: Any, k: Any) -> bool:
     return type(k) is int and 0 < k <= len(codes) and len(queries) * len(codes) < THREADS_PAY_FROM
 
 
-def is_store(codes: Any) -> bool:
+def is_store(codes: object) -> TypeGuard[Codes | Location]:
     return isinstance(codes, Codes | str | os.PathLike)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import dataset_store
 from sspch_dist.storage.corpus import Extent
+from sspch_dist.storage.headers import Header
 from sspch_dist.storage.labels import check_class_count
-from sspch_dist.storage.locations import Location
 from sspch_dist.storage.transaction import Output
+from sspch_dist.typing import Location
 
 LATENT = 16
 VIEW_NAMES = ("image", "text")
@@ -69,7 +69,7 @@ class Recipe:
             (np.ones(n * words, np.float32), (np.repeat(np.arange(n), words), columns.ravel())), (n, width)
         )
 
-    def write(self, location: Location, overwrite: bool = False) -> dict[str, Any]:
+    def write(self, location: Location, overwrite: bool = False) -> Header:
         self.check()
         extents = [
             Extent(0, self.rows, self.columns[v], np.dtype(np.float32), v == 1 and self.density < 1) for v in VIEWS

@@ -8,7 +8,6 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
-from pathlib import Path
 
 import dask
 import faiss
@@ -18,12 +17,12 @@ import pytest
 import scipy.sparse as sp
 from faulty_s3 import LOST_ANSWER, faulty_s3
 from helpers import complete, files_of, hamming, mean_average_precision, small
+from places import FIXTURES, ROOT
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, evaluate, search
 from sspch_dist.storage import code_writer, filesystem
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
-FIXTURES = Path(__file__).parent / "fixtures"
 (IMAGES, TEXTS), Y = complete(400, seed=5, noise=2)
 NAMES = [f"item-{i}" for i in range(400)]
 
@@ -312,7 +311,7 @@ def test_the_commands(sspch, hasher, tmp_path):
     assert (tmp_path / "out.ids.txt").read_text().split() == table["id"]
     sspch("export", "codes", "-o", "out.faiss").refused("out.ids.txt already exists")
 
-    docs = (Path(__file__).parent.parent / "docs/serving.md").read_text()
+    docs = (ROOT / "docs/serving.md").read_text()
     lines = next(block.split("```")[0] for block in docs.split("```python") if "import faiss" in block)
     sspch("export", "codes", "-o", "images.faiss").succeeded()
     exec(lines, found := {"hasher": hasher, "texts": TEXTS[:3]})

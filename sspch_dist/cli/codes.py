@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from sspch_dist.cli import console, describe, outputs
 from sspch_dist.cli.options import (
@@ -18,6 +18,7 @@ from sspch_dist.cli.options import (
     with_groups,
 )
 from sspch_dist.errors import SspchError
+from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
@@ -70,7 +71,7 @@ def encode(
     console.report(describe.store(location, header), as_json, console.facts)
 
 
-def _append(trained: Model, v: int, source: str, location: str, files: OneView, cluster: Cluster) -> dict[str, Any]:
+def _append(trained: Model, v: int, source: str, location: str, files: OneView, cluster: Cluster) -> JsonObject:
     import uuid
 
     from sspch_dist.cluster.passes import appending

@@ -12,6 +12,7 @@ from typing import Any
 
 from sspch_dist import progress
 from sspch_dist.errors import SspchWarning
+from sspch_dist.typing import JsonObject
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -30,7 +31,7 @@ def reporting() -> Iterator[None]:
     with warnings.catch_warnings():
         usual, said = warnings.showwarning, set[str]()
 
-        def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, SspchWarning):
                 usual(message, category, *where, **more)
             elif str(message) not in said:  # one file may be opened for several roles
@@ -68,14 +69,14 @@ def _bar(name: str, total: int | None) -> Iterator[progress.Advance]:
             progress.listener.reset(outer)
 
 
-def report(result: Any, as_json: bool, show: Callable[[Any], None]) -> None:
+def report(result: JsonObject, as_json: bool, show: Callable[[JsonObject], None]) -> None:
     if as_json:
         print(json.dumps(result, indent=1))
     else:
         show(result)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Plain aligned columns: nothing is wrapped or cut, so the output can be piped."""
     lines = [[_cell(value) for value in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -83,7 +84,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3g}"
     if isinstance(value, list | tuple):
@@ -93,7 +94,7 @@ def _cell(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else printable(value).replace("\n", "\\n")
 
 
-def facts(description: dict[str, Any]) -> None:
+def facts(description: JsonObject) -> None:
     """A store's or a model's description."""
     rows = []
     for key, value in description.items():
@@ -112,13 +113,13 @@ def facts(description: dict[str, Any]) -> None:
     table(("", ""), rows)
 
 
-def _view(view: dict[str, Any]) -> str:
+def _view(view: JsonObject) -> str:
     kind = f", {'sparse ' * view['sparse']}{view['dtype']}" if "dtype" in view else ""
     origin = f", from {view['encoder']['name']}" if "encoder" in view else ""
     return f"{view['rows']:,} rows × {view['columns']:,} columns{kind}{origin}"
 
 
-def scores(result: dict[str, Any]) -> None:
+def scores(result: JsonObject) -> None:
     titles = {"map_at_r": f"MAP@{result['cutoff']}", "map": "MAP", "precision_at_k": f"precision@{result['k']}"}
     rows = []
     for direction in result["directions"]:

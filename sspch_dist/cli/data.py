@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from sspch_dist.cli import console, describe
 from sspch_dist.cli.options import Json, Overwrite, Parsing, TwoViews, argument, numbers, option, with_groups
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.typing import JsonObject
 
 NewStore = Annotated[str, argument("The dataset store to write, such as corpus.zarr or s3://bucket/corpus.zarr.")]
 
@@ -73,11 +74,11 @@ def synth(
     from sspch_dist.storage.locations import absolute
     from sspch_dist.synthetic import Recipe
 
-    if len(widths := numbers("--columns", columns, int)) != 2:
+    widths = numbers("--columns", columns, int)
+    if len(widths) != 2:
         raise SspchError("--columns takes two numbers, as in 150,500.")
-    header = Recipe(rows, (widths[0], widths[1]), classes, paired, labelled, density, seed, batch).write(
-        store, overwrite
-    )
+    recipe = Recipe(rows, (widths[0], widths[1]), classes, paired, labelled, density, seed, batch)
+    header = recipe.write(store, overwrite)
     console.report(describe.store(absolute(store), header), as_json, console.facts)
 
 
@@ -110,7 +111,7 @@ def _is_data(location: str) -> bool:
     return formats.is_data_file(location) and not archive.is_archive(location)
 
 
-def _described_data(path: str) -> dict[str, Any]:
+def _described_data(path: str) -> JsonObject:
     from sspch_dist.readers.describe import describe as describe_data
 
     try:

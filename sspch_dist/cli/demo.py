@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from sspch_dist.cli import console
 from sspch_dist.cli.options import Json
+from sspch_dist.typing import JsonObject
 
 BITS, LABELLED, WORKERS, SAMPLE_QUERIES = 32, 0.2, 2, 5
 
@@ -46,7 +45,7 @@ def demo(as_json: Json = False) -> None:
     console.report(scores | {"samples": samples}, as_json, _show)
 
 
-def _show(result: dict[str, Any]) -> None:
+def _show(result: JsonObject) -> None:
     print()
     console.scores(result)
     print("\nSample queries: the first test images' left halves, and the right halves nearest to them.")

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
 
 
-def store(location: str, header: dict[str, Any]) -> dict[str, Any]:
+def store(location: str, header: JsonObject) -> JsonObject:
     return {"location": location} | {
         key: value for key, value in header.items() if key not in ("folder", "job", "complete", "stamp", "next")
     }
 
 
-def opened_store(location: str, kind: str) -> dict[str, Any]:
+def opened_store(location: str, kind: str) -> JsonObject:
     from sspch_dist.storage.code_store import Contents
     from sspch_dist.storage.headers import open_complete
 
@@ -26,7 +28,7 @@ def opened_store(location: str, kind: str) -> dict[str, Any]:
     return store(location, now.header | counts)
 
 
-def model(location: str, trained: Model) -> dict[str, Any]:
+def model(location: str, trained: Model) -> JsonObject:
     from sspch_dist.storage.headers import FORMAT_VERSIONS
 
     counts, solution = trained.counts, trained.learned.solution

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Annotated
 
 from sspch_dist.cli import console, describe
@@ -24,10 +25,10 @@ def embed(
 
     Example: sspch embed products.csv:title -o titles.zarr
     """
-    from sspch_dist.embedding import api
+    from sspch_dist import pretrained
     from sspch_dist.storage import locations
 
     location = locations.absolute(output)
     with files.reading(location) as options:
-        header = api.run(source, location, model, options, overwrite, lambda needed: cluster.connect(True, needed))
+        header = pretrained.run(source, location, model, options, overwrite, partial(cluster.connect, True))
     console.report(describe.store(location, header), as_json, console.facts)

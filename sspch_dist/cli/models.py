@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 from sspch_dist.cli import console, describe
 from sspch_dist.cli.options import (
@@ -20,6 +21,7 @@ from sspch_dist.cli.options import (
     with_groups,
 )
 from sspch_dist.errors import Interrupted, SspchError
+from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
@@ -64,9 +66,7 @@ def train(
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
         memory.check_driver(corpus, settings)
         with cluster.connect_for(corpus):
-            _fit_and_save(
-                lambda checkpoint: training.train(corpus, settings, checkpoint), target, slim, overwrite, as_json
-            )
+            _fit_and_save(partial(training.train, corpus, settings), target, slim, overwrite, as_json)
 
 
 @with_groups
@@ -98,17 +98,11 @@ def update(
     with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
-            _fit_and_save(
-                lambda checkpoint: training.update(base, corpus, settings, checkpoint),
-                target,
-                slim,
-                overwrite,
-                as_json,
-            )
+            _fit_and_save(partial(training.train, corpus, settings, base=base), target, slim, overwrite, as_json)
 
 
 def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, overwrite: bool, as_json: bool) -> None:
-    from sspch_dist.cluster.training import OtherJob
+    from sspch_dist.cluster.resuming import OtherJob
     from sspch_dist.storage import disk, filesystem, model_file
 
     location, checkpoint = target.location, f"{target.location}.resume"
@@ -153,22 +147,21 @@ def tune(
 
     Example: sspch tune corpus.zarr --plot grid.png
     """
-    from sspch_dist import Dataset, SemiPairedHasher, evaluation
+    from sspch_dist import SemiPairedHasher, evaluation
+    from sspch_dist.dataset import as_dataset
     from sspch_dist.storage import claims, filesystem, locations
 
-    grid = {
-        "bits": numbers("--bits", bits, int),
-        "betas": numbers("--betas", betas, float),
-        "gammas": numbers("--gammas", gammas, float),
-    }
+    lengths = numbers("--bits", bits, int)
+    beta_values, gamma_values = numbers("--betas", betas, float), numbers("--gammas", gammas, float)
     if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
         raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
     with files.opened(dataset, None) as corpus:
         if plot:
-            claims.check_file_output(plot := locations.absolute(plot), overwrite, corpus.inputs)
+            plot = locations.absolute(plot)
+            claims.check_file_output(plot, overwrite, corpus.inputs)
         hasher = SemiPairedHasher(method=method, block_rows=cluster.block_rows, **learning.params(corpus.view_names))
         with cluster.connect_for(corpus):
-            points = evaluation.tune(hasher, Dataset._of(corpus), **grid)
+            points = evaluation.tune(hasher, as_dataset(corpus), bits=lengths, betas=beta_values, gammas=gamma_values)
     if plot:
         from sspch_dist.plots import grid_heat_map
 
@@ -179,7 +172,7 @@ def tune(
     console.report({"method": method, "seed": learning.random_state, "best": best, "grid": points}, as_json, _show_grid)
 
 
-def _show_grid(result: dict[str, Any]) -> None:
+def _show_grid(result: JsonObject) -> None:
     cells = {(p["bits"], p["beta"], p["gamma"]): f"{p['map']:.3f}{'*' * p['collapsed']}" for p in result["grid"]}
     bits, betas, gammas = (sorted(set(values)) for values in zip(*cells, strict=True))
     rows = [(r, f"{beta:g}", *(cells[r, beta, gamma] for gamma in gammas)) for r in bits for beta in betas]

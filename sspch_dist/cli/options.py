@@ -7,7 +7,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_type_hints
 
 import typer
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from sspch_dist.readers.options import ReadOptions
     from sspch_dist.readers.pairing.assembly import Assembled
     from sspch_dist.storage.corpus import Corpus
+
+Number = TypeVar("Number", int, float)
 
 
 def option(text: str, *flags: str, panel: str | None = None, **more: Any) -> Any:
@@ -47,7 +49,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         parameters += _fields(group)
 
     @functools.wraps(command)
-    def run(**values: Any) -> None:
+    def run(**values: object) -> None:
         built = {name: group(**{f.name: values.pop(f.name) for f in _fields(group)}) for name, group in groups.items()}
         command(**values, **built)
 
@@ -57,7 +59,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @functools.cache
-def _fields(group: Any) -> list[inspect.Parameter]:
+def _fields(group: type) -> list[inspect.Parameter]:
     hints, keyword = get_type_hints(group, include_extras=True), inspect.Parameter.KEYWORD_ONLY
     return [
         inspect.Parameter(f.name, keyword, default=f.default, annotation=hints[f.name])
@@ -76,7 +78,7 @@ def named(flag: str, values: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def numbers(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
+def numbers(flag: str, text: str, kind: type[Number]) -> list[Number]:
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
@@ -103,7 +105,7 @@ class Cluster:
     tls_cert: Annotated[str | None, _cluster("This client's certificate.")] = None
     tls_key: Annotated[str | None, _cluster("This client's private key.")] = None
 
-    def connect(self, local: bool = True, worker_bytes: int = 0) -> AbstractContextManager[Any]:
+    def connect(self, local: bool = True, worker_bytes: int = 0) -> AbstractContextManager[object]:
         """Without `local`, threads do unless the user asks for worker processes."""
         from contextlib import nullcontext
 
@@ -118,7 +120,7 @@ class Cluster:
             return connection.remote_cluster(self.scheduler, tls)
         return connection.local_cluster(self.workers, self.memory_limit, worker_bytes)
 
-    def connect_for(self, corpus: Corpus) -> AbstractContextManager[Any]:
+    def connect_for(self, corpus: Corpus) -> AbstractContextManager[object]:
         """No cluster is started for data that had to be loaded whole, or that is done before one has started."""
         is_loaded = any(view and view.in_memory for view in corpus.views)
         return self.connect(local=not is_loaded and corpus.n_rows > FEW_ROWS)
@@ -279,7 +281,7 @@ class Learning:
     def params(self, view_names: tuple[str, ...]) -> dict[str, Any]:
         from sspch_dist.storage.corpus import view_number
 
-        params, pca = dataclasses.asdict(self), [None, None]
+        params, pca = dataclasses.asdict(self), list[int | None]([None, None])
         for view, size in named("--pca", self.pca).items():
             pca[view_number(view, view_names)] = numbers("--pca", size, int)[0]
         params["anchors"] = "kmeans" if params.pop("kmeans") else "random"

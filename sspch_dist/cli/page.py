@@ -8,7 +8,6 @@ import posixpath
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 from sspch_dist.cli.console import printable
 from sspch_dist.core.ids import as_text
@@ -17,6 +16,7 @@ from sspch_dist.embedding.items import photo_at
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.embedding_store import Embeddings
+from sspch_dist.typing import JsonObject
 
 MOST_HITS, THUMBNAIL_SIDE, LONGEST_TEXT = 5000, 240, 300
 HEAD = """<!doctype html>
@@ -49,7 +49,7 @@ class Original:
     texts: tuple[str, ...] = ()
 
 
-def originals(stores: Iterable[str], ids: Iterable[Any], near: str) -> dict[str, Original]:
+def originals(stores: Iterable[str], ids: Iterable[object], near: str) -> dict[str, Original]:
     """From embeddings stores. What has moved is looked for in the folder of `near`, as a project moves whole."""
     wanted, found = as_text(list(ids)), dict[str, Original]()
     for location in dict.fromkeys(stores):
@@ -73,7 +73,7 @@ def _here_or_near(location: str, near: str) -> str:
     return beside if not filesystem.exists(location) and filesystem.exists(beside) else location
 
 
-def render(results: Sequence[Mapping[str, Any]], queries: Mapping[str, Original], items: Mapping[str, Original]) -> str:
+def render(results: Sequence[JsonObject], queries: Mapping[str, Original], items: Mapping[str, Original]) -> str:
     if sum(len(result["ids"]) for result in results) > MOST_HITS:
         raise SspchError(f"A page shows {MOST_HITS:,} hits at most. Ask for fewer, or write a .csv or .parquet file.")
     parts = [HEAD]
@@ -89,7 +89,7 @@ def render(results: Sequence[Mapping[str, Any]], queries: Mapping[str, Original]
     return "\n".join(parts) + "\n"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return escape(printable(value))
 
 
@@ -109,5 +109,6 @@ def _thumbnail(item: Original) -> str:
         return "<p><i>The photo cannot be read.</i></p>"
     image.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
     image.info.clear()
-    image.save(jpeg := io.BytesIO(), "JPEG", quality=85)
+    jpeg = io.BytesIO()
+    image.save(jpeg, "JPEG", quality=85)
     return f'<img alt="" src="data:image/jpeg;base64,{base64.b64encode(jpeg.getvalue()).decode()}">'

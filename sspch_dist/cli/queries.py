@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from sspch_dist.cli.options import OneView, option
 from sspch_dist.errors import SspchError, notice
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Queries:
-    names: list[Any]
+    names: Sequence[str | int]
     values: np.ndarray | None  # None for stored items
     inputs: tuple[str, ...] = ()
     originals: tuple[str, ...] = ()  # the embeddings stores that they come from
@@ -52,10 +53,11 @@ class Asking:
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
         from sspch_dist.cluster.passes.queries import query_values
         from sspch_dist.dataset import one_view
-        from sspch_dist.embedding.api import query_features
+        from sspch_dist.pretrained import query_features
 
         kind, given = ("text", self.text) if self.text else ("image", self.image or [])
-        fitting = [v for v in views if (encoder := trained.encoders[v]) and encoder.kind == kind]
+        kinds = [encoder and encoder.kind for encoder in trained.encoders]
+        fitting = [v for v in views if kinds[v] == kind]
         if not fitting:
             names = " or ".join(repr(trained.view_names[v]) for v in views)
             raise SspchError(

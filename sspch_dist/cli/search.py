@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from sspch_dist.cli import console
 from sspch_dist.cli.options import (
@@ -19,6 +19,7 @@ from sspch_dist.cli.options import (
 )
 from sspch_dist.cli.queries import Asking, Queries
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.storage.claims import FileOutput
@@ -69,7 +70,8 @@ def search(
     if output:
         inputs = [model, stored.location, *asked.inputs, only and locations.absolute(only.split(":")[0])]
         check = claims.check_file_output if _is_page(output) else exports.check_export
-        check(output := locations.absolute(output), overwrite, inputs)
+        output = locations.absolute(output)
+        check(output, overwrite, inputs)
     with cluster.connect(local=False):
         database = among = retrieval.searchable(stored)
         if only is not None:
@@ -104,7 +106,7 @@ def _is_page(location: str) -> bool:
 
 
 def _write_page(
-    target: FileOutput, results: list[dict[str, Any]], asking: Asking, asked: Queries, stores: list[str], codes: str
+    target: FileOutput, results: list[JsonObject], asking: Asking, asked: Queries, stores: list[str], codes: str
 ) -> None:
     from sspch_dist.cli import page
     from sspch_dist.storage import filesystem, locations
@@ -119,7 +121,7 @@ def _write_page(
     filesystem.write(target.location, contents)
 
 
-def _hits(results: list[dict[str, Any]]) -> list[tuple[Any, ...]]:
+def _hits(results: list[JsonObject]) -> list[tuple[object, ...]]:
     return [
         (result["query"], rank, *hit)
         for result in results
@@ -127,7 +129,7 @@ def _hits(results: list[dict[str, Any]]) -> list[tuple[Any, ...]]:
     ]
 
 
-def _show_hits(found: dict[str, Any]) -> None:
+def _show_hits(found: JsonObject) -> None:
     console.table(HIT_COLUMNS, ([str(cell) for cell in hit] for hit in _hits(found["results"])))
 
 

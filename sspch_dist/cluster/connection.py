@@ -10,8 +10,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.system import CPU_COUNT
@@ -19,8 +20,13 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from sspch_dist.errors import Interrupted, SspchError
 from sspch_dist.storage import filesystem, locations
+from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Answer = TypeVar("Answer")
 LOOPBACK = "127.0.0.1"
 MIN_WORKER_BYTES = 2**30
 
@@ -52,7 +58,7 @@ def _environment_restored() -> Iterator[None]:
 @contextmanager
 def local_cluster(
     n_workers: int | None = None, memory_limit: str | None = None, worker_bytes: int = 0
-) -> Iterator[Any]:
+) -> Iterator[Client]:
     """Single-threaded worker processes sized to the machine, every socket on loopback."""
     from distributed import Client, LocalCluster
 
@@ -95,7 +101,7 @@ def local_cluster(
 
 
 @contextmanager
-def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
+def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Client]:
     """`address` is a scheduler's, or its scheduler file. TLS files not given come from Dask's configuration."""
     from distributed.security import Security
 
@@ -118,7 +124,7 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Any]:
         yield client
 
 
-def _connected(**options: Any) -> Any:
+def _connected(**options: Any) -> Client:
     """A new client, or an error that leaves none behind.
 
     A default client changes Dask's configuration before it connects. And one that is left to the garbage collector
@@ -136,14 +142,14 @@ def _connected(**options: Any) -> Any:
     return client
 
 
-def no_workers(client: Any) -> Interrupted:
+def no_workers(client: Client) -> Interrupted:
     return Interrupted(
         f"The scheduler at {client.scheduler.address} has had no worker for {worker_timeout():g} s. Start workers, "
         "or wait longer by setting DASK_SSPCH__WORKER_TIMEOUT (10m, say)."
     )
 
 
-def wait_for_workers(client: Any) -> dict[str, Any]:
+def wait_for_workers(client: Client) -> dict[str, JsonObject]:
     """The workers, once there are any."""
     give_up_at, demand = time.monotonic() + worker_timeout(), None
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
@@ -155,28 +161,32 @@ def wait_for_workers(client: Any) -> dict[str, Any]:
     return workers
 
 
-def _ask(client: Any, workers: Sequence[str] | None, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def _ask(
+    client: Client, workers: list[str] | None, question: Callable[..., Answer], *arguments: object
+) -> dict[str, Answer]:
     """Each worker's answer; one that has just left gives none."""
     return client.run(question, *arguments, workers=workers, on_error="ignore")
 
 
-def check_versions(client: Any, workers: Sequence[str] | None = None) -> None:
+def check_versions(client: Client, workers: list[str] | None = None) -> None:
     """Name any process with another version of the package."""
 
     def installed() -> str:  # nested, so that it is sent by value to processes that lack the package
         try:
-            import sspch_dist
+            package = import_module("sspch_dist")
         except ImportError:
             return "no sspch_dist"
-        return f"sspch_dist {getattr(sspch_dist, '__version__', '(unknown version)')}"
+        return f"sspch_dist {getattr(package, '__version__', '(unknown version)')}"
 
     found = {f"Worker {address}": version for address, version in _ask(client, workers, installed).items()}
     found[f"The scheduler at {client.scheduler.address}"] = client.run_on_scheduler(installed)
-    if wrong := [f"{who} has {version}." for who, version in found.items() if version != f"sspch_dist {__version__}"]:
-        raise Interrupted(f"{' '.join(wrong[:5])} Install sspch_dist {__version__}, as here, on the whole cluster.")
+    expected = f"sspch_dist {__version__}"
+    wrong = [f"{who} has {version}." for who, version in found.items() if version != expected]
+    if wrong:
+        raise Interrupted(f"{' '.join(wrong[:5])} Install {expected}, as here, on the whole cluster.")
 
 
-def check_visible(client: Any, paths: Sequence[str], workers: Sequence[str] | None = None) -> None:
+def check_visible(client: Client, paths: Sequence[str], workers: list[str] | None = None) -> None:
     for address, problem in _ask(client, workers, _first_unseen, list(paths)).items():
         if problem:
             raise Interrupted(

@@ -77,7 +77,7 @@ class Shape:
                 stored = reduced * itemsize if reduced else width * view.density * (itemsize + 4 * view.sparse)
                 plan_bytes += landmarks * stored + width * ((reduced or 0) + 3) * itemsize
         if n_classes is None:
-            n_classes = len(corpus.coding.classes) if corpus.coding else 0
+            n_classes = len(corpus.classes)
         return cls(features, m, k, n_classes, itemsize, plan_bytes)
 
     @property

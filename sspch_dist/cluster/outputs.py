@@ -8,10 +8,11 @@ import pickle
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 import numpy as np
+from dask.typing import Key
+from numpy.typing import DTypeLike
 
 from sspch_dist import clients
 from sspch_dist.cluster import memory, tasks
@@ -22,8 +23,9 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.corpus import Corpus, Piece
 from sspch_dist.storage.drafts import mark_done
-from sspch_dist.storage.locations import Location
+from sspch_dist.storage.headers import Header
 from sspch_dist.storage.transaction import Output
+from sspch_dist.typing import JsonObject, Location, Result
 
 Kernel = Callable[[Block], Matrix]
 
@@ -41,10 +43,10 @@ def rowwise(
     corpus: Corpus,
     kernel: Kernel,
     width: int,
-    dtype: Any,
+    dtype: DTypeLike,
     footprint: memory.Footprint,
     block_rows: int | None,
-) -> Any:
+) -> Result:
     """The kernel's rows: computed now for arrays in memory, and a dask array for anything else."""
     if not corpus.n_rows:
         return np.empty((0, width), dtype)
@@ -68,12 +70,14 @@ def rowwise(
 
     # A future ties the array to its client, so only a model too large for the graph becomes one.
     client = clients.client_for_tasks()
-    large = client is not None and len(pickle.dumps(kernel)) > 2 * tasks.SLICE_BYTES
-    shared = tasks.share(client, kernel) if large else tasks.as_node(kernel)
+    if client is not None and len(pickle.dumps(kernel)) > 2 * tasks.SLICE_BYTES:
+        shared: object = tasks.share(client, kernel)
+    else:
+        shared = tasks.as_node(kernel)
     call = dask.delayed(tasks.sendable(_apply_dense), name=stage, pure=False)
     nodes = [call(shared, tasks.as_node(piece)) for piece in pieces]
     name = f"{nodes[0].key}-rows"
-    blocks: dict[Any, Any] = {(name, i, 0): Alias((name, i, 0), node.key) for i, node in enumerate(nodes)}
+    blocks: dict[Key, Alias] = {(name, i, 0): Alias((name, i, 0), node.key) for i, node in enumerate(nodes)}
     graph = HighLevelGraph.from_collections(name, blocks, dependencies=nodes)
     return da.Array(graph, name, (tuple(stop - start for start, stop in spans), (width,)), dtype)
 
@@ -83,7 +87,7 @@ class Column:
     """One array of an output store."""
 
     shape: tuple[int, ...]  # of a row
-    dtype: Any
+    dtype: DTypeLike
     compress: bool = True
 
 
@@ -115,16 +119,16 @@ def write_store(
     block_rows: int | None,
     location: Location,
     overwrite: bool,
-    header: dict[str, Any],
+    header: Header,
     if_empty: str | None = None,
-) -> dict[str, Any]:
+) -> Header:
     """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header.
 
     With `if_empty`, that is the error if no row is present, and any earlier output stays.
     """
     kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
     identity = corpus.identity()
-    job = identity and {"data": identity, **header}
+    job = {"data": identity, **header} if identity else None
     output = Output(location, kind, overwrite, corpus.inputs, job)
     runner = Runner.for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
@@ -156,7 +160,7 @@ def write_store(
         return output.commit(format_version=1, **counted, **header, stamp=_stamp(job, span_rows))
 
 
-def _stamp(job: dict[str, Any] | None, span_rows: int) -> str:
+def _stamp(job: JsonObject | None, span_rows: int) -> str:
     """Makes the header differ wherever the chunks may, which is how an open store notices its replacement."""
     if job is None:
         return uuid.uuid4().hex

@@ -12,20 +12,20 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 from dask.system import CPU_COUNT
 
 from sspch_dist import clients, progress
 from sspch_dist.cluster import connection, tree
-from sspch_dist.cluster.tasks import as_node, run_task, sendable, share
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, as_node, run_task, sendable, share
 from sspch_dist.errors import Interrupted
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.sources import Source
 
-Task = Callable[[Any, Any], Any]  # (shared value, piece) → result
-Combine = Callable[[Sequence[Any]], Any]
+Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
+Future: TypeAlias = Any  # of distributed, or of local threads
 POLL_SECONDS = 2
 TASKS_AHEAD = 3.0
 
@@ -65,8 +65,13 @@ class Runner:
             self._paths += paths
 
     def map(
-        self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], ahead: float = TASKS_AHEAD
-    ) -> Generator[Any]:
+        self,
+        stage: str,
+        task: Task[Shared, Outcome],
+        shared: Shared,
+        pieces: Sequence[Work],
+        ahead: float = TASKS_AHEAD,
+    ) -> Generator[Outcome]:
         """Each piece's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up."""
         with progress.stage(stage, len(pieces)) as advance, self._failures(stage):
             if any(map(dask.is_dask_collection, pieces)):
@@ -80,13 +85,13 @@ class Runner:
     def map_bundles(
         self,
         stage: str,
-        task: Task,
-        shared: Any,
-        pieces: Sequence[Any],
-        combine: Combine,
+        task: Task[Shared, Outcome],
+        shared: Shared,
+        pieces: Sequence[Work],
+        combine: Combine[Outcome],
         sizes: Sequence[int],
         ahead: float,
-    ) -> Iterator[Any]:
+    ) -> Iterator[Outcome]:
         """As `map`, but each run of so many results is combined on the workers, and comes as one."""
         if self.client is None or len(sizes) == len(pieces):
             with closing(self.map(stage, task, shared, pieces, ahead)) as results:
@@ -97,13 +102,18 @@ class Runner:
             yield from self._stream_bundles(futures, combine, sizes, ahead, advance)
 
     def _stream_bundles(
-        self, futures: Iterator[Any], combine: Combine, sizes: Sequence[int], ahead: float, advance: progress.Advance
-    ) -> Iterator[Any]:
-        def join(parts: Sequence[Any]) -> Any:
+        self,
+        futures: Iterator[Future],
+        combine: Combine[Outcome],
+        sizes: Sequence[int],
+        ahead: float,
+        advance: progress.Advance,
+    ) -> Iterator[Outcome]:
+        def join(parts: Sequence[Future]) -> Future:
             return self.client.submit(combine, list(parts), key=f"combine-{uuid.uuid4().hex}", priority=1)
 
-        running: deque[Any] = deque()
-        roots: deque[Any] = deque()
+        running: deque[Future] = deque()
+        roots: deque[Future] = deque()
         bundle = tree.Tree(join)
         try:
             for size in sizes:
@@ -128,38 +138,44 @@ class Runner:
             del bundle  # a traceback would keep its futures, and so their tasks
             self._abandon(running + roots)
 
-    def reduce(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], combine: Combine) -> Any:
+    def reduce(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work], combine: Combine[Outcome]
+    ) -> Outcome:
         """One tree-reduced graph. A dask array's blocks may share work, which separate graphs would repeat."""
         with progress.stage(stage), self._failures(stage):
             join = dask.delayed(combine, name="combine", pure=False)
             return next(self._compute([tree.total(self._nodes(stage, task, shared, pieces), join)]))
 
-    def _submitted(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any]) -> Iterator[Any]:
+    def _submitted(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+    ) -> Iterator[Future]:
         node, token = share(self.client, shared), uuid.uuid4().hex
         for i, piece in enumerate(pieces):
             yield self.client.submit(
                 partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
             )
 
-    def _nodes(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any]) -> list[Any]:
+    def _nodes(self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[object]:
         node = as_node(shared) if self.client is None else share(self.client, shared)
         call = dask.delayed(sendable(task), name=stage, pure=False)
         return [call(node, as_node(piece)) for piece in pieces]
 
-    def _compute(self, nodes: list[Any]) -> Iterator[Any]:
+    def _compute(self, nodes: list[object]) -> Iterator[Any]:
         if self.client is None:
             yield from clients.compute(*nodes)
         else:
             yield from map(self._result, self.client.compute(nodes))
 
-    def _stream(self, stage: str, task: Task, shared: Any, pieces: Sequence[Any], ahead: float) -> Iterator[Any]:
+    def _stream(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work], ahead: float
+    ) -> Iterator[Outcome]:
         with ExitStack() as stack:
             if self.client is None:
                 pool = stack.enter_context(_local_threads(self.threads))
-                futures: Iterator[Any] = (pool.submit(run_task, task, shared, piece) for piece in pieces)
+                futures: Iterator[Future] = (pool.submit(run_task, task, shared, piece) for piece in pieces)
             else:
                 futures = self._submitted(stage, task, shared, pieces)
-            out: deque[Any] = deque()
+            out: deque[Future] = deque()
 
             def top_up() -> None:
                 out.extend(islice(futures, max(0, math.ceil(ahead * self.threads) - len(out))))
@@ -174,7 +190,7 @@ class Runner:
             finally:
                 self._abandon(out)
 
-    def _abandon(self, futures: deque[Any]) -> None:
+    def _abandon(self, futures: deque[Future]) -> None:
         if self.client is None:
             for future in futures:
                 future.cancel()
@@ -182,13 +198,13 @@ class Runner:
             for future in futures:
                 future.release()
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Future) -> Any:
         if self.client is None:
             return future.result()
         self._wait(future)
         return future.result()
 
-    def _wait(self, future: Any) -> None:
+    def _wait(self, future: Future) -> None:
         """Raises what the task raised, but leaves its result where it is."""
         last_worker_seen = time.monotonic()
         while not future.done():

@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
 
@@ -14,14 +14,23 @@ from sspch_dist import progress
 from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
 from sspch_dist.errors import Interrupted
-from sspch_dist.storage.corpus import Corpus, ItemPiece, Piece
-from sspch_dist.storage.sources import Span
+from sspch_dist.storage.corpus import Corpus, Extent, ItemPiece, Piece
+from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.sources import Source, SourcePart, Span
 from sspch_dist.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Shared = TypeVar("Shared")
+Outcome = TypeVar("Outcome")
+Work: TypeAlias = Any  # one task's piece of a pass, or a dask value that computes it
+Task: TypeAlias = Callable[[Shared, Work], Outcome]
 
 SLICE_BYTES = 2**22  # well under the graph size at which distributed warns
 
 
-def run_task(function: Callable[[Any, Any], Any], shared: Any, piece: Any, version: str = __version__) -> Any:
+def run_task(function: Task[Shared, Outcome], shared: Shared, piece: Work, version: str = __version__) -> Outcome:
     """`version` is the sender's. A worker may join at any time, so each task checks."""
     if version != __version__:
         worker = current_worker()
@@ -53,7 +62,7 @@ def _stopping_with_worker() -> Iterator[None]:
         progress.stop_check.reset(earlier)
 
 
-def sendable(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def sendable(function: Task[Shared, Outcome]) -> Callable[..., Outcome]:
     return partial(run_task, function, version=__version__)
 
 
@@ -61,7 +70,7 @@ def split(n_rows: int, span_rows: int) -> list[Span]:
     return [(start, min(start + span_rows, n_rows)) for start in range(0, n_rows, span_rows)]
 
 
-def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Any]:
+def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
     """A Piece for each span, or a dask value that computes it if the corpus is a dask array."""
     starts = corpus.item_starts
     rows = spans if starts is None else [(int(starts[first]), int(starts[last])) for first, last in spans]
@@ -83,43 +92,45 @@ def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Any]:
     ]
 
 
-def _piece(span: Span, step: int, extents: Any, coding: Any, *sources: Any) -> Piece:
+def _piece(
+    span: Span, step: int, extents: tuple[Extent, ...], coding: LabelCoding | None, *sources: SourcePart
+) -> Piece:
     return Piece(span, step, extents, coding, sources[:2], *sources[2:])
 
 
-def with_spans(parts: Sequence[Any], spans: Sequence[Span]) -> list[Any]:
+def with_spans(parts: Sequence[SourcePart], spans: Sequence[Span]) -> list[Work]:
     """The pieces of a pass over one source: (source, span) pairs."""
     return [deferred(partial(_paired, span), [part]) for part, span in zip(parts, spans, strict=True)]
 
 
-def _paired(span: Span, source: Any) -> tuple[Any, Span]:
+def _paired(span: Span, source: Source) -> tuple[Source, Span]:
     return source, span
 
 
-def deferred(function: Callable[..., Any], parts: Sequence[Any]) -> Any:
+def deferred(function: Callable[..., object], parts: Sequence[object]) -> Work:
     """`function(*parts)`: now, or as a dask value if some part is one."""
     if any(map(dask.is_dask_collection, parts)):
         return dask.delayed(function, name="piece", pure=False)(*map(as_node, parts))
     return function(*parts)
 
 
-def _same(value: Any) -> Any:
+def _same(value: Shared) -> Shared:
     return value
 
 
-def as_node(value: Any) -> Any:
+def as_node(value: object) -> object:
     """A graph node under a fresh name, so that a long-lived cluster never answers from an earlier result."""
     if dask.is_dask_collection(value) or value is None:
         return value
     return dask.delayed(partial(_same, value), name="input", pure=False)()
 
 
-def share(client: Any, value: Any) -> Any:
+def share(client: Client, value: object) -> Future:
     """A future for `value` that the scheduler can rebuild, unlike scattered data, when its worker dies."""
     payload = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
     slices = [payload[start : start + SLICE_BYTES] for start in range(0, len(payload), SLICE_BYTES)]
     return client.submit(_rebuild, *(client.submit(_same, part, pure=False) for part in slices), pure=False)
 
 
-def _rebuild(*slices: bytes) -> Any:
+def _rebuild(*slices: bytes) -> object:
     return pickle.loads(b"".join(slices))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
+
+from sspch_dist.typing import JsonObject
 
 
 @dataclass(frozen=True)
@@ -15,10 +16,10 @@ class Encoder:
     preprocessing: str  # ours, before the model's own
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any] | None) -> Encoder | None:
+    def from_json(cls, stored: JsonObject | None) -> Encoder | None:
         return None if stored is None else cls(**stored)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> JsonObject:
         return asdict(self)
 
     def agrees_with(self, other: Encoder) -> bool:

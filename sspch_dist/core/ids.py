@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sspch_dist.errors import SspchError
+from sspch_dist.typing import Ids
 
 TEXT = np.dtypes.StringDType()
 NO_ROWS = np.empty(0, np.int64)
@@ -16,19 +18,22 @@ LONGEST_NUMBER = 18  # digits that int64 always holds
 BATCH = 2**16
 
 
-def as_text(ids: Any, what: str = "ids") -> np.ndarray:
+def as_text(ids: Ids, what: str = "ids") -> np.ndarray:
     """From one id, or any collection of them. 7, 7.0 and "7" are one id."""
     if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
         return ids.astype(TEXT).ravel()
-    is_one = isinstance(ids, str | bytes) or not hasattr(ids, "__iter__")
-    listed = [ids] if is_one else ids.ravel().tolist() if isinstance(ids, np.ndarray) else ids
+    listed: Iterable[object] = [ids]
+    if isinstance(ids, np.ndarray):
+        listed = ids.ravel().tolist()
+    elif isinstance(ids, Iterable) and not isinstance(ids, str | bytes):
+        listed = ids
     try:
         return np.array([name if isinstance(name, str) else _spelt(name, what) for name in listed], TEXT)
     except UnicodeError:
         raise SspchError(f"{what} has an id that is not valid Unicode. Mend or rename it.") from None
 
 
-def _spelt(name: Any, what: str) -> str:
+def _spelt(name: object, what: str) -> str:
     if name is None or isinstance(name, bool | np.bool_ | list | tuple | np.ndarray) or name != name:
         raise SspchError(f"{what} has {name!r}, which is no id. Give a flat list of names or whole numbers.")
     if isinstance(name, bytes):
@@ -64,7 +69,7 @@ class Lookup:
     def __init__(self, ids: np.ndarray | None, count: int = 0) -> None:
         self.ids, self._count = ids, count
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Lookup, (self.ids, self._count)
 
     @cached_property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
+from sspch_dist.typing import JsonObject
 
 
 @dataclass
@@ -106,9 +106,9 @@ class Model:
     def multi_label(self) -> bool:
         return self.counts["labels"] > self.counts["labelled"]
 
-    def choices(self) -> dict[str, Any]:
+    def choices(self) -> JsonObject:
         """The settings in force, whether the user fixed them or training chose them."""
-        maps, chosen = self.plan.maps, dict[str, Any](self.learned.choices)
+        maps, chosen = self.plan.maps, dict[str, object](self.learned.choices)
         chosen |= {"features": "rbf" if self.settings.uses_kernel else "linear"}
         chosen |= {"n_anchors": maps[0].n_anchors, "n_neighbors": maps[0].n_neighbors}
         if self.settings.uses_kernel:

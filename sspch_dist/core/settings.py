@@ -116,7 +116,7 @@ class Settings:
         return self.n_anchors or DEFAULT_ANCHORS, self.n_neighbors or DEFAULT_NEIGHBORS
 
 
-def _refine(value: Any, method: str) -> bool | str:
+def _refine(value: object, method: str) -> bool | str:
     if value not in ("auto", True, False):
         raise SspchError(f'refine is {value!r}; choose "auto", True or False.')
     if value == "auto":

@@ -19,6 +19,7 @@ LIBRARIES = ("torch", "transformers", "sentence_transformers", "huggingface_hub"
 NEEDED = ("*.json", "*.safetensors", "*.txt", "*.model")
 OTHER_RUNTIMES = ("onnx/*", "openvino/*", "coreml/*")
 PICKLES = (".bin", ".pt", ".pth", ".ckpt", ".pkl")
+TRUSTED_CLASSES = ("sentence_transformers.", "torch.nn.")
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def fetch(kind: str, name: str | None, revision: str | None = None) -> Files:
     """`name` is a folder, or a model on Hugging Face, which is downloaded unless it is in the cache."""
     check_installed()
     name = name or DEFAULTS[kind]
-    if os.path.isdir(local := os.path.expanduser(name)):
+    local = os.path.expanduser(name)
+    if os.path.isdir(local):
         name = folder = os.path.abspath(local)
     else:
         folder = _download(name, revision)
@@ -111,9 +113,8 @@ def _refuse_code(name: str, folder: Path, weights: list[Path]) -> None:
         )
     classes = [module.get("type", "") for module in modules]
     classes += [(_settings(part / "config.json") or {}).get("activation_function", "") for part in folders[1:]]
-    if own := [
-        path for path in classes if "." in path and not path.startswith(("sentence_transformers.", "torch.nn."))
-    ]:
+    own = [path for path in classes if "." in path and not path.startswith(TRUSTED_CLASSES)]
+    if own:
         raise SspchError(f"{name} needs code of its own ({own[0]}), which is never run. Choose another model.")
 
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import composed
 from sspch_dist.embedding import hub, photos
 from sspch_dist.errors import SspchError
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 BATCH = {"image": 16, "text": 32}
 _turn = threading.Lock()
@@ -136,7 +139,7 @@ class _Images:
     def prepared(self, location: str) -> np.ndarray:
         return self._pixels(photos.load(location))
 
-    def _pixels(self, image: Any) -> np.ndarray:
+    def _pixels(self, image: Image) -> np.ndarray:
         return self._processor(image, return_tensors="np")["pixel_values"][0]
 
     def __call__(self, pixels: list[np.ndarray]) -> np.ndarray:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import io
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sspch_dist.errors import StorageError
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.retries import ABSENT, is_denial
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".gif", ".bmp", ".tif", ".tiff")
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF")  # some of Pillow's others call outside programs
@@ -28,7 +31,7 @@ class TooLarge(Unusable):
     pass
 
 
-def load(location: str) -> Any:
+def load(location: str) -> Image.Image:
     from PIL import Image
 
     contents = _contents(location)
@@ -60,7 +63,7 @@ def _contents(location: str) -> bytes:
         raise
 
 
-def _as_shown(image: Any) -> Any:
+def _as_shown(image: Image.Image) -> Image.Image:
     from PIL import Image, ImageOps
 
     image.load()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import feature_input, formats, roles
@@ -11,9 +10,10 @@ from sspch_dist.readers.arrays.catalogue import SeveralArrays
 from sspch_dist.readers.labels import input as label_input
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, Table
+from sspch_dist.typing import JsonObject
 
 
-def describe(text: str, options: ReadOptions) -> dict[str, Any]:
+def describe(text: str, options: ReadOptions) -> JsonObject:
     address = feature_input.resolve(text, options)
     about = {"kind": "data", "format": formats.suffix_of(address.files[0]).lstrip("."), "files": len(address.files)}
     try:
@@ -32,14 +32,14 @@ def describe(text: str, options: ReadOptions) -> dict[str, Any]:
     return about | _of_columns(table, options)
 
 
-def _of_array(table: Table, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
+def _of_array(table: Table, shapes: list[tuple[int, ...]]) -> JsonObject:
     assert table.array is not None
     shape = [sum(shape[0] for shape in shapes), *shapes[0][1:]] if len(shapes[0]) > 1 else list(shapes[0])
     about = {"shape": shape, "dtype": str(table.array.dtype), "sparse": table.array.sparse}
     return about | ({"row_names": table.title(1)} if table.declared_ids else {})
 
 
-def _of_columns(table: Table, options: ReadOptions) -> dict[str, Any]:
+def _of_columns(table: Table, options: ReadOptions) -> JsonObject:
     try:
         found = roles.of_features(table, roles.Hints(options.id_column))
     except SspchError:  # labels, links, or several arrays

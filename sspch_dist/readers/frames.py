@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.storage.column_names import ColumnNames, listed, plain
+from sspch_dist.typing import Labels, View
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MaybeFrame: TypeAlias = Any  # known by its members, so that pandas need not be imported
 
 
-def _is_pandas(data: Any) -> bool:
+def _is_pandas(data: object) -> bool:
     return hasattr(data, "reindex") and hasattr(data, "iloc")
 
 
-def column_names(view: Any) -> ColumnNames:
+def column_names(view: MaybeFrame) -> ColumnNames:
     return tuple(map(str, view.columns)) if hasattr(view, "columns") and hasattr(view, "to_numpy") else None
 
 
-def as_numbers(view: Any, name: str) -> Any:
+def as_numbers(view: MaybeFrame, name: str) -> View:
     """A frame as an array; anything else as it is."""
     if not _is_pandas(view) or view.ndim != 2:
         return view
@@ -39,12 +45,12 @@ def as_numbers(view: Any, name: str) -> Any:
     return view.to_numpy(np.float64, na_value=np.nan)
 
 
-def _looks_like_no_feature(title: str, values: Any) -> bool:
+def _looks_like_no_feature(title: str, values: pd.Series) -> bool:
     is_suspect = columns.suggests_id(title) or columns.is_index(title)
     return columns.says_id(title) or plain(title) in columns.NEVER_FEATURES or (is_suspect and values.is_unique)
 
 
-def aligned(views: Sequence[Any], y: Any, ids: Any) -> tuple[list[Any], Any]:
+def aligned(views: Sequence[MaybeFrame], y: MaybeFrame, ids: object) -> tuple[list[View], Labels | None]:
     """The views and the labels joined on their indexes, in the order of view 0 and then what only view 1 has."""
     first, second = views
     if _is_pandas(first) and _is_pandas(second) and _should_join(first.index, second.index, "The views have"):
@@ -62,7 +68,7 @@ def aligned(views: Sequence[Any], y: Any, ids: Any) -> tuple[list[Any], Any]:
     return [first, second], y
 
 
-def _should_join(first: Any, second: Any, subject: str) -> bool:
+def _should_join(first: pd.Index, second: pd.Index, subject: str) -> bool:
     if first.equals(second):
         return False
     counting = [_is_default(index) for index in (first, second)]
@@ -78,5 +84,5 @@ def _should_join(first: Any, second: Any, subject: str) -> bool:
     return False
 
 
-def _is_default(index: Any) -> bool:
+def _is_default(index: pd.Index) -> bool:
     return index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))

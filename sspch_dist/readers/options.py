@@ -15,6 +15,8 @@ from sspch_dist.storage import claims, disk, filesystem, locations
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
+COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -29,7 +31,8 @@ class ReadOptions:
 
     def local_copy(self, path: str) -> str:
         if locations.is_remote(path) and path not in self._copies:
-            filesystem.download(path, copy := self.scratch())
+            copy = self.scratch()
+            filesystem.download(path, copy)
             self._copies[path] = copy
         return self._copies.get(path, path)
 
@@ -71,10 +74,11 @@ def _full_disk_named(location: str) -> Iterator[None]:
 
 
 def check_loadable(name: str, size: float, remedy: str) -> None:
-    """For formats that cannot be read in part. Parsing takes a copy or two."""
+    """For formats that cannot be read in part."""
     import psutil
 
-    if (needed := 3 * size) > (available := psutil.virtual_memory().available):
+    needed, available = COPIES_IN_LOADING * size, psutil.virtual_memory().available
+    if needed > available:
         raise SspchError(
             f"{name} can only be loaded whole, which needs about {format_bytes(needed)}, and "
             f"{format_bytes(available)} is free. {remedy}"

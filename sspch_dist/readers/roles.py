@@ -153,7 +153,8 @@ def _stated_ids(table: Table, hints: Hints) -> IdColumn | None:
     if named is not None:
         return IdColumn(named, Trust.GIVEN)
     for name in hints.id_columns:
-        if found := table.index[:1] if columns.is_index(name) else columns.by_number(table, name):
+        found = table.index[:1] if columns.is_index(name) else columns.by_number(table, name)
+        if found:
             return IdColumn(found[0], Trust.GIVEN)
     for j in table.index:
         if not _holds_row_numbers(table, j):

@@ -6,7 +6,6 @@ import enum
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -162,7 +161,7 @@ def check_width(name: str, width: int, sparse: bool = False) -> None:
         )
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """One spelling for a value of any type, so that the id 7 is the same in every format."""
     if isinstance(value, str):
         return value.strip()

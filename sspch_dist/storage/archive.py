@@ -7,16 +7,17 @@ import json
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import filesystem
-from sspch_dist.storage.headers import FORMAT_VERSIONS, check_header
+from sspch_dist.storage.headers import FORMAT_VERSIONS, Header, check_header
+from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
 
 HEADER = "header.json"
@@ -31,6 +32,7 @@ _DAMAGE = (
     struct.error,
     OSError,
 )
+Reference = str | JsonObject | None  # to a dense array, to the parts of a sparse one, or to none
 
 
 class Damaged(SspchError):
@@ -43,7 +45,7 @@ class Archive:
     def __init__(self, file: zipfile.ZipFile) -> None:
         self._file = file
 
-    def put(self, name: str, array: Any) -> Any:
+    def put(self, name: str, array: Matrix | None) -> Reference:
         if array is None:
             return None
         if sp.issparse(array):
@@ -54,7 +56,7 @@ class Archive:
             np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         return f"{name}.npy"
 
-    def get(self, reference: Any) -> Any:
+    def get(self, reference: Reference) -> Matrix:
         if reference is None:
             return None
         if isinstance(reference, dict):
@@ -74,10 +76,10 @@ class Archive:
     def get_text(self, reference: str | None) -> tuple[str, ...] | None:
         return None if reference is None else tuple(json.loads(self._file.read(reference)))
 
-    def put_all(self, folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    def put_all(self, folder: str, arrays: Mapping[str, Matrix]) -> JsonObject:
         return {name: self.put(f"{folder}/{name}", array) for name, array in arrays.items()}
 
-    def get_all(self, references: dict[str, Any]) -> dict[str, Any]:
+    def get_all(self, references: JsonObject) -> dict[str, Matrix]:
         return {name: self.get(reference) for name, reference in references.items()}
 
 
@@ -88,7 +90,7 @@ def is_archive(location: str) -> bool:
 
 
 @contextmanager
-def writing(location: str, kind: str) -> Iterator[tuple[Archive, dict[str, Any]]]:
+def writing(location: str, kind: str) -> Iterator[tuple[Archive, Header]]:
     header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "written_by": __version__}
     with filesystem.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
         yield Archive(file), header
@@ -96,7 +98,7 @@ def writing(location: str, kind: str) -> Iterator[tuple[Archive, dict[str, Any]]
 
 
 @contextmanager
-def reading(location: str, kind: str, remedy: str, in_ranges: bool = False) -> Iterator[tuple[Archive, dict[str, Any]]]:
+def reading(location: str, kind: str, remedy: str, in_ranges: bool = False) -> Iterator[tuple[Archive, Header]]:
     found = filesystem.kind(location)
     if found in ("directory", None):
         problem = "is a folder" if found else "does not exist"

@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
-from typing import Any
 
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence
@@ -17,6 +16,7 @@ from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import Interrupted, StorageError
 from sspch_dist.storage import model_file
 from sspch_dist.storage.archive import Archive, reading, writing
+from sspch_dist.typing import JsonObject
 
 CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
 
@@ -34,7 +34,7 @@ class Refining:
 class Checkpoint:
     """The first `done` of the scan's spans are summed in `evidence`."""
 
-    job: Any
+    job: object
     plan: Plan
     populations: tuple[float, ...]
     span_rows: int
@@ -86,10 +86,10 @@ def load_checkpoint(location: str) -> Checkpoint:
         )
 
 
-def _put_refining(archive: Archive, refining: Refining) -> dict[str, Any]:
+def _put_refining(archive: Archive, refining: Refining) -> JsonObject:
     trainer = refining.trainer
 
-    def put(name: str, optimiser: AdamW) -> dict[str, Any]:
+    def put(name: str, optimiser: AdamW) -> JsonObject:
         return {part: archive.put_all(f"trainer/{name}/{part}", arrays) for part, arrays in vars(optimiser).items()}
 
     return {
@@ -102,8 +102,8 @@ def _put_refining(archive: Archive, refining: Refining) -> dict[str, Any]:
     }
 
 
-def _get_refining(archive: Archive, stored: dict[str, Any]) -> Refining:
-    def get(optimiser: dict[str, Any]) -> AdamW:
+def _get_refining(archive: Archive, stored: JsonObject) -> Refining:
+    def get(optimiser: JsonObject) -> AdamW:
         return AdamW(**{part: archive.get_all(references) for part, references in optimiser.items()})
 
     classifier = stored["classifier"] and get(stored["classifier"])

@@ -13,6 +13,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
@@ -25,9 +26,12 @@ from sspch_dist.storage.shard_index import first_missing
 from sspch_dist.storage.zarr_stores import MissingChunk, StrictStore, UrlStore, open_store
 
 VECTOR_CHUNK = 2**16
+CHECKSUM_BYTES = 4
 
 
-def create_array(location: str, shape: tuple[int, ...], dtype: Any, chunk_rows: int, compress: bool = True) -> Any:
+def create_array(
+    location: str, shape: tuple[int, ...], dtype: DTypeLike, chunk_rows: int, compress: bool = True
+) -> Any:
     """Every chunk is written and checksummed. Floats and codes hardly compress, and read faster left alone."""
     return zarr.create_array(
         open_store(location, read_only=False),
@@ -78,7 +82,7 @@ class Appender:
     def __init__(
         self,
         location: str,
-        dtype: Any,
+        dtype: DTypeLike,
         compress: bool = True,
         row_shape: tuple[int, ...] = (),
         chunk_rows: int = VECTOR_CHUNK,
@@ -89,7 +93,9 @@ class Appender:
 
     def add(self, values: np.ndarray) -> None:
         self._pending.append(values)
-        if whole := sum(map(len, self._pending)) // self._chunk_rows * self._chunk_rows:
+        n_chunks = sum(map(len, self._pending)) // self._chunk_rows
+        if n_chunks:
+            whole = n_chunks * self._chunk_rows
             joined = np.concatenate(self._pending)
             self._array.append(joined[:whole])
             self._pending = [joined[whole:]]
@@ -150,7 +156,7 @@ class ChunkReader:
         other._flipped, other.shape, other.chunk_rows = True, self.shape[::-1], self._array.chunks[1]
         return other
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_array"}
 
     @cached_property
@@ -185,9 +191,11 @@ class ChunkReader:
         return taken
 
     def _range(self, start: int, stop: int) -> np.ndarray:
-        if self._plain_files and start < stop and (rows := self._from_plain_files(start, stop)) is not None:
+        rows = self._from_plain_files(start, stop) if self._plain_files and start < stop else None
+        if rows is not None:
             return rows
-        if self._foreign and not self._fill_missing and (shard := self._incomplete_shard(start, stop)):
+        shard = self._incomplete_shard(start, stop) if self._foreign and not self._fill_missing else None
+        if shard:
             raise MissingChunk(f"from the shard {shard}")
         return np.ascontiguousarray(self._array[:, start:stop].T) if self._flipped else self._array[start:stop]
 
@@ -212,8 +220,10 @@ class ChunkReader:
         try:
             for number, chunk in zip(numbers, chunks, strict=True):
                 with open(f"{self.location}/c/{number}{'/0' * (chunk.ndim - 1)}", "rb", buffering=0) as file:
-                    whole = file.readinto(raw := chunk.reshape(-1).view(np.uint8)) == chunk.nbytes
-                    if not whole or file.read(5) != google_crc32c.value(raw).to_bytes(4, "little"):
+                    raw = chunk.reshape(-1).view(np.uint8)
+                    is_whole = file.readinto(raw) == chunk.nbytes
+                    checksum = google_crc32c.value(raw).to_bytes(CHECKSUM_BYTES, "little")
+                    if not is_whole or file.read(CHECKSUM_BYTES + 1) != checksum:  # nothing may follow it
                         return None
         except OSError:
             return None

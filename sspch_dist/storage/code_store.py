@@ -14,7 +14,8 @@ from sspch_dist.storage import changes, filesystem
 from sspch_dist.storage.changes import Change
 from sspch_dist.storage.chunks import ChunkReader
 from sspch_dist.storage.headers import Header, Snapshot, open_complete
-from sspch_dist.storage.locations import Location, absolute
+from sspch_dist.storage.locations import absolute
+from sspch_dist.typing import Location
 
 TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them
 OPENING_TRIES = 20
@@ -103,7 +104,8 @@ class Contents:
 
     def _change(self, name: str) -> Change:
         folder = self.base.snapshot.folder
-        if not filesystem.exists(path := f"{folder}/{changes.FOLDER}/{name}"):
+        path = f"{folder}/{changes.FOLDER}/{name}"
+        if not filesystem.exists(path):
             raise StorageError(f"{path} is missing. Restore it or rebuild the store.")
         return Change.load(folder, name)
 

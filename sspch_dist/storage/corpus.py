@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from sspch_dist.storage.sources import Selected, Source, Span
 if TYPE_CHECKING:
     from sspch_dist.storage.links import Links
 
+Item = TypeVar("Item")
 DEFAULT_VIEW_NAMES = ("0", "1")
 
 
@@ -160,6 +161,11 @@ class Corpus:
         return [source for source in (*self.views, self.labels, self.ids) if source is not None]
 
     @property
+    def classes(self) -> tuple[str, ...]:
+        """As far as they are known."""
+        return self.coding.classes if self.coding else ()
+
+    @property
     def encoders(self) -> tuple[Encoder | None, ...]:
         return tuple(view.encoder if view else None for view in self.views)
 
@@ -209,7 +215,7 @@ class Corpus:
     def with_columns(self, v: int, places: np.ndarray) -> Corpus:
         """With only these columns of view `v`, in this order."""
 
-        def changed(items: tuple[Any, ...], change: Callable[[Any], Any]) -> tuple[Any, ...]:
+        def changed(items: tuple[Item, ...], change: Callable[..., Item]) -> tuple[Item, ...]:
             return tuple(change(item) if w == v else item for w, item in enumerate(items))
 
         select = partial(Selected, places=places)
@@ -221,7 +227,7 @@ class Corpus:
             links=self.links and replace(self.links, views=changed(self.links.views, select)),
         )
 
-    def identity(self) -> Any:
+    def identity(self) -> object:
         """A JSON value that changes when the rows do; None if some source has none."""
         if self.fingerprint:
             return [self.fingerprint, [view is not None for view in self.views], self.labels is not None]

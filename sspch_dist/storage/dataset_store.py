@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sspch_dist import progress
 from sspch_dist.core import sparse as sp
@@ -17,12 +18,13 @@ from sspch_dist.core.ids import TEXT
 from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, MatrixWriter, create_array
 from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.corpus import Corpus, Extent
-from sspch_dist.storage.headers import Snapshot, open_complete, write_group
+from sspch_dist.storage.headers import Header, Snapshot, open_complete, write_group
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.links import Links
-from sspch_dist.storage.locations import Location, absolute
+from sspch_dist.storage.locations import absolute
 from sspch_dist.storage.sources import Source
 from sspch_dist.storage.transaction import Output
+from sspch_dist.typing import JsonObject, Location
 
 CHUNK_BYTES = 2**23
 
@@ -66,7 +68,7 @@ class StoredVector(Source):
 
 
 class StoredView(StoredMatrix):
-    def __init__(self, snapshot: Snapshot, v: int, header: dict[str, Any]) -> None:
+    def __init__(self, snapshot: Snapshot, v: int, header: Header) -> None:
         view = header["views"][v]
         shape = view.get("items", header["rows"]), view["columns"]
         super().__init__(snapshot, f"views/{v}", shape, view["sparse"], header["chunk_rows"])
@@ -78,7 +80,7 @@ class StoredView(StoredMatrix):
         return Rows.masked(self.matrix(start, stop), self._present.read(start, stop))
 
 
-def open_dataset(location: Location) -> tuple[Corpus, dict[str, Any]]:
+def open_dataset(location: Location) -> tuple[Corpus, Header]:
     location = absolute(location)
     header, snapshot = open_complete(location, "dataset")
     n, classes = header["rows"], tuple(header["classes"])
@@ -112,7 +114,7 @@ def _column_names(snapshot: Snapshot, v: int) -> ColumnNames:
     return tuple(reader.read(0, reader.shape[0]).tolist())
 
 
-def _open_linked(snapshot: Snapshot, header: dict[str, Any], views: tuple[StoredView, ...]) -> Corpus:
+def _open_linked(snapshot: Snapshot, header: Header, views: tuple[StoredView, ...]) -> Corpus:
     n_items, classes = views[0].shape[0], header["classes"]
     labels = StoredMatrix(snapshot, "labels", (n_items, len(classes)), True, header["chunk_rows"]).matrix(0, n_items)
     pairs = ChunkReader.of(snapshot, "links").read(0, header["links"])
@@ -123,7 +125,7 @@ def _open_linked(snapshot: Snapshot, header: dict[str, Any], views: tuple[Stored
 class SparseWriter:
     def __init__(self, location: str, dtype: np.dtype) -> None:
         write_group(location)
-        dtypes = {"indptr": np.int64, "indices": np.int32, "data": dtype}
+        dtypes: dict[str, DTypeLike] = {"indptr": np.int64, "indices": np.int32, "data": dtype}
         self._vectors = [Appender(f"{location}/{name}", kind) for name, kind in dtypes.items()]
         self._dtype, self._cells = dtype, 0
         self._vectors[0].add(np.zeros(1, np.int64))
@@ -148,7 +150,8 @@ class _ViewWriter:
         self.extent, self.count, self._named = extent, 0, {}
         if names is not None:
             write_group(f"{folder}/column_names")
-            _write_ids(f"{folder}/column_names/{v}", [np.array(names, TEXT)], digest := hashlib.sha256())
+            digest = hashlib.sha256()
+            _write_ids(f"{folder}/column_names/{v}", [np.array(names, TEXT)], digest)
             self._named = {"column_names": digest.hexdigest()[:16]}
         self._dtype = extent.dtype.newbyteorder("=")
         self._present = Appender(f"{folder}/present/{v}", bool, compress=False)
@@ -171,7 +174,7 @@ class _ViewWriter:
         self._values.add(values)
         return [present, values]
 
-    def describe(self, name: str) -> dict[str, Any]:
+    def describe(self, name: str) -> JsonObject:
         columns, dtype, sparse = self.extent.width, self.extent.dtype.name, self.extent.sparse
         return {"name": name, "rows": self.count, "columns": columns, "dtype": dtype, "sparse": sparse, **self._named}
 
@@ -191,8 +194,8 @@ def write_dataset(
     blocks: Iterable[Block],
     ids: Iterator[np.ndarray] | None = None,
     column_names: Sequence[ColumnNames] = (None, None),
-    provenance: Sequence[dict[str, Any]] = ({}, {}),
-) -> dict[str, Any]:
+    provenance: Sequence[JsonObject] = ({}, {}),
+) -> Header:
     """Write blocks of `chunk_rows` rows each, commit the store, and return its header."""
     folder = output.folder
     for group in ("views", "present"):
@@ -227,7 +230,7 @@ def write_dataset(
     )
 
 
-def write_corpus(output: Output, corpus: Corpus) -> dict[str, Any]:
+def write_corpus(output: Output, corpus: Corpus) -> Header:
     chunk_rows = chunk_rows_for(corpus.n_rows, max(view.row_bytes for view in corpus.views if view))
     if corpus.links is not None:
         return _write_linked(output, corpus, corpus.links, chunk_rows)
@@ -247,7 +250,7 @@ def write_corpus(output: Output, corpus: Corpus) -> dict[str, Any]:
     )
 
 
-def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int) -> dict[str, Any]:
+def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int) -> Header:
     folder, classes = output.folder, corpus.coding.classes if corpus.coding else ()
     for group in ("views", "present", "ids"):
         write_group(f"{folder}/{group}")
@@ -286,7 +289,7 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
     )
 
 
-def _provenance(view: Source | None) -> dict[str, Any]:
+def _provenance(view: Source | None) -> JsonObject:
     return {"encoder": view.encoder.to_json(), "originals": list(view.originals)} if view and view.encoder else {}
 
 

@@ -13,12 +13,12 @@ import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from sspch_dist.storage import disk, filesystem
 from sspch_dist.storage.claims import Claim
 from sspch_dist.storage.headers import CLAIM, METADATA, PROGRESS, read_header
 from sspch_dist.storage.locations import is_remote
+from sspch_dist.typing import JsonObject
 
 DRAFT = re.compile(r"data-[0-9a-f]{16}")
 SEAL = re.compile(rf"({DRAFT.pattern})\.(\d+)\.[0-9a-f]+\.sealed")
@@ -58,13 +58,13 @@ class Drafts:
     def records(self, name: str) -> str:
         return f"{self._location}/{PROGRESS}/{name}"
 
-    def jobs(self) -> dict[str, Any]:
+    def jobs(self) -> JsonObject:
         """For each draft that can be resumed, the signature of its job."""
         names = filter(DRAFT.fullmatch, filesystem.children(f"{self._location}/{PROGRESS}"))
         found = {name: filesystem.read_if_any(f"{self.records(name)}/{JOB}") for name in names}
         return {name: json.loads(job) for name, job in found.items() if job}
 
-    def record_job(self, name: str, job: Any) -> None:
+    def record_job(self, name: str, job: object) -> None:
         filesystem.write(f"{self.records(name)}/{JOB}", json.dumps(job).encode())
 
     def done(self, name: str) -> dict[int, int]:

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -64,9 +64,10 @@ def export(output: claims.FileOutput, batches: Iterable[Batch]) -> None:
         output.confirm()
 
 
-def _write_csv(file: Any, batches: Iterator[Batch]) -> None:
+def _write_csv(file: IO[bytes], batches: Iterator[Batch]) -> None:
     for number, batch in enumerate(batches):
-        writer = csv.writer(text := io.StringIO())
+        text = io.StringIO()
+        writer = csv.writer(text)
         if number == 0:
             text.write("\ufeff")  # without the mark, Excel reads UTF-8 as the local code page
             writer.writerow(batch)
@@ -74,12 +75,12 @@ def _write_csv(file: Any, batches: Iterator[Batch]) -> None:
         file.write(text.getvalue().encode())
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     value = LIST_SEPARATOR.join(value) if isinstance(value, list) else value
     return spreadsheet_text(value) if isinstance(value, str) else value
 
 
-def _write_parquet(file: Any, batches: Iterator[Batch]) -> None:
+def _write_parquet(file: IO[bytes], batches: Iterator[Batch]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -95,9 +96,11 @@ def predictions(location: str) -> Iterator[Batch]:
     header, snapshot = open_complete(location, "propagation")
     names = ("scores", "predicted", "labelled", "present", *(["ids"] if header["ids"] else []))
     readers, classes = {name: ChunkReader.of(snapshot, name) for name in names}, np.array(header["classes"])
-    for start in range(0, header["rows"], step := readers["present"].chunk_rows):
+    step = readers["present"].chunk_rows
+    for start in range(0, header["rows"], step):
         arrays = {name: reader.read(start, min(start + step, header["rows"])) for name, reader in readers.items()}
-        if len(kept := np.flatnonzero(arrays["present"])):
+        kept = np.flatnonzero(arrays["present"])
+        if len(kept):
             yield {
                 "id": (arrays["ids"][kept] if header["ids"] else start + kept).tolist(),
                 "label": classes[arrays["scores"][kept].argmax(axis=1)].tolist(),

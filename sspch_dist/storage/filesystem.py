@@ -17,12 +17,16 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage import disk
 from sspch_dist.storage.locations import beside, is_remote
 from sspch_dist.storage.retries import ABSENT, is_denial, retried
+from sspch_dist.typing import JsonObject
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 Result = TypeVar("Result")
 RANGE_BYTES = 2**20
@@ -30,7 +34,7 @@ S3_URLS = ("s3://", "s3a://")
 LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict")
 
 
-def _connect(location: str) -> tuple[Any, str]:
+def _connect(location: str) -> tuple[AbstractFileSystem, str]:
     import fsspec
 
     if not is_remote(location):
@@ -47,7 +51,7 @@ def _connect(location: str) -> tuple[Any, str]:
     return fs, path
 
 
-def _call(location: str, verb: str, action: Callable[[Any, str], Result]) -> Result:
+def _call(location: str, verb: str, action: Callable[[AbstractFileSystem, str], Result]) -> Result:
     def reconnect() -> None:  # a new connection reads the credentials again
         with suppress(Exception):
             _connect(location)[0].clear_instance_cache()
@@ -55,7 +59,7 @@ def _call(location: str, verb: str, action: Callable[[Any, str], Result]) -> Res
     return retried(lambda: action(*_connect(location)), f"Could not {verb} {location}", reconnect)
 
 
-def _lookup(location: str, action: Callable[[Any, str], Result]) -> Result:
+def _lookup(location: str, action: Callable[[AbstractFileSystem, str], Result]) -> Result:
     """To credentials that may list only a prefix, S3 can answer 403 for an object that is not there."""
     try:
         return _call(location, "read", action)
@@ -91,7 +95,7 @@ def size(location: str) -> int:
 def children(location: str) -> list[str]:
     """The names in a folder; none if there is no such folder."""
 
-    def listed(fs: Any, path: str) -> list[str]:
+    def listed(fs: AbstractFileSystem, path: str) -> list[str]:
         if not is_remote(location):
             return os.listdir(path)
         names = [name.rstrip("/") for name in fs.ls(path, detail=False)]
@@ -106,7 +110,7 @@ def children(location: str) -> list[str]:
 def descendants(location: str, depth: int | None = None, folders: bool = False) -> list[str]:
     """What lies below a folder, relative to it."""
 
-    def found(fs: Any, path: str) -> list[str]:
+    def found(fs: AbstractFileSystem, path: str) -> list[str]:
         prefix = f"{path.rstrip('/')}/"
         names = fs.find(path, maxdepth=depth, withdirs=folders)
         return [name.removeprefix(prefix) for name in names if name.startswith(prefix) and name != prefix]
@@ -114,11 +118,11 @@ def descendants(location: str, depth: int | None = None, folders: bool = False) 
     return _call(location, "list", found)
 
 
-def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str, list[Any]]]:
+def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str, list[object]]]:
     """Each file below a folder, in order of name, with what changes when it does. One folder is listed at a time."""
     visited = set()
 
-    def entries(fs: Any, path: str) -> list[tuple[str, bool, list[Any]]]:
+    def entries(fs: AbstractFileSystem, path: str) -> list[tuple[str, bool, list[object]]]:
         if is_remote(location):
             listing = (info for info in fs.ls(path, detail=True) if info["name"].rstrip("/") != path.rstrip("/"))
             return [(posixpath.basename(i["name"].rstrip("/")), i["type"] == "directory", _marks(i)) for i in listing]
@@ -129,7 +133,7 @@ def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str
         visited.add(os.path.realpath(path))
         return [(name, is_folder, [entry.stat().st_size, entry.stat().st_mtime_ns]) for name, is_folder, entry in found]
 
-    def below(prefix: str) -> Iterator[tuple[str, list[Any]]]:
+    def below(prefix: str) -> Iterator[tuple[str, list[object]]]:
         listed = _call(f"{location}/{prefix}".rstrip("/"), "list", entries)
         for name, is_folder, marks in sorted(listed, key=lambda entry: entry[:2]):
             if not is_skipped(name):
@@ -138,14 +142,14 @@ def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str
     return below("")
 
 
-def _marks(info: dict[str, Any]) -> list[Any]:
+def _marks(info: JsonObject) -> list[object]:
     return [info.get(key) for key in ("size", "mtime", "ETag", "etag")]
 
 
-def stamp(location: str) -> list[Any]:
+def stamp(location: str) -> list[object]:
     """Changes when the file, or any file in the folder, does."""
 
-    def digested(fs: Any, path: str) -> str:
+    def digested(fs: AbstractFileSystem, path: str) -> str:
         digest = hashlib.sha256()
         for name, info in sorted(fs.find(path, detail=True).items()):
             info = fs.info(os.path.realpath(name)) if info.get("islink") else info
@@ -228,7 +232,7 @@ def replace_if(location: str, is_expected: Callable[[bytes], bool], contents: by
         write(location, contents)
         return True
 
-    def put(fs: Any, path: str) -> bool:
+    def put(fs: AbstractFileSystem, path: str) -> bool:
         try:
             fs.pipe_file(path, contents, IfMatch=tag)
         except OSError as error:
@@ -253,15 +257,15 @@ def atomic_file(location: str) -> Iterator[IO[bytes]]:
         _upload(location, lambda fs, path: fs.put_file(staged.name, path))
 
 
-def _has_real_folders(fs: Any) -> bool:
+def _has_real_folders(fs: AbstractFileSystem) -> bool:
     """Such file systems can rename; object stores inherit a copy-and-delete."""
     from fsspec import AbstractFileSystem
 
     return not fs.async_impl and type(fs).mv is not AbstractFileSystem.mv
 
 
-def _upload(location: str, put: Callable[[Any, str], object]) -> None:
-    def whole(fs: Any, path: str) -> None:
+def _upload(location: str, put: Callable[[AbstractFileSystem, str], object]) -> None:
+    def whole(fs: AbstractFileSystem, path: str) -> None:
         if not _has_real_folders(fs):
             put(fs, path)  # an object appears whole by itself
             return
@@ -284,7 +288,7 @@ def _upload(location: str, put: Callable[[Any, str], object]) -> None:
 def remove(location: str) -> None:
     """A file, or a folder with all that it holds."""
 
-    def removed(fs: Any, path: str) -> None:
+    def removed(fs: AbstractFileSystem, path: str) -> None:
         if not is_remote(location):
             shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
             return

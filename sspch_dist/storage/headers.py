@@ -8,12 +8,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 from sspch_dist.errors import SspchError
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.locations import is_remote
 from sspch_dist.storage.retries import ABSENT, retried
+from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {
     "dataset": 2,
@@ -29,7 +29,7 @@ PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
 MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate"}
 
-Header = dict[str, Any]
+Header = JsonObject
 
 
 def check_header(header: Header, kind: str, location: str) -> None:

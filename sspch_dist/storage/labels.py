@@ -15,13 +15,14 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, dense, move_classes
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.sources import MemorySource, Source, as_source
+from sspch_dist.typing import Labels
 
 MAX_CLASSES = 10_000
 _SEVERAL = list | tuple | set | frozenset | np.ndarray
 _FLAGS = {"0", "1", "-1", "true", "false", "nan", ""}
 
 
-def natural_key(name: str) -> tuple[list[Any], str]:
+def natural_key(name: str) -> tuple[list[str | int], str]:
     """Sorts part-2 before part-10."""
     return [int(part) if i % 2 else part.lower() for i, part in enumerate(re.split(r"([0-9]{1,99})", name))], name
 
@@ -116,7 +117,7 @@ def coding_from(source: Source, censuses: Iterable[tuple[np.ndarray, int]], firs
     return LabelCoding(ordered_classes(names, source.name), n_labelled)
 
 
-def as_labels(y: Any, missing_chunks: str = "auto") -> tuple[Source, LabelCoding | None]:
+def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCoding | None]:
     """The labels as a source, with their coding if it is known without a pass over them."""
     if isinstance(y, list | tuple) and _needs_objects(y):
         y = np.fromiter(y, object, len(y))
@@ -147,7 +148,7 @@ def _needs_objects(y: Sequence[Any]) -> bool:
     return len(lengths) > 1 or any(isinstance(row, set) or any(isinstance(x, str) for x in row) for row in y)
 
 
-def _from_lists(values: list[Any], where: str) -> tuple[Source, LabelCoding]:
+def _from_lists(values: list[object], where: str) -> tuple[Source, LabelCoding]:
     rows = [list(map(_listed_name, value if isinstance(value, _SEVERAL) else [value])) for value in values]
     flags = FlagLists()
     for row in rows:
@@ -202,7 +203,7 @@ class FlagLists:
         return [str(j) for j, item in enumerate(items) if item in ("1", "true")]
 
 
-def _class_name(value: Any) -> str:
+def _class_name(value: object) -> str:
     text = value.decode() if isinstance(value, bytes) else str(value).strip()
     missing = value is None or (not isinstance(value, str | bytes) and text in ("nan", "<NA>", "NaT"))
     return "" if missing or text in ("-1", "-1.0") else text

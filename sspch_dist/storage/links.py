@@ -6,7 +6,6 @@ import copy
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import DaskSource, MemorySource, Source, Span
+from sspch_dist.storage.sources import DaskSource, MemorySource, Source, SourcePart, Span
 
 RUN_ROWS = 4096
 MANY_READS, LARGE_BYTES = 4, 2**28
@@ -42,10 +41,10 @@ class Gathered(Source):
         found = self._source.take(wanted)
         return Rows(found.values, np.where(index >= 0, found.index[index], -1))
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         return [self._part(start, stop) for start, stop in spans]
 
-    def _part(self, start: int, stop: int) -> Any:
+    def _part(self, start: int, stop: int) -> SourcePart:
         if isinstance(self._source, DaskSource):
             import dask
 
@@ -71,7 +70,7 @@ class Gathered(Source):
         return len(visits) / max(n_chunks, 1)
 
 
-def checked_pairs(pairs: Any, views: Sequence[Source]) -> np.ndarray:
+def checked_pairs(pairs: object, views: Sequence[Source]) -> np.ndarray:
     """(p, 2) row numbers, sorted, each link once."""
     pairs = np.asarray(pairs)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -105,7 +104,8 @@ class Links:
         index = self.row_index()
         views = [Gathered(self.views[v], index[:, v]) for v in VIEWS]
         for view, source in zip(views, self.views, strict=True):
-            if not source.in_memory and (reads := view.reads()) > MANY_READS:
+            reads = 0 if source.in_memory else view.reads()
+            if reads > MANY_READS:
                 view.chunk_rows = max(view.chunk_rows, RUN_ROWS)  # a shorter run would read as many chunks
                 if source.shape[0] * source.row_bytes > LARGE_BYTES:
                     notice(
@@ -148,7 +148,7 @@ class Links:
                 keys += of_items[index[:, v]] * np.uint64(2 * v + 1)  # so that a link's direction counts
         return MemorySource(keys, "keys") if any(self.ids) else None
 
-    def identity(self) -> Any:
+    def identity(self) -> object:
         identities = [source.identity() for source in (*self.views, *filter(None, self.ids))]
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (self.pairs, self.labels.indptr, self.labels.indices)))
         return None if None in identities else [identities, digest.hexdigest()]

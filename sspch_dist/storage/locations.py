@@ -6,11 +6,9 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeAlias
 
 from sspch_dist.errors import SspchError
-
-Location: TypeAlias = "str | os.PathLike[str]"
+from sspch_dist.typing import Location
 
 
 def is_remote(location: str) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import enum
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.encoder import Encoder
@@ -21,6 +20,7 @@ from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.storage.archive import Archive, Damaged, reading, writing
 from sspch_dist.storage.locations import is_remote
+from sspch_dist.typing import JsonObject
 
 
 def save_model(model: Model, location: str, statistics: bool = True) -> None:
@@ -86,7 +86,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
 _VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth")
 
 
-def put_plan(archive: Archive, plan: Plan) -> dict[str, Any]:
+def put_plan(archive: Archive, plan: Plan) -> JsonObject:
     views = []
     for v, view in enumerate(plan.maps):
         arrays = {
@@ -104,7 +104,7 @@ def put_plan(archive: Archive, plan: Plan) -> dict[str, Any]:
     return {"views": views, "kernel_widths": plan.kernel_widths, "sample_size": plan.sample_size}
 
 
-def get_plan(archive: Archive, plan: dict[str, Any]) -> Plan:
+def get_plan(archive: Archive, plan: JsonObject) -> Plan:
     maps = []
     for view in plan["views"]:
         arrays = archive.get_all(view["arrays"])
@@ -119,8 +119,8 @@ def get_plan(archive: Archive, plan: dict[str, Any]) -> Plan:
 _SOLUTION_ARRAYS = ("W", "theta", "A", "label_mean", "objective")
 
 
-def put_learned(archive: Archive, learned: Learned) -> dict[str, Any]:
-    solution = None
+def put_learned(archive: Archive, learned: Learned) -> JsonObject:
+    solution: JsonObject | None = None
     if learned.solution is not None:
         solution = {name: archive.put(f"solution/{name}", getattr(learned.solution, name)) for name in _SOLUTION_ARRAYS}
         solution["Q"] = [archive.put(f"solution/Q{v}", learned.solution.Q[v]) for v in VIEWS]
@@ -138,7 +138,7 @@ def put_learned(archive: Archive, learned: Learned) -> dict[str, Any]:
     }
 
 
-def get_learned(archive: Archive, learned: dict[str, Any]) -> Learned:
+def get_learned(archive: Archive, learned: JsonObject) -> Learned:
     solution = None
     if stored := learned["solution"]:
         arrays = {name: archive.get(stored[name]) for name in _SOLUTION_ARRAYS}
@@ -149,7 +149,7 @@ def get_learned(archive: Archive, learned: dict[str, Any]) -> Learned:
     return Learned(centres, projections, solution, rotation, learned["choices"], gains, discriminants or None)
 
 
-def _put_refinement(archive: Archive, refinement: Refinement) -> dict[str, Any]:
+def _put_refinement(archive: Archive, refinement: Refinement) -> JsonObject:
     network, stored = refinement.network, None
     if network is not None:
         stored = {
@@ -160,7 +160,7 @@ def _put_refinement(archive: Archive, refinement: Refinement) -> dict[str, Any]:
     return {"reason": refinement.reason, "steps": refinement.steps, "network": stored}
 
 
-def _get_refinement(archive: Archive, refinement: dict[str, Any]) -> Refinement:
+def _get_refinement(archive: Archive, refinement: JsonObject) -> Refinement:
     network, stored = None, refinement["network"]
     if stored is not None:
         network = Network(
@@ -171,7 +171,7 @@ def _get_refinement(archive: Archive, refinement: dict[str, Any]) -> Refinement:
     return Refinement(refinement["reason"], refinement["steps"], network)
 
 
-def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] | None:
+def put_evidence(archive: Archive, evidence: Evidence | None) -> JsonObject | None:
     if evidence is None:
         return None
     statistics = evidence.statistics
@@ -188,7 +188,7 @@ def put_evidence(archive: Archive, evidence: Evidence | None) -> dict[str, Any] 
     }
 
 
-def get_evidence(archive: Archive, evidence: dict[str, Any] | None) -> Evidence | None:
+def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | None:
     if evidence is None:
         return None
     statistics = Statistics(archive.get_all(evidence["statistics"]))

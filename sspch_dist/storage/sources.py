@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,12 @@ from sspch_dist.storage import filesystem
 from sspch_dist.storage.chunks import ChunkReader
 from sspch_dist.storage.packing import Packing
 
+if TYPE_CHECKING:
+    import zarr
+    from dask.array import Array as DaskArray
+
 Span = tuple[int, int]
+SourcePart: TypeAlias = Any  # a Source, or a dask value that computes one, or None if its span is empty
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
 MIN_STRETCH_ROWS = 256  # reading fewer costs about as much
 MISSING_CHUNKS = ("auto", "error", "fill")
@@ -63,11 +68,11 @@ class Source:
         parts = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
         return Rows.join([self.rows(int(part[0]), int(part[-1]) + 1)[part - part[0]].compact() for part in parts])
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         """For each span, what its task gets: a source that can read it, or a dask value that computes one."""
         return [self] * len(spans)
 
-    def identity(self) -> Any:
+    def identity(self) -> object:
         """A JSON value that changes when the contents do; None if there is none to be had."""
         stamps = [filesystem.stamp(path) for path in self.origins or self.paths]
         return [self.name, list(self.shape), stamps] if stamps else None
@@ -100,7 +105,7 @@ class MemorySource(Source):
 
     in_memory = is_array = True
 
-    def __init__(self, array: Any, name: str, first: int = 0) -> None:
+    def __init__(self, array: Matrix, name: str, first: int = 0) -> None:
         self.sparse = sp.issparse(array)
         self.array = sp.csr_array(array) if self.sparse else array
         self.name, self.shape, self.dtype, self._first = name, array.shape, array.dtype, first
@@ -117,14 +122,14 @@ class MemorySource(Source):
         except SspchError:
             return super().take(rows)  # fails too, and with the right row number
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         return [MemorySource(self.matrix(start, stop), self.name, start) for start, stop in spans]
 
 
 class ZarrSource(Source):
     """A zarr array that someone else wrote."""
 
-    def __init__(self, array: Any, missing_chunks: str = "auto", labels: bool = False) -> None:
+    def __init__(self, array: zarr.Array, missing_chunks: str = "auto", labels: bool = False) -> None:
         from zarr.storage import MemoryStore, ZipStore
 
         if missing_chunks not in MISSING_CHUNKS:
@@ -160,7 +165,7 @@ class ZarrSource(Source):
 class DaskSource(Source):
     is_graph = True
 
-    def __init__(self, array: Any, name: str) -> None:
+    def __init__(self, array: DaskArray, name: str) -> None:
         if np.isnan(array.shape).any():
             raise SspchError(f"{name} is a dask array of unknown shape. Call .compute_chunk_sizes() on it first.")
         self.array, self.name, self.shape, self.dtype = array, name, array.shape, array.dtype
@@ -170,7 +175,7 @@ class DaskSource(Source):
     def matrix(self, start: int, stop: int) -> Matrix:
         return compute(self.array[start:stop])[0]
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         import dask
 
         edges = np.unique([0, self.shape[0], *np.ravel(spans)])
@@ -218,7 +223,7 @@ class Shards(Source):
     def rows(self, start: int, stop: int) -> Rows:
         return Rows.join([shard.rows(first, last) for shard, first, last in self._overlaps(start, stop)])
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         parts = [copy.copy(self) for _ in spans]
         for part, (start, stop) in zip(parts, spans, strict=True):
             first, last = np.searchsorted(self._starts, start, "right") - 1, np.searchsorted(self._starts, stop)
@@ -251,7 +256,7 @@ class Selected(Source):
         values = rows.values[:, self._places]
         return Rows(values.sorted_indices() if sp.issparse(values) else np.ascontiguousarray(values), rows.index)
 
-    def parts(self, spans: Sequence[Span]) -> list[Any]:
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         return [Selected(part, self._places) for part in self._source.parts(spans)]
 
 
@@ -271,13 +276,13 @@ class Unpacked(Source):
         return Unpacked(stored.transposed(), self._packing, self._labels)
 
 
-def _stored_shape(array: Any) -> tuple[int, ...]:
+def _stored_shape(array: zarr.Array) -> tuple[int, ...]:
     import zarr
 
     return zarr.open_array(array.store, path=array.path, mode="r", zarr_format=array.metadata.zarr_format).shape
 
 
-def _note_if_stale(array: Any) -> None:
+def _note_if_stale(array: zarr.Array) -> None:
     with suppress(OSError, ValueError, NotImplementedError):
         shape = _stored_shape(array) if array.path else None  # only a member of a group can be consolidated
         if shape not in (None, array.shape):
@@ -287,7 +292,7 @@ def _note_if_stale(array: Any) -> None:
             )
 
 
-def _from_zarr(array: Any, missing_chunks: str, labels: bool) -> Source:
+def _from_zarr(array: zarr.Array, missing_chunks: str, labels: bool) -> Source:
     _note_if_stale(array)
     attributes = dict(array.attrs)
     if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value:
@@ -316,7 +321,7 @@ def as_source(array: Any, name: str, missing_chunks: str = "auto", labels: bool 
         raise SspchError(f"{name} has rows of different lengths. Give a rectangular array.") from None
 
 
-def as_features(array: Any, name: str, missing_chunks: str = "auto") -> Source:
+def as_features(array: object, name: str, missing_chunks: str = "auto") -> Source:
     source = as_source(array, name, missing_chunks)
     if len(source.shape) != 2 or not source.width:
         raise SspchError(

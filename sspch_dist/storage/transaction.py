@@ -19,7 +19,7 @@ from sspch_dist.storage.headers import (
     replace_header,
     write_group,
 )
-from sspch_dist.storage.locations import Location
+from sspch_dist.typing import JsonObject, Location
 
 
 class Output:
@@ -31,7 +31,7 @@ class Output:
         kind: str,
         overwrite: bool,
         inputs: Iterable[str | None] = (),
-        job: dict[str, Any] | None = None,
+        job: JsonObject | None = None,
     ) -> None:
         self.location = locations.absolute(location)
         self._kind, self._overwrite, self._job = kind, overwrite, json.loads(json.dumps(job))
@@ -72,8 +72,10 @@ class Output:
     def _begin(self) -> None:
         self._drafts.claim.take()
         for name, job in self._drafts.jobs().items():
-            if job == self._job and not self.done and (done := self._drafts.done(name)):
+            done = self._drafts.done(name) if job == self._job else None
+            if done:
                 self.name, self.done = name, done
+                break
         self._drafts.sweep(spared=self.name)
         write_group(self.folder)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from typing import Any
 
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import LocalStore
 
@@ -30,13 +30,15 @@ class _GetOnly(Store):
     def __eq__(self, other: object) -> bool:
         return self is other
 
-    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def exists(self, key: str) -> bool:
         raise NotImplementedError
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         raise NotImplementedError
 
     async def delete(self, key: str) -> None:
@@ -59,7 +61,7 @@ class StrictStore(_GetOnly):
         super().__init__(read_only=True)
         self._store = store
 
-    async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         value = await self._store.get(key, prototype, byte_range)
         if value is None:
             raise MissingChunk(key)
@@ -84,7 +86,7 @@ class UrlStore(_GetOnly):
     def _at(self, key: str) -> str:
         return f"{self.url}/{key}".rstrip("/")
 
-    async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         start = end = None
         if isinstance(byte_range, RangeByteRequest):
             start, end = byte_range.start, byte_range.end
@@ -100,7 +102,7 @@ class UrlStore(_GetOnly):
     async def exists(self, key: str) -> bool:
         return await asyncio.to_thread(filesystem.kind, self._at(key)) == "file"
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
         await asyncio.to_thread(filesystem.write, self._at(key), value.to_bytes())
 

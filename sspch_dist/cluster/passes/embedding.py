@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from sspch_dist.errors import SspchError, format_bytes, notice
 from sspch_dist.storage.chunks import VECTOR_CHUNK, ChunkReader, create_array, write_rows
 from sspch_dist.storage.column_names import listed
 from sspch_dist.storage.drafts import mark_done
+from sspch_dist.storage.headers import Header
 from sspch_dist.storage.sources import Source, Span
 from sspch_dist.storage.transaction import Output
 
@@ -59,7 +59,7 @@ class _Job:
         return count
 
 
-def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> dict[str, Any]:
+def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> Header:
     n_rows, encoder = items.inputs.shape[0], model.encoder
     span_rows = min(n_rows, int(np.clip(n_rows // USUAL_SPANS, SHORTEST_SPAN[items.kind], LONGEST_SPAN)))
     described = {"encoder": encoder.to_json(), "source": items.source, "stamp": items.digest}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.locations import Location
+from sspch_dist.storage.headers import Header
+from sspch_dist.typing import Location, Result
 
 NO_CODE = (
     'it has no code. Drop such rows, pass absent="zeros" to get placeholders, or use encode_to, which leaves them '
@@ -52,13 +52,13 @@ def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
     return memory.apply_footprint(corpus, model, 10 * n_bits, n_bits / 8 + (64 if corpus.ids else 1))
 
 
-def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Any:
+def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
     corpus, function = replace(one_view(model, corpus, v), ids=None), model.hashes[v]
     kernel = partial(_codes, function, v, allow_absent)
     return outputs.rowwise("encode", corpus, kernel, function.n_bytes, np.uint8, footprint(model, corpus), block_rows)
 
 
-def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Any:
+def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
     corpus, n_bits = replace(one_view(model, corpus, v), ids=None), model.settings.n_bits
     kernel = partial(_values, model.hashes[v], v, allow_absent)
     needed = memory.apply_footprint(corpus, model, 16 * n_bits, 4 * n_bits)
@@ -67,7 +67,7 @@ def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_ro
 
 def encode_to(
     model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
-) -> dict[str, Any]:
+) -> Header:
     # With links, the other view's ids name other items.
     originals = corpus.originals if corpus.links is None else one_view(model, corpus, v).originals
     corpus, function = one_view(model, corpus, v), model.hashes[v]

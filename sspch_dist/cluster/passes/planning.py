@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def run_edges(corpus: Corpus) -> np.ndarray:
     return np.r_[np.arange(0, corpus.n_rows, run_rows), corpus.n_rows]
 
 
-def batches_of_runs(corpus: Corpus, runs: np.ndarray, per_task: int, block_rows: int) -> list[Any]:
+def batches_of_runs(corpus: Corpus, runs: np.ndarray, per_task: int, block_rows: int) -> list[tasks.Work]:
     """For each task, the list of its runs' pieces."""
     edges = run_edges(corpus)
     pieces = tasks.pieces(corpus, [(int(edges[run]), int(edges[run + 1])) for run in runs], block_rows)
@@ -129,10 +128,10 @@ def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int
     dtypes = [working_dtype(extent.dtype) for extent in corpus.extents]
     with progress.stage("plan"):
         reductions = [
-            pca_kmeans.fit_pca(sample.views[v].matrix(), k, dtypes[v], corpus.view_names[v])
-            if (k := settings.pca[v])
-            else None
-            for v in VIEWS
+            pca_kmeans.fit_pca(view.matrix(), n_components, dtype, name) if n_components else None
+            for view, n_components, dtype, name in zip(
+                sample.views, settings.pca, dtypes, corpus.view_names, strict=True
+            )
         ]
         clustering = partial(pca_kmeans.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
         with task_threads(len(VIEWS), "sspch-plan"):

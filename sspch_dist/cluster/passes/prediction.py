@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import Predictor, top_classes
 from sspch_dist.core.model import Model
 from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.locations import Location
+from sspch_dist.storage.headers import Header
+from sspch_dist.typing import Location, Result
 
 
 def _numbers(predictor: Predictor, v: int, block: Block) -> np.ndarray:
@@ -39,7 +39,7 @@ def _footprint(model: Model, corpus: Corpus, result_bytes: int) -> memory.Footpr
     return memory.apply_footprint(corpus, model, 16 * model.settings.n_bits + 32 * len(model.classes), result_bytes)
 
 
-def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Any:
+def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Result:
     """Each row's class number, as a column; for a multi-label model, a 0/1 column for each class."""
     predictor, corpus = model.predictor(v), replace(one_view(model, corpus, v), ids=None)
     kernel, width, dtype = (_indicators, len(model.classes), "u1") if model.multi_label else (_numbers, 1, "i8")
@@ -49,7 +49,7 @@ def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Any
 
 def predict_to(
     model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
-) -> dict[str, Any]:
+) -> Header:
     """Into a propagation store, in which no label is given."""
     kernel, corpus = partial(_stored, model.predictor(v), v, model.multi_label), one_view(model, corpus, v)
     header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": False, "view": model.view_names[v]}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,10 @@ from sspch_dist.core.blocks import Block, Matrix
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.headers import Header
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.links import by_first_view
-from sspch_dist.storage.locations import Location
+from sspch_dist.typing import Location, Result
 
 
 def _footprint(model: Model, corpus: Corpus, columns: int) -> memory.Footprint:
@@ -40,13 +40,13 @@ def _dtype(model: Model) -> np.dtype:
     return np.result_type(*(view.dtype for view in model.plan.maps))
 
 
-def anchor_graph(model: Model, corpus: Corpus, block_rows: int | None) -> Any:
+def anchor_graph(model: Model, corpus: Corpus, block_rows: int | None) -> Result:
     corpus, m = replace(by_first_view(matched(model, corpus)), labels=None, ids=None), model.plan.maps[0].n_anchors
     kernel = partial(hashing.anchor_graph, maps=model.plan.maps)
     return outputs.rowwise("graph", corpus, kernel, m, _dtype(model), _footprint(model, corpus, m), block_rows)
 
 
-def propagate(model: Model, corpus: Corpus, block_rows: int | None) -> Any:
+def propagate(model: Model, corpus: Corpus, block_rows: int | None) -> Result:
     kernel, c = model.propagator().scores, len(model.classes)
     corpus = replace(_in_model_classes(model, corpus), ids=None)
     return outputs.rowwise("propagate", corpus, kernel, c, np.float64, _footprint(model, corpus, c), block_rows)
@@ -72,7 +72,7 @@ def score_columns(model: Model) -> dict[str, outputs.Column]:
 
 def propagate_to(
     model: Model, corpus: Corpus, location: Location, graph: bool, overwrite: bool, block_rows: int | None
-) -> dict[str, Any]:
+) -> Header:
     kernel = partial(_stored, model.propagator(), model.multi_label, graph)
     corpus, c, m = _in_model_classes(model, corpus), len(model.classes), model.plan.maps[0].n_anchors
     columns = score_columns(model)

@@ -71,7 +71,7 @@ def _tasks_ahead(job: ScanJob) -> float:
     return HEAVY_TASKS_AHEAD if sum(view.n_features for view in job.maps) > LIGHT_FEATURES else TASKS_AHEAD
 
 
-def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
+def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
     """Finish the scan that `state` describes.
 
     The workers add up each bundle of spans in a fixed tree, and the driver adds the bundles in row order. So the total
@@ -80,7 +80,7 @@ def scan(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver:
     spans = tasks.split(corpus.n_rows, state.span_rows)
     ids = corpus.ids if corpus.links is None else corpus.links.row_keys()
     pieces = tasks.pieces(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
-    classes = np.arange(len(corpus.coding.classes) if corpus.coding else 0)
+    classes = np.arange(len(corpus.classes))
     combine = partial(combined, job.sampler)
     if runner.from_graph:
         total = _fresh_sum(job.sampler, classes, [runner.reduce("scan", scan_piece, job, pieces, combine)])

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held
@@ -121,7 +121,7 @@ def _within(database: Base | Source, queries: np.ndarray, radius: int) -> np.nda
     return np.concatenate(found)
 
 
-def _map(database: Base | Source, task: Any, shared: Any) -> Iterator[Any]:
+def _map(database: Base | Source, task: Task[Shared, Outcome], shared: Shared) -> Iterator[Outcome]:
     """One long span per thread: the k-th best distance tightens as a span goes on, and little is then rescanned."""
     if isinstance(database, Base):
         runner, n_rows = Runner([], [database.snapshot.location]), database.n_rows
@@ -133,7 +133,7 @@ def _map(database: Base | Source, task: Any, shared: Any) -> Iterator[Any]:
     return runner.map("search", task, shared, tasks.with_spans(parts, spans))
 
 
-def _search_span(kernel: Any, piece: tuple[Base | Source, Span]) -> np.ndarray:
+def _search_span(kernel: Callable[[hamming.CodeBlocks], np.ndarray], piece: tuple[Base | Source, Span]) -> np.ndarray:
     database, (start, stop) = piece
     if isinstance(database, Base):
         return kernel(hamming.CodeBlock(*block) for block in database.blocks(start, stop))

@@ -14,6 +14,7 @@ from sspch_dist.core.blocks import Matrix, Rows, dense
 WARPS = ("none", "sqrt", "standard")
 TILE_ROWS = 512  # long enough for BLAS to run at speed, short enough for the elementwise steps to stay in cache
 TILE_CELLS = 2**22
+FAR_EXPONENT = -20  # a row so far from one landmark may be so far from all that exp underflows
 
 
 def column_means(x: Matrix) -> np.ndarray:
@@ -34,7 +35,8 @@ def similarities(exponents: np.ndarray, out: np.ndarray) -> np.ndarray:
     RBF features are these rows at unit length. Otherwise their strongest direction would be how far an item is
     from everything, which the two views often share and which says little about its class.
     """
-    if len(far := np.flatnonzero(exponents[:, 0] < -20)):  # may be so distant that all of exp underflows
+    far = np.flatnonzero(exponents[:, 0] < FAR_EXPONENT)
+    if len(far):
         exponents[far] -= exponents[far].max(axis=1, keepdims=True)
     return np.sqrt(squared_norms(np.exp(exponents, out=out)))[:, None]
 

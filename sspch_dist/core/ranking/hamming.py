@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def words(codes: np.ndarray) -> np.ndarray:
     return as_words
 
 
-def _prepared(block: CodeBlock) -> tuple[Any, ...]:
+def _prepared(block: CodeBlock) -> tuple[object, ...]:
     """The tuple's length is part of its type, which makes the number of words a constant to the compiler."""
     as_words = words(block.codes)
     listed, first = (block.rows, 0) if isinstance(block.rows, np.ndarray) else (NO_ROWS, block.rows)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import SspchError
+from sspch_dist.typing import Hits
 
 DEFAULT_K = 10
-
-Hits = tuple[Any, Any]  # distances and ids: two arrays or, with a radius, two lists with an array for each query
 
 
 class Searchable(Protocol):

@@ -6,23 +6,30 @@ whether any can be a hit, and only then is the run looked at code by code.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import njit
+from numba.core.types import Type
 from numba.extending import intrinsic
 
 from sspch_dist.core.ranking.compiling import compiled
 from sspch_dist.core.ranking.hamming import ROW_BITS
 
+Words = tuple[int, ...]  # its length, which the compiler knows, is the number of words in a code
+Integer = Any  # a machine integer, whose width Numba infers
 RUN = 256
 TILE = 4 * RUN
 
 
-def _bit_counter(_typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+def _bit_counter(_typing_context: object, total: Type, a: Type, b: Type) -> tuple[object, Callable[..., ir.Value]]:
     """total + popcount(a ^ b) in the words' own width; Numba's operators would widen 32-bit lanes to 64."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.add(arguments[0], builder.ctpop(builder.xor(arguments[1], arguments[2])))
 
     return a(a, a, a), generate
@@ -32,7 +39,7 @@ _add_differing_bits: Any = intrinsic(_bit_counter)
 
 
 @compiled
-def _load_tile(codes: Any, start: int, tile: Any, shape: Any) -> int:
+def _load_tile(codes: np.ndarray, start: int, tile: np.ndarray, shape: Words) -> int:
     """Transpose, so that a word of consecutive codes is contiguous."""
     count = min(TILE, len(codes) - start)
     for i in range(count):
@@ -42,7 +49,7 @@ def _load_tile(codes: Any, start: int, tile: Any, shape: Any) -> int:
 
 
 @njit(inline="always")
-def _distance(tile: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
+def _distance(tile: np.ndarray, i: Integer, queries: np.ndarray, q: int, shape: Words) -> Integer:
     total = tile.dtype.type(0)
     for w in range(len(shape)):
         total = _add_differing_bits(total, tile[np.uint64(w * TILE) + np.uint64(i)], queries[q, w])
@@ -50,7 +57,7 @@ def _distance(tile: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
 
 
 @njit(inline="always")
-def _run_minimum(tile: Any, run: int, queries: Any, q: int, shape: Any) -> Any:
+def _run_minimum(tile: np.ndarray, run: int, queries: np.ndarray, q: int, shape: Words) -> Integer:
     least = tile.dtype.type(2**31)
     for i in range(RUN):
         least = min(least, _distance(tile, run + i, queries, q, shape))
@@ -58,12 +65,12 @@ def _run_minimum(tile: Any, run: int, queries: Any, q: int, shape: Any) -> Any:
 
 
 @njit(inline="always")
-def key_of(distance: Any, position: int, rows: Any, first: int) -> Any:
+def key_of(distance: Integer, position: int, rows: np.ndarray, first: int) -> Integer:
     return (distance << ROW_BITS) | (rows[position] if len(rows) else first + position)
 
 
 @compiled
-def is_among(rows: Any, row: int) -> bool:
+def is_among(rows: np.ndarray, row: int) -> bool:
     low, high = 0, len(rows)
     while low < high:
         middle = (low + high) // 2
@@ -75,7 +82,7 @@ def is_among(rows: Any, row: int) -> bool:
 
 
 @compiled
-def replace_largest(heaps: Any, q: int, key: int) -> None:
+def replace_largest(heaps: np.ndarray, q: int, key: int) -> None:
     parent, k = 0, heaps.shape[1]
     while 2 * parent + 1 < k:
         child = 2 * parent + 1
@@ -90,7 +97,14 @@ def replace_largest(heaps: Any, q: int, key: int) -> None:
 
 @compiled
 def update_heaps(
-    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+    queries: np.ndarray,
+    codes: np.ndarray,
+    rows: np.ndarray,
+    first: int,
+    dead: np.ndarray,
+    first_of_dead: int,
+    shape: Words,
+    heaps: np.ndarray,
 ) -> None:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     worst = heaps[:, 0] >> ROW_BITS
@@ -108,7 +122,7 @@ def update_heaps(
 
 
 @njit(inline="always")
-def distance_in_place(flat: Any, i: Any, queries: Any, q: int, shape: Any) -> Any:
+def distance_in_place(flat: np.ndarray, i: Integer, queries: np.ndarray, q: int, shape: Words) -> Integer:
     total = flat.dtype.type(0)
     for w in range(len(shape)):
         total = _add_differing_bits(total, flat[np.uint64(i) * np.uint64(len(shape)) + np.uint64(w)], queries[q, w])
@@ -116,7 +130,7 @@ def distance_in_place(flat: Any, i: Any, queries: Any, q: int, shape: Any) -> An
 
 
 @compiled
-def _next_nearer(flat: Any, i: int, count: int, queries: Any, q: int, worst: int, shape: Any) -> int:
+def _next_nearer(flat: np.ndarray, i: int, count: int, queries: np.ndarray, q: int, worst: int, shape: Words) -> int:
     """A loop with nothing else in it, eight codes to a branch: the sign bit shows whether any is nearer."""
     while i + 8 <= count:
         signs = np.int64(0)
@@ -132,7 +146,14 @@ def _next_nearer(flat: Any, i: int, count: int, queries: Any, q: int, worst: int
 
 @compiled
 def update_heaps_in_place(
-    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, heaps: Any
+    queries: np.ndarray,
+    codes: np.ndarray,
+    rows: np.ndarray,
+    first: int,
+    dead: np.ndarray,
+    first_of_dead: int,
+    shape: Words,
+    heaps: np.ndarray,
 ) -> None:
     flat = codes.ravel()
     for q in range(len(queries)):
@@ -148,8 +169,16 @@ def update_heaps_in_place(
 
 @compiled
 def collect(
-    queries: Any, codes: Any, rows: Any, first: int, dead: Any, first_of_dead: int, shape: Any, radius: int, room: int
-) -> Any:
+    queries: np.ndarray,
+    codes: np.ndarray,
+    rows: np.ndarray,
+    first: int,
+    dead: np.ndarray,
+    first_of_dead: int,
+    shape: Words,
+    radius: int,
+    room: int,
+) -> np.ndarray:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     hits = [np.int64(0) for _ in range(0)]
     for start in range(0, len(codes), TILE):
@@ -166,7 +195,14 @@ def collect(
 
 
 @compiled
-def count(queries: Any, wanted: Any, codes: Any, indptr: Any, indices: Any, counts: Any) -> None:
+def count(
+    queries: np.ndarray,
+    wanted: np.ndarray,
+    codes: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    counts: np.ndarray,
+) -> None:
     for q in range(len(queries)):
         for i in range(len(codes)):
             distance = codes.dtype.type(0)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from sspch_dist.core.ranking.compiling import compiled
@@ -27,7 +25,7 @@ def shortlist_scores(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _sums(values: Any, query_of: Any, codes: Any) -> Any:
+def _sums(values: np.ndarray, query_of: np.ndarray, codes: np.ndarray) -> np.ndarray:
     sums = np.zeros(len(codes))
     for i in range(len(codes)):
         weights, total = values[query_of[i]], 0.0

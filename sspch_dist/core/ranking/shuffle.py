@@ -7,7 +7,7 @@ a half. The totals are thus lower bounds: they only mark candidates, which are c
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -15,11 +15,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.types import Type
 from numba.extending import intrinsic
 
 from sspch_dist.core.ranking.compiling import compiled, target_features
 from sspch_dist.core.ranking.hamming import ROW_BITS, words
-from sspch_dist.core.ranking.popcount import distance_in_place, is_among, key_of, replace_largest
+from sspch_dist.core.ranking.popcount import Words, distance_in_place, is_among, key_of, replace_largest
 
 LANES, VECTORS, GROUP = 32, 4, 4  # bytes in a vector; vectors at once; nibbles that are summed before the halves part
 RUN = LANES * VECTORS
@@ -52,13 +53,15 @@ def kernel_for(queries: np.ndarray) -> Callable[..., None]:
     return partial(_update_heaps, tables.reshape(len(tables), -1), (0,) * (nibbles.shape[1] // GROUP))
 
 
-def _marker(_typing_context: Any, tables: Any, planes: Any, place: Any, worsts: Any, marks: Any, groups: Any) -> Any:
+def _marker(
+    _typing_context: object, tables: Type, planes: Type, place: Type, worsts: Type, marks: Type, groups: types.UniTuple
+) -> tuple[object, Callable[..., ir.Value]]:
     """Whether a code may be nearer to either query than its worst. If so, `marks` gets a bit for each.
 
     `place` is the numbers of a pair of queries and of a run; a slice would cost a count of references.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Sequence[ir.Value]) -> ir.Value:
         byte, integer = ir.IntType(8), ir.IntType(32)
         vector = ir.VectorType(byte, LANES)
         tables, planes, marks = (
@@ -72,18 +75,18 @@ def _marker(_typing_context: Any, tables: Any, planes: Any, place: Any, worsts: 
         )
         four = ir.Constant(vector, [4] * LANES)
 
-        def load(array: Any, offset: int, count: int) -> Any:
+        def load(array: ir.Value, offset: int, count: int) -> ir.Value:
             pointer = builder.gep(array, [integer(offset)])
             return builder.load(builder.bitcast(pointer, ir.VectorType(byte, count).as_pointer()), align=1)
 
-        def repeated(values: Any) -> Any:
+        def repeated(values: ir.Value) -> ir.Value:
             order = ir.Constant(ir.VectorType(integer, LANES), [i % values.type.count for i in range(LANES)])
             return builder.shuffle_vector(values, values, order)
 
-        def below(sums: Any, limit: Any) -> Any:
+        def below(sums: ir.Value, limit: ir.Value) -> ir.Value:
             return builder.bitcast(builder.icmp_unsigned("<", sums, limit), integer)
 
-        def smaller(a: Any, b: Any) -> Any:
+        def smaller(a: ir.Value, b: ir.Value) -> ir.Value:
             return builder.select(builder.icmp_unsigned("<", a, b), a, b)
 
         zeros = [ir.Constant(vector, None)] * VECTORS
@@ -114,7 +117,7 @@ def _marker(_typing_context: Any, tables: Any, planes: Any, place: Any, worsts: 
     return types.boolean(tables, planes, place, worsts, marks, groups), generate
 
 
-def _zero_counter(_typing_context: Any, bits: Any) -> Any:
+def _zero_counter(_typing_context: object, bits: Type) -> tuple[object, Callable[..., ir.Value]]:
     return bits(bits), lambda _context, builder, _signature, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
@@ -123,7 +126,7 @@ _lowest_bit: Any = intrinsic(_zero_counter)
 
 
 @compiled
-def _split(halves: Any, n_halves: int, start: int, count: int, column: Any, planes: Any) -> None:
+def _split(halves: np.ndarray, n_halves: int, start: int, count: int, column: np.ndarray, planes: np.ndarray) -> None:
     """`halves` are the codes' 32-bit words, end to end. The planes of one run get its nibbles."""
     for half in range(n_halves):
         for i in range(count):
@@ -136,16 +139,16 @@ def _split(halves: Any, n_halves: int, start: int, count: int, column: Any, plan
 
 @compiled
 def _update_heaps(
-    tables: Any,
-    groups: Any,
-    queries: Any,
-    codes: Any,
-    rows: Any,
+    tables: np.ndarray,
+    groups: tuple[int, ...],
+    queries: np.ndarray,
+    codes: np.ndarray,
+    rows: np.ndarray,
     first: int,
-    dead: Any,
+    dead: np.ndarray,
     first_of_dead: int,
-    shape: Any,
-    heaps: Any,
+    shape: Words,
+    heaps: np.ndarray,
 ) -> None:
     flat, n_halves = codes.ravel(), len(shape) * codes.itemsize // 4
     halves, run_bytes = flat.view(np.uint32), 8 * n_halves * RUN

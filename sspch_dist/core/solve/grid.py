@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from sspch_dist.core.solve.solver import Solver
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.core.solve.validation import SampleFeatures, Validation
 from sspch_dist.errors import SspchError
+from sspch_dist.typing import JsonObject
 
 CUTOFF = 50
 
@@ -31,7 +31,7 @@ def score_grid(
     bits: Sequence[int],
     betas: Sequence[float],
     gammas: Sequence[float],
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[JsonObject]:
     """MAP@50 of the binary codes in both directions, for each point."""
     validation = Validation(statistics, sample, maps, centre_labels=settings.method == "default")
     if not validation.has_classes:

@@ -10,12 +10,22 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix
 from sspch_dist.core.linalg import top_eigenpairs
+from sspch_dist.errors import notice
 
 FEWEST_PAIRS, MOST_PAIRS = 40, 1500
 ENOUGH_PAIRS = 400  # for the weak likeness of some real corpora to show
 FEW, MANY = 6, 32  # few directions find a weak likeness in the main ones; many find one that lies deeper
 SHUFFLES = 40
 BEYOND_CHANCE = 4.5  # standard deviations
+
+
+def check_pairing(sample: Block, seed: int) -> None:
+    if pairs_look_random(sample, seed):
+        doubt = " With so few pairs, a weak likeness may not show." if sample.paired.sum() < ENOUGH_PAIRS else ""
+        notice(
+            "The pairs are no more alike than random rows, so the views may be in different orders. "
+            f"Check that row i of each is the same item, or join them on ids (--id-column).{doubt}"
+        )
 
 
 def pairs_look_random(sample: Block, seed: int) -> bool:

@@ -37,9 +37,8 @@ def prior(settings: Settings, labels_per_class: float) -> Mix:
     """The fewer the labels per class, the noisier the class scores and the more the pairs should count."""
     weight = 3.0 if settings.favour == "partner" else float(np.clip(2 * max(labels_per_class, 1e-9) ** -0.25, 0.5, 3))
     usual = {"ridge": USUAL_RIDGE, "pair_ridge": USUAL_PAIR_RIDGE, "pair_weight": weight}
-    return Mix(
-        **{name: value if (given := getattr(settings, name)) is None else given for name, value in usual.items()}
-    )
+    given = {name: getattr(settings, name) for name in usual if getattr(settings, name) is not None}
+    return Mix(**usual | given)
 
 
 def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Mix:

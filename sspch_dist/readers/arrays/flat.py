@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import math
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows
@@ -21,7 +22,7 @@ class FlatFile(Source):
     """Each read maps or fetches only its own range, so memory does not grow as the file is walked."""
 
     def __init__(
-        self, path: str, name: str, shape: tuple[int, ...], dtype: Any, offset: int = 0, fortran: bool = False
+        self, path: str, name: str, shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0, fortran: bool = False
     ) -> None:
         self.paths, self.name, self.shape, self.dtype = (path,), name, shape, np.dtype(dtype)
         self._offset, self._fortran = offset, fortran and len(shape) > 1

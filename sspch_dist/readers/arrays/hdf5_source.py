@@ -61,7 +61,7 @@ def open_dataset(
     return source if packing is None or source.dtype.kind not in "iuf" else Unpacked(source, packing, labels)
 
 
-def _decide_on_unwritten(name: str, fill: Any, means_absent: bool, policy: str) -> None:
+def _decide_on_unwritten(name: str, fill: object, means_absent: bool, policy: str) -> None:
     if policy == "error" or (policy == "auto" and not means_absent):
         raise SspchError(
             f"Part of {name} was never written, as when a job stops early. Write it again; or, if that part is meant "
@@ -77,7 +77,7 @@ class _Survey:
     def __init__(self, name: str) -> None:
         self._name, self.files, self.unwritten, self.needs_plugins = name, set[str](), False, False
 
-    def visit(self, dataset: Any, depth: int) -> None:
+    def visit(self, dataset: h5py.Dataset, depth: int) -> None:
         self.files.add(os.path.abspath(dataset.file.filename))
         self._filters(dataset)
         if dataset.is_virtual:
@@ -90,7 +90,7 @@ class _Survey:
         else:
             self.unwritten |= bool(dataset.size) and not dataset.id.get_storage_size()
 
-    def _filters(self, dataset: Any) -> None:
+    def _filters(self, dataset: h5py.Dataset) -> None:
         settings = dataset.id.get_create_plist()
         for number, _, _, title in map(settings.get_filter, range(settings.get_nfilters())):
             if number < h5py.h5z.FILTER_RESERVED or number == h5py.h5z.FILTER_LZF:
@@ -101,7 +101,7 @@ class _Survey:
             if not h5py.h5z.filter_avail(number):
                 raise SspchError(f"{self._name} uses {described} compression filter, which is unknown. Use gzip.")
 
-    def _virtual(self, dataset: Any, depth: int) -> None:
+    def _virtual(self, dataset: h5py.Dataset, depth: int) -> None:
         covered = 0
         for part in dataset.virtual_sources():
             own = dataset.file.filename
@@ -119,7 +119,7 @@ class _Survey:
             covered += wanted
         self.unwritten |= covered < dataset.size
 
-    def _raw_files(self, dataset: Any) -> None:
+    def _raw_files(self, dataset: h5py.Dataset) -> None:
         remaining = dataset.nbytes
         for path, offset, size in dataset.external:
             if not os.path.isfile(path) or os.path.getsize(path) < offset + min(size, remaining):

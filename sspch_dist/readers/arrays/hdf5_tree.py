@@ -34,7 +34,7 @@ class _Walk:
         self._path, self._matlab, self._request, self._options = path, matlab, request, options
         self.entries: Catalogue = {}
 
-    def group(self, name: str, key: str, group: Any, ancestors: tuple[Any, ...]) -> None:
+    def group(self, name: str, key: str, group: h5py.Group, ancestors: tuple[h5py.HLObject, ...]) -> None:
         if group in ancestors:  # a link back up
             return
         self.entries[name] = Entry(None, attributes=_attributes(group))
@@ -46,7 +46,7 @@ class _Walk:
             else:
                 self._node(child_name, f"{key}/{child}", node, (*ancestors, group))
 
-    def _node(self, name: str, key: str, node: Any, ancestors: tuple[Any, ...]) -> None:
+    def _node(self, name: str, key: str, node: h5py.HLObject, ancestors: tuple[h5py.HLObject, ...]) -> None:
         if "MATLAB_object_decode" in node.attrs:
             self.entries[name] = Entry((0,), partial(_matlab_object, as_text(node.attrs.get("MATLAB_class"))))
         elif isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
@@ -66,7 +66,7 @@ class _Walk:
             shape = node.shape[::-1] if self._matlab else node.shape
             self.entries[name] = Entry(shape, opened, attributes=attributes, axes=_scales(name, node))
 
-    def _cells(self, name: str, key: str, node: Any, ancestors: tuple[Any, ...]) -> None:
+    def _cells(self, name: str, key: str, node: h5py.HLObject, ancestors: tuple[h5py.HLObject, ...]) -> None:
         references = node[()].ravel()  # stored order is MATLAB's own linear order
         if _is_text(node.file[references[0]]):
             self.entries[name] = Entry((len(references),), partial(_matlab_strings, self._path, key))
@@ -78,7 +78,7 @@ class _Walk:
                 self.entries[names[0]].aliases = names[1:]
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
     attributes = {}
     for name in node.attrs:
         with suppress(OSError, TypeError):  # a type that NumPy lacks
@@ -86,14 +86,14 @@ def _attributes(node: Any) -> dict[str, Any]:
     return attributes
 
 
-def _scales(name: str, dataset: Any) -> list[str]:
+def _scales(name: str, dataset: h5py.Dataset) -> list[str]:
     if "DIMENSION_LIST" not in dataset.attrs:
         return []
     scales = [posixpath.basename(axis[0].name) if len(axis) else "" for axis in dataset.dims]
     return [posixpath.join(posixpath.dirname(name), scale) for scale in scales]
 
 
-def _broken_link(link: Any, name: str) -> Source:
+def _broken_link(link: h5py.ExternalLink | h5py.SoftLink, name: str) -> Source:
     target = f"{link.filename}:{link.path}" if isinstance(link, h5py.ExternalLink) else link.path
     raise SspchError(f"{name} is a link to {target}, which is not there. Restore it, or give that array directly.")
 
@@ -102,7 +102,7 @@ def _matlab_object(kind: str, name: str) -> Source:
     raise SspchError(f"{name} is a {kind} object, which only MATLAB can read. Save it with cellstr or double.")
 
 
-def _is_text(node: Any) -> bool:
+def _is_text(node: h5py.HLObject) -> bool:
     return as_text(node.attrs.get("MATLAB_class")) == "char"
 
 

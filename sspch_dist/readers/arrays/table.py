@@ -132,7 +132,8 @@ def chosen_table(entries: Catalogue, path: str, request: Request, options: ReadO
         (axes[:1], Trust.LIKELY if entry.names_declared else Trust.POSSIBLE),
         (id_like, Trust.POSSIBLE),
     ):
-        fitting = [(name, opened) for name in candidates if (opened := names(name, n_rows))]
+        opened = [(name, names(name, n_rows)) for name in candidates]
+        fitting = [(name, ids) for name, ids in opened if ids]
         if len(fitting) == 1 and (len(shape) > 1 or not request.numeric):
             table.name_rows(*fitting[0], trust)
             break

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -98,14 +98,14 @@ def _shape(table: ArrowTable, column: int) -> tuple[int, bool]:
     return 0, False
 
 
-def _flattened(table: ArrowTable, first: int, column: int, array: Any) -> tuple[np.ndarray, Any]:
+def _flattened(table: ArrowTable, first: int, column: int, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
     if vectors.is_list(array.type):
         return vectors.flattened(array)
     parsed = [lists.vector(cell or "", table.place(row, column)) for row, cell in enumerate(array.to_pylist(), first)]
     return np.array(list(map(len, parsed))), pa.array(np.concatenate(parsed))
 
 
-def _cells(table: ArrowTable, first: int, column: int, array: Any, width: int, dtype: np.dtype) -> np.ndarray:
+def _cells(table: ArrowTable, first: int, column: int, array: pa.Array, width: int, dtype: np.dtype) -> np.ndarray:
     if vectors.is_number(array.type):
         return vectors.numbers(array, dtype)[:, None]
     values = np.full((len(array), width), np.nan, dtype)

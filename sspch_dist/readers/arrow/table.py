@@ -6,7 +6,6 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,8 +20,9 @@ from sspch_dist.readers.table import SAMPLE_ROWS, Cell, Features, IdColumn, Kind
 from sspch_dist.readers.text import lists
 from sspch_dist.storage import exports
 from sspch_dist.storage.chunks import VECTOR_CHUNK
+from sspch_dist.typing import JsonObject
 
-Batches = Callable[[Sequence[str], int], Iterator[Any]]  # (columns, rows at most) → record batches
+Batches = Callable[[Sequence[str], int], Iterator[pa.RecordBatch]]  # (columns, rows at most) → record batches
 
 
 class ArrowTable(Table):
@@ -31,7 +31,7 @@ class ArrowTable(Table):
     def __init__(
         self,
         path: str,
-        schema: Any,
+        schema: pa.Schema,
         n_rows: int,
         group_rows: int,
         batches: Batches,
@@ -77,7 +77,7 @@ class ArrowTable(Table):
             self._samples[column] = list(map(as_text, array.to_pylist()))
         return self._samples[column]
 
-    def batches(self, chosen: Sequence[int], rows: int) -> Iterator[tuple[int, list[Any]]]:
+    def batches(self, chosen: Sequence[int], rows: int) -> Iterator[tuple[int, list[pa.Array]]]:
         """The first row's number, and the chosen columns."""
         stored = [self.header[j] for j in dict.fromkeys(chosen) if j < len(self._schema)]
         first = 0
@@ -88,7 +88,7 @@ class ArrowTable(Table):
         if first != self.n_rows:
             raise SspchError(f"{self.name} is damaged: it has {first:,} of its {self.n_rows:,} rows. Save it again.")
 
-    def _column(self, batch: Any, column: int, first: int) -> Any:
+    def _column(self, batch: pa.RecordBatch, column: int, first: int) -> pa.Array:
         if column < len(self._schema):
             return vectors.stored(batch[self.header[column]])
         assert self._range is not None
@@ -102,10 +102,10 @@ class ArrowTable(Table):
             cells = [self._cells(j, array) for j, array in zip(chosen, arrays, strict=True)]
             yield from enumerate(map(list, zip(*cells, strict=True)), first)
 
-    def _cells(self, column: int, array: Any) -> list[Cell]:
+    def _cells(self, column: int, array: pa.Array) -> list[Cell]:
         names = self._class_names.get(self.header[column])
 
-        def text(value: Any) -> str:
+        def text(value: object) -> str:
             if names is None or not isinstance(value, int) or value == -1:
                 return as_text(value)
             if not 0 <= value < len(names):
@@ -149,7 +149,7 @@ class ArrowTable(Table):
         return found
 
 
-def _saved_range(saved: list[Any], n_rows: int, header: list[str]) -> range | None:
+def _saved_range(saved: list[str | JsonObject], n_rows: int, header: list[str]) -> range | None:
     """pandas keeps an evenly spaced index in the metadata only, which a part of the table may have inherited."""
     if len(saved) != 1 or not isinstance(saved[0], dict) or saved[0].get("name") in header:
         return None

@@ -76,7 +76,10 @@ def _variables(path: str) -> Iterator[Variable | None]:
             return
         header = file.read(FILE_HEADER)
         tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
-        while len(start := file.read(tag.size)) == tag.size and (size := tag.unpack(start)[1]):
+        while start := file.read(tag.size):
+            size = tag.unpack(start)[1] if len(start) == tag.size else 0
+            if not size:
+                break
             end, variable = file.tell() + size, None
             with suppress(Exception):
                 variable = scipy.io.whosmat(io.BytesIO(header + start + file.read(min(size, VARIABLE_HEADER))))[0]

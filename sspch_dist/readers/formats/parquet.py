@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table
+
+if TYPE_CHECKING:
+    from pyarrow import RecordBatch
 
 SUFFIXES = (".parquet", ".pq", ".parq")
 
@@ -21,7 +24,7 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
         options.local_copy(path), buffer_size=2**16, pre_buffer=False, page_checksum_verification=True
     )
 
-    def batches(names: Sequence[str], rows: int) -> Iterator[Any]:
+    def batches(names: Sequence[str], rows: int) -> Iterator[RecordBatch]:
         return file.iter_batches(rows, columns=list(names), use_threads=False)
 
     group_rows = max((file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)), default=0)

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.options import ReadOptions, check_loadable
@@ -17,6 +17,11 @@ from sspch_dist.readers.table import Request, Table, as_text
 from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect
 from sspch_dist.readers.text.table import TextTable
 from sspch_dist.storage.column_names import listed, plain
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 SUFFIXES = (".xlsx", ".xlsm")
 CELL_BYTES = 100  # a third of what a loaded cell takes, as `check_loadable` counts
@@ -36,7 +41,7 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     return TextTable(Dialect(path, copy, "utf-8", ",", from_sheet=True), request, replace(options, decimal="."))
 
 
-def _workbook(local: str, values: bool) -> Any:
+def _workbook(local: str, values: bool) -> Workbook:
     import openpyxl
 
     with warnings.catch_warnings(), open(local, "rb") as file:
@@ -44,7 +49,7 @@ def _workbook(local: str, values: bool) -> Any:
         return openpyxl.load_workbook(file, data_only=values, keep_links=False)
 
 
-def _chosen_sheet(workbook: Any, path: str, request: Request) -> tuple[Any, str | None]:
+def _chosen_sheet(workbook: Workbook, path: str, request: Request) -> tuple[Worksheet, str | None]:
     """`SHEET`, `COLUMNS` or `SHEET!COLUMNS`: the sheet, and the part that names columns."""
     title, mark, rest = (request.selector or "").partition("!")
     for sheet in workbook.worksheets:
@@ -66,12 +71,12 @@ def _chosen_sheet(workbook: Any, path: str, request: Request) -> tuple[Any, str 
     return fitting[0], request.selector
 
 
-def _top_cells(sheet: Any) -> set[str]:
+def _top_cells(sheet: Worksheet) -> set[str]:
     rows = sheet.iter_rows(max_row=min(sheet.max_row, TITLE_LINES), values_only=True)
     return {plain(str(value)) for row in rows for value in row if value is not None}
 
 
-def _rows(sheet: Any, local: str, path: str) -> Iterator[list[str]]:
+def _rows(sheet: Worksheet, local: str, path: str) -> Iterator[list[str]]:
     results = None
     merged = {  # a label that spans several rows belongs to each
         (row, span.min_col): sheet.cell(span.min_row, span.min_col)
@@ -93,7 +98,7 @@ def _rows(sheet: Any, local: str, path: str) -> Iterator[list[str]]:
         yield cells
 
 
-def _shown(cell: Any, path: str) -> str:
+def _shown(cell: ReadOnlyCell, path: str) -> str:
     value = cell.value
     if cell.data_type == "e" and value != "#N/A":
         raise SspchError(f"{path}: cell {cell.coordinate} holds the error {value}. Mend it, or empty it.")

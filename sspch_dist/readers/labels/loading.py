@@ -46,7 +46,10 @@ def load_numeric(source: Source, first_column: int) -> Loaded:
     step = max(source.chunk_rows, 2**21 // source.width)
     for start in range(0, source.shape[0] if source.width > 1 else 0, step):
         rows = dense(source.matrix(start, min(start + step, source.shape[0])))
-        if len(odd := np.argwhere((rows != 0) & (np.abs(rows * 1) != 1) & (rows == rows))):
+        is_flag = (rows == 0) | (np.abs(rows * 1) == 1)
+        is_blank = rows != rows
+        odd = np.argwhere(~is_flag & ~is_blank)
+        if len(odd):
             raise SspchError(
                 f"{source.name}: row {start + odd[0, 0]}, column {odd[0, 1]} (counting from 0) is "
                 f"{rows[tuple(odd[0])]}. "
@@ -121,8 +124,10 @@ def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
 def _coded(rows: Iterator[Row], n_rows: int, found: LabelCells, style: Style, options: ReadOptions) -> Loaded:
     parser = Parser(found.name, found.titles, style, options)
     seen = {class_name: j for j, class_name in enumerate(parser.columns)}
-    writer, n_labelled = SparseWriter(path := options.scratch(), np.dtype(bool)), 0
-    while batch := list(islice(rows, VECTOR_CHUNK // max(len(found.titles), style.flags.longest) + 1)):
+    path = options.scratch()
+    writer, n_labelled = SparseWriter(path, np.dtype(bool)), 0
+    batch_rows = VECTOR_CHUNK // max(len(found.titles), style.flags.longest) + 1
+    while batch := list(islice(rows, batch_rows)):
         named = [parser.classes(line, cells) for line, cells in batch]
         indices = [seen.setdefault(class_name, len(seen)) for names in named for class_name in names]
         labels.check_class_count(len(seen), found.name)

@@ -64,7 +64,8 @@ def assemble(files: Files, options: ReadOptions) -> Assembled:
             named = naming.for_pairing() if files.paired is None else naming.for_layout()
         views, labels = named[:2], named[2] if files.labels else None
         # Asked to match by id, a view without ids must not quietly be paired by row.
-        if options.id_column and (bare := [view.name for view in views if not view.ids]):
+        bare = [view.name for view in views if not view.ids]
+        if options.id_column and bare:
             raise _no_id_column(bare[0], options)
         if files.pairs is not None:
             return _by_links(files, files.pairs, views, labels, join(), options)

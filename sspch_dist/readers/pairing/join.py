@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import duckdb
 import numpy as np
@@ -20,6 +20,9 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.dataset_store import id_batches
 from sspch_dist.storage.sources import Source
+
+if TYPE_CHECKING:
+    from pyarrow import RecordBatch
 
 MEMORY_LIMIT = "400MB"
 BUCKET_BYTES = 2**24
@@ -140,7 +143,7 @@ class IdJoin:
     def _column(self, query: str) -> np.ndarray:
         return np.concatenate([np.empty(0, np.int64), *(batch.to_numpy() for batch in self._batches(query))])
 
-    def _batches(self, query: str) -> Iterator[Any]:
+    def _batches(self, query: str) -> Iterator[RecordBatch]:
         for batch in pa.RecordBatchReader.from_stream(self._database.sql(query)):
             yield batch.column(0)
 
@@ -200,7 +203,8 @@ class Reordered(Source):
         )
         parts = [(np.empty(0, np.int64), nothing)]
         for bucket in range(start // self.chunk_rows, -(-stop // self.chunk_rows)):
-            if os.path.exists(path := f"{self.paths[0]}/{bucket}"):
+            path = f"{self.paths[0]}/{bucket}"
+            if os.path.exists(path):
                 with open(path, "rb") as file:
                     parts += self._dealt(file)
         places, index = np.concatenate([places for places, _ in parts]), np.full(stop - start, -1)

@@ -20,6 +20,7 @@ from sspch_dist.storage.chunks import VECTOR_CHUNK
 from sspch_dist.storage.sources import Source
 
 SHOWN = 5
+CLEARLY_MORE = 2  # times as many known ids show that the columns are the other way round
 
 Link = Sequence[str]
 
@@ -41,7 +42,8 @@ def read_links(address: Address, view_names: Sequence[str], join: IdJoin, option
     for number, (path, table) in enumerate(address.tables()):
         ends = _Ends(ends_in(table, view_names), path, f"links{number}", join, options)
         found = ends.rows((0, 1))
-        if (found < 0).any() and _count_known(swapped := ends.rows((1, 0))) > 2 * _count_known(found):
+        swapped = ends.rows((1, 0)) if (found < 0).any() else found
+        if _count_known(swapped) > CLEARLY_MORE * _count_known(found):
             notice(f"{path} has the ids of {view_names[1]!r} first and those of {view_names[0]!r} second.")
             found = swapped
         known = (found >= 0).all(axis=1)

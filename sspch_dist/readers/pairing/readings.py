@@ -126,7 +126,8 @@ def settle(inputs: Sequence[Input], paired: int | None, may_doubt: bool) -> list
         ]
     agreeing = []
     for counts in options:
-        readings = [reading for item, n in zip(inputs, counts, strict=True) if (reading := item.reading(n))]
+        offered = [item.reading(n) for item, n in zip(inputs, counts, strict=True)]
+        readings = [reading for reading in offered if reading]
         ids_fit = all(item.ids is None or item.ids.shape[0] == n for item, n in zip(inputs, counts, strict=True))
         if len(readings) == len(inputs) and ids_fit and _plausible(inputs, readings, counts, paired):
             agreeing.append((sum(reading.cost for reading in readings), counts, readings))

@@ -82,7 +82,8 @@ class Dialect:
 
     def _settled(self, lines: list[str], request: Request) -> Dialect:
         csv.field_size_limit(LONGEST_LINE)
-        if declared := _DECLARED.fullmatch(lines[0]) if lines else None:
+        declared = _DECLARED.fullmatch(lines[0]) if lines else None
+        if declared:
             return replace(self, delimiter=declared[1], preamble=True)
         if request.is_prose and request.selector is None and self.path.lower().endswith((".txt", ".txt.gz")):
             return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE)  # a text on each line

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 SUMMARY_ROWS = ("total", "totals", "grand_total", "sum", "mean", "average")
 STYLE_CELLS = 20_000
+LEAST_ROW_CELLS = 8  # a narrower row takes about as much memory
 
 
 def read(table: TextTable, chosen: Sequence[int], ids: IdColumn | None) -> Features:
@@ -31,8 +32,10 @@ def read(table: TextTable, chosen: Sequence[int], ids: IdColumn | None) -> Featu
     blank_rows, gap, unused = [], None, _unused_columns(table, chosen)
     for batch in _batches(table, len(parser.owners), keep_blank=ids is None):
         values = parser.numbers(batch)
-        if gap is None and (cell := first_gap(values)):
-            gap = f"{table.place(batch[cell[0]][0], parser.owners[cell[1]])} {GAP_REMEDY}"
+        cell = first_gap(values) if gap is None else None
+        if cell:
+            row, column = cell
+            gap = f"{table.place(batch[row][0], parser.owners[column])} {GAP_REMEDY}"
         _refuse_stray_values(table, batch, unused)
         absent = np.flatnonzero(np.isnan(values[:, 0]))
         blank_rows.append(np.array([spool.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
@@ -75,7 +78,8 @@ def _refuse_stray_values(table: TextTable, batch: list[Record], unused: list[int
 
 def _batches(table: TextTable, width: int, keep_blank: bool) -> Iterator[list[Record]]:
     records = (record for record in table.records() if record[1] and (keep_blank or not is_blank(record[1])))
-    while batch := list(islice(records, max(1, BATCH_CELLS // max(width, table.width, 8)))):
+    batch_rows = max(1, BATCH_CELLS // max(width, table.width, LEAST_ROW_CELLS))
+    while batch := list(islice(records, batch_rows)):
         yield batch
 
 

@@ -48,7 +48,9 @@ class NumberStyle:
             return cls(decimal, given == decimal or decimal == ".")
         if given:
             return cls(given, True)
-        if example := doubtful.get(",") or (doubtful.get(".") if delimiter == ";" else None):
+        doubtful_point = doubtful.get(".") if delimiter == ";" else None
+        example = doubtful.get(",") or doubtful_point
+        if example:
             raise SspchError(
                 f"{path} has numbers like {example}, where the mark may be decimal or may group thousands. "
                 "Say which mark is decimal: --decimal , or --decimal ."

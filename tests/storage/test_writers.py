@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import zarr
 from helpers import SMALL_FLAGS, complete, files_of
+from places import FIXTURES, SUPPORT
 from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
@@ -23,7 +24,7 @@ from sspch_dist.cluster import outputs, training
 from sspch_dist.storage import claims, filesystem, transaction
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
-FIRST_RELEASE = Path(__file__).parent / "fixtures/v1"
+FIRST_RELEASE = FIXTURES / "v1"
 
 
 @pytest.fixture(params=["disk", "url"])
@@ -246,7 +247,7 @@ def test_a_really_full_disk_leaves_the_old_output_and_a_rerun_finishes(tmp_path)
     private = ["unshare", "--mount", "--map-root-user"]
     if not shutil.which("unshare") or subprocess.run([*private, "mount", "-t", "tmpfs", "tmpfs", tmp_path]).returncode:
         pytest.skip("a tmpfs cannot be mounted here")
-    script = Path(__file__).with_name("full_disk.py")
+    script = SUPPORT / "full_disk.py"
     drill = subprocess.run([*private, sys.executable, script, tmp_path / "disk"], capture_output=True, text=True)
     assert drill.returncode == 0, drill.stdout + drill.stderr
 

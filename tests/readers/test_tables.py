@@ -3,11 +3,11 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import SUPPORT
 
 from sspch_dist import Dataset
 
@@ -161,9 +161,7 @@ def test_a_list_without_a_header(line, selector, sspch, tmp_path):
 
 @pytest.mark.slow
 def test_mutated_text_gives_a_result_or_a_message():
-    fuzzed = subprocess.run(
-        [sys.executable, Path(__file__).with_name("fuzz.py"), "1500"], capture_output=True, text=True
-    )
+    fuzzed = subprocess.run([sys.executable, SUPPORT / "fuzz.py", "1500"], capture_output=True, text=True)
     assert fuzzed.returncode == 0, fuzzed.stdout + fuzzed.stderr
 
 

@@ -6,24 +6,23 @@ import runpy
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import jsonschema
 import pytest
 import typer.main
 import yaml
 from dask.utils import parse_timedelta
+from places import ROOT, SUPPORT
 
 from sspch_dist.cli import app
 
-ROOT = Path(__file__).parent.parent
 DEPLOY = ROOT / "deploy"
 MANIFESTS = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
 
 
 @pytest.mark.slow
 def test_the_hosts_recipe_with_tls_s3_and_a_lost_worker():
-    drill = subprocess.run([sys.executable, Path(__file__).with_name("multi_host.py")], capture_output=True, text=True)
+    drill = subprocess.run([sys.executable, SUPPORT / "multi_host.py"], capture_output=True, text=True)
     assert drill.returncode == 0, drill.stdout + drill.stderr
 
 
@@ -78,7 +77,7 @@ def commands_in(path):
 
 
 RECIPES = [DEPLOY / "compose.yaml", *MANIFESTS, *sorted(DEPLOY.glob("hosts/*.sh")), DEPLOY / "slurm/train.sbatch"]
-PAGES = [ROOT / "README.md", ROOT / "docs/cli.md", ROOT / "docs/data.md", ROOT / "docs/deploy.md"]
+PAGES = [ROOT / "docs/deploy.md"]
 
 
 @pytest.mark.parametrize("path", RECIPES + PAGES, ids=lambda path: path.name)

@@ -3,17 +3,17 @@
 import os
 import tarfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from helpers import SMALL_FLAGS, complete, small
+from places import FIXTURES
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError, SspchWarning
 
-FOREIGN = Path(__file__).parent / "fixtures/foreign"
+FOREIGN = FIXTURES / "foreign"
 (A, B), Y = complete(90, widths=(6, 6))
 ORDER = np.random.default_rng(0).permutation(90)
 NAMES = np.array([f"item{i:02}" for i in range(90)])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from sspch_dist.embedding.networks import Fault
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions, workspace
 from sspch_dist.storage import locations, transaction
-from sspch_dist.storage.locations import Location
+from sspch_dist.storage.headers import Header
+from sspch_dist.typing import Location
 
 PROBLEMS = {
     Fault.UNREADABLE: "is missing, or is no photo that can be read",
@@ -31,7 +31,7 @@ def embed(
     model: Location | None = None,
     id_column: str | None = None,
     overwrite: bool = False,
-) -> dict[str, Any]:
+) -> Header:
     """Write a vector for each photo in a folder, or each text in `"TABLE:COLUMN"`, to a store that `ingest` reads.
 
     `model` is a name on Hugging Face, or a folder. The work runs on the current `distributed.Client` if there is one,
@@ -50,8 +50,8 @@ def run(
     model: str | None,
     options: ReadOptions,
     overwrite: bool,
-    connect: Callable[[int], AbstractContextManager[Any]],
-) -> dict[str, Any]:
+    connect: Callable[[int], AbstractContextManager[object]],
+) -> Header:
     """`connect` takes the memory that a worker needs."""
     from sspch_dist.cluster.passes import embedding
     from sspch_dist.embedding.items import list_items

@@ -8,12 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from places import SUPPORT
 
 import sspch_dist
 
 
 def run(code, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    environment = os.environ | {"PYTHONPATH": str(SUPPORT)} | environment
     subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=120)
 
 

@@ -8,7 +8,6 @@ import sys
 import time
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import dask
 import dask.array as da
@@ -18,11 +17,12 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from helpers import complete, corpus, counted, small, take_reads, to_zarr
+from places import ROOT
 from zarr.storage import LocalStore
 
 import sspch_dist
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress, tune
-from sspch_dist.cluster import memory, tasks, tree
+from sspch_dist.cluster import memory, tasks, training, tree
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.passes import scan
 from sspch_dist.cluster.runner import Runner
@@ -153,7 +153,7 @@ def with_fuse(folder, monkeypatch, kills):
     """A corpus whose fuse is lit only once the plan is made, so that the kills land in the scan."""
     views, y = corpus(6000)
     arrays = [to_zarr(folder / str(v), views[v], 100) for v in (0, 1)]
-    expected, real_scan = small(block_rows=100).fit(arrays, y), scan.scan
+    expected, real_scan = small(block_rows=100).fit(arrays, y), scan.scan_corpus
     (folder / "fuse").mkdir()
 
     def lit(*arguments):
@@ -161,7 +161,7 @@ def with_fuse(folder, monkeypatch, kills):
             (folder / "fuse" / str(charge)).touch()
         return real_scan(*arguments)
 
-    monkeypatch.setattr("sspch_dist.cluster.training.scan", lit)
+    monkeypatch.setattr("sspch_dist.cluster.training.scan_corpus", lit)
     return [zarr.open_array(FatalStore(folder / "0", read_only=True), mode="r"), arrays[1]], y, expected
 
 
@@ -258,7 +258,7 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     with local_cluster(1, "2GiB") as client:
         settings = hasher._settings()
         estimate = memory.layout("scan", data._corpus, Runner([]), memory.scan_footprint(data._corpus, settings), None)
-        sspch_dist.cluster.training.plan_and_scan(data._corpus, settings)
+        training.scan(training.plan(data._corpus, settings))
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
@@ -374,7 +374,7 @@ def test_a_late_worker_that_cannot_see_the_data_is_named(client, tmp_path):
 def test_a_local_cluster_starts_under_the_images_configuration_and_restores_the_environment(monkeypatch):
     monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     before = dict(os.environ)
-    secured = dask.config.collect_yaml([Path(__file__).parent.parent / "deploy/dask.yaml"])
+    secured = dask.config.collect_yaml([ROOT / "deploy/dask.yaml"])
     comm = {f"distributed.comm.{key}": value for key, value in next(iter(secured))["distributed"]["comm"].items()}
     with dask.config.set(comm), local_cluster(1) as client:
         assert client.submit(abs, -1).result() == 1

@@ -1,17 +1,14 @@
-"""What any release has stored opens whole, and its public names and flags stay."""
+"""What any release has stored opens whole."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
+from places import FIXTURES
 
-import sspch_dist
 from sspch_dist import Codes, Dataset, SemiPairedHasher
 from sspch_dist.storage import exports
 from sspch_dist.storage.headers import FORMAT_VERSIONS
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(params=sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)
@@ -89,8 +86,3 @@ def test_embeddings_keep_their_vectors_ids_and_encoder(sspch):
     (vectors, _), _, ids = Dataset.open("c.zarr").read()
     assert made["views"][0]["encoder"]["name"].endswith("all-MiniLM-L6-v2") and ids.tolist() == ["07", "08", "09"]
     assert np.linalg.norm(vectors, axis=1) == pytest.approx([1, np.nan, 1], abs=1e-5, nan_ok=True)
-
-
-def test_the_exported_names():
-    names = {"Codes", "Dataset", "SemiPairedHasher", "SspchError", "SspchWarning", "evaluate", "search", "tune"}
-    assert names <= set(sspch_dist.__all__) and all(callable(getattr(sspch_dist, name)) for name in names)

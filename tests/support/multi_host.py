@@ -14,7 +14,9 @@ import tempfile
 import time
 from pathlib import Path
 
-DEPLOY = Path(__file__).absolute().parent.parent / "deploy"
+from places import ROOT
+
+DEPLOY = ROOT / "deploy"
 HOSTS = ("driver", "scheduler", "worker1", "worker2")
 SECRET = "dummy-secret-0123456789"
 ROWS, FLAGS = 60_000, ("--bits", "32", "--landmarks", "200", "--anchors", "64", "--block-rows", "1024")

@@ -1,0 +1,77 @@
+"""What adding rows to a model needs beyond a fit: joining their classes and sums, and refusing a repeat."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sspch_dist.core.ledger import Overlap
+from sspch_dist.core.model import Evidence, Model
+from sspch_dist.core.refine.network import Network
+from sspch_dist.core.sample import Sampler
+from sspch_dist.core.settings import PLAN_FIELDS, Settings
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.labels import LabelCoding, ordered_classes, positions_in
+
+ROUNDING = 2e-6  # of float32 sums. Two random batches of n rows differ by about 1 / √n, which is far more
+
+
+def check_possible(base: Model, settings: Settings) -> None:
+    if base.evidence is None:
+        raise SspchError(
+            "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
+        )
+    for name in (*PLAN_FIELDS, "random_state"):
+        if getattr(settings, name) != getattr(base.settings, name):
+            raise SspchError(f"{name} cannot change in an update, as the saved statistics depend on it. Train afresh.")
+
+
+def with_earlier_classes(base: Model, coding: LabelCoding) -> LabelCoding:
+    return coding.among(ordered_classes((*base.classes, *coding.classes), "The updated model"))
+
+
+def joined(base: Model, batch: Evidence, classes: Sequence[str], sampler: Sampler) -> Evidence:
+    """The evidence of the base's rows and of the batch's, which must be new."""
+    assert base.evidence is not None
+    _refuse_repeat(base, batch.statistics.signature())
+    _check_overlap(base.evidence.ledger.overlap(batch.ledger))
+    evidence = base.evidence.with_classes(positions_in(classes, base.classes), len(classes))
+    evidence.absorb(batch, sampler)
+    return evidence
+
+
+def earlier_network(base: Model, classes: Sequence[str]) -> Network | None:
+    network = base.refinement.network
+    if network is None or network.classifier is None:
+        return network
+    classifier = network.classifier.with_classes(positions_in(classes, base.classes), len(classes))
+    return replace(network, classifier=classifier)
+
+
+def _refuse_repeat(base: Model, signature: np.ndarray) -> None:
+    n_rows, squares = int(signature[0]), signature[1:]
+    if not n_rows:
+        raise SspchError("No row of this batch has either view, so there is nothing to add. Check its source.")
+    for number, earlier in enumerate(base.batches, start=1):
+        difference = np.abs(earlier[1:] - squares).sum()
+        if earlier[0] == n_rows and difference <= ROUNDING * squares.sum():
+            raise SspchError(
+                f"These {n_rows:,} rows are already in the model (batch {number} of {len(base.batches)}), "
+                "and would count twice. Give rows that it has not seen."
+            )
+
+
+def _check_overlap(overlap: Overlap) -> None:
+    about = "" if overlap.exact else "about "
+    if overlap.same_item:
+        raise SspchError(
+            f"This batch overlaps an earlier one: {about}{overlap.same_item:,} of its items are already in the model, "
+            "with the same ids and features, and would count twice. Leave them out, or train afresh on all the rows."
+        )
+    if overlap.same_id:
+        notice(
+            f"The ids of {about}{overlap.same_id:,} items are already in the model, with other features. They are "
+            "added as new items; if they are revisions, which would count twice, train afresh instead."
+        )
