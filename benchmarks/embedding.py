@@ -102,7 +102,7 @@ def picture(folder, _rows):
     from playwright.sync_api import sync_playwright
 
     precision(folder, 1.0, DEFAULTS["image"], DEFAULTS["text"])
-    queries = [word for name in ("Sunglasses", "Watches", "Heels") for word in ("--text", QUERIES[name])]
+    queries = [word for name in ("Sunglasses", "Watches") for word in ("--text", QUERIES[name])]
     hits = folder / "hits.html"
     sspch("search", folder / "m.sspch", folder / "images.zarr", *queries, "-k", 8, "-o", hits, "--overwrite")
     with sync_playwright() as playwright:
