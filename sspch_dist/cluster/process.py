@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -21,6 +22,7 @@ from sspch_dist.core import side_by_side
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 GLIBC_DEFAULT = 2**17
 KEPT_BYTES = 2**26
+LONG_TASK_SECONDS = 1  # beside which it costs nothing to fault freed pages in again
 NANNYS_SETTING = "MALLOC_TRIM_THRESHOLD_"
 SMALL_MATRIX = 1024  # columns; larger ones make good use of BLAS's own threads
 
@@ -45,11 +47,14 @@ def _nannys_trim_threshold() -> int | None:
 @contextmanager
 def _reusing_freed_memory(trim_threshold: int) -> Iterator[None]:
     """Under the nanny's setting glibc maps every block afresh, and the page faults cost as much as the arithmetic."""
+    began = time.monotonic()
     _tune_malloc(trim_threshold=2 * KEPT_BYTES, top_pad=KEPT_BYTES, mmap_threshold=KEPT_BYTES // 2)
     try:
         yield
     finally:
         _tune_malloc(trim_threshold=trim_threshold, top_pad=GLIBC_DEFAULT, mmap_threshold=GLIBC_DEFAULT)
+        if time.monotonic() - began > LONG_TASK_SECONDS:
+            ctypes.CDLL(None).malloc_trim(0)  # the holes between results would otherwise add up from task to task
 
 
 def _tune_malloc(trim_threshold: int, top_pad: int, mmap_threshold: int) -> None:

@@ -9,7 +9,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias
@@ -26,7 +26,7 @@ from sspch_dist.storage.sources import Source
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
 Future: TypeAlias = Any  # of distributed, or of local threads
-POLL_SECONDS = 2
+POLL_SECONDS, NAP_SECONDS = 2, 0.005
 TASKS_AHEAD = 3.0
 
 
@@ -208,8 +208,8 @@ class Runner:
         """Raises what the task raised, but leaves its result where it is."""
         last_worker_seen = time.monotonic()
         while not future.done():
-            with suppress(TimeoutError):
-                future.exception(timeout=POLL_SECONDS)
+            # Not by a timeout: its traceback would keep the future, and so the result on its worker, until collected.
+            time.sleep(NAP_SECONDS)
             if time.monotonic() - self._checked_at < POLL_SECONDS or self._check_newcomers():
                 last_worker_seen = time.monotonic()
             elif time.monotonic() - last_worker_seen > connection.worker_timeout():

@@ -1,6 +1,7 @@
 """Passes on real worker processes: reads, determinism, memory, and things that go wrong."""
 
 import contextlib
+import gc
 import os
 import pickle
 import signal
@@ -401,3 +402,20 @@ def test_a_retiring_worker_gives_up_its_task_at_the_next_block(tmp_path):
     with local_cluster(2):
         assert list(Runner([]).map("test", task, None, [tmp_path])) == ["done by another"]
     assert (tmp_path / "stopped").exists()
+
+
+def test_a_result_that_was_waited_for_leaves_its_worker_without_a_garbage_collection(client, monkeypatch):
+    monkeypatch.setattr("sspch_dist.cluster.runner.POLL_SECONDS", 0.02)
+
+    def held():
+        return [key for key in client.who_has() if str(key).startswith("slow")]
+
+    gc.disable()
+    try:
+        assert list(Runner([]).map("slow", lambda _, n: time.sleep(0.2) or n, None, range(4))) == [0, 1, 2, 3]
+        give_up_at = time.monotonic() + 10
+        while held() and time.monotonic() < give_up_at:
+            time.sleep(0.05)
+        assert held() == []
+    finally:
+        gc.enable()
