@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from os import PathLike
 
 import numpy as np
 
@@ -56,6 +57,8 @@ class Dataset:
         ids: Ids | None = None,
         missing_chunks: str = "auto",
     ) -> None:
+        _refuse_path(views, "The data")
+        _refuse_path(y, "y")
         if not isinstance(views, list | tuple) or len(views) != 2:
             raise SspchError("Give exactly two views, as a list of two arrays: [images, texts].")
         if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) and name for name in names):
@@ -126,7 +129,16 @@ class Dataset:
         return with_coding(self._corpus)
 
 
+def _refuse_path(data: object, name: str) -> None:
+    if isinstance(data, str | PathLike):
+        raise SspchError(
+            f"{name} is a path or a text, where arrays are needed. Open a store with Dataset.open(path), and load "
+            "other files first, or turn them into a store with `sspch ingest`."
+        )
+
+
 def _as_view(view: View, name: str, missing_chunks: str = "auto") -> Source:
+    _refuse_path(view, name)
     return as_features(frames.as_numbers(view, name), name, missing_chunks)
 
 

@@ -253,3 +253,15 @@ def test_encode_refuses_what_it_cannot_encode(trained):
             hasher.encode(rows, view)
     codes = hasher.encode(views[0], 0, absent="zeros")
     assert np.array_equal(codes[~np.isnan(views[0][:, 0])], hasher.encode(present(views[0]), 0))
+
+
+def test_a_path_in_place_of_an_array_is_named_as_such(trained, tmp_path):
+    hasher, views, _ = trained
+    for mistake in (
+        lambda: small().fit("corpus.zarr"),
+        lambda: small().fit([views[0], tmp_path / "texts.npy"]),
+        lambda: small().fit(views, "labels.csv"),
+        lambda: hasher.encode("images.npy", 0),
+    ):
+        with pytest.raises(SspchError, match=r"is a path.*Dataset\.open"):
+            mistake()

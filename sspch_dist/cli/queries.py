@@ -61,7 +61,7 @@ class Asking:
         if not fitting:
             names = " or ".join(repr(trained.view_names[v]) for v in views)
             raise SspchError(
-                f"--{kind} needs a view that `sspch embed` made from {kind}s, and {names} is none. "
+                f"--{kind} needs a view that `sspch embed` made from {kind}s, which is not so of {names}. "
                 "Give features with --queries."
             )
         features = query_features(trained, fitting[0], given, self.encoder)

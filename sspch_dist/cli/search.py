@@ -61,6 +61,8 @@ def search(
     from sspch_dist.storage.code_store import contents_of
 
     asking.check()
+    if output and not (_is_page(output) or exports.is_table(output)):
+        raise SspchError(f"Cannot tell what format {output} should be. End its name in .csv, .parquet or .html.")
     if asking.like and rerank:
         raise SspchError("A stored item has only its bits, so --like has nothing to re-rank by. Leave out --rerank.")
     model = locations.absolute(model)
@@ -69,9 +71,8 @@ def search(
     asked = asking.read(trained, stored.header["view"], files)
     if output:
         inputs = [model, stored.location, *asked.inputs, only and locations.absolute(only.split(":")[0])]
-        check = claims.check_file_output if _is_page(output) else exports.check_export
         output = locations.absolute(output)
-        check(output, overwrite, inputs)
+        claims.check_file_output(output, overwrite, inputs)
     with cluster.connect(local=False):
         database = among = retrieval.searchable(stored)
         if only is not None:

@@ -33,10 +33,20 @@ def runnable(page, embeds):
     return [(language, code) for language, code in found if bool(re.search(r"\bembed\b", code)) == embeds]
 
 
-def features():
+def arrays():
     (images, texts), y = complete(N)
     np.save("images.npy", images), np.save("texts.npy", texts), np.save("queries.npy", images[:5])
     pd.DataFrame({"label": y}).to_csv("labels.csv", index=False)
+    return images, texts
+
+
+def clone():
+    arrays()
+    os.symlink(sys.prefix, ".venv")
+
+
+def features():
+    images, texts = arrays()
     zarr.save_array("images.zarr", images), zarr.save_array("texts.zarr", texts)
     Dataset(*complete(N, seed=1), names=("image", "text")).save("test.zarr")
 
@@ -72,7 +82,7 @@ def products():
 
 
 FILES = {
-    "README": lambda: os.symlink(sys.prefix, ".venv"),
+    "README": clone,
     "cli": features,
     "data": tables,
     "deploy": lambda: shutil.copytree(ROOT / "deploy", "deploy"),
