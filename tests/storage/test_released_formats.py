@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from helpers import files_of
 from places import FIXTURES
 
-from sspch_dist import Codes, Dataset, SemiPairedHasher
-from sspch_dist.storage import exports
+from sspch_dist import Codes, Dataset, Index, SemiPairedHasher
+from sspch_dist.storage import code_writer, exports, filesystem
 from sspch_dist.storage.headers import FORMAT_VERSIONS
 
 
@@ -64,8 +65,8 @@ def test_version_1_models_stay_unrefined_and_can_predict(sspch):
     assert (hasher.predict(rows, 1) == np.tile(["ant", "bee", "zoë"], 16)).mean() > 0.8
 
 
-def test_version_2_keeps_its_links_network_and_classifiers():
-    folder = FIXTURES / "v2"
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v[2-9]*")), ids=lambda path: path.name)
+def test_links_networks_and_classifiers_are_kept(folder):
     expected, (views, labels, ids) = (
         json.loads((folder / "expected.json").read_text()),
         Dataset.open(folder / "linked.zarr").read(),
@@ -80,9 +81,35 @@ def test_version_2_keeps_its_links_network_and_classifiers():
         assert hasher.choices_.get("refine", False) == (name == "default")
 
 
-def test_embeddings_keep_their_vectors_ids_and_encoder(sspch):
-    titles = FIXTURES / "v2/titles.zarr"
+@pytest.mark.parametrize("titles", sorted(FIXTURES.glob("v*/titles.zarr")), ids=lambda path: path.parent.name)
+def test_embeddings_keep_their_vectors_ids_and_encoder(titles, sspch):
     made = sspch("ingest", "c.zarr", "--view", f"a={titles}", "--view", f"b={titles}", "--json").json
     (vectors, _), _, ids = Dataset.open("c.zarr").read()
     assert made["views"][0]["encoder"]["name"].endswith("all-MiniLM-L6-v2") and ids.tolist() == ["07", "08", "09"]
     assert np.linalg.norm(vectors, axis=1) == pytest.approx([1, np.nan, 1], abs=1e-5, nan_ok=True)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("name", ["changed", "remote", "rewritten"])
+def test_changed_codes_open_whole_and_take_more_changes(name, remote, tmp_path, monkeypatch):
+    folder = FIXTURES / "v2-12ee302"
+    place = f"memory://{tmp_path.name}" if remote else str(tmp_path / "codes")
+    for key, contents in files_of(folder / f"{name}-codes.zarr").items():
+        filesystem.write(f"{place}/{key}", contents)
+    hasher, expected = (
+        SemiPairedHasher.load(folder / "default.sspch"),
+        json.loads((folder / "expected.json").read_text()),
+    )
+    new = hasher.encode(np.eye(6), 1).tolist()
+    items = dict(zip(expected["ids"][11:], expected["default"][1][11:], strict=True)) | {"new": new[0], "011": new[1]}
+    items |= {"last": new[2]} if name == "rewritten" else {}
+
+    def stored():
+        codes, ids = Codes.open(place).read()
+        return sorted(zip(ids.tolist(), codes.tolist(), strict=True))
+
+    assert stored() == sorted(items.items())
+    Index(hasher, place).add(np.eye(6)[3], ["later"])
+    monkeypatch.setattr(code_writer, "FOLD_BY", 1)
+    Index(hasher, place).remove(["new"]), items.pop("new")
+    assert stored() == sorted((items | {"later": new[3]}).items())
