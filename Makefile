@@ -80,7 +80,7 @@ drill-slurm: .venv/.dev-installed
 	$(BIN)/python tests/support/slurm_drill.py
 
 stress: .venv/.dev-installed
-	$(BIN)/python tests/support/stress.py 200
+	$(BIN)/python tests/support/stress.py 1000
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python tests/support/fuzz.py

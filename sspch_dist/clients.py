@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
+
+from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
+
+_changing_scheduler = threading.Lock()
 
 
 def current_client() -> Client | None:
@@ -21,7 +27,13 @@ def current_client() -> Client | None:
     except ValueError:
         return None
     earlier = [client for _, client in sorted(_global_clients.items(), reverse=True)]
-    return next((client for client in (newest, *earlier) if client.status == "running"), None)
+    client = next((client for client in (newest, *earlier) if client.status == "running"), None)
+    if client is not None and client.asynchronous:  # which it is on the thread of its event loop only
+        raise SspchError(
+            "The current Dask client is asynchronous, and this call would block its event loop. "
+            "Make the call on another thread, as in `await asyncio.to_thread(hasher.fit, data)`."
+        )
+    return client
 
 
 def compute(*collections: object) -> tuple[Any, ...]:
@@ -32,6 +44,37 @@ def compute(*collections: object) -> tuple[Any, ...]:
     if scheduler is None and dask.config.get("scheduler", None) in ("dask.distributed", "distributed"):
         scheduler = "threads"
     return dask.compute(*collections, scheduler=scheduler)
+
+
+@contextmanager
+def computing_here() -> Iterator[None]:
+    """For dask-ml, whose calls take no scheduler. Dask's choice is changed only where it would be another process.
+
+    That choice holds for all threads, so ours take turns, and a choice that the caller makes meanwhile stays.
+    """
+    import dask
+
+    with _changing_scheduler:
+        if dask.config.get("scheduler", None) is None and not _has_client():
+            yield
+            return
+        change = dask.config.set(scheduler="synchronous")
+        try:
+            yield
+        finally:
+            if dask.config.get("scheduler", None) == "synchronous":
+                change.__exit__(None, None, None)
+
+
+def _has_client() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import Client
+
+    try:
+        return Client.current() is not None
+    except ValueError:
+        return current_worker() is not None
 
 
 def current_worker() -> Worker | None:

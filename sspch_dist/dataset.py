@@ -66,7 +66,7 @@ class Dataset:
         if pairs is None and paired is None:
             views, y = frames.aligned(views, y, ids)
         sources = [_as_view(view, f"view {name}", missing_chunks) for view, name in zip(views, names, strict=True)]
-        labels, coding = (None, None) if y is None else as_labels(y, missing_chunks)
+        labels, coding, class_values = (None, None, {}) if y is None else as_labels(y, missing_chunks)
         if pairs is None:
             corpus = replace(Corpus.of(sources, names, paired), labels=labels, coding=coding, ids=_as_ids(ids))
             for source in (corpus.labels, corpus.ids):
@@ -75,7 +75,7 @@ class Dataset:
             corpus = _linked(sources, names, pairs, labels, coding, ids)
         else:
             raise SspchError("pairs already says what is paired. Leave out paired.")
-        self._corpus = replace(corpus, column_names=tuple(map(frames.column_names, views)))
+        self._corpus = replace(corpus, column_names=tuple(map(frames.column_names, views)), class_values=class_values)
 
     @classmethod
     def open(cls, location: Location) -> Dataset:

@@ -1,6 +1,10 @@
 """The exception and the warning that users of the package see."""
 
+import inspect
+import os
 import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class SspchError(ValueError):
@@ -20,7 +24,14 @@ class SspchWarning(UserWarning):
 
 
 def notice(message: str) -> None:
-    warnings.warn(message, SspchWarning, stacklevel=3)
+    """Warn, at the line that called into the package."""
+    frame, level, callers_level = inspect.currentframe(), 1, 2
+    while frame is not None:
+        level += 1
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            callers_level = level
+        frame = frame.f_back
+    warnings.warn(message, SspchWarning, stacklevel=callers_level)
 
 
 def format_bytes(size: float) -> str:

@@ -20,9 +20,11 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import claims, disk, locations, model_file
+from sspch_dist.storage import claims, disk, filesystem, locations, locks, model_file
+from sspch_dist.storage.checkpoint import saved_seed
 from sspch_dist.storage.code_store import Codes, contents_of
 from sspch_dist.storage.corpus import Corpus, view_number
+from sspch_dist.storage.labels import as_given
 from sspch_dist.typing import Array, Hits, JsonObject, Labels, Location, Result, View
 
 
@@ -131,10 +133,13 @@ class SemiPairedHasher(BaseEstimator):
     ) -> SemiPairedHasher:
         """Train on a `Dataset`, or on a list of two arrays and their labels (see `Dataset`).
 
-        With `checkpoint`, progress is saved to that file and a repeated call resumes from it. The file is left
-        for the caller to delete once the model is saved.
+        With `checkpoint`, progress is saved to that file and a repeated call resumes from it, with the first
+        call's seed unless `random_state` is a number.
+        The file is left for the caller to delete once the model is saved.
         """
-        self._fitted = training.train(as_corpus(X, y), self._settings(), _absolute(checkpoint))
+        location = _absolute(checkpoint)
+        seed = None if location is None else saved_seed(location)
+        self._fitted = training.train(as_corpus(X, y), self._settings(seed), location)
         return self
 
     def partial_fit(
@@ -238,10 +243,10 @@ class SemiPairedHasher(BaseEstimator):
         """Write one file, atomically. Without `statistics` it is far smaller, but cannot take more rows."""
         model, location = self._model, locations.absolute(location)
         claims.check_file_output(location, overwrite=True)
-        with claims.locked(location) as exclusive:
-            if exclusive:
-                disk.remove_partial_files(location)
-            model_file.save_model(model, location, statistics)
+        with locks.name_locked(location):
+            disk.remove_partial_files(location)
+            with filesystem.atomic_file(location) as file:
+                model_file.write_model(model, file, statistics)
 
     @classmethod
     def load(cls, location: Location, *, statistics: bool = True) -> SemiPairedHasher:
@@ -268,9 +273,7 @@ class SemiPairedHasher(BaseEstimator):
 
     @property
     def classes_(self) -> np.ndarray:
-        classes = self._model.classes
-        numbers = all(name.isdecimal() and str(int(name)) == name for name in classes)
-        return np.array([int(name) for name in classes] if numbers else classes)
+        return as_given(self._model.classes, self._model.class_values)
 
     @property
     def choices_(self) -> JsonObject:

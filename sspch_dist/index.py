@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -67,8 +68,19 @@ class Index:
         self._model, self._block_rows = model_of(hasher), hasher.block_rows
         self._memory_limit = _in_bytes(memory_limit)
         self.location = codes.location if isinstance(codes, Codes) else absolute(codes)
+        self._open()
+
+    def __getstate__(self) -> dict[str, object]:
+        """The codes stay in the store, and a copy reads them again."""
+        return {name: value for name, value in vars(self).items() if name not in ("_changing", "_state")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._open()
+
+    def _open(self) -> None:
         self._changing = threading.Lock()
-        self._state = self._state_of(Contents(self.location), None)
+        self._state = self._latest(None)
 
     def __len__(self) -> int:
         return self._answer(lambda state: state.held.most_hits if state.held else state.contents.count)
@@ -117,7 +129,7 @@ class Index:
             corpus = replace(corpus, ids=as_id_source(item_ids.as_text(ids), corpus.n_rows))
         with self._changing:
             contents, added = appending.append(self._model, corpus, self._state.contents, self._block_rows)
-            self._state = self._state_of(contents, self._state)
+            self._take_in(contents)
         if len(added) < corpus.n_rows and not isinstance(X, Dataset):
             notice(f"{corpus.n_rows - len(added):,} row(s) are all NaN, and were not added.")
         return added
@@ -128,7 +140,7 @@ class Index:
         with self._changing:
             self._catch_up()
             contents = code_writer.remove(self._state.contents, wanted, self._state.held)
-            self._state = self._state_of(contents, self._state)
+            self._take_in(contents)
 
     def refresh(self) -> None:
         """Take in what other processes have changed. `add` and `remove` do so too."""
@@ -136,7 +148,22 @@ class Index:
             self._catch_up()
 
     def _catch_up(self) -> None:
-        self._state = self._state_of(Contents(self.location, self._state.contents), self._state)
+        self._state = self._latest(self._state)
+
+    def _latest(self, earlier: _State | None) -> _State:
+        known = earlier.contents if earlier else None
+        for _ in range(REOPENINGS):
+            with suppress(Replaced):  # a writer has folded the changes into new arrays
+                return self._state_of(Contents(self.location, known), earlier)
+        return self._state_of(Contents(self.location, known), earlier)
+
+    def _take_in(self, changed: Contents) -> None:
+        """The change is made, so nothing may fail now: the caller would make it again."""
+        try:
+            self._state = self._state_of(changed, self._state)
+        except SspchError:
+            if changed.header["model_id"] == self._model.id:
+                self._state = _State(changed, None)  # read block by block until the next change or refresh
 
     def _state_of(self, contents: Contents, earlier: _State | None) -> _State:
         contents.check_model(self._model.id)

@@ -31,23 +31,30 @@ def embed(
     model: Location | None = None,
     id_column: str | None = None,
     overwrite: bool = False,
+    query_prompt: str | None = None,
+    document_prompt: str | None = None,
 ) -> Header:
     """Write a vector for each photo in a folder, or each text in `"TABLE:COLUMN"`, to a store that `ingest` reads.
 
     `model` is a name on Hugging Face, or a folder. The work runs on the current `distributed.Client` if there is one,
     and a killed run resumes. Returns the store's header.
+
+    `document_prompt` goes before each text, and `query_prompt` before each query later. By default they are the
+    model's own; "" is none.
     """
     location = locations.absolute(location)
     with workspace(location) as folder:
-        options = ReadOptions(folder, (id_column,) if id_column else ())
+        options = ReadOptions(folder, (id_column,) if id_column else (), output=location)
         name = None if model is None else os.fspath(model)
-        return run(os.fspath(source), location, name, options, overwrite, lambda _: nullcontext())
+        prompts = (query_prompt, document_prompt)
+        return run(os.fspath(source), location, name, prompts, options, overwrite, lambda _: nullcontext())
 
 
 def run(
     source: str,
     location: str,
     model: str | None,
+    prompts: tuple[str | None, str | None],
     options: ReadOptions,
     overwrite: bool,
     connect: Callable[[int], AbstractContextManager[object]],
@@ -59,7 +66,8 @@ def run(
     hub.check_installed()
     transaction.check_store_output(location, overwrite, [locations.absolute(source)])
     items = list_items(source, options)
-    files = hub.fetch(items.kind, model)
+    files = hub.fetch(items.kind, model, prompts=prompts)
+    locations.refuse_overlap(location, [files.folder])
     with connect(embedding.worker_bytes(files)):
         return embedding.embed_to(items, files, location, overwrite)
 
@@ -75,7 +83,7 @@ def query_features(model: Model, v: int, queries: Sequence[str], moved_to: str |
     if moved_to is not None:
         encoder = hub.fetch_again(encoder, moved_to).encoder
     inputs = list(map(locations.absolute, queries)) if encoder.kind == "image" else queries
-    features, faults = networks.vectors(encoder, inputs)
+    features, faults = networks.vectors(encoder, inputs, as_queries=True)
     for query, fault in zip(queries, faults, strict=True):
         if fault != Fault.NONE:
             raise SspchError(f"The query {query!r} {PROBLEMS[fault]}. Give another.")

@@ -107,6 +107,8 @@ def remove(
 
     if not ids and id_file is None:
         raise SspchError("Name the items to remove: give their ids, or --ids FILE.")
+    if id_file is None:
+        files.note_unused("no file is read without --ids.")
     store = contents_of(codes)
     wanted = as_text([*map(composed, ids or ()), *(files.listed_ids(id_file) if id_file else ())])
     held = store.small_copy if store.base.n_rows <= code_writer.FOLD_BY else None

@@ -16,6 +16,10 @@ def embed(
     files: Parsing,
     cluster: Cluster,
     model: Annotated[str | None, option("A pretrained model's name on Hugging Face, or its folder.")] = None,
+    document_prompt: Annotated[
+        str | None, option("Put before each text. By default the model's own; '' is none.")
+    ] = None,
+    query_prompt: Annotated[str | None, option("Put before each query of `search --text`, likewise.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -30,5 +34,6 @@ def embed(
 
     location = locations.absolute(output)
     with files.reading(location) as options:
-        header = pretrained.run(source, location, model, options, overwrite, partial(cluster.connect, True))
+        prompts = (query_prompt, document_prompt)
+        header = pretrained.run(source, location, model, prompts, options, overwrite, partial(cluster.connect, True))
     console.report(describe.store(location, header), as_json, console.facts)

@@ -110,19 +110,20 @@ def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, o
     try:
         try:
             trained = fit(checkpoint)
-        except OtherJob:
+        except OtherJob as error:
             if not overwrite:
-                raise
+                raise OtherJob(f"{error} --overwrite does so too.") from None
             filesystem.remove(checkpoint)
             trained = fit(checkpoint)
     except SspchError as error:
         # Once bad input is mended the job is another one; but what an earlier run saved is not ours to drop.
-        if not resuming and not isinstance(error, Interrupted):
+        if not resuming and not isinstance(error, Interrupted) and target.is_ours():
             filesystem.remove(checkpoint)
         raise
-    target.confirm()
-    model_file.save_model(trained, location, statistics=not slim)
-    filesystem.remove(checkpoint)
+    with target.opened() as file:
+        model_file.write_model(trained, file, statistics=not slim)
+    if target.is_ours():  # or else the checkpoint is a later job's
+        filesystem.remove(checkpoint)
     disk.remove_partial_files(checkpoint)
     console.report(describe.model(location, trained) | {"can_update": not slim}, as_json, console.facts)
 
@@ -149,15 +150,15 @@ def tune(
     """
     from sspch_dist import SemiPairedHasher, evaluation
     from sspch_dist.dataset import as_dataset
-    from sspch_dist.storage import claims, filesystem, locations
+    from sspch_dist.storage import claims, locations
 
     lengths = numbers("--bits", bits, int)
     beta_values, gamma_values = numbers("--betas", betas, float), numbers("--gammas", gammas, float)
     if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
         raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
-    with files.opened(dataset, None) as corpus:
+    plot = plot and locations.absolute(plot)
+    with files.opened(dataset, plot) as corpus:
         if plot:
-            plot = locations.absolute(plot)
             claims.check_file_output(plot, overwrite, corpus.inputs)
         hasher = SemiPairedHasher(method=method, block_rows=cluster.block_rows, **learning.params(corpus.view_names))
         with cluster.connect_for(corpus):
@@ -165,9 +166,8 @@ def tune(
     if plot:
         from sspch_dist.plots import grid_heat_map
 
-        with claims.file_output(plot, overwrite) as target, filesystem.atomic_file(plot) as file:
+        with claims.file_output(plot, overwrite) as target, target.opened() as file:
             grid_heat_map(points).savefig(file, format=plot[-3:].lower(), dpi=130)
-            target.confirm()
     best = max(points, key=lambda point: (not point["collapsed"], point["map"]))
     console.report({"method": method, "seed": learning.random_state, "best": best, "grid": points}, as_json, _show_grid)
 

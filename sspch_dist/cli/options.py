@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_type_hints
 
 import typer
 
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import KnownView
@@ -67,6 +67,13 @@ def _fields(group: type) -> list[inspect.Parameter]:
     ]
 
 
+def note_unused(reason: str, **flags: object) -> None:
+    """Name those of the flags that were given. They are not refused, since a script may pass them for every input."""
+    given = [f"--{name.replace('_', '-')}" for name, value in flags.items() if value]
+    if given:
+        notice(f"{', '.join(given)} {'has' if len(given) == 1 else 'have'} no effect here: {reason}")
+
+
 def named(flag: str, values: list[str] | None) -> dict[str, str]:
     """Repeated NAME=VALUE options."""
     pairs: dict[str, str] = {}
@@ -109,6 +116,11 @@ class Cluster:
         """Without `local`, threads do unless the user asks for worker processes."""
         from contextlib import nullcontext
 
+        if not self.scheduler:
+            tls_flags = {name: value for name, value in vars(self).items() if name.startswith("tls_")}
+            note_unused("only a connection to --scheduler uses TLS.", **tls_flags)
+        if self.workers == 0 and not self.scheduler:
+            note_unused("--workers 0 starts no worker to limit.", memory_limit=self.memory_limit)
         if not self.scheduler and (self.workers == 0 or not (local or self.workers or self.memory_limit)):
             return nullcontext()
         from sspch_dist.cluster import connection
@@ -126,6 +138,8 @@ class Cluster:
         return self.connect(local=not is_loaded and corpus.n_rows > FEW_ROWS)
 
 
+STORE_IS_READY = "{} is a store, which is read as it was made. Flags for reading files go to `sspch ingest`."
+LIST_FLAGS = ("id_column", "encoding", "decimal", "missing_chunks")  # those that bear on a file of ids
 _files = functools.partial(option, panel="Reading files")
 
 
@@ -153,13 +167,20 @@ class Parsing:
                 self.encoding,
                 self.decimal,
                 missing_chunks=self.missing_chunks,
+                output=output,
                 **more,
             )
 
-    def listed_ids(self, source: str) -> list[str]:
+    def note_unused(self, reason: str, but: Collection[str] = ()) -> None:
+        fields = [field for field in dataclasses.fields(self) if field.name not in but]
+        note_unused(
+            reason, **{field.name: getattr(self, field.name) not in (field.default, [], ()) for field in fields}
+        )
+
+    def listed_ids(self, source: str, output: str | None = None) -> list[str]:
         from sspch_dist.readers.id_input import listed_ids
 
-        with self.reading(None) as options:
+        with self.reading(output) as options:
             return listed_ids(source, options)
 
 
@@ -169,11 +190,13 @@ class OneView(Parsing):
     transpose: Annotated[bool, _files("The matrix is features × samples.", "--transpose")] = False
 
     @contextmanager
-    def opened(self, source: str, view: KnownView, output: str | None) -> Iterator[Corpus]:
+    def opened(self, source: str, view: KnownView, output: str | None, used: Collection[str] = ()) -> Iterator[Corpus]:
+        """`used` are the flags that the command has another use for."""
         from sspch_dist.storage import dataset_store, headers, locations
 
         header = headers.find_header(locations.absolute(source))
         if header and header["kind"] != "embeddings":
+            self.note_unused(STORE_IS_READY.format(source), but=used)
             yield dataset_store.open_dataset(source)[0]
             return
         from sspch_dist.readers.pairing.assembly import assemble_view
@@ -230,6 +253,7 @@ class TwoViews(Parsing):
         if (dataset is None) == (not self.view) or (dataset and (self.labels or self.pairs or self.paired is not None)):
             raise SspchError("Give either a dataset store, or files with --view NAME=SOURCE (twice) and --labels.")
         if dataset is not None:
+            self.note_unused(STORE_IS_READY.format(dataset))
             yield open_dataset(dataset)[0]
         else:
             with self.assembled(output) as assembled:

@@ -33,7 +33,7 @@ def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes
 def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> Iterator[tuple[str, FileOutput | None]]:
     """Where the workers write, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import claims, filesystem, locations
+    from sspch_dist.storage import claims, headers, locations, transaction
 
     if location is None:
         with workspace(None) as folder:
@@ -44,7 +44,9 @@ def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> 
         store = locations.beside(location, "sspch-rows")
         with claims.file_output(location, overwrite) as table:
             yield store, table
-            filesystem.remove(store)
+            header = headers.read_header(store)
+            if header is not None and table.is_ours():  # or else that is the later job's
+                transaction.discard(store, header)
     else:
         with claims.file_output(location, overwrite) as table, workspace(f"{location}.rows") as folder:
             yield f"{folder}/rows", table

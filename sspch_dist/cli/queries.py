@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli.options import OneView, option
+from sspch_dist.cli.options import OneView, note_unused, option
 from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
@@ -37,23 +37,33 @@ class Asking:
     def check(self) -> None:
         if sum(map(bool, (self.queries, self.text, self.image, self.like))) != 1:
             raise SspchError("Say what to search for, with one of --queries, --text, --image and --like.")
+        if not (self.text or self.image):
+            note_unused("only --text and --image are embedded.", encoder=self.encoder)
+        if self.like:
+            note_unused("--like searches by the stored codes.", view=self.view)
 
-    def read(self, trained: Model, stored_view: str, files: OneView) -> Queries:
+    def read(
+        self, trained: Model, stored_view: str, files: OneView, output: str | None, used: Collection[str]
+    ) -> Queries:
+        """`used` are the flags of `files` that the command has another use for."""
         from sspch_dist.core.ids import composed
         from sspch_dist.storage.corpus import view_number
 
+        if not self.queries:
+            files.note_unused("they are for the file of --queries.", but=used)
         if self.like:
             return Queries(list(map(composed, self.like)), None)
         other = 1 - view_number(stored_view, trained.view_names)
         views = [other, 1 - other] if self.view is None else [view_number(self.view, trained.view_names)]
         if self.queries:
-            return _from_features(trained, views[0], self.queries, files)
+            return _from_features(trained, views[0], self.queries, files, output, used)
         return self._embedded(trained, views)
 
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
         from sspch_dist.cluster.passes.queries import query_values
         from sspch_dist.dataset import one_view
         from sspch_dist.pretrained import query_features
+        from sspch_dist.storage.locations import absolute
 
         kind, given = ("text", self.text) if self.text else ("image", self.image or [])
         kinds = [encoder and encoder.kind for encoder in trained.encoders]
@@ -65,14 +75,17 @@ class Asking:
                 "Give features with --queries."
             )
         features = query_features(trained, fitting[0], given, self.encoder)
-        return Queries(given, query_values(trained, one_view(features, fitting[0]), fitting[0])[0])
+        values = query_values(trained, one_view(features, fitting[0]), fitting[0])[0]
+        return Queries(given, values, tuple(map(absolute, filter(None, [*(self.image or ()), self.encoder]))))
 
 
-def _from_features(trained: Model, v: int, source: str, files: OneView) -> Queries:
+def _from_features(
+    trained: Model, v: int, source: str, files: OneView, output: str | None, used: Collection[str]
+) -> Queries:
     from sspch_dist.cluster import matching
     from sspch_dist.cluster.passes.queries import query_values
 
-    with files.opened(source, trained.known_view(v), None) as whole:
+    with files.opened(source, trained.known_view(v), output, used) as whole:
         corpus = matching.one_view(trained, whole, v)
         values, present = query_values(trained, corpus, v)
         names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]

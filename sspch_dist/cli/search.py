@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from sspch_dist.cli import console
 from sspch_dist.cli.options import (
     FEW_ROWS,
+    LIST_FLAGS,
     Cluster,
     CodesStore,
     Json,
@@ -14,6 +15,7 @@ from sspch_dist.cli.options import (
     OneView,
     Overwrite,
     argument,
+    note_unused,
     option,
     with_groups,
 )
@@ -68,15 +70,17 @@ def search(
     model = locations.absolute(model)
     trained, stored = model_file.load_model(model, model_file.Parts.HASHES), contents_of(codes)
     stored.check_model(trained.id)
-    asked = asking.read(trained, stored.header["view"], files)
+    output = locations.absolute(output) if output else None
+    stores = [*map(locations.absolute, show)] if show else stored.header.get("originals", [])
+    if not (output and _is_page(output)):
+        note_unused("only a page (-o hits.html) shows photos and texts.", show=show)
+    asked = asking.read(trained, stored.header["view"], files, output, LIST_FLAGS if only else ())
     if output:
-        inputs = [model, stored.location, *asked.inputs, only and locations.absolute(only.split(":")[0])]
-        output = locations.absolute(output)
-        claims.check_file_output(output, overwrite, inputs)
+        claims.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
     with cluster.connect(local=False):
         database = among = retrieval.searchable(stored)
         if only is not None:
-            among = database.only(as_text(files.listed_ids(only)))
+            among = database.only(as_text(files.listed_ids(only, output)))
             if not among.most_hits:
                 notice(f"No id in {only} is in the store, so there are no hits. Ids are compared as text.")
         if isinstance(among, Held):
@@ -93,7 +97,6 @@ def search(
         found = _hits(results)
         with claims.file_output(output, overwrite) as target:
             if _is_page(output):
-                stores = [*map(locations.absolute, show)] if show else stored.header.get("originals", [])
                 _write_page(target, results, asking, asked, stores, stored.location)
             else:
                 exports.export(target, [{name: [hit[j] for hit in found] for j, name in enumerate(HIT_COLUMNS)}])
@@ -110,7 +113,7 @@ def _write_page(
     target: FileOutput, results: list[JsonObject], asking: Asking, asked: Queries, stores: list[str], codes: str
 ) -> None:
     from sspch_dist.cli import page
-    from sspch_dist.storage import filesystem, locations
+    from sspch_dist.storage import locations
 
     if not stores:
         notice("The codes do not come from `sspch embed`, so the page has ids only. --show names stores that do.")
@@ -118,8 +121,8 @@ def _write_page(
     queries = page.originals(stores if asking.like else asked.originals, asked.names, codes)
     queries |= {path: page.Original((locations.absolute(path),)) for path in asking.image or ()}
     contents = page.render(results, queries, items).encode()
-    target.confirm()
-    filesystem.write(target.location, contents)
+    with target.opened() as file:
+        file.write(contents)
 
 
 def _hits(results: list[JsonObject]) -> list[tuple[object, ...]]:

@@ -36,12 +36,19 @@ def _check_view_names(known: tuple[str, ...], given: tuple[str, ...]) -> None:
 
 def _check_encoder(model: Model, corpus: Corpus, v: int) -> None:
     known, given = model.encoders[v], corpus.encoders[v]
-    if known is not None and given is not None and not given.agrees_with(known):
-        remedy = f"Embed them again with --model {known.name}" if given.kind == known.kind else "Check --view"
-        raise SspchError(
-            f"These features were made by the {given.kind} encoder {given}, but the model's view "
-            f"{model.view_names[v]!r} was trained on those of {known}. {remedy}."
-        )
+    if known is None or given is None or given.agrees_with(known):
+        return
+    if given.has_files_of(known):
+        prompt = known.prompts[1] if known.prompts else ""
+        how, remedy = "with another prompt", f"Embed them again with --document-prompt {prompt!r}"
+        if known.kind == "image":
+            how, remedy = "pooled in another way", "Embed the training photos again, and train afresh"
+        raise SspchError(f"The model's view {model.view_names[v]!r} was trained on vectors of {known} {how}. {remedy}.")
+    remedy = f"Embed them again with --model {known.name}" if given.kind == known.kind else "Check --view"
+    raise SspchError(
+        f"These features were made by the {given.kind} encoder {given}, but the model's view "
+        f"{model.view_names[v]!r} was trained on those of {known}. {remedy}."
+    )
 
 
 def _with_models_columns(model: Model, corpus: Corpus, v: int) -> Corpus:

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import dask
 import numpy as np
 
+from sspch_dist.clients import computing_here
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.core.features.maps import Reduction, column_means, squared_norms
@@ -38,7 +38,7 @@ def fit_pca(x: Matrix, n_components: int, dtype: np.dtype, name: str) -> Reducti
         import dask.array as da
         from dask_ml.decomposition import PCA
 
-        with dask.config.set(scheduler="synchronous"):
+        with computing_here():
             basis = PCA(n_components, svd_solver="full").fit(da.from_array(x - mean, chunks=-1)).components_.T
     return Reduction(mean.astype(dtype), np.ascontiguousarray(basis * signs(basis), dtype))
 
@@ -55,6 +55,6 @@ def cluster_pairs(views: Sequence[Matrix], m: int, seed: int) -> np.ndarray:
         x = x - column_means(x)
         parts.append(x / np.sqrt(squared_norms(x).mean() or 1))
     joint = np.hstack(parts)
-    with dask.config.set(scheduler="synchronous"):
+    with computing_here():
         kmeans = KMeans(m, init=joint[:m].copy(), max_iter=KMEANS_ITERATIONS).fit(da.from_array(joint, chunks=-1))
         return np.asarray(kmeans.labels_)

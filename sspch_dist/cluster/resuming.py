@@ -37,7 +37,7 @@ def resumed(checkpoint: str, identity: object, n_rows: int) -> Checkpoint | None
     if state.job != identity:
         raise OtherJob(
             f"{checkpoint} is from an unfinished job with other data or settings. Run that job again to finish it, "
-            "or start afresh: delete that file, or pass --overwrite."
+            "or delete that file to start afresh."
         )
     done = f"{state.done} of {len(tasks.split(n_rows, state.span_rows))} spans were already scanned"
     if state.refining is not None:

@@ -22,6 +22,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.storage.checkpoint import Checkpoint, Saver
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
+from sspch_dist.storage.locations import refuse_overlap
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
         refinement=refinement,
         column_names=job.corpus.column_names,
         encoders=base.encoders if base else job.corpus.encoders,
+        class_values=updating.class_values(base, job.corpus) if base else job.corpus.class_values,
     )
 
 
@@ -68,6 +70,8 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
     """Fix the classes, the block size and the features; or take them from the checkpoint, or from `base`."""
     corpus, coding = _prepared(corpus, settings, base)
     memory.check_driver(corpus, settings)
+    if checkpoint:
+        refuse_overlap(checkpoint, corpus.inputs)
     identity = resuming.job_identity(corpus, settings, base) if checkpoint else None
     state = resuming.resumed(checkpoint, identity, corpus.n_rows) if checkpoint else None
     runner = Runner.for_corpus(corpus)

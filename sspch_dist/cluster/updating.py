@@ -11,9 +11,11 @@ from sspch_dist.core.ledger import Overlap
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Network
 from sspch_dist.core.sample import Sampler
-from sspch_dist.core.settings import PLAN_FIELDS, Settings
+from sspch_dist.core.settings import CLOSED_FORM_FIELDS, PLAN_FIELDS, Settings
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes, positions_in
+from sspch_dist.typing import JsonObject
 
 ROUNDING = 2e-6  # of float32 sums. Two random batches of n rows differ by about 1 / √n, which is far more
 
@@ -26,6 +28,22 @@ def check_possible(base: Model, settings: Settings) -> None:
     for name in (*PLAN_FIELDS, "random_state"):
         if getattr(settings, name) != getattr(base.settings, name):
             raise SspchError(f"{name} cannot change in an update, as the saved statistics depend on it. Train afresh.")
+    if base.refinement.network is None or not settings.refine:
+        return
+    if settings.n_bits != base.settings.n_bits:
+        raise SspchError(
+            f"n_bits cannot change in an update of a refined model, whose network gives {base.settings.n_bits} bits. "
+            "Train afresh, or set refine=False to solve for the new length without the network."
+        )
+    changed = [name for name in CLOSED_FORM_FIELDS if getattr(settings, name) != getattr(base.settings, name)]
+    if changed:
+        notice(f"A refined model goes on from its network, so the new {', '.join(changed)} will not change its codes.")
+
+
+def class_values(base: Model, corpus: Corpus) -> JsonObject:
+    """A class keeps the form in which it was first given."""
+    known = set(base.classes)
+    return base.class_values | {name: value for name, value in corpus.class_values.items() if name not in known}
 
 
 def with_earlier_classes(base: Model, coding: LabelCoding) -> LabelCoding:
@@ -51,12 +69,12 @@ def earlier_network(base: Model, classes: Sequence[str]) -> Network | None:
 
 
 def _refuse_repeat(base: Model, signature: np.ndarray) -> None:
-    n_rows, squares = int(signature[0]), signature[1:]
+    n_rows, products = int(signature[0]), signature[1:]
     if not n_rows:
         raise SspchError("No row of this batch has either view, so there is nothing to add. Check its source.")
     for number, earlier in enumerate(base.batches, start=1):
-        difference = np.abs(earlier[1:] - squares).sum()
-        if earlier[0] == n_rows and difference <= ROUNDING * squares.sum():
+        shared = products[: len(earlier) - 1]  # a signature in version 2 has the squares alone
+        if earlier[0] == n_rows and np.abs(earlier[1:] - shared).sum() <= ROUNDING * np.abs(shared).sum():
             raise SspchError(
                 f"These {n_rows:,} rows are already in the model (batch {number} of {len(base.batches)}), "
                 "and would count twice. Give rows that it has not seen."

@@ -9,13 +9,18 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from sspch_dist.core.blocks import Block, Rows
+from sspch_dist.core.sample import priority
 
 CAPACITY = 2**19
 SAME_VALUES = 1e-4  # a row read from text may have been rounded
+SAME_ROW = 2e-3  # likewise; a projection does not average the rounding away, as a sum of magnitudes does
+N_PROJECTIONS = 4
+CHANCE_TRIALS = 8
 
 
 def keys_of(ids: np.ndarray) -> np.ndarray:
@@ -31,6 +36,19 @@ def _marks(rows: Rows) -> np.ndarray:
     return marks
 
 
+@lru_cache(2)
+def _directions(width: int) -> np.ndarray:
+    """Stored ledgers depend on these, so they come from our own generator, which never changes."""
+    return (priority(np.arange(width * N_PROJECTIONS), 0) - 0.5).astype(np.float32).reshape(width, N_PROJECTIONS)
+
+
+def _projections(rows: Rows) -> np.ndarray:
+    projections = np.zeros((len(rows), N_PROJECTIONS), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        projections[rows.present] = rows.matrix() @ _directions(rows.values.shape[1])
+    return projections
+
+
 @dataclass(frozen=True)
 class Overlap:
     """Of a batch with a model."""
@@ -43,31 +61,55 @@ class Overlap:
 @dataclass(frozen=True)
 class Ledger:
     keys: np.ndarray  # (k,), rising
-    marks: np.ndarray  # (k, 2): the sum of each view's magnitudes, which tells an item from another of its id
+    # What tells an item from another of its id:
+    marks: np.ndarray  # (k, 2): the sum of each view's magnitudes
+    projections: np.ndarray  # (k, 2, N_PROJECTIONS): each view along fixed directions; NaN if not known
 
     @classmethod
     def empty(cls) -> Ledger:
-        return cls(np.empty(0, np.uint64), np.empty((0, 2), np.float32))
+        return cls.stored(np.empty(0, np.uint64), np.empty((0, 2), np.float32))
+
+    @classmethod
+    def stored(cls, keys: np.ndarray, marks: np.ndarray, projections: np.ndarray | None = None) -> Ledger:
+        """A model in version 2 has no projections."""
+        if projections is None:
+            projections = np.full((*marks.shape, N_PROJECTIONS), np.nan, np.float32)
+        return cls(keys, marks, projections)
 
     @classmethod
     def of(cls, block: Block, keys: np.ndarray) -> Ledger:
         marks = np.column_stack([_marks(view) for view in block.views])
+        projections = np.stack([_projections(view) for view in block.views], axis=1)
         named = block.seen & (keys != 0)  # 0 is the key of a linked row whose items have no ids
-        return cls.merged([cls(keys[named], marks[named])])
+        return cls.merged([cls(keys[named], marks[named], projections[named])])
 
     @classmethod
     def merged(cls, parts: Sequence[Ledger]) -> Ledger:
         parts = [cls.empty(), *parts]
         keys, firsts = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
-        return cls(keys[:CAPACITY], np.concatenate([part.marks for part in parts])[firsts[:CAPACITY]])
+        marks = np.concatenate([part.marks for part in parts])
+        projections = np.concatenate([part.projections for part in parts])
+        return cls(keys[:CAPACITY], marks[firsts[:CAPACITY]], projections[firsts[:CAPACITY]])
 
     def overlap(self, other: Ledger) -> Overlap:
         _, own, others = np.intersect1d(self.keys, other.keys, assume_unique=True, return_indices=True)
+        same_item = self._count_alike(own, other, others)
+        # Rows can be alike without being one item. Those of different ids show how often.
+        shifts = range(1, min(CHANCE_TRIALS + 1, len(self.keys)))
+        trials = [self._count_alike((own + shift) % len(self.keys), other, others) for shift in shifts]
+        by_chance = sum(trials) / max(len(trials), 1)
+        if same_item <= by_chance + 4 * np.sqrt(by_chance):
+            same_item = 0
+        share = min(self._share_kept(), other._share_kept())
+        return Overlap(round(len(own) / share), round(same_item / share), exact=share == 1)
+
+    def _count_alike(self, own: np.ndarray, other: Ledger, others: np.ndarray) -> int:
         both = (self.marks[own] > 0) & (other.marks[others] > 0)
         agree = np.isclose(self.marks[own], other.marks[others], rtol=SAME_VALUES, atol=0)
-        same_item = both.any(axis=1) & (agree | ~both).all(axis=1)
-        share = min(self._share_kept(), other._share_kept())
-        return Overlap(round(len(own) / share), round(int(same_item.sum()) / share), exact=share == 1)
+        known, given = self.projections[own].astype(np.float64), other.projections[others]
+        with np.errstate(invalid="ignore"):
+            differ = np.linalg.norm(known - given, axis=2) > SAME_ROW * np.linalg.norm(known, axis=2)  # never by NaN
+        return int((both.any(axis=1) & ((agree & ~differ) | ~both).all(axis=1)).sum())
 
     def _share_kept(self) -> float:
         return 1.0 if len(self.keys) < CAPACITY else float(self.keys[-1]) / 2**64

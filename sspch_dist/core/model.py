@@ -69,6 +69,7 @@ class Model:
     refinement: Refinement
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     encoders: tuple[Encoder | None, ...] = (None, None)
+    class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
     format_version: int | None = None  # of the file that it was loaded from
 
     def known_view(self, v: int) -> KnownView:

@@ -36,6 +36,7 @@ PLAN_FIELDS = (
     "warp",
     "pca",
 )
+CLOSED_FORM_FIELDS = ("beta", "gamma", "ridge", "pair_ridge", "pair_weight", "max_iter", "tol")
 
 
 @dataclass(frozen=True)

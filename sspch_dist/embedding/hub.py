@@ -5,21 +5,28 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from sspch_dist.core.encoder import Encoder
+from sspch_dist.embedding import families
 from sspch_dist.errors import SspchError
 
 DEFAULTS = {"image": "facebook/dinov2-small", "text": "sentence-transformers/all-MiniLM-L6-v2"}
 PREPROCESSING = {"image": "upright, 8-bit RGB on white", "text": "trimmed, accents composed"}
 LIBRARIES = ("torch", "transformers", "sentence_transformers", "huggingface_hub", "PIL")
-NEEDED = ("*.json", "*.safetensors", "*.txt", "*.model")
+MODEL_FILES = ("*.json", "*.safetensors", "*.txt", "*.model")  # stored digests cover these, so they never change
+TOKENISER_FILES = ("*.codes", "*.spm", "*.tokenizer", "*.tiktoken", "*.jinja")
 OTHER_RUNTIMES = ("onnx/*", "openvino/*", "coreml/*")
 PICKLES = (".bin", ".pt", ".pth", ".ckpt", ".pkl")
 TRUSTED_CLASSES = ("sentence_transformers.", "torch.nn.")
+
+_changing_bars = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,13 @@ def check_installed() -> None:
         )
 
 
-def fetch(kind: str, name: str | None, revision: str | None = None) -> Files:
-    """`name` is a folder, or a model on Hugging Face, which is downloaded unless it is in the cache."""
+def fetch(
+    kind: str, name: str | None, revision: str | None = None, prompts: tuple[str | None, str | None] = (None, None)
+) -> Files:
+    """`name` is a folder, or a model on Hugging Face, which is downloaded unless it is in the cache.
+
+    `prompts` are for queries and for documents, where the user has chosen them.
+    """
     check_installed()
     name = name or DEFAULTS[kind]
     local = os.path.expanduser(name)
@@ -46,50 +58,82 @@ def fetch(kind: str, name: str | None, revision: str | None = None) -> Files:
     else:
         folder = _download(name, revision)
         revision = os.path.basename(folder)
-    files = [path for path in sorted(Path(folder).rglob("*")) if _is_needed(path.relative_to(folder))]
+    files, tokeniser_files = (_matching(Path(folder), patterns) for patterns in (MODEL_FILES, TOKENISER_FILES))
     weights = [path for path in files if path.suffix == ".safetensors"]
     _refuse_code(name, Path(folder), weights)
     _check_kind(name, kind, Path(folder))
     encoder = Encoder(kind, name, revision, _digest(files), PREPROCESSING[kind])
+    if kind == "text":
+        settings = _settings(Path(folder, "config_sentence_transformers.json")) or {}
+        tokeniser = _digest(tokeniser_files) if tokeniser_files else None
+        encoder = replace(encoder, prompts=families.prompts(name, settings, *prompts), tokeniser=tokeniser)
+    elif prompts != (None, None):
+        raise SspchError("A prompt goes before a text, and these are photos. Leave the prompts out.")
+    else:
+        encoder = replace(encoder, pooling=families.pooling(_settings(Path(folder, "config.json")) or {}))
     return Files(encoder, folder, sum(path.stat().st_size for path in weights))
 
 
 def fetch_again(encoder: Encoder, name: str | None = None) -> Files:
     """The very model that made some features, which may since have moved to `name`."""
     files = fetch(encoder.kind, name or encoder.name, None if name else encoder.revision)
-    if not files.encoder.agrees_with(encoder):
+    if not files.encoder.has_files_of(encoder):
         raise SspchError(
             f"{files.encoder} is not the encoder that made the features, {encoder}. Restore that one, or embed anew."
         )
-    return files
+    if files.encoder.pooling != encoder.pooling:
+        raise SspchError(
+            f"The features were made by {encoder} with a pooling that does not suit it. Embed the photos again, and "
+            "train afresh."
+        )
+    return replace(files, encoder=replace(files.encoder, prompts=encoder.prompts))  # whatever would be chosen now
 
 
 def _download(name: str, revision: str | None) -> str:
     from huggingface_hub import snapshot_download
-    from huggingface_hub.utils import are_progress_bars_disabled, disable_progress_bars, enable_progress_bars
 
     if name.startswith(("/", ".", "~")):
         raise SspchError(f"The model's folder {name} does not exist. Restore it, or give its new place with --encoder.")
-    were_off = are_progress_bars_disabled()
-    disable_progress_bars()
     try:
-        return snapshot_download(
-            name, revision=revision, allow_patterns=list(NEEDED), ignore_patterns=list(OTHER_RUNTIMES)
-        )
+        with without_bars():
+            wanted = [*MODEL_FILES, *TOKENISER_FILES]
+            return snapshot_download(name, revision=revision, allow_patterns=wanted, ignore_patterns=[*OTHER_RUNTIMES])
     except Exception as error:  # from the hub, or from whichever HTTP library it uses
         raise SspchError(
             f"The model {name} is not a folder, is not in the cache, and could not be downloaded "
             f"({type(error).__name__}). Check its name and the network; or run `hf download {name} --local-dir DIR` "
             "on another machine, and give that folder as the model."
         ) from None
-    finally:
+
+
+@contextmanager
+def without_bars() -> Iterator[None]:
+    """The hub's setting holds for the whole process, so threads take turns."""
+    from huggingface_hub.utils import are_progress_bars_disabled, disable_progress_bars, enable_progress_bars
+
+    with _changing_bars:
+        were_off = are_progress_bars_disabled()
         if not were_off:
-            enable_progress_bars()
+            disable_progress_bars()
+        try:
+            yield
+        finally:
+            if were_off != are_progress_bars_disabled():
+                disable_progress_bars() if were_off else enable_progress_bars()
 
 
-def _is_needed(path: Path) -> bool:
-    is_aside = any(part.startswith(".") or f"{part}/*" in OTHER_RUNTIMES for part in path.parts)
-    return not is_aside and any(map(path.match, NEEDED))
+def _matching(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
+    def is_needed(path: Path) -> bool:
+        is_aside = any(part.startswith(".") or f"{part}/*" in OTHER_RUNTIMES for part in path.parts)
+        return not is_aside and any(map(path.match, patterns))
+
+    return [path for path in sorted(folder.rglob("*")) if is_needed(path.relative_to(folder))]
+
+
+def transformer_folders(folder: str) -> dict[str, str]:
+    """Each folder of the model that holds a transformer, with that one's family."""
+    configs = {str(path.parent): _settings(path) for path in _matching(Path(folder), ("config.json",))}
+    return {part: config["model_type"] for part, config in configs.items() if "model_type" in config}
 
 
 def _digest(files: list[Path]) -> str:

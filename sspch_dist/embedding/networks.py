@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 BATCH = {"image": 16, "text": 32}
+CLASS_TOKEN = re.compile("cls_token|class_token|class_embedding")
 _turn = threading.Lock()
 
 
@@ -31,7 +33,9 @@ class Fault(enum.IntEnum):
     EMPTY = 3
 
 
-def vectors(encoder: Encoder, inputs: Sequence[str], threads: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def vectors(
+    encoder: Encoder, inputs: Sequence[str], threads: int | None = None, as_queries: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """For texts, or photos' locations: a float32 row each, NaN where there is none; and each one's `Fault`."""
     with _turn:
         network = _loaded(encoder)
@@ -50,7 +54,7 @@ def vectors(encoder: Encoder, inputs: Sequence[str], threads: int | None = None)
                 faults[row] = Fault.EMPTY if encoder.kind == "text" else Fault.UNREADABLE
         if ready:
             with _turn, _inference(threads):
-                found[list(ready)] = network(list(ready.values()))
+                found[list(ready)] = network(list(ready.values()), as_queries)
     return found, faults
 
 
@@ -72,7 +76,7 @@ def _loaded(encoder: Encoder) -> _Images | _Texts:
     folder = hub.fetch_again(encoder).folder
     try:
         with _quietly():
-            return _Images(folder) if encoder.kind == "image" else _Texts(folder)
+            return _Images(folder, encoder.pooling) if encoder.kind == "image" else _Texts(folder, encoder.prompts)
     except (SspchError, MemoryError):
         raise
     except Exception as error:
@@ -85,25 +89,51 @@ def _loaded(encoder: Encoder) -> _Images | _Texts:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
+    """Also keeps the caller's random numbers, which filling in a missing pooler would use up."""
+    import torch
     from transformers.utils import logging
 
-    level, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
-    try:
-        yield
-    finally:
-        logging.set_verbosity(level)
-        if had_bars:
-            logging.enable_progress_bar()
+    with hub.without_bars(), torch.random.fork_rng(devices=[]):
+        level, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+        logging.set_verbosity_error()
+        logging.disable_progress_bar()
+        try:
+            yield
+        finally:
+            logging.set_verbosity(level)
+            if had_bars:
+                logging.enable_progress_bar()
+
+
+def _whole_model(kind: Any, folder: str, **settings: object) -> tuple[Any, bool]:
+    """The model in float32, and whether its files have the pooler, which a classifier's lack."""
+    import torch
+
+    model, loading = kind.from_pretrained(
+        folder, trust_remote_code=False, use_safetensors=True, dtype=torch.float32, output_loading_info=True, **settings
+    )
+    lacking = sorted(name for name in loading["missing_keys"] if "num_batches_tracked" not in name)
+    needed = [name for name in lacking if "pooler" not in name]
+    if needed:  # the library would leave them random
+        raise ValueError(f"its files lack the weights {needed[0]}")
+    return model, not lacking
 
 
 class _Texts:
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, prompts: tuple[str, str] | None) -> None:
+        import torch
         from sentence_transformers import SentenceTransformer
+        from transformers import PreTrainedModel
 
-        safely = {"use_safetensors": True}
+        safely = {"use_safetensors": True, "dtype": torch.float32}
         self._model = SentenceTransformer(folder, trust_remote_code=False, local_files_only=True, model_kwargs=safely)
+        self._prompts = prompts or (None, None)
+        # sentence-transformers does not say which weights were missing, so each transformer is loaded once more.
+        parts = [part for part in self._model.modules() if isinstance(part, PreTrainedModel)]
+        kinds = {part.config.model_type: type(part) for part in reversed(parts)}  # the outermost of each family
+        for path, family in hub.transformer_folders(folder).items():
+            if family in kinds:
+                _whole_model(kinds[family], path)
         self.width = self(["a"]).shape[1]
 
     def prepared(self, text: str) -> str:
@@ -111,12 +141,13 @@ class _Texts:
             raise photos.Unusable
         return composed(text.strip())
 
-    def __call__(self, texts: list[str]) -> np.ndarray:
-        return self._model.encode(texts, batch_size=len(texts), show_progress_bar=False)
+    def __call__(self, texts: list[str], as_queries: bool = False) -> np.ndarray:
+        prompt, task = (self._prompts[0], "query") if as_queries else (self._prompts[1], "document")
+        return self._model.encode(texts, prompt=prompt, task=task, batch_size=len(texts), show_progress_bar=False)
 
 
 class _Images:
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, pooling: str | None) -> None:
         import torch
         from PIL import Image
         from transformers import AutoModel
@@ -124,14 +155,11 @@ class _Images:
 
         # Pillow's resizing, so that the vectors do not depend on whether torchvision is installed.
         self._processor = AutoImageProcessor.from_pretrained(folder, trust_remote_code=False, backend="pil")
-        model, loading = AutoModel.from_pretrained(
-            folder, trust_remote_code=False, use_safetensors=True, dtype=torch.float32, output_loading_info=True
+        model, self._has_pooler = _whole_model(
+            AutoModel, folder, **({"mask_ratio": 0.0} if pooling == "unmasked" else {})
         )
-        # Weights that the files lack are left random. A classifier's files have no pooler.
-        lacking = [name for name in loading["missing_keys"] if "num_batches_tracked" not in name]
-        if any("pooler" not in name for name in lacking):
-            raise ValueError(f"its files lack the weights {sorted(lacking)[0]}")
-        self._has_pooler = not lacking
+        self._pooling = pooling
+        self._has_class_token = any(CLASS_TOKEN.search(name) for name, _ in model.named_parameters())
         self._model = model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu").eval()
         with torch.inference_mode():
             self.width = self([self._pixels(Image.new("RGB", (64, 64)))]).shape[1]
@@ -142,14 +170,28 @@ class _Images:
     def _pixels(self, image: Image) -> np.ndarray:
         return self._processor(image, return_tensors="np")["pixel_values"][0]
 
-    def __call__(self, pixels: list[np.ndarray]) -> np.ndarray:
+    def __call__(self, pixels: list[np.ndarray], _as_queries: bool = False) -> np.ndarray:
         import torch
 
         if len({image.shape for image in pixels}) > 1:  # the model keeps each photo's proportions
             return np.vstack([self([image]) for image in pixels])
-        run = getattr(self._model, "get_image_features", self._model)
-        output = run(pixel_values=torch.from_numpy(np.stack(pixels)).to(self._model.device))
-        if not isinstance(output, torch.Tensor):
-            pooled = output.get("pooler_output") if self._has_pooler else None
-            output = output.last_hidden_state[:, 0] if pooled is None else pooled
-        return output.flatten(1).float().cpu().numpy()
+        inputs = {"pixel_values": torch.from_numpy(np.stack(pixels)).to(self._model.device)}
+        if self._pooling == "unmasked":  # it shuffles the patches by this noise even where it masks none
+            n_patches = self._model.embeddings.patch_embeddings.num_patches
+            inputs["noise"] = torch.arange(n_patches, device=self._model.device).expand(len(pixels), -1)
+        output = getattr(self._model, "get_image_features", self._model)(**inputs)
+        summary = output if isinstance(output, torch.Tensor) else self._summary(output)
+        return summary.flatten(1).float().cpu().numpy()
+
+    def _summary(self, output: Any) -> Any:
+        if self._pooling == "mean":
+            states = output.last_hidden_state  # (photos, patches, channels), or (photos, channels, height, width)
+            return states.mean(dim=1) if states.ndim == 3 else states.mean(dim=(2, 3))
+        if self._has_pooler and output.get("pooler_output") is not None:
+            return output.pooler_output
+        if not self._has_class_token or output.last_hidden_state.ndim != 3:
+            raise SspchError(
+                f"This {self._model.config.model_type} model has no pooled output and no class token, so it gives no "
+                f"summary of a picture. Embed the photos with another, such as {hub.DEFAULTS['image']}."
+            )
+        return output.last_hidden_state[:, 0]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import io
-import warnings
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from sspch_dist.embedding import deep_greys
 from sspch_dist.errors import StorageError
 from sspch_dist.storage import filesystem
 from sspch_dist.storage.retries import ABSENT, is_denial
+from sspch_dist.warning_filters import filtered
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -20,6 +19,16 @@ FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF")  # some of Pillow's othe
 MAX_PIXELS, MAX_BYTES = 2**26, 2**28
 MAX_ASPECT = 20  # models scale the short side up to their size, and the long side with it
 LARGE_SIDE = 4096  # a longer image is scaled down first, by a whole factor
+ORIENTATION = 0x0112  # the EXIF tag, and what each of its values asks for
+TURNS = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
 TOO_LARGE = f"over the limit of {MAX_PIXELS:,} pixels or {MAX_BYTES // 2**20} MiB"
 
 
@@ -36,7 +45,7 @@ def load(location: str) -> Image.Image:
 
     contents = _contents(location)
     try:
-        with warnings.catch_warnings(action="ignore"):  # of odd metadata, and of sizes that are refused below
+        with filtered("ignore", "PIL"):  # of odd metadata, and of sizes that are refused below
             image = Image.open(io.BytesIO(contents), formats=FORMATS)
             if image.width * image.height > MAX_PIXELS:
                 raise TooLarge
@@ -63,15 +72,25 @@ def _contents(location: str) -> bytes:
         raise
 
 
+def _turn(image: Image.Image) -> str | None:
+    """Pillow's `exif_transpose` also writes the tags anew, which fails on any of an odd type."""
+    try:
+        orientation = image.getexif().get(ORIENTATION, 1)
+        orientation = orientation[0] if isinstance(orientation, bytes | tuple) else orientation
+        return TURNS.get(int(orientation))
+    except Exception:  # the pixels are good whatever the tags hold
+        return None
+
+
 def _as_shown(image: Image.Image) -> Image.Image:
-    from PIL import Image, ImageOps
+    from PIL import Image
 
     image.load()
-    ImageOps.exif_transpose(image, in_place=True)
-    if image.mode.startswith(("I", "F")):  # converting would clip these at 255
-        levels = np.asarray(image)
-        white = 65535 if image.mode != "F" else 1 if levels.max() <= 1 else 255
-        image = Image.fromarray((levels * np.float32(255 / white)).clip(0, 255).round().astype(np.uint8))
+    turn = _turn(image)
+    if deep_greys.is_deep(image):
+        image = Image.fromarray(deep_greys.eight_bit_levels(image))
+    if turn is not None:
+        image = image.transpose(Image.Transpose[turn])
     wanted = "RGBA" if image.has_transparency_data else "RGB"
     image = image if image.mode == wanted else image.convert(wanted)
     width, height = min(image.width, MAX_ASPECT * image.height), min(image.height, MAX_ASPECT * image.width)

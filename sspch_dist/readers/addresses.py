@@ -75,6 +75,8 @@ def resolve(text: str, request: Request, options: ReadOptions) -> Address:
         if files and is_listing:
             files = lakes.live_files(files, options)
         if files:
+            if options.output is not None:
+                locations.refuse_overlap(options.output, files)
             names = [*filter(None, options.id_column), *(chosen.split(",") if chosen else []), *request.names]
             return Address(text, files, replace(request, selector=chosen, names=names), options, is_listing)
     headers.find_header(location)  # says so if a job has yet to finish a store there

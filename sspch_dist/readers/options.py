@@ -5,13 +5,12 @@ from __future__ import annotations
 import errno
 import os
 import tempfile
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage import claims, disk, filesystem, locations
+from sspch_dist.storage import disk, filesystem, locations, locks
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
@@ -27,6 +26,7 @@ class ReadOptions:
     label_separator: str | None = None
     unlabelled: tuple[str, ...] = ()
     missing_chunks: str = "auto"
+    output: str | None = None  # of the job, which nothing that it reads may overlap
     _copies: dict[str, str] = field(default_factory=dict)
 
     def local_copy(self, path: str) -> str:
@@ -47,19 +47,20 @@ def workspace(output: str | None) -> Iterator[str]:
 
     Its name follows from the output's, so a rerun clears what a killed run left.
     """
-    if output is not None and not locations.is_remote(output):
-        with claims.locked(output) as exclusive:
-            # Without a lock, a folder of that name may be a live job's.
-            folder = locations.beside(output, "sspch-work" if exclusive else f"sspch-work-{uuid.uuid4().hex[:8]}")
-            filesystem.remove(folder)
-            try:
-                with _full_disk_named(output):
-                    os.makedirs(folder)
-                    yield folder
-            finally:
-                filesystem.remove(folder)
-    else:
-        with _full_disk_named(tempfile.gettempdir()), tempfile.TemporaryDirectory(prefix="sspch-") as folder:
+    with ExitStack() as stack:
+        folder = None
+        if output is not None and not locations.is_remote(output):
+            with suppress(locks.ReadOnly):  # a store may be writable though the folder around it is not
+                stack.enter_context(locks.name_locked(output))
+                folder = locations.beside(os.path.realpath(output), "sspch-work")
+        if output is None or folder is None:
+            stack.enter_context(_full_disk_named(tempfile.gettempdir()))
+            yield stack.enter_context(tempfile.TemporaryDirectory(prefix="sspch-"))
+            return
+        filesystem.remove(folder)
+        stack.callback(filesystem.remove, folder)
+        with _full_disk_named(output):
+            os.makedirs(folder)
             yield folder
 
 

@@ -8,7 +8,8 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import IO
 
 import numpy as np
 
@@ -91,8 +92,14 @@ def is_archive(location: str) -> bool:
 
 @contextmanager
 def writing(location: str, kind: str) -> Iterator[tuple[Archive, Header]]:
+    with filesystem.atomic_file(location) as raw, filling(raw, kind) as parts:
+        yield parts
+
+
+@contextmanager
+def filling(raw: IO[bytes], kind: str) -> Iterator[tuple[Archive, Header]]:
     header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "written_by": __version__}
-    with filesystem.atomic_file(location) as raw, zipfile.ZipFile(raw, "w") as file:
+    with zipfile.ZipFile(raw, "w") as file:
         yield Archive(file), header
         file.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
 
@@ -103,7 +110,11 @@ def reading(location: str, kind: str, remedy: str, in_ranges: bool = False) -> I
     if found in ("directory", None):
         problem = "is a folder" if found else "does not exist"
         raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
-    with (filesystem.opened_in_ranges if in_ranges else filesystem.opened)(location) as raw:
+    with ExitStack() as stack:
+        try:
+            raw = stack.enter_context((filesystem.opened_in_ranges if in_ranges else filesystem.opened)(location))
+        except FileNotFoundError:
+            raise SspchError(f"{location} was removed while it was being opened. {remedy}") from None
         try:
             with zipfile.ZipFile(raw) as file:
                 header = json.loads(file.read(HEADER))

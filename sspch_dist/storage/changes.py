@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import time
-import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +15,6 @@ from sspch_dist.storage.archive import reading, writing
 FOLDER = "changes"
 
 
-def _new_name() -> str:
-    return f"{int(time.time())}-{uuid.uuid4().hex[:16]}"
-
-
 @dataclass(frozen=True)
 class Change:
     """Whatever the store had under any of these ids is gone, and those that are not `removed` have these codes."""
@@ -28,7 +22,7 @@ class Change:
     ids: np.ndarray  # text, distinct
     removed: np.ndarray  # a mask
     codes: np.ndarray  # a row for each id that is not removed
-    name: str = field(default_factory=_new_name)
+    name: str = ""  # of its file, once it has one
 
     @classmethod
     def adding(cls, ids: np.ndarray, codes: np.ndarray) -> Change:

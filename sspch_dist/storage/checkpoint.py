@@ -14,8 +14,9 @@ from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import Interrupted, StorageError
-from sspch_dist.storage import model_file
+from sspch_dist.storage import filesystem, model_file
 from sspch_dist.storage.archive import Archive, reading, writing
+from sspch_dist.storage.locations import is_remote
 from sspch_dist.typing import JsonObject
 
 CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
@@ -84,6 +85,14 @@ def load_checkpoint(location: str) -> Checkpoint:
             evidence=model_file.get_evidence(archive, header["evidence"]),
             refining=_get_refining(archive, header["refining"]) if header.get("refining") else None,
         )
+
+
+def saved_seed(location: str) -> int | None:
+    """Of the job whose checkpoint is there, if one is."""
+    if not filesystem.exists(location):
+        return None
+    with reading(location, "checkpoint", "Delete it to start afresh.", in_ranges=is_remote(location)) as (_, header):
+        return int(header["job"]["settings"]["random_state"])
 
 
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import claims, exports, filesystem
+from sspch_dist.storage import claims, exports
 from sspch_dist.storage.code_store import Contents
 
 FAISS_SUFFIXES = (".faiss", ".index")
@@ -45,7 +45,8 @@ def export(output: claims.FileOutput, store: Contents) -> None:
         return
     shape = store.count, store.base.n_bytes
     with ExitStack() as stack:
-        file, names = (stack.enter_context(filesystem.atomic_file(path)) for path in (output.location, id_file))
+        id_output = stack.enter_context(claims.file_output(id_file, output.overwrite))
+        file, names = stack.enter_context(output.opened()), stack.enter_context(id_output.opened())
         if output.location.lower().endswith(".npy"):
             np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
         else:

@@ -13,7 +13,7 @@ from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage import changes, filesystem
 from sspch_dist.storage.changes import Change
 from sspch_dist.storage.chunks import ChunkReader
-from sspch_dist.storage.headers import Header, Snapshot, open_complete
+from sspch_dist.storage.headers import Header, Snapshot, complete_in, open_complete, read_metadata
 from sspch_dist.storage.locations import absolute
 from sspch_dist.typing import Location
 
@@ -81,12 +81,19 @@ class Base:
 class Contents:
     """A store at one moment: its base, and the changes since."""
 
-    def __init__(self, location: str, earlier: Contents | None = None, written: Sequence[Change] = ()) -> None:
-        """What `earlier` has read, and what has just been `written`, is not read again."""
+    def __init__(
+        self,
+        location: str,
+        earlier: Contents | None = None,
+        written: Sequence[Change] = (),
+        metadata: bytes | None = None,
+    ) -> None:
+        """What `earlier` has read is not read again; nor are the changes and the `metadata` that were just written."""
         self.location = location
         known = {change.name: change for change in (*(earlier.log if earlier else ()), *written)}
         for tries_left in reversed(range(OPENING_TRIES)):
-            self.header, snapshot = open_complete(location, "codes")
+            self.metadata, metadata = metadata or read_metadata(location), None
+            self.header, snapshot = complete_in(self.metadata, location, "codes")
             try:
                 self.base: Base = (
                     earlier.base if earlier and earlier.base.snapshot == snapshot else Base(self.header, snapshot)
@@ -101,6 +108,10 @@ class Contents:
         self.numbered: bool = record.get("numbered", self.base.numbered)
         self.next_number: int = record.get("next", self.header.get("next", self.base.n_rows))
         self.since: str | None = record.get("since")  # the first change; the same arrays may be written anew
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what a search has cached, which can be as large as the store."""
+        return {name: value for name, value in vars(self).items() if name not in ("small_copy", "added")}
 
     def _change(self, name: str) -> Change:
         folder = self.base.snapshot.folder

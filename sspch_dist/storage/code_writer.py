@@ -2,57 +2,65 @@
 
 from __future__ import annotations
 
-import random
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain
+from dataclasses import replace
+from itertools import chain, count
+from typing import TypeVar
 
 import numpy as np
 
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage import changes, claims, filesystem, headers
+from sspch_dist.storage import changes, conditional, disk, drafts, filesystem, headers, locks
 from sspch_dist.storage.changes import Change
 from sspch_dist.storage.chunks import Appender
 from sspch_dist.storage.code_store import Contents
 from sspch_dist.storage.column_names import listed
-from sspch_dist.storage.drafts import SEAL_SECONDS
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.commits import State
+from sspch_dist.storage.locations import is_remote
 
 # The changes are folded into the arrays once they name a quarter as many items, within these bounds.
 FOLD_SHARE, FOLD_FROM, FOLD_BY = 4, 2**14, 2**20
 PATIENCE = 60  # seconds, for another writer
-RECENT = 32  # changes that the header remembers, by which a writer whose answer was lost learns its fate
+FEWEST_TRIES = 5  # however long each takes
 
 Items = Iterable[tuple[np.ndarray, np.ndarray]]  # codes and ids
+Result = TypeVar("Result")
 
 
 def apply(known: Contents, make: Callable[[Contents], Change]) -> Contents:
     """The store after a change, which is made afresh if another writer comes first."""
 
-    def attempt(now: Contents, exclusive: bool) -> Contents | None:
+    def attempt(now: Contents) -> Contents | None:
         change = make(now)
         if not len(change):
             return now
-        after = _log(now, change, exclusive)
-        if after is None or not _is_due_for_folding(now, after, exclusive):
-            return after
-        try:
-            return _rewrite(after, Lookup(None), []) or Contents(after.location, after)
-        except StorageError as error:
-            notice(f"The change is made, but {after.location} could not be rewritten with it: {error}")
-            return after
+        after = _log(now, change)
+        return _folded(after) if after is not None and _is_due_for_folding(now, after) else after
 
     return _in_turn(known, attempt)
 
 
-def _is_due_for_folding(before: Contents, after: Contents, exclusive: bool) -> bool:
+def _is_due_for_folding(before: Contents, after: Contents) -> bool:
     """Without a lock, rewrites would keep undoing each other, so only the change that crosses the line tries one."""
     limit = np.clip(after.base.n_rows // FOLD_SHARE, FOLD_FROM, FOLD_BY)
     was, now = (sum(map(len, moment.log)) // limit for moment in (before, after))
-    return bool(now > (0 if exclusive else was))
+    return bool(now > (was if is_remote(after.location) else 0))
+
+
+def _folded(after: Contents) -> Contents:
+    """Housekeeping: it gives way to any other commit, and its failure is not the change's."""
+    try:
+        now = Contents(after.location, after)
+        if now.base is not after.base:
+            return after
+        return _rewrite(now, Lookup(None), []) or now
+    except SspchError as error:
+        notice(f"The change is made, but {after.location} could not be rewritten with it: {error}")
+        return after
 
 
 def remove(known: Contents, ids: np.ndarray, held: Held | None) -> Contents:
@@ -66,14 +74,16 @@ def remove(known: Contents, ids: np.ndarray, held: Held | None) -> Contents:
     return apply(known, lambda now: Change.removing(ids, now.base.n_bytes))
 
 
-def absorb(known: Contents, batch: Contents) -> Contents:
-    """Add a store that is too large for a change. If it has no ids, its rows are numbered on."""
+def absorb(known: Contents, batch: Contents) -> tuple[Contents, int]:
+    """Add a store that is too large for a change. Rows without ids are numbered on, from the second result."""
 
-    def attempt(now: Contents, _exclusive: bool) -> Contents | None:
+    def attempt(now: Contents) -> tuple[Contents, int] | None:
         if batch.base.has_row_numbers:
             first = first_new_number(now)
-            return _rewrite(now, Lookup(None), ((codes, first + rows) for codes, rows in batch.items()))
-        return _rewrite(now, batch.base.loaded().ids, batch.items())
+            after = _rewrite(now, Lookup(None), ((codes, first + rows) for codes, rows in batch.items()))
+        else:
+            after = _rewrite(now, batch.base.loaded().ids, batch.items())
+        return None if after is None else (after, now.next_number)
 
     return _in_turn(known, attempt)
 
@@ -84,101 +94,115 @@ def first_new_number(store: Contents) -> int:
     return store.next_number
 
 
-def _in_turn(known: Contents, attempt: Callable[[Contents, bool], Contents | None]) -> Contents:
+def _in_turn(known: Contents, attempt: Callable[[Contents], Result | None]) -> Result:
+    """`attempt` gives None if another writer's commit came first."""
     model_id, view, give_up_at = known.header["model_id"], known.header["view"], time.monotonic() + PATIENCE
-    with _locked(known.location, give_up_at) as exclusive:
-        while True:
+    with _locked(known.location, give_up_at):
+        for tries in count(1):
             known = Contents(known.location, known)
             known.check_model(model_id)
             if known.header["view"] != view:
                 raise SspchError(f"{known.location} now holds the view {known.header['view']!r}. Open it again.")
-            changed = attempt(known, exclusive)
-            if changed is not None:
-                return changed
-            if time.monotonic() > give_up_at:
-                raise Interrupted(f"Other jobs keep changing {known.location}, so this change was not made. Try again.")
-            _pause()
+            result = attempt(known)
+            if result is not None:
+                return result
+            if tries >= FEWEST_TRIES and time.monotonic() > give_up_at:
+                break
+            conditional.pause()
+    raise Interrupted(f"Other jobs keep changing {known.location}, so this change was not made. Try again.")
 
 
 @contextmanager
-def _locked(location: str, give_up_at: float) -> Iterator[bool]:
+def _locked(location: str, give_up_at: float) -> Iterator[None]:
     with ExitStack() as stack:
         while True:
             try:
-                exclusive = stack.enter_context(claims.locked(location))
+                stack.enter_context(locks.store_locked(location))
                 break
-            except Interrupted:
+            except locks.Busy:
                 if time.monotonic() > give_up_at:
                     raise
-                _pause()
-        yield exclusive
+                conditional.pause()
+        yield
 
 
-def _pause() -> None:
-    time.sleep(random.SystemRandom().uniform(0.005, 0.05))
-
-
-def _log(now: Contents, change: Change, exclusive: bool) -> Contents | None:
-    snapshot, log = now.base.snapshot, changes.followed_by(now.log, change)
+def _log(now: Contents, change: Change) -> Contents | None:
+    state, snapshot = State.of(now.location, now.metadata), now.base.snapshot
+    *kept, merged = changes.followed_by(now.log, change)
+    merged = replace(merged, name=state.new_name())
     numbers = as_numbers(change.ids[~change.removed])
     record = {
         "base": snapshot.digest,
-        "since": now.since or change.name,
-        "files": [each.name for each in log],
+        "since": now.since or merged.name,
+        "files": [each.name for each in (*kept, merged)],
         "numbered": bool(now.numbered and (numbers >= 0).all()),
         "next": max(now.next_number, int(numbers.max(initial=-1)) + 1),
-        "recent": [*now.header.get("changes", {}).get("recent", ()), change.name][-RECENT:],
     }
-    log[-1].save(snapshot.folder)
+    merged.save(snapshot.folder)
     header = now.header | {"format_version": headers.FORMAT_VERSIONS["codes"], "changes": record}
-    is_published = headers.replace_header(now.location, now.header, header)
-    after = Contents(now.location, now, log[-1:])
-    if not is_published and change.name not in after.header.get("changes", {}).get("recent", ()):
-        with suppress(StorageError):
-            filesystem.remove(f"{snapshot.folder}/{changes.FOLDER}/{log[-1].name}")
-        return None
+    committed = state.commit(header, state.claim)
+    if committed is None:
+        return None  # a later sweep takes its file
+    after = Contents(now.location, now, [merged], committed.metadata)
     with suppress(StorageError):  # the next change sweeps again
-        _sweep(after, {each.name for each in now.log}, exclusive)
+        _sweep(after, committed)
     return after
 
 
-def _sweep(now: Contents, earlier: set[str], exclusive: bool) -> None:
-    """Without a lock, a file that no header has listed may be one that another writer is about to publish."""
+def _sweep(now: Contents, state: State) -> None:
     folder = f"{now.base.snapshot.folder}/{changes.FOLDER}"
     for name in set(filesystem.children(folder)) - {change.name for change in now.log}:
-        made_at = name.lstrip(".").partition("-")[0]
-        is_old = made_at.isdecimal() and time.time() - int(made_at) > SEAL_SECONDS
-        if exclusive or name in earlier or is_old:
+        if not state.may_yet_publish(name):
             filesystem.remove(f"{folder}/{name}")
 
 
 def _rewrite(now: Contents, gone: Lookup, new: Items) -> Contents | None:
-    """New arrays, of what the store holds without `gone`, and then `new`."""
+    """New arrays, of what the store holds without `gone`, and then `new`. Another job's claim is left as it is."""
+    state = State.of(now.location, now.metadata)
+    draft = state.new_name(drafts.PREFIX)
+    try:
+        header = _fill(now, draft, gone, new)
+    except BaseException as error:
+        with suppress(StorageError):
+            filesystem.remove(f"{now.location}/{draft}")  # no commit has named it
+        if isinstance(error, Exception) and headers.read_metadata(now.location) != now.metadata:
+            return None  # another writer's sweep took the draft, or the arrays that were being read
+        raise
+    try:
+        committed = drafts.publish(state, draft, header, state.claim)
+    except OSError as error:
+        raise disk.write_failed(now.location, error) from None
+    if committed is None:
+        with suppress(StorageError):
+            drafts.sweep(now.location)
+        return None
+    try:
+        return Contents(now.location, metadata=committed.metadata)
+    except SspchError as error:  # an error would have the caller make the change again
+        notice(f"The change is made, but {now.location} could not be read again: {error}")
+        return now
+
+
+def _fill(now: Contents, draft: str, gone: Lookup, new: Items) -> headers.Header:
+    folder, numbered = f"{now.location}/{draft}", now.numbered
     kept = ((codes[live], ids[live]) for codes, ids in now.items() for live in [~gone.contains(ids)])
-    numbered = now.numbered
     if numbered and gone.ids is not None:
         new = list(new)
         numbered = all((as_numbers(ids) >= 0).all() for _, ids in new)
     try:
-        with Output(now.location, "codes", overwrite=True) as output:
-            codes_array = Appender(f"{output.folder}/codes", np.uint8, compress=False, row_shape=(now.base.n_bytes,))
-            ids_array = Appender(f"{output.folder}/ids", np.int64 if numbered else str)
-            present, count, next_number = Appender(f"{output.folder}/present", bool), 0, now.next_number
-            for codes, ids in chain(kept, new):
-                ids = as_numbers(ids) if numbered else ids.astype(TEXT)
-                for array, values in ((codes_array, codes), (ids_array, ids), (present, np.ones(len(ids), bool))):
-                    array.add(values)
-                count += len(ids)
-                next_number = max(next_number, int(ids.max(initial=-1)) + 1) if numbered else 0
-            for array in (codes_array, ids_array, present):
-                array.close()
-            described = {key: now.header[key] for key in ("bits", "model_id", "view", "originals") if key in now.header}
-            output.commit(
-                now.header, rows=count, codes=count, ids=True, **described, next=next_number, stamp=output.name
-            )
-    except SspchError as error:
-        lost_claim = type(error) is Interrupted
-        if not lost_claim and headers.read_header(now.location) == now.header:
-            raise
-        return None
-    return Contents(now.location)
+        headers.write_group(folder)
+        codes_array = Appender(f"{folder}/codes", np.uint8, compress=False, row_shape=(now.base.n_bytes,))
+        ids_array = Appender(f"{folder}/ids", np.int64 if numbered else str)
+        present, n_rows, next_number = Appender(f"{folder}/present", bool), 0, now.next_number
+        for codes, ids in chain(kept, new):
+            ids = as_numbers(ids) if numbered else ids.astype(TEXT)
+            for array, values in ((codes_array, codes), (ids_array, ids), (present, np.ones(len(ids), bool))):
+                array.add(values)
+            n_rows += len(ids)
+            next_number = max(next_number, int(ids.max(initial=-1)) + 1) if numbered else 0
+        for array in (codes_array, ids_array, present):
+            array.close()
+    except OSError as error:
+        raise disk.write_failed(now.location, error) from None
+    described = {key: now.header[key] for key in ("bits", "model_id", "view", "originals") if key in now.header}
+    return headers.new_header("codes", rows=n_rows, codes=n_rows, ids=True, **described, next=next_number, stamp=draft)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, TypeVar
@@ -19,6 +19,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.storage.column_names import ColumnNames
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.sources import Selected, Source, Span
+from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.storage.links import Links
@@ -128,6 +129,7 @@ class Corpus:
     links: Links | None = None  # if set, the rows are links, and the views hold an item once for each
     item_starts: np.ndarray | None = None  # if set, `n_rows` and `ids` count items, and these are their first rows
     column_names: tuple[ColumnNames, ...] = (None, None)
+    class_values: JsonObject = field(default_factory=dict)  # see `labels.as_given`
 
     @classmethod
     def of(cls, views: Sequence[Source], names: Sequence[str], paired: int | None = None) -> Corpus:

@@ -73,7 +73,8 @@ class StoredView(StoredMatrix):
         shape = view.get("items", header["rows"]), view["columns"]
         super().__init__(snapshot, f"views/{v}", shape, view["sparse"], header["chunk_rows"])
         self._present = ChunkReader.of(snapshot, f"present/{v}")
-        self.encoder, self.originals = Encoder.from_json(view.get("encoder")), tuple(view.get("originals", ()))
+        self.encoder = Encoder.from_json(view["encoder"]) if "encoder" in view else None
+        self.originals = tuple(view.get("originals", ()))
 
     def rows(self, start: int, stop: int) -> Rows:
         """The values were checked when they were written, and checksums vouch for them since."""
@@ -88,9 +89,10 @@ def open_dataset(location: Location) -> tuple[Corpus, Header]:
     names = tuple(_column_names(snapshot, v) if "column_names" in header["views"][v] else None for v in VIEWS)
     # The fingerprint is of the values alone, but what a model makes of them depends on the names too.
     fingerprint = header["fingerprint"] + "".join(view.get("column_names", "") for view in header["views"])
+    described: JsonObject = {"fingerprint": fingerprint, "location": location, "column_names": names}
+    described |= {"class_values": header.get("class_values", {})}
     if "links" in header:
-        linked = _open_linked(snapshot, header, views)
-        return replace(linked, fingerprint=fingerprint, location=location, column_names=names), header
+        return replace(_open_linked(snapshot, header, views), **described), header
     pairs = ChunkReader.of(snapshot, "chunk_pairs")
     edges = np.minimum(np.arange(pairs.shape[0] + 1) * header["chunk_rows"], n)
     corpus = Corpus(
@@ -102,9 +104,7 @@ def open_dataset(location: Location) -> tuple[Corpus, Header]:
         coding=LabelCoding(classes, header["labelled"]),
         ids=StoredVector(snapshot, "ids") if header["ids"] else None,
         pair_census=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
-        fingerprint=fingerprint,
-        location=location,
-        column_names=names,
+        **described,
     )
     return corpus, header
 
@@ -195,6 +195,7 @@ def write_dataset(
     ids: Iterator[np.ndarray] | None = None,
     column_names: Sequence[ColumnNames] = (None, None),
     provenance: Sequence[JsonObject] = ({}, {}),
+    versioned: JsonObject | None = None,
 ) -> Header:
     """Write blocks of `chunk_rows` rows each, commit the store, and return its header."""
     folder = output.folder
@@ -217,7 +218,7 @@ def write_dataset(
     if ids is not None:
         _write_ids(f"{folder}/ids", ids, digest)
     return output.commit(
-        format_version=1,  # only links need version 2, and a release without them can read the rest
+        **(versioned or {"format_version": 1}),
         rows=n_rows,
         chunk_rows=chunk_rows,
         views=[views[v].describe(view_names[v]) | provenance[v] for v in VIEWS],
@@ -247,6 +248,7 @@ def write_corpus(output: Output, corpus: Corpus) -> Header:
         ids,
         corpus.column_names,
         list(map(_provenance, corpus.views)),
+        _versioned(corpus),
     )
 
 
@@ -276,6 +278,7 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
     labels.close()
     create_array(f"{folder}/links", links.pairs.shape, np.int64, VECTOR_CHUNK)[:] = links.pairs
     return output.commit(
+        **_versioned(corpus),
         rows=corpus.n_rows,
         chunk_rows=chunk_rows,
         views=views,
@@ -287,6 +290,15 @@ def _write_linked(output: Output, corpus: Corpus, links: Links, chunk_rows: int)
         ids=any(links.ids),
         fingerprint=digest.hexdigest()[:32],
     )
+
+
+def _versioned(corpus: Corpus) -> JsonObject:
+    """The lowest version of the format that can hold the corpus, so that more releases read it, and its extras."""
+    if corpus.class_values:
+        return {"format_version": 3, "class_values": corpus.class_values}
+    if any(encoder and encoder.has_extras for encoder in corpus.encoders):
+        return {"format_version": 3}
+    return {"format_version": 1 if corpus.links is None else 2}
 
 
 def _provenance(view: Source | None) -> JsonObject:

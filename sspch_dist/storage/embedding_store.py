@@ -16,7 +16,7 @@ class Embeddings:
     def __init__(self, location: str) -> None:
         self.location = location
         self.header, self._snapshot = open_complete(location, "embeddings")
-        self.encoder = Encoder(**self.header["encoder"])
+        self.encoder = Encoder.from_json(self.header["encoder"])
 
     def vectors(self) -> Source:
         shape = self.header["rows"], self.header["columns"]

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import claims, filesystem
+from sspch_dist.storage import claims
 from sspch_dist.storage.chunks import ChunkReader
 from sspch_dist.storage.headers import open_complete
 
@@ -59,9 +59,8 @@ def check_export(location: str, overwrite: bool, inputs: Iterable[str | None]) -
 
 def export(output: claims.FileOutput, batches: Iterable[Batch]) -> None:
     write = _write_csv if output.location.lower().endswith(".csv") else _write_parquet
-    with filesystem.atomic_file(output.location) as file:
+    with output.opened() as file:
         write(file, iter(batches))
-        output.confirm()
 
 
 def _write_csv(file: IO[bytes], batches: Iterator[Batch]) -> None:

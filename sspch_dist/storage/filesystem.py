@@ -6,6 +6,8 @@ Here a name means itself, and a failure is retried and then reported.
 
 from __future__ import annotations
 
+import errno
+import filecmp
 import glob
 import hashlib
 import io
@@ -17,6 +19,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from sspch_dist.errors import SspchError, StorageError
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 RANGE_BYTES = 2**20
 S3_URLS = ("s3://", "s3a://")
-LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict")
+LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "ConcurrentModification")  # the last is Ceph's
 
 
 def _connect(location: str) -> tuple[AbstractFileSystem, str]:
@@ -223,30 +226,71 @@ def write(location: str, contents: bytes) -> None:
             file.write(contents)
 
 
-def replace_if(location: str, is_expected: Callable[[bytes], bool], contents: bytes) -> bool:
-    """Replace a file unless it has changed. S3 makes that one step; elsewhere a lock must, if anything does."""
-    tag = _lookup(location, lambda fs, path: fs.info(path)).get("ETag") if location.startswith(S3_URLS) else None
-    if not is_expected(read(location)):
-        return False
-    if tag is None:
-        write(location, contents)
-        return True
+def has_conditional_writes(location: str) -> bool:
+    """Some servers of the S3 protocol ignore a request's conditions, so each store's is tried once."""
+    return location.startswith(S3_URLS) and _honours_conditions(location.rpartition("/")[0])
 
-    def put(fs: AbstractFileSystem, path: str) -> bool:
-        try:
-            fs.pipe_file(path, contents, IfMatch=tag)
-        except OSError as error:
-            if not any(code in f"{error} {error.__cause__}" for code in LOST_RACE):
-                raise
+
+@cache
+def _honours_conditions(folder: str) -> bool:
+    probe = f"{folder}/.probe.{uuid.uuid4().hex}.partial"
+    try:
+        if not write_if(probe, '"0"', b""):
+            return True
+    except StorageError as error:
+        if getattr(error.__cause__, "errno", None) == errno.ENOSYS:
             return False
+        if is_denial(error.__cause__):  # which a missing object may be answered with
+            return True
+        raise
+    remove(probe)
+    return False
+
+
+def etag(location: str) -> str | None:
+    try:
+        return _lookup(location, lambda fs, path: fs.info(path)).get("ETag")
+    except ABSENT:
+        return None
+
+
+def write_if(location: str, tag: str | None, contents: bytes | None) -> bool:
+    """On S3, write or delete an object if it has this ETag, or with None if it does not exist.
+
+    False may answer the repeat of a request that was carried out.
+    """
+
+    def request(fs: AbstractFileSystem, path: str) -> None:
+        if contents is None:
+            bucket, key, _ = fs.split_path(path)
+            fs.call_s3("delete_object", Bucket=bucket, Key=key, IfMatch=tag)
+        else:
+            fs.pipe_file(path, contents, **({"mode": "create"} if tag is None else {"IfMatch": tag}))
+
+    return _conditionally(location, request, must_exist=tag is not None)
+
+
+def _conditionally(location: str, request: Callable[[AbstractFileSystem, str], object], must_exist: bool) -> bool:
+    def is_met(fs: AbstractFileSystem, path: str) -> bool:
+        try:
+            request(fs, path)
+        except OSError as error:
+            is_lost_race = any(code in f"{error} {error.__cause__}" for code in LOST_RACE)
+            if is_lost_race or isinstance(error, FileNotFoundError if must_exist else FileExistsError):
+                return False
+            raise
         return True
 
-    return _call(location, "write", put)
+    with _bucket_named(location):
+        return _call(location, "write", is_met)
 
 
 @contextmanager
-def atomic_file(location: str) -> Iterator[IO[bytes]]:
-    """A seekable file that takes the place of `location` only once it is whole."""
+def atomic_file(location: str, replace: bool = True) -> Iterator[IO[bytes]]:
+    """A seekable file that appears at `location` only once it is whole.
+
+    Without `replace`, S3 keeps a file that another writer has put there, and FileExistsError is raised.
+    """
     if not is_remote(location):
         with disk.atomic_file(location) as file:
             yield file
@@ -254,7 +298,23 @@ def atomic_file(location: str) -> Iterator[IO[bytes]]:
     with tempfile.NamedTemporaryFile() as staged:
         yield staged
         staged.flush()
-        _upload(location, lambda fs, path: fs.put_file(staged.name, path))
+        if replace or not has_conditional_writes(location):
+            _upload(location, lambda fs, path: fs.put_file(staged.name, path))
+        else:
+            _create(location, staged.name)
+
+
+def _create(location: str, source: str) -> None:
+    def attempt() -> bool:
+        if _conditionally(location, lambda fs, path: fs.put_file(source, path, mode="create"), must_exist=False):
+            return True
+        if not exists(location):
+            raise ConnectionError("another request for it was under way")
+        with opened(location) as found:  # ours, if only the reply was lost
+            return filecmp.cmp(source, found.name, shallow=False)
+
+    if not retried(attempt, f"Could not write {location}"):
+        raise FileExistsError(location)
 
 
 def _has_real_folders(fs: AbstractFileSystem) -> bool:
@@ -279,8 +339,14 @@ def _upload(location: str, put: Callable[[AbstractFileSystem, str], object]) -> 
                 fs.rm_file(partial)
             raise
 
-    try:
+    with _bucket_named(location):
         _call(location, "write", whole)
+
+
+@contextmanager
+def _bucket_named(location: str) -> Iterator[None]:
+    try:
+        yield
     except ABSENT:
         raise StorageError(f"Could not write {location}: its bucket or folder does not exist. Check the URL.") from None
 

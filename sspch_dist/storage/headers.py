@@ -16,17 +16,25 @@ from sspch_dist.storage.retries import ABSENT, retried
 from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {
-    "dataset": 2,
+    "dataset": 3,
     "codes": 2,
     "change": 1,
-    "embeddings": 1,
+    "embeddings": 2,
     "propagation": 1,
-    "model": 2,
-    "checkpoint": 2,
+    "model": 3,
+    "checkpoint": 3,
 }
 METADATA = "zarr.json"
 PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
+LOG = "sspch_log"  # beside the header, on remote storage: the claim, and the last commits
+# All that a store's contents may have at their top. No other name in a store's folder is ever deleted.
+CONTENTS = frozenset(
+    {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links"}
+    | {"codes", "changes"}
+    | {"vectors", "faults", "inputs"}
+    | {"scores", "predicted", "labelled", "anchor_graph"}
+)
 MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate"}
 
 Header = JsonObject
@@ -42,25 +50,46 @@ def check_header(header: Header, kind: str, location: str) -> None:
         )
 
 
-def _parsed(metadata: bytes | None, location: str) -> Header | None:
+def new_header(kind: str, **fields: object) -> Header:
+    return {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "complete": True, "folder": "", **fields}
+
+
+def read_metadata(location: str) -> bytes | None:
+    return filesystem.read_if_any(f"{location}/{METADATA}")
+
+
+def _attribute(name: str, metadata: bytes | None, location: str) -> JsonObject | None:
     try:
-        return None if metadata is None else json.loads(metadata).get("attributes", {}).get("sspch")
+        return None if metadata is None else json.loads(metadata).get("attributes", {}).get(name)
     except (ValueError, AttributeError):
         raise SspchError(f"{location}/{METADATA} is damaged. Restore the store, or delete and rebuild it.") from None
 
 
+def _parsed(metadata: bytes | None, location: str) -> Header | None:
+    return _attribute("sspch", metadata, location)
+
+
+def log_in(metadata: bytes | None, location: str) -> JsonObject | None:
+    return _attribute(LOG, metadata, location)
+
+
+def header_in(metadata: bytes | None, location: str) -> Header | None:
+    header = _parsed(metadata, location)
+    return header if header and header["complete"] else None
+
+
 def read_header(location: str) -> Header | None:
     """None if the place holds no finished store of ours."""
-    header = _parsed(filesystem.read_if_any(f"{location}/{METADATA}"), location)
-    return header if header and header["complete"] else None
+    return header_in(read_metadata(location), location)
 
 
 def is_unfinished(location: str) -> bool:
     """Whether a job has begun to write a first store here."""
-    header = _parsed(filesystem.read_if_any(f"{location}/{METADATA}"), location)
+    metadata = read_metadata(location)
+    header = _parsed(metadata, location)
     if header is not None:
-        return not header["complete"]  # as the first release marked it
-    return filesystem.exists(f"{location}/{CLAIM}")
+        return not header["complete"]  # as version 1 marked it
+    return log_in(metadata, location) is not None or filesystem.exists(f"{location}/{CLAIM}")
 
 
 def find_header(location: str) -> Header | None:
@@ -75,20 +104,14 @@ def _unfinished(location: str) -> SspchError:
     return SspchError(f"{location} is unfinished: the job that writes it stopped or still runs. Run it again.")
 
 
-def _group(header: Header | None) -> bytes:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": {"sspch": header} if header else {}}
-    return json.dumps(group, indent=1).encode()
+def group(header: Header | None = None, log: JsonObject | None = None) -> bytes:
+    """The metadata of a zarr group."""
+    attributes = {name: value for name, value in (("sspch", header), (LOG, log)) if value}
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=1).encode()
 
 
-def write_group(location: str, header: Header | None = None) -> None:
-    filesystem.write(f"{location}/{METADATA}", _group(header))
-
-
-def replace_header(location: str, expected: Header, header: Header) -> bool:
-    """False if the store's header is no longer the expected one."""
-    return filesystem.replace_if(
-        f"{location}/{METADATA}", lambda old: _parsed(old, location) == expected, _group(header)
-    )
+def write_group(location: str) -> None:
+    filesystem.write(f"{location}/{METADATA}", group())
 
 
 class Replaced(SspchError):
@@ -121,7 +144,7 @@ class Snapshot:
                 with self._same_header_throughout():
                     yield
         except SspchError:
-            if _digest(filesystem.read_if_any(f"{self.location}/{METADATA}")) != self.digest:
+            if _digest(read_metadata(self.location)) != self.digest:
                 raise self._replaced() from None
             raise
 
@@ -162,11 +185,17 @@ def _changed_base(metadata: bytes | None) -> str | None:
 
 
 def _digest(metadata: bytes | None) -> str:
+    if metadata is not None and f'"{LOG}": {{'.encode() in metadata:  # a claim changes no contents
+        with suppress(ValueError, LookupError):
+            metadata = group(json.loads(metadata)["attributes"]["sspch"])
     return _changed_base(metadata) or hashlib.sha256(metadata or b"").hexdigest()
 
 
 def open_complete(location: str, kind: str) -> tuple[Header, Snapshot]:
-    metadata = filesystem.read_if_any(f"{location}/{METADATA}")
+    return complete_in(read_metadata(location), location, kind)
+
+
+def complete_in(metadata: bytes | None, location: str, kind: str) -> tuple[Header, Snapshot]:
     header = _parsed(metadata, location)
     if header is None:
         if is_unfinished(location):

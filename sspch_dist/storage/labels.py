@@ -15,7 +15,7 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, dense, move_classes
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.sources import MemorySource, Source, as_source
-from sspch_dist.typing import Labels
+from sspch_dist.typing import JsonObject, Labels
 
 MAX_CLASSES = 10_000
 _SEVERAL = list | tuple | set | frozenset | np.ndarray
@@ -117,8 +117,32 @@ def coding_from(source: Source, censuses: Iterable[tuple[np.ndarray, int]], firs
     return LabelCoding(ordered_classes(names, source.name), n_labelled)
 
 
-def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCoding | None]:
-    """The labels as a source, with their coding if it is known without a pass over them."""
+def as_given(classes: Sequence[str], class_values: JsonObject) -> np.ndarray:
+    """The classes as the user's labels had them. Where that is not recorded, names that are all digits are numbers."""
+    values = [class_values.get(name, usual) for name, usual in zip(classes, _usual_values(classes), strict=True)]
+    return np.array(values, object if len({isinstance(value, str) for value in values}) > 1 else None)
+
+
+def _usual_values(classes: Sequence[str]) -> list[int] | list[str]:
+    are_numbers = all(name.isdecimal() and str(int(name)) == name for name in classes)
+    return list(map(int, classes)) if are_numbers else list(classes)
+
+
+def _unusual_values(classes: Sequence[str], names: Iterable[str], labels: Iterable[object]) -> JsonObject:
+    """For each class whose name does not tell it, a label as it was given: the text "3", say, or 3.0 or True."""
+    given = dict(zip(names, labels, strict=True))
+    found = {}
+    for name, usual in zip(classes, _usual_values(classes), strict=True):
+        value = given[name]
+        value = value.item() if isinstance(value, np.generic) else value
+        value = value if isinstance(value, str | int | float) else name
+        if value != usual:
+            found[name] = value
+    return found
+
+
+def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCoding | None, JsonObject]:
+    """The labels as a source; their coding, if it is known without a pass over them; and what `as_given` needs."""
     if isinstance(y, list | tuple) and _needs_objects(y):
         y = np.fromiter(y, object, len(y))
     source = as_source(y, "y", missing_chunks, labels=True)
@@ -126,7 +150,7 @@ def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCod
         raise SspchError(f"{source.name} has shape {source.shape}; give a label per row, or a row × class matrix.")
     if source.dtype.kind in "biuf":
         check_class_count(source.width, source.name)
-        return source, None
+        return source, None, {}
     if source.width > 1:
         raise SspchError(f"{source.name} is a matrix of {source.dtype}; give one name per row, or a 0/1 matrix.")
     values = source.matrix(0, source.shape[0]).ravel().tolist()
@@ -137,7 +161,8 @@ def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCod
         notice(f"{source.name} has the text 'nan', which is read as a class. An unlabelled row is None or ''.")
     classes = ordered_classes(filter(None, names), source.name)
     numbers = positions_in(("", *classes), names) - 1
-    return MemorySource(numbers, source.name), LabelCoding(classes, int((numbers >= 0).sum()), np.arange(len(classes)))
+    coding = LabelCoding(classes, int((numbers >= 0).sum()), np.arange(len(classes)))
+    return MemorySource(numbers, source.name), coding, _unusual_values(classes, names, values)
 
 
 def _needs_objects(y: Sequence[Any]) -> bool:
@@ -148,18 +173,21 @@ def _needs_objects(y: Sequence[Any]) -> bool:
     return len(lengths) > 1 or any(isinstance(row, set) or any(isinstance(x, str) for x in row) for row in y)
 
 
-def _from_lists(values: list[object], where: str) -> tuple[Source, LabelCoding]:
-    rows = [list(map(_listed_name, value if isinstance(value, _SEVERAL) else [value])) for value in values]
+def _from_lists(values: list[object], where: str) -> tuple[Source, LabelCoding, JsonObject]:
+    given = [list(value) if isinstance(value, _SEVERAL) else [value] for value in values]
+    named = rows = [list(map(_listed_name, row)) for row in given]
     flags = FlagLists()
     for row in rows:
         flags.add([item.lower() for item in row] if any(row) else [])
-    if flags.verdict(where):
+    are_flags = flags.verdict(where)
+    if are_flags:
         rows = [FlagLists.set_in([item.lower() for item in row]) for row in rows]
     rows = [[name for name in dict.fromkeys(row) if name not in ("", "-1")] for row in rows]
     classes = ordered_classes(chain.from_iterable(rows), where)
     indices, indptr = positions_in(classes, chain.from_iterable(rows)), np.cumsum([0, *map(len, rows)])
     matrix = sp.csr_array((np.ones(len(indices), bool), indices, indptr), (len(rows), len(classes))).sorted_indices()
-    return MemorySource(matrix, where), LabelCoding(classes, sum(map(bool, rows)))
+    class_values = {} if are_flags else _unusual_values(classes, chain(*named), chain(*given))
+    return MemorySource(matrix, where), LabelCoding(classes, sum(map(bool, rows))), class_values
 
 
 def _listed_name(value: Any) -> str:

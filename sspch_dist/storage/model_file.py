@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from contextlib import suppress
 from dataclasses import asdict
+from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.encoder import Encoder
@@ -18,18 +19,19 @@ from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage.archive import Archive, Damaged, reading, writing
+from sspch_dist.storage.archive import Archive, Damaged, filling, reading
 from sspch_dist.storage.locations import is_remote
 from sspch_dist.typing import JsonObject
 
 
-def save_model(model: Model, location: str, statistics: bool = True) -> None:
-    with writing(location, "model") as (archive, header):
+def write_model(model: Model, file: IO[bytes], statistics: bool = True) -> None:
+    with filling(file, "model") as (archive, header):
         header |= {
             "id": model.id,
             "settings": asdict(model.settings),
             "views": list(model.view_names),
             "classes": list(model.classes),
+            "class_values": model.class_values,
             "column_names": [archive.put_text(f"column_names/{v}", model.column_names[v]) for v in VIEWS],
             "encoders": [encoder and encoder.to_json() for encoder in model.encoders],
             "counts": model.counts,
@@ -66,6 +68,9 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             header["evidence"] = None
         if parts < Parts.CLASSES:
             header["learned"] |= {"solution": None, "discriminants": []}
+        refinement = _get_refinement(archive, header["refinement"])
+        if refinement.network is not None:  # an update could once record another length than its network's
+            header["settings"]["n_bits"] = refinement.network.projections[0].shape[1]
         return Model(
             settings=Settings.checked(header["settings"]),
             view_names=tuple(header["views"]),
@@ -76,9 +81,10 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             id=header["id"],
             evidence=get_evidence(archive, header["evidence"]),
             batches=[archive.get(batch) for batch in header["batches"]],
-            refinement=_get_refinement(archive, header["refinement"]),
+            refinement=refinement,
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
-            encoders=tuple(map(Encoder.from_json, header.get("encoders", (None, None)))),
+            encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
+            class_values=header.get("class_values", {}),
             format_version=header["format_version"],
         )
 
@@ -197,5 +203,5 @@ def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | No
         Rows.packed(archive.get(evidence["sample_views"][v]), archive.get(evidence["sample_present"][v])) for v in VIEWS
     )
     sample = Block(views, archive.get(evidence["sample_labels"]), archive.get(evidence["sample_rows"]))
-    ledger = Ledger(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
+    ledger = Ledger.stored(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
     return Evidence(statistics, sample, evidence["n_rows"], ledger)

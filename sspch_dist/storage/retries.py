@@ -16,7 +16,7 @@ FIRST_PAUSE, LONGEST_PAUSE = 0.1, 5.0  # seconds
 ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "paramiko", "gcsfs", "azure")
 STALE_CREDENTIALS = ("ExpiredToken", "TokenRefreshRequired", "RequestExpired")
-LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.ENOTEMPTY)
+LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.ENOTEMPTY, errno.ENOSYS)
 
 
 def patience() -> float:

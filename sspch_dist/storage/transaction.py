@@ -1,24 +1,19 @@
-"""Writing a store so that it is never seen half done: a draft is filled, and one write of the header publishes it."""
+"""Writing a store anew: a job claims it, fills a draft, and publishes that in one commit."""
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
+import uuid
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage import claims, disk, drafts, filesystem, locations
-from sspch_dist.storage.headers import (
-    FORMAT_VERSIONS,
-    METADATA,
-    Header,
-    is_unfinished,
-    read_header,
-    replace_header,
-    write_group,
-)
+from sspch_dist.errors import Interrupted, SspchError, notice
+from sspch_dist.storage import claims, conditional, disk, drafts, filesystem, headers, locations, locks
+from sspch_dist.storage.commits import Claim, State
+from sspch_dist.storage.headers import METADATA, Header
 from sspch_dist.typing import JsonObject, Location
 
 
@@ -34,154 +29,109 @@ class Output:
         job: JsonObject | None = None,
     ) -> None:
         self.location = locations.absolute(location)
-        self._kind, self._overwrite, self._job = kind, overwrite, json.loads(json.dumps(job))
+        self._kind, self._overwrite = kind, overwrite
         check_store_output(self.location, overwrite, inputs)
-        self.name = drafts.new_name()
-        self._may_be_published = self._committed = False
+        digest = job and hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:32]
+        self._claim = Claim(uuid.uuid4().hex, drafts.new_name(), digest or None)
+        self._is_filling = False  # from the claim up to the commit
         self.done: dict[int, int] = {}  # first row of each finished span → its count of results
 
     @property
     def folder(self) -> str:
-        return f"{self.location}/{self.name}"
+        return f"{self.location}/{self._claim.draft}"
 
     @property
     def records(self) -> str:
         """Where tasks call `mark_done`."""
-        return self._drafts.records(self.name)
+        return drafts.records_of(self.location, self._claim.draft)
 
     def __enter__(self) -> Output:
         with ExitStack() as stack:
-            self._exclusive = stack.enter_context(claims.locked(self.location))
-            self._drafts = drafts.Drafts(self.location, self._exclusive)
-            check_store_output(self.location, self._overwrite, ())  # another writer may have finished since
-            if not self._overwrite and any(job != self._job for job in self._drafts.jobs().values()):
-                raise SspchError(
-                    f"{self.location} is the unfinished output of a job with other data, settings or model. "
-                    "Run that job again to finish it, or start afresh with --overwrite."
-                )
-            try:
-                self._begin()
-            except BaseException:
-                with suppress(SspchError):
-                    if filesystem.children(self.location) == [drafts.PROGRESS]:
-                        self._drafts.close()
-                raise
-            self._lock = stack.pop_all()
+            stack.enter_context(locks.store_locked(self.location))
+            stack.push(self._end)
+            while not self._try_to_claim(State.read(self.location)):
+                conditional.pause()
+            self._is_filling = True
+            drafts.sweep(self.location)
+            headers.write_group(self.folder)
+            self._open = stack.pop_all()
         return self
 
-    def _begin(self) -> None:
-        self._drafts.claim.take()
-        for name, job in self._drafts.jobs().items():
-            done = self._drafts.done(name) if job == self._job else None
-            if done:
-                self.name, self.done = name, done
-                break
-        self._drafts.sweep(spared=self.name)
-        write_group(self.folder)
+    def _try_to_claim(self, state: State) -> bool:
+        earlier, token, job = state.claim, self._claim.token, self._claim.job
+        if state.header is not None and not self._overwrite:  # another writer has finished since the first check
+            raise claims.already_exists(self.location)
+        if earlier and earlier.job not in (None, job) and not self._overwrite:
+            raise SspchError(
+                f"{self.location} is the unfinished output of a job with other data, settings or model. "
+                "Run that job again to finish it, or start afresh with --overwrite (overwrite=True)."
+            )
+        self._claim, self.done = Claim(token, drafts.new_name(), job), {}
+        is_published = earlier and state.header and state.header["folder"] == earlier.draft
+        if earlier and job and earlier.job == job and not is_published:
+            self.done = drafts.finished_spans(drafts.records_of(self.location, earlier.draft))
+            self._claim = Claim(token, earlier.draft, job) if self.done else self._claim
+        return state.commit(state.header, self._claim) is not None
 
     def allow_resuming(self) -> None:
         """To be called once the arrays exist, before any span is written."""
         if not locations.is_remote(self.folder):
             disk.sync_tree(self.folder)
-        if self._job is not None:
-            self._drafts.record_job(self.name, self._job)
+            os.makedirs(self.records, exist_ok=True)
 
-    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        with self._lock:
-            if error is None or self._committed:
-                return
-            taken_over = False
-            with suppress(SspchError):  # the storage may be what failed; the next write sweeps again
-                taken_over = not self._drafts.claim.holds()
-                self._withdraw(error, taken_over)
-        if taken_over and isinstance(error, Exception) and not self._may_be_published:
-            raise self._drafts.claim.lost() from None
+    def commit(self, **fields: Any) -> Header:
+        """Replace whatever the store holds, unless another job has claimed it since."""
+        header = headers.new_header(self._kind, **fields)
+        while (state := State.read(self.location)).claim == self._claim:
+            self._is_filling = False
+            if drafts.publish(state, self._claim.draft, header, None) is not None:
+                return header
+            self._is_filling = True
+            conditional.pause()
+        raise claims.taken_over(self.location)
+
+    def __exit__(self, *failure: Any) -> None:
+        self._open.__exit__(*failure)
+
+    def _end(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if error is None:
+            return
+        is_taken_over = False
+        with suppress(SspchError):  # the storage may be what failed; the next write sweeps again
+            is_taken_over = not self._withdraw(error)
+        if is_taken_over and self._is_filling and isinstance(error, Exception):
+            raise claims.taken_over(self.location) from None  # its draft was swept, which explains any other error
         if isinstance(error, OSError):
             raise disk.write_failed(self.location, error) from None
 
-    def _withdraw(self, error: BaseException, taken_over: bool) -> None:
-        if taken_over:
-            if self._job is None and not self._may_be_published:  # so no other writer can have resumed it
-                filesystem.remove(self.folder)
-            return
-        bad_input = isinstance(error, SspchError) and not isinstance(error, Interrupted)
-        if self._job is None or bad_input or not self._drafts.done(self.name):
-            self._drafts.sweep()
-            self._drafts.close()
-        elif not isinstance(error, KeyboardInterrupt):
-            notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
+    def _withdraw(self, error: BaseException) -> bool:
+        """Give up the claim, unless there is work to resume. False if this job no longer had it."""
+        is_bad_input = isinstance(error, SspchError) and not isinstance(error, Interrupted)
+        while (state := State.read(self.location)).claim == self._claim:
+            if self._claim.job and not is_bad_input and drafts.finished_spans(self.records):
+                if not isinstance(error, KeyboardInterrupt):
+                    notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
+                return True
+            if state.commit(state.header, None) is not None:
+                drafts.sweep(self.location)
+                return True
+        drafts.sweep(self.location)
+        return False
 
-    def commit(self, in_place_of: Header | None = None, /, **fields: Any) -> Header:
-        """With `in_place_of`, only if that is still the store's header."""
-        header = {"kind": self._kind, "format_version": FORMAT_VERSIONS[self._kind], "complete": True, "folder": ""}
-        header |= fields
-        if not locations.is_remote(self.folder):
-            disk.sync_tree(self.folder)
-        mirror = self._mirror() if self._exclusive else None
-        replacing = read_header(self.location) is not None
-        if replacing and not self._overwrite:
-            raise self._drafts.claim.lost()
-        seal = self._drafts.seal(self.name)
-        self._may_be_published = True
-        if mirror is not None and not replacing:
-            self._publish_at_root(mirror, header)
-        elif in_place_of is None:
-            write_group(self.location, header | {"folder": self.name})
-        elif not replace_header(self.location, in_place_of, header | {"folder": self.name}):
-            self._confirm_published(seal)
-        self._committed = True
-        try:
-            if mirror is not None and replacing:
-                with suppress(StorageError, OSError):  # the store is whole either way
-                    self._publish_at_root(mirror, header)
-            if seal is not None:
-                filesystem.remove(seal)
-            self._drafts.sweep()
-            self._drafts.close()
-        except StorageError as error:
-            notice(f"{self.location} is complete, but its working files remain until it is next written: {error}")
-        except Interrupted:
-            pass  # the writer who holds the claim now will sweep
-        return header
 
-    def _confirm_published(self, seal: str | None) -> None:
-        """A write whose answer was lost fails when it is tried again."""
-        if (read_header(self.location) or {}).get("folder") != self.name:
-            self._may_be_published = False
-            if seal is not None:
-                filesystem.remove(seal)
-            raise self._drafts.claim.lost()
-
-    def _mirror(self) -> str | None:
-        """The draft again, by hard links, if the disk has them."""
-        mirror = f"{self.location}/{drafts.new_name()}"
-        try:
-            disk.link_tree(self.folder, mirror)
-        except OSError:
-            return None
-        disk.sync_tree(mirror, files=False)
-        return mirror
-
-    def _publish_at_root(self, mirror: str, header: Header) -> None:
-        """Put the arrays where plain zarr looks for them. The header must not point at the root meanwhile."""
-        discarded = f"{self.location}/{drafts.new_name()}"
-        os.mkdir(discarded)
-        for name in self._drafts.root_arrays(os.listdir(self.location)):
-            os.rename(f"{self.location}/{name}", f"{discarded}/{name}")
-        for name in self._drafts.root_arrays(os.listdir(mirror)):
-            os.rename(f"{mirror}/{name}", f"{self.location}/{name}")
-        disk.sync(self.location)
-        write_group(self.location, header)
-        with suppress(PermissionError):
-            disk.sync(os.path.dirname(self.location))
+def discard(location: str, header: Header) -> None:
+    """Remove a remote store that was only a step on the way, unless another job has come to write it."""
+    state = State.read(location)
+    if state.claim is None and state.header == header and state.commit(None, None) is not None:
+        drafts.sweep(location)
 
 
 def check_store_output(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
     """Refuse an output that must not be written."""
     locations.refuse_overlap(location, inputs)
     foreign = [name for name in filesystem.children(location) if not drafts.is_litter(location, name)]
-    unfinished = is_unfinished(location)  # asked first, as a writer drops its claim only after it has published
-    if read_header(location) is not None:
+    unfinished = headers.is_unfinished(location)  # asked first, as a writer drops its claim only when it publishes
+    if headers.read_header(location) is not None:
         if not overwrite:
             raise claims.already_exists(location)
     elif not unfinished and (foreign or filesystem.kind(location) == "file"):

@@ -1,16 +1,22 @@
 """The package leaves its host as it found it. Each case has a process of its own, as the state is global."""
 
+import asyncio
+import copy
 import os
+import pickle
 import platform
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from helpers import complete, small
 from places import SUPPORT
 
 import sspch_dist
+from sspch_dist import Dataset, Index, SspchError, SspchWarning
 
 
 def run(code, **environment):
@@ -77,3 +83,107 @@ assert sspch_dist.__file__.startswith(os.getcwd())
 assert sspch_dist.search(codes, codes, 1)[1].ravel().tolist() == [0, 1, 2, 3]
 """
     run(code, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="", PYTHONPATH=str(tmp_path))
+
+
+FAILING_CACHE = """
+import glob, os, resource, signal, numpy as np
+if os.environ["FAULT"] == "full":
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+for path in glob.glob(os.environ["NUMBA_CACHE_DIR"] + "/*/*." + os.environ["FAULT"]):
+    os.truncate(path, 9)
+from sspch_dist import search
+from sspch_dist.core.ranking.popcount import update_heaps_in_place as kernel
+codes = np.eye(4, dtype="u1")
+assert search(codes[2], codes, 1)[1].item() == 2
+assert bool(kernel.stats.cache_hits) == (os.environ["FAULT"] == "none")
+"""
+
+
+@pytest.mark.slow
+def test_a_failing_cache_only_costs_time_and_then_works_again(tmp_path):
+    for fault in ("full", "nbi", "nbc", "none"):
+        run(FAILING_CACHE, FAULT=fault, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+ON_THREADS = """
+import copy, os, sys, warnings
+from concurrent.futures import ThreadPoolExecutor
+import dask, numpy as np, pandas as pd, scipy.io, threadpoolctl
+from PIL import Image
+from helpers import complete, small
+from sspch_dist import Dataset, evaluate
+from sspch_dist.embedding import photos
+from sspch_dist.readers.describe import describe
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.formats import matlab
+os.chdir(os.environ["FOLDER"])
+views, y = complete(200)
+pd.DataFrame(views[0]).to_excel("a.xlsx"), scipy.io.savemat("a.mat", {"x": 1j * views[0]})
+Image.new("RGB", (400, 400)).save("a.jpg")
+def work(number):
+    for _ in range(5):
+        photos.load(os.path.abspath("a.jpg")), describe("a.xlsx", ReadOptions(".")), matlab._load("a.mat", "x")
+    data = Dataset(views, y).save(f"data{number}")
+    hasher = small(pca=4, anchors="kmeans", refine=True, refine_budget=0.02).fit(data)
+    hasher.encode_to(data, f"codes{number}", 0), evaluate(hasher, data)
+    return hasher.model_id_
+def state():
+    return list(warnings.filters), copy.deepcopy(dask.config.config), threadpoolctl.threadpool_info()
+first = work("first")  # importing a library may add filters and settings of its own
+sys.setswitchinterval(1e-4)
+for scheduler in ({}, {"scheduler": "processes"}):
+    with dask.config.set(scheduler), ThreadPoolExecutor(3) as threads:
+        before = state()
+        assert set(threads.map(work, [f"{number}{len(scheduler)}" for number in range(3)])) == {first}
+        for was, now in zip(before, state()):
+            assert was == now, (was, now)
+"""
+
+
+@pytest.mark.slow
+def test_calls_on_several_threads_leave_filters_settings_and_limits_as_they_were(tmp_path):
+    run(ON_THREADS, FOLDER=str(tmp_path), OPENBLAS_NUM_THREADS="2")
+
+
+def test_warnings_point_at_the_callers_line(store, tmp_path):
+    with pytest.warns(SspchWarning) as caught:
+        hasher = small(refine=False).fit(complete(100)[0])
+        index = Index(hasher, hasher.encode_to(Dataset.open(store), tmp_path / "codes", 0))
+        index.remove(["nobody"])
+        index.add(np.full((1, 12), np.nan), ["x"])
+    assert [warning.filename for warning in caught] == [__file__] * 3
+
+
+def test_handles_are_pickled_and_copied_after_use(trained, store, tmp_path):
+    hasher, data, queries = trained[0], Dataset.open(store), complete(3)[0][1]
+    codes = hasher.encode_to(data, tmp_path / "codes", 0)
+    index = Index(hasher, codes)
+    index.add(complete(2)[0][0], ["a", "b"])
+    changed = sspch_dist.Codes.open(codes.location)
+    for handle, use in (
+        (hasher, lambda it: it.predict(queries, 1)),
+        (data, lambda it: it.read()[1]),
+        (codes, lambda it: hasher.search(queries, it, 1)[1]),
+        (changed, lambda it: hasher.search(queries, it, 1, k=999)[1]),
+        (index, lambda it: it.search(queries, 1, k=999, rerank=True)[1]),
+    ):
+        expected = use(handle)
+        assert all(
+            np.array_equal(use(it), expected) for it in (pickle.loads(pickle.dumps(handle)), copy.deepcopy(handle))
+        )
+
+
+def test_an_asynchronous_client_is_named_on_its_loop_and_used_from_another_thread(_two_workers, store, trained):
+    from distributed import Client
+
+    async def serve():
+        async with Client(_two_workers, asynchronous=True) as client:
+            with pytest.raises(SspchError, match=r"asynchronous.*to_thread"):
+                small().fit(Dataset.open(store))
+            assert trained[0].encode(complete(9000)[0][0], 0).shape == (9000, 2)  # arrays need no cluster
+            await client.get_task_stream()  # starts the record
+            hasher = await asyncio.to_thread(small().fit, Dataset.open(store))
+            assert any(str(task["key"]).startswith("scan") for task in await client.get_task_stream())
+            return hasher.model_id_
+
+    assert asyncio.run(serve()) == trained[0].model_id_

@@ -24,7 +24,45 @@ def turned(path):
     UPRIGHT.rotate(90, expand=True).save(path, exif=exif, quality=100)
 
 
+def odd_tags(orientation):
+    def save(path):
+        tags = struct.pack("<HHI4s", 0x0112, *orientation) + struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+        exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + tags + bytes(4)
+        UPRIGHT.rotate(90, expand=True).save(path, exif=exif, quality=100)
+
+    return save
+
+
+def tiff(levels, bits=None, photometric=1):
+    """Written by hand, as Pillow writes few of these."""
+    raw, sample_format = levels.tobytes(), "uif".index(levels.dtype.kind) + 1
+    if bits == 12:
+        raw = np.packbits(np.unpackbits(levels.astype(">u2").view("u1")).reshape(-1, 16)[:, 4:]).tobytes()
+    tags = {256: 48, 257: 32, 258: bits or 8 * levels.itemsize, 259: 1, 262: photometric, 273: 134, 277: 1, 278: 32}
+    tags |= {279: len(raw), 339: sample_format}
+    entries = b"".join(
+        struct.pack("<HHII", tag, 4 if tag in (273, 279) else 3, 1, value) for tag, value in tags.items()
+    )
+    return lambda path: path.write_bytes(b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4) + raw)
+
+
+SHARES = GREY / np.float32(255)
 SAVED = {
+    "odd-resolution.jpg": odd_tags((3, 1, b"\6")),
+    "orientation-as-byte.jpg": odd_tags((1, 1, b"\6")),
+    "orientation-as-text.jpg": odd_tags((2, 2, b"6")),
+    "cut-exif.png": lambda path: UPRIGHT.save(path, exif=b"Exif\0\0nonsense"),
+    "12-bit.tif": tiff((SHARES * 4095).astype("u2"), 12),
+    "white-is-zero.tif": tiff(65535 - GREY.astype("u2") * 257, photometric=0),
+    "32-bit.tif": tiff(GREY.astype("u4") * 0x01010101),
+    "signed.tif": tiff((SHARES * 32767).astype("i2")),
+    "below-zero.tif": tiff(GREY.astype("i2") * 8 - 1000),
+    "8-bit-in-32.tif": lambda path: UPRIGHT.convert("I").save(path),
+    "float-with-gaps.tif": tiff(np.where(GREY == 0, np.float32("nan"), SHARES)),
+    "float-above-white.tif": tiff(np.where(GREY == 255, np.float32(1.02), SHARES)),
+    "float-white-is-zero.tif": tiff(1 - SHARES, photometric=0),
+    "float-16-bit.tif": tiff(SHARES * 65535),
+    "float-below-zero.tif": tiff(SHARES * 4 - 2),
     "grey.jpg": lambda path: UPRIGHT.save(path, quality=100),
     "turned.jpg": turned,
     "cmyk.jpg": lambda path: UPRIGHT.convert("CMYK").save(path, quality=100),

@@ -203,5 +203,5 @@ def test_a_file_system_with_real_folders_does_the_whole_job(sspch, tmp_path):
 
 @pytest.mark.slow
 def test_a_short_stress_run(server):
-    tally = stress("s3://bucket", 4, 0, server)
-    assert tally["published"] >= 2 and tally["whole reads"]
+    tally = stress("s3://bucket", 16, 0, server, overwriting_share=0.25)
+    assert tally["published"] >= 2 and tally["whole reads"] and tally["add acknowledged"] > 12

@@ -91,8 +91,8 @@ def test_embeddings_keep_their_vectors_ids_and_encoder(titles, sspch):
 
 @pytest.mark.parametrize("remote", [False, True])
 @pytest.mark.parametrize("name", ["changed", "remote", "rewritten"])
-def test_changed_codes_open_whole_and_take_more_changes(name, remote, tmp_path, monkeypatch):
-    folder = FIXTURES / "v2-12ee302"
+@pytest.mark.parametrize("folder", [FIXTURES / "v2-12ee302", FIXTURES / "v3"], ids=lambda path: path.name)
+def test_changed_codes_open_whole_and_take_more_changes(folder, name, remote, tmp_path, monkeypatch):
     place = f"memory://{tmp_path.name}" if remote else str(tmp_path / "codes")
     for key, contents in files_of(folder / f"{name}-codes.zarr").items():
         filesystem.write(f"{place}/{key}", contents)
@@ -113,3 +113,12 @@ def test_changed_codes_open_whole_and_take_more_changes(name, remote, tmp_path, 
     monkeypatch.setattr(code_writer, "FOLD_BY", 1)
     Index(hasher, place).remove(["new"]), items.pop("new")
     assert stored() == sorted((items | {"later": new[3]}).items())
+
+
+def test_version_3_keeps_labels_as_text_and_the_encoders_prompts(sspch):
+    folder = FIXTURES / "v3"
+    hasher = SemiPairedHasher.load(folder / "text-labels.sspch")
+    assert (
+        hasher.classes_.tolist() == hasher.fit(Dataset.open(folder / "text-labels.zarr")).classes_.tolist() == [*"012"]
+    )
+    assert sspch("info", folder / "titles.zarr", "--json").json["encoder"]["prompts"] == ["", "title: "]

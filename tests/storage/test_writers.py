@@ -10,18 +10,19 @@ import sys
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
-from helpers import SMALL_FLAGS, complete, files_of
+from helpers import SMALL_FLAGS, complete, elsewhere, files_of
 from places import FIXTURES, SUPPORT
 from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
 from sspch_dist.cluster import outputs, training
-from sspch_dist.storage import claims, filesystem, transaction
+from sspch_dist.storage import claims, conditional, filesystem, headers, locks, transaction
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
 FIRST_RELEASE = FIXTURES / "v1"
@@ -38,12 +39,6 @@ def place(request, tmp_path):
 
 def holds(place, data):
     return np.array_equal(Dataset.open(place).read()[0][1], data[0][1])
-
-
-def elsewhere(function, *arguments, **options):
-    """As another job would call it."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(function, *arguments, **options).result()
 
 
 @pytest.mark.parametrize("removed_first", [False, True])
@@ -90,7 +85,7 @@ def test_a_stray_task_cannot_reach_the_next_jobs_store(removed_first, place, tra
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(outputs._Writer, "write", abandoned)
-        patch.setattr(transaction.Output, "_withdraw", lambda *_: None)
+        patch.setattr(transaction.Output, "_withdraw", lambda *_: True)
         hasher.encode_to(OLD[0][0], place, 0)
     if removed_first:
         filesystem.remove(place)
@@ -103,9 +98,15 @@ def test_a_stray_task_cannot_reach_the_next_jobs_store(removed_first, place, tra
 
 
 @contextlib.contextmanager
-def at_step(step, action, monkeypatch):
+def at_step(step, action, monkeypatch, swaps_are_atomic=False):
     """Runs `action` just before this thread's given change to the storage, and tells whether it came to that."""
     steps, happened, owner = itertools.count(), [], threading.current_thread()
+
+    def write_if(location, tag, contents, write=filesystem.write):
+        is_met = filesystem.read_if_any(location) == tag
+        if is_met:
+            write(location, contents)
+        return is_met
 
     def hooked(function):
         def call(*arguments):
@@ -117,6 +118,10 @@ def at_step(step, action, monkeypatch):
         return call
 
     with monkeypatch.context() as patch:
+        if swaps_are_atomic:  # as on S3; a turn would keep the action waiting for this very thread
+            patch.setattr(filesystem, "has_conditional_writes", lambda _: True)
+            patch.setattr(filesystem, "etag", filesystem.read_if_any)
+            patch.setattr(filesystem, "write_if", hooked(write_if))
         for module, name in ((filesystem, "write"), (filesystem, "remove"), (os, "rename")):
             patch.setattr(module, name, hooked(getattr(module, name)))
         yield happened
@@ -130,7 +135,7 @@ def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(pl
     def kill():
         raise Killed
 
-    monkeypatch.setattr(transaction.Output, "_withdraw", lambda *_: None)  # a killed process tidies nothing
+    monkeypatch.setattr(transaction.Output, "_withdraw", lambda *_: True)  # a killed process tidies nothing
     found = []
     for step in itertools.count():
         filesystem.remove(place)
@@ -140,18 +145,19 @@ def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(pl
         found.append(holds(place, NEW))
         assert found[-1] or holds(place, OLD)
         with monkeypatch.context() as patch:
-            patch.setattr("sspch_dist.storage.drafts.SEAL_SECONDS", 0)
+            patch.setattr(conditional, "TURN_SECONDS", 0)
             assert clean == (len(Dataset(*OLD).save(place, overwrite=True)), len(filesystem.descendants(place)))
         if not happened:
             break
-    assert found == sorted(found) and 3 < sum(found) < len(found) - 3
+    assert found == sorted(found) and 2 < sum(found) < len(found) - 3
 
 
 def test_without_locks_a_second_writer_at_any_step_leaves_one_whole_store(monkeypatch):
     place, third, ends = f"memory://{uuid.uuid4().hex}/out", complete(60, seed=2), set()
     for step in itertools.count():
         Dataset(*OLD).save(place, overwrite=True)
-        with at_step(step, lambda: elsewhere(Dataset(*third).save, place, overwrite=True), monkeypatch) as happened:
+        overtake = partial(elsewhere, Dataset(*third).save, place, overwrite=True)
+        with at_step(step, overtake, monkeypatch, swaps_are_atomic=True) as happened:
             try:
                 Dataset(*NEW).save(place, overwrite=True)
                 assert holds(place, NEW) or holds(place, third)
@@ -175,7 +181,7 @@ def test_on_a_disk_a_second_command_is_refused_and_harms_nothing(sspch, store, t
         ("out.csv", ("predict", "model", store, "--view", 0, "-o", "out.csv")),
     ):
         with contextlib.ExitStack() as stack, ThreadPoolExecutor(1) as first_job:
-            first_job.submit(stack.enter_context, claims.locked(str(tmp_path / output))).result()
+            first_job.submit(stack.enter_context, locks.name_locked(str(tmp_path / output))).result()
             filesystem.write(str(tmp_path / f".{output}.sspch-work/part"), b"the first job's")
             before = files_of(tmp_path)
             sspch(*command, "--overwrite").refused("Another job is writing")
@@ -208,24 +214,25 @@ def test_a_prediction_of_nothing_leaves_the_old_output(sspch, trained, store):
 @pytest.mark.parametrize("kind", ["dataset", "codes"])
 def test_all_that_a_header_or_a_marker_vouches_for_is_synced_first(kind, trained, tmp_path, monkeypatch):
     path, synced, checked = tmp_path / "out", set(), []
-    real_sync, real_write, real_mark = os.fsync, transaction.write_group, outputs.mark_done
+    real_sync, real_write, real_mark = os.fsync, filesystem.write, outputs.mark_done
 
     def check(folder, pattern="*"):
         entries = [entry for entry in folder.rglob(pattern) if not {"progress"} & set(entry.parts)]
         assert entries and all(entry.stat().st_ino in synced for entry in (folder, *entries))
         checked.append(folder)
 
-    def publish(location, header=None):
-        if header:
+    def publish(location, contents):
+        if location == f"{path}/zarr.json":
+            header = headers.header_in(contents, location)
             check(path / (header["folder"] or ("views" if kind == "dataset" else "codes")))
-        real_write(location, header)
+        real_write(location, contents)
 
     def mark(records, *span):
         check(path / Path(records).name / "codes")
         real_mark(records, *span)
 
     monkeypatch.setattr(os, "fsync", lambda file: synced.add(os.fstat(file).st_ino) or real_sync(file))
-    monkeypatch.setattr(transaction, "write_group", publish)
+    monkeypatch.setattr(filesystem, "write", publish)
     monkeypatch.setattr(outputs, "mark_done", mark)
     for data in (OLD, NEW):
         synced.clear()
@@ -238,8 +245,8 @@ def test_all_that_a_header_or_a_marker_vouches_for_is_synced_first(kind, trained
 
 @pytest.mark.slow
 def test_a_short_stress_run(tmp_path):
-    tally = stress(str(tmp_path), 8, 0)
-    assert tally["published"] >= 2 and tally["whole reads"]
+    tally = stress(str(tmp_path), 80, 0)
+    assert tally["published"] >= 2 and tally["whole reads"] and tally["add acknowledged"] > 80
 
 
 @pytest.mark.slow

@@ -5,12 +5,17 @@ import io
 import logging
 import os
 import threading
+import time
 from unittest import mock
 
 from multi_host import s3_environment
 
 BUSY, EXPIRED, DENIED = ("503 Busy", "ServiceUnavailable"), ("400 Bad", "ExpiredToken"), ("403 No", "AccessDenied")
 LOST_ANSWER = ("500 Error", "InternalError")  # the request is carried out all the same
+LATE_ANSWER = ("500 Late", "InternalError")  # likewise, and other writers have time to build on it
+CONFLICT = ("409 Conflict", "ConditionalRequestConflict")
+LATE_LANDING = ("409 Late", "ConditionalRequestConflict")  # as if for a repeat: the request is carried out afterwards
+DELAY = 0.3  # seconds
 
 
 def _backend():
@@ -26,22 +31,35 @@ class FaultyS3:
     def __init__(self):
         from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
 
-        self.fault, self.fs = lambda _request: None, None
+        self.fault, self.fs, self._late = lambda _request: None, None, []
         self._moto, self._one_at_a_time = DomainDispatcherApplication(create_backend_app), threading.Lock()
 
     def holds(self, path):
         return _backend().get_object(*path.split("/", 1)) is not None
+
+    def calm(self):
+        """No more faults, and no request is still on its way."""
+        self.fault = lambda _request: None
+        while self._late:
+            self._late.pop().join()
+
+    def _carry_out(self, request, start=lambda *_: None):
+        with self._one_at_a_time:  # S3's requests are atomic, and moto's are not
+            return b"".join(self._moto(request, start))
 
     def __call__(self, request, start):
         length = int(request.get("CONTENT_LENGTH") or 0)
         body = request["wsgi.input"].read(length)
         request["wsgi.input"] = io.BytesIO(body)
         error = self.fault(request) if len(body) == length else BUSY  # S3 stores nothing of a sender that died
-        if error in (None, LOST_ANSWER):
-            with self._one_at_a_time:  # S3's requests are atomic, and moto's are not
-                answer = b"".join(self._moto(request, start if error is None else lambda *_: None))
-            if error is None:
-                return [answer]
+        if error is None:
+            return [self._carry_out(request, start)]
+        if error in (LOST_ANSWER, LATE_ANSWER):
+            self._carry_out(request)
+            time.sleep(DELAY * (error == LATE_ANSWER))
+        if error == LATE_LANDING:
+            self._late.append(threading.Timer(DELAY / 10, self._carry_out, [dict(request)]))
+            self._late[-1].start()
         answer = f"<Error><Code>{error[1]}</Code><Message>{error[1]}</Message></Error>".encode()
         answer = b"" if request["REQUEST_METHOD"] == "HEAD" else answer
         start(error[0], [("Content-Type", "application/xml"), ("Content-Length", str(len(answer)))])

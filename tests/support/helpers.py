@@ -1,5 +1,7 @@
 """Small seeded corpora, and scoring that shares no code with the package."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import zarr
 from zarr.storage import LocalStore
@@ -81,6 +83,12 @@ def take_reads(folder):
     for log in logs:
         log.unlink()
     return count
+
+
+def elsewhere(function, *arguments, **options):
+    """As another job would call it."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(function, *arguments, **options).result()
 
 
 def files_of(folder):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,9 +15,10 @@ from sspch_dist.cluster.matching import one_view
 from sspch_dist.cluster.passes import encoding
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
-from sspch_dist.core.ids import TEXT
+from sspch_dist.core.ids import TEXT, as_numbers
 from sspch_dist.core.model import Model
-from sspch_dist.storage import code_writer, filesystem, locations
+from sspch_dist.errors import StorageError
+from sspch_dist.storage import code_writer, filesystem
 from sspch_dist.storage.changes import Change
 from sspch_dist.storage.code_store import Contents
 from sspch_dist.storage.corpus import Corpus, view_number
@@ -31,17 +33,18 @@ def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None
     if corpus.n_rows > code_writer.FOLD_BY:
         return _through_a_store(model, corpus, v, store, block_rows)
     codes, rows = _encoded(model, corpus, v, block_rows)
-    added = []
+    added = []  # the ids of the last try, as the store then spelt them
 
     def change(now: Contents) -> Change:
         if corpus.ids is None:
-            added.append((code_writer.first_new_number(now) + rows).astype(TEXT))
+            ids = (code_writer.first_new_number(now) + rows).astype(TEXT)
         else:
-            added.append(corpus.ids.matrix(0, corpus.n_rows)[rows].astype(TEXT))
-        return Change.adding(added[-1], codes)
+            ids = corpus.ids.matrix(0, corpus.n_rows)[rows].astype(TEXT)
+        numbers = as_numbers(ids)
+        added.append(numbers if now.numbered and (numbers >= 0).all() else ids)
+        return Change.adding(ids, codes)
 
-    changed = code_writer.apply(store, change)
-    return changed, changed.added.spelt(added[-1])
+    return code_writer.apply(store, change), added[-1]
 
 
 def _flagged_codes(function: HashFunction, v: int, block: Block) -> np.ndarray:
@@ -61,12 +64,13 @@ def _encoded(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> tu
 def _through_a_store(
     model: Model, corpus: Corpus, v: int, store: Contents, block_rows: int | None
 ) -> tuple[Contents, np.ndarray]:
-    batch = locations.beside(store.location, f"sspch-append-{uuid.uuid4().hex[:8]}")
+    batch = f"{store.location}/.append-{uuid.uuid4().hex[:16]}"  # the folder around the store may be read-only
     try:
         encoding.encode_to(model, corpus, v, batch, False, block_rows)
         new = Contents(batch)
-        changed = code_writer.absorb(store, new)
         ids = np.concatenate([ids for _, ids in new.items()])
+        changed, first_number = code_writer.absorb(store, new)
     finally:
-        filesystem.remove(batch)
-    return changed, ids + (changed.next_number - 1 - ids.max(initial=0)) if corpus.ids is None else ids
+        with suppress(StorageError):
+            filesystem.remove(batch)
+    return changed, first_number + ids if corpus.ids is None else ids

@@ -62,7 +62,7 @@ class _Job:
 def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> Header:
     n_rows, encoder = items.inputs.shape[0], model.encoder
     span_rows = min(n_rows, int(np.clip(n_rows // USUAL_SPANS, SHORTEST_SPAN[items.kind], LONGEST_SPAN)))
-    described = {"encoder": encoder.to_json(), "source": items.source, "stamp": items.digest}
+    described: Header = {"encoder": encoder.to_json(), "source": items.source, "stamp": items.digest}
     output = Output(location, "embeddings", overwrite, items.files, described)
     runner = Runner(
         [], [*([items.source] if items.kind == "image" else []), *([] if encoder.revision else [encoder.name])]
@@ -84,6 +84,7 @@ def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> 
         if not count:
             raise SspchError(f"Nothing in {items.source} could be embedded. Check the files, or the column.")
         shape = {"rows": n_rows, "columns": ChunkReader.open(f"{output.folder}/vectors").shape[1]}
+        described |= {"format_version": 2 if encoder.has_extras else 1}  # the lowest that holds it
         return output.commit(**shape, embedded=count, ids=items.ids is not None, chunk_rows=span_rows, **described)
 
 

@@ -3,19 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from llvmlite.binding import get_host_cpu_features
 from numba import config, njit
+from numba.core.caching import FunctionCache
 
 AVX2_PROCESSORS = ("haswell", "broadwell", "skylake", "x86-64-v3", "znver1", "znver2", "znver3")
 
 
+class _ForgivingCache(FunctionCache):
+    """Numba's own lets a full disk, or a file that a power cut left empty, fail the call."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling raises almost anything
+            self._forget()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            self._forget()  # the index is written first, and may now name another signature's file
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            self.flush()
+
+
 def compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # no folder can take the cache, so each process compiles for itself
-        return njit(nogil=True)(function)
+    dispatcher = njit(nogil=True)(function)
+    with suppress(RuntimeError, OSError):  # no folder can take the cache, so each process compiles for itself
+        vars(dispatcher)["_cache"] = _ForgivingCache(function)  # as `cache=True` does; Numba has no public way
+    return dispatcher
 
 
 def target_features() -> set[str]:

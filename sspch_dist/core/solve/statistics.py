@@ -192,11 +192,17 @@ class Statistics:
         return np.asarray(sum(self.of(group, "t_sum") for group in GROUPS if group.labelled and self.count(group)))
 
     def signature(self) -> np.ndarray:
-        """The row count, then each feature's sum of squares: equal for the same rows in any order or container."""
-        squares = [
-            sum(np.diag(self.of(g, f"x{v}x{v}")) for g in GROUPS if v in g.views and self.count(g)) for v in VIEWS
+        """Equal for the same rows in any order or container.
+
+        It is the row count; each feature's sum of squares; and, since standardised batches share those, the sum of its
+        products with the next feature.
+        """
+        sums = [
+            sum(np.diag(self.of(g, f"x{v}x{v}"), offset) for g in GROUPS if v in g.views and self.count(g))
+            for offset in (0, 1)
+            for v in VIEWS
         ]
-        return np.hstack([self.counts()["rows"], *squares])
+        return np.hstack([self.counts()["rows"], *sums])
 
 
 def _group_sums(

@@ -6,7 +6,6 @@ import io
 import math
 import os
 import struct
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -21,6 +20,7 @@ from sspch_dist.readers.formats import hdf5
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
 from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.warning_filters import filtered
 
 SUFFIXES = (".mat",)
 REMEDY = "Save it with -v7.3, which is read in parts."
@@ -94,8 +94,7 @@ def _load(path: str, variable: str | None) -> Any:
 
     names = None if variable is None else [variable]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with filtered("error", "scipy.io", np.exceptions.ComplexWarning):
             return scipy.io.loadmat(path, variable_names=names, mat_dtype=True).get(variable)
     except np.exceptions.ComplexWarning:
         return scipy.io.loadmat(path, variable_names=names).get(variable)

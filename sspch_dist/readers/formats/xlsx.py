@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import datetime
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +16,7 @@ from sspch_dist.readers.table import Request, Table, as_text
 from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect
 from sspch_dist.readers.text.table import TextTable
 from sspch_dist.storage.column_names import listed, plain
+from sspch_dist.warning_filters import filtered
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -44,8 +44,8 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
 def _workbook(local: str, values: bool) -> Workbook:
     import openpyxl
 
-    with warnings.catch_warnings(), open(local, "rb") as file:
-        warnings.simplefilter("ignore")  # about styles and extensions that would be lost on saving
+    # It warns of styles and extensions that would be lost on saving.
+    with filtered("ignore", "openpyxl"), open(local, "rb") as file:
         return openpyxl.load_workbook(file, data_only=values, keep_links=False)
 
 
