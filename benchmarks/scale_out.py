@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster, Worker
 from harness import MIB, corpus, first_release, run_parts, size_of, sspch
 
 from sspch_dist.cluster import memory, tree
-from sspch_dist.cluster.passes.scan import HEAVY_TASKS_AHEAD
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
+from sspch_dist.training.scan import HEAVY_TASKS_AHEAD
 
 COUNTING = """
 import os, sys
@@ -81,7 +81,7 @@ def simulation(_folder, _rows, n_workers=128):
         host.start()
         try:
             client.wait_for_workers(n_workers, timeout=120)
-            runner, sizes = Runner([]), tree.bundle_sizes(n_spans)
+            runner, sizes = runner_for([]), tree.bundle_sizes(n_spans)
             start, busy = time.perf_counter(), time.process_time()
             for count in runner.map_bundles("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
                 time.sleep(COMBINE_SECONDS / QUICKER)

@@ -124,7 +124,7 @@ class Dataset:
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
 
     def _with_coding(self) -> Corpus:
-        from sspch_dist.cluster.passes.planning import with_coding
+        from sspch_dist.passes.census import with_coding
 
         return with_coding(self._corpus)
 

@@ -13,18 +13,18 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from sspch_dist.cluster import training
-from sspch_dist.cluster.passes import encoding, prediction, propagation
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
 from sspch_dist.errors import SspchError
+from sspch_dist.passes import encoding, prediction, propagation
 from sspch_dist.storage import claims, disk, filesystem, locations, locks, model_file
 from sspch_dist.storage.checkpoint import saved_seed
 from sspch_dist.storage.code_store import Codes, contents_of
 from sspch_dist.storage.corpus import Corpus, view_number
 from sspch_dist.storage.labels import as_given
+from sspch_dist.training import fit
 from sspch_dist.typing import Array, Hits, JsonObject, Labels, Location, Result, View
 
 
@@ -139,7 +139,7 @@ class SemiPairedHasher(BaseEstimator):
         """
         location = _absolute(checkpoint)
         seed = None if location is None else saved_seed(location)
-        self._fitted = training.train(as_corpus(X, y), self._settings(seed), location)
+        self._fitted = fit.train(as_corpus(X, y), self._settings(seed), location)
         return self
 
     def partial_fit(
@@ -153,7 +153,7 @@ class SemiPairedHasher(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, checkpoint=checkpoint)
         settings = self._settings(self._model.settings.random_state)
-        self._fitted = training.train(as_corpus(X, y), settings, _absolute(checkpoint), base=self._model)
+        self._fitted = fit.train(as_corpus(X, y), settings, _absolute(checkpoint), base=self._model)
         return self
 
     def encode(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:

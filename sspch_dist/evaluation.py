@@ -8,9 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster import training
-from sspch_dist.cluster.passes import partners, planning
-from sspch_dist.cluster.passes.scoring import Queries, Scorer, Shortlists
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.ranking import hamming, metrics
 from sspch_dist.core.ranking.rerank import shortlist_size
@@ -19,9 +16,13 @@ from sspch_dist.core.solve.grid import score_grid
 from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
+from sspch_dist.passes import partners
+from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.scoring import Queries, Scorer, Shortlists
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding, ordered_classes
 from sspch_dist.storage.links import item_by_item
+from sspch_dist.training import fit
 from sspch_dist.typing import JsonObject, Labels, View
 
 PARTNER_RANKS = (1, 10, 100)
@@ -111,7 +112,7 @@ def evaluate(
 def _in_common_classes(corpora: list[Corpus]) -> list[Corpus]:
     if not all(corpus.n_rows for corpus in corpora):
         raise SspchError("There are no rows to evaluate. Check the data's source.")
-    codings = [planning.with_coding(corpus).coding or LabelCoding((), 0) for corpus in corpora]
+    codings = [with_coding(corpus).coding or LabelCoding((), 0) for corpus in corpora]
     if len(codings) == 2 and all(c.classes for c in codings) and not set(codings[0].classes) & set(codings[1].classes):
         raise SspchError("The queries and the database have no class name in common. Label both with the same names.")
     classes = ordered_classes((name for coding in codings for name in coding.classes), "The data")
@@ -187,8 +188,8 @@ def tune(
             raise SspchError(f"The grid has no value of {name}. Give at least one.")
         for value in values:
             Settings.checked(vars(settings) | {name: value})
-    job = training.plan(as_corpus(X, y), settings)
-    evidence, maps = training.scan(job), job.state.plan.maps
+    job = fit.plan(as_corpus(X, y), settings)
+    evidence, maps = fit.scan(job), job.state.plan.maps
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
         for point in score_grid(evidence.statistics, evidence.sample, maps, settings, bits, betas, gammas):

@@ -14,9 +14,6 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from sspch_dist import retrieval
-from sspch_dist.cluster import matching
-from sspch_dist.cluster.passes import appending
-from sspch_dist.cluster.passes.queries import query_values
 from sspch_dist.core import ids as item_ids
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.ranking import hits
@@ -24,6 +21,8 @@ from sspch_dist.core.ranking.held import Held
 from sspch_dist.dataset import Dataset, as_id_source, one_view
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.estimator import SemiPairedHasher, model_of
+from sspch_dist.passes import appending, conforming
+from sspch_dist.passes.queries import query_values
 from sspch_dist.storage import code_writer
 from sspch_dist.storage.code_store import Codes, Contents
 from sspch_dist.storage.corpus import view_number
@@ -124,7 +123,7 @@ class Index:
         view are left out.
         """
         v = view_number(self._state.contents.header["view"], self._model.view_names)
-        corpus = matching.one_view(self._model, one_view(_as_rows(X), v), v)
+        corpus = conforming.one_view(self._model, one_view(_as_rows(X), v), v)
         if ids is not None:
             corpus = replace(corpus, ids=as_id_source(item_ids.as_text(ids), corpus.n_rows))
         with self._changing:

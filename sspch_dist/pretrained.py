@@ -60,8 +60,8 @@ def run(
     connect: Callable[[int], AbstractContextManager[object]],
 ) -> Header:
     """`connect` takes the memory that a worker needs."""
-    from sspch_dist.cluster.passes import embedding
     from sspch_dist.embedding.items import list_items
+    from sspch_dist.passes import embedding
 
     hub.check_installed()
     transaction.check_store_output(location, overwrite, [locations.absolute(source)])

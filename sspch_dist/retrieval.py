@@ -51,7 +51,7 @@ def search(
     check_queries(queries, source.shape[1])
     if isinstance(codes, np.ndarray) and len(queries) * len(codes) < THREADS_PAY_FROM:
         return hits.find(Held.of(np.asarray(codes)), queries, k, radius)
-    from sspch_dist.cluster.passes.searching import ArrayCodes
+    from sspch_dist.passes.searching import ArrayCodes
 
     database = cast(hits.Searchable, ArrayCodes(source))  # it is never filtered or re-ranked
     return hits.find(database, queries, k, radius)
@@ -73,7 +73,7 @@ def is_store(codes: object) -> TypeGuard[Codes | Location]:
 def searchable(stored: Contents) -> hits.Searchable:
     if stored.base.n_rows <= SMALL_STORE:
         return stored.small_copy
-    from sspch_dist.cluster.passes.searching import StoredCodes
+    from sspch_dist.passes.searching import StoredCodes
 
     return StoredCodes(stored)
 

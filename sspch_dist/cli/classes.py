@@ -43,7 +43,7 @@ def propagate(
 
     Example: sspch propagate model.sspch corpus.zarr -o labels.csv
     """
-    from sspch_dist.cluster.passes.propagation import propagate_to
+    from sspch_dist.passes.propagation import propagate_to
     from sspch_dist.storage import exports, locations, model_file
 
     location, model = locations.absolute(output), locations.absolute(model)
@@ -78,7 +78,7 @@ def predict(
 
     Example: sspch predict model.sspch photos.npy --view image -o classes.csv
     """
-    from sspch_dist.cluster.passes.prediction import predict_to
+    from sspch_dist.passes.prediction import predict_to
     from sspch_dist.storage import exports, locations, model_file
     from sspch_dist.storage.corpus import view_number
 

@@ -44,7 +44,7 @@ def encode(
 
     Example: sspch encode model.sspch corpus.zarr --view text -o text.zarr
     """
-    from sspch_dist.cluster.passes import encoding
+    from sspch_dist.passes import encoding
     from sspch_dist.storage import code_exports, filesystem, locations, model_file
     from sspch_dist.storage.code_store import Contents
     from sspch_dist.storage.corpus import view_number
@@ -74,7 +74,7 @@ def encode(
 def _append(trained: Model, v: int, source: str, location: str, files: OneView, cluster: Cluster) -> JsonObject:
     import uuid
 
-    from sspch_dist.cluster.passes import appending
+    from sspch_dist.passes import appending
     from sspch_dist.storage.code_store import Contents
 
     store = Contents(location)

@@ -55,9 +55,10 @@ def train(
 
     Example: sspch train corpus.zarr -o model.sspch --bits 64
     """
-    from sspch_dist.cluster import memory, training
+    from sspch_dist.cluster import memory
     from sspch_dist.core.settings import Settings
     from sspch_dist.storage import claims, locations
+    from sspch_dist.training import fit
 
     location = locations.absolute(output)
     with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
@@ -66,7 +67,7 @@ def train(
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
         memory.check_driver(corpus, settings)
         with cluster.connect_for(corpus):
-            _fit_and_save(partial(training.train, corpus, settings), target, slim, overwrite, as_json)
+            _fit_and_save(partial(fit.train, corpus, settings), target, slim, overwrite, as_json)
 
 
 @with_groups
@@ -87,9 +88,9 @@ def update(
 
     Example: sspch update model.sspch new.zarr -o model-2.sspch
     """
-    from sspch_dist.cluster import training
     from sspch_dist.core.settings import Settings
     from sspch_dist.storage import claims, locations, model_file
+    from sspch_dist.training import fit
 
     location = locations.absolute(output)
     claims.check_file_output(location, overwrite, [locations.absolute(model)])
@@ -98,12 +99,12 @@ def update(
     with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
-            _fit_and_save(partial(training.train, corpus, settings, base=base), target, slim, overwrite, as_json)
+            _fit_and_save(partial(fit.train, corpus, settings, base=base), target, slim, overwrite, as_json)
 
 
 def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, overwrite: bool, as_json: bool) -> None:
-    from sspch_dist.cluster.resuming import OtherJob
     from sspch_dist.storage import disk, filesystem, model_file
+    from sspch_dist.training.resume import OtherJob
 
     location, checkpoint = target.location, f"{target.location}.resume"
     resuming = filesystem.exists(checkpoint)

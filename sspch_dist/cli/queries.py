@@ -60,8 +60,8 @@ class Asking:
         return self._embedded(trained, views)
 
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
-        from sspch_dist.cluster.passes.queries import query_values
         from sspch_dist.dataset import one_view
+        from sspch_dist.passes.queries import query_values
         from sspch_dist.pretrained import query_features
         from sspch_dist.storage.locations import absolute
 
@@ -82,11 +82,11 @@ class Asking:
 def _from_features(
     trained: Model, v: int, source: str, files: OneView, output: str | None, used: Collection[str]
 ) -> Queries:
-    from sspch_dist.cluster import matching
-    from sspch_dist.cluster.passes.queries import query_values
+    from sspch_dist.passes import conforming
+    from sspch_dist.passes.queries import query_values
 
     with files.opened(source, trained.known_view(v), output, used) as whole:
-        corpus = matching.one_view(trained, whole, v)
+        corpus = conforming.one_view(trained, whole, v)
         values, present = query_values(trained, corpus, v)
         names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
     if not present.any():

@@ -1,1 +1,1 @@
-"""The passes over the data: on the current Dask client if there is one, otherwise on local threads."""
+"""The machinery under every pass: connections, memory estimates, tasks, and a runner each for threads and Dask."""

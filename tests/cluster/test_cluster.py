@@ -23,11 +23,13 @@ from zarr.storage import LocalStore
 
 import sspch_dist
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress, tune
-from sspch_dist.cluster import memory, tasks, training, tree
+from sspch_dist.cluster import memory, tasks, tree
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.cluster.passes import scan
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.dask_runner import DaskRunner
+from sspch_dist.cluster.runners import runner_for
+from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.synthetic import Recipe
+from sspch_dist.training import fit, scan
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -79,13 +81,12 @@ def test_workers_combine_in_one_fixed_tree_and_only_its_roots_are_fetched(client
             runner.map_bundles("test", task, None, range(11), lambda parts: "({} {})".format(*parts), [8, 3], 2)
         )
 
-    fetched, fetch, here = [], Future.result, Runner([])
+    fetched, fetch, here = [], Future.result, ThreadRunner()
     monkeypatch.setattr(Future, "result", lambda future: fetched.append(future.key) or fetch(future))
-    here.client = None
-    assert spelt(Runner([])) == spelt(here) == ["(((0 1) (2 3)) ((4 5) (6 7)))", "((8 9) 10)"]
+    assert spelt(runner_for([])) == spelt(here) == ["(((0 1) (2 3)) ((4 5) (6 7)))", "((8 9) 10)"]
     assert len(fetched) == 2
     with pytest.raises(ZeroDivisionError):
-        spelt(Runner([]), lambda _, i: 1 / (i - 5))
+        spelt(runner_for([]), lambda _, i: 1 / (i - 5))
 
 
 def test_bundles_cover_the_spans_and_a_resumed_scan_has_the_same_ones():
@@ -162,7 +163,7 @@ def with_fuse(folder, monkeypatch, kills):
             (folder / "fuse" / str(charge)).touch()
         return real_scan(*arguments)
 
-    monkeypatch.setattr("sspch_dist.cluster.training.scan_corpus", lit)
+    monkeypatch.setattr("sspch_dist.training.fit.scan_corpus", lit)
     return [zarr.open_array(FatalStore(folder / "0", read_only=True), mode="r"), arrays[1]], y, expected
 
 
@@ -229,7 +230,7 @@ def test_waiting_for_workers_times_out_with_the_address(store):
             small().fit(Dataset.open(store))
         cluster.scale(1)
         cluster.wait_for_workers(1)
-        runner = Runner([])
+        runner = runner_for([])
         cluster.scale(0)
         with pytest.raises(SspchError, match="has had no worker"):
             list(runner.map("test", lambda *_: time.sleep(5), None, [0]))
@@ -258,8 +259,10 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     )
     with local_cluster(1, "2GiB") as client:
         settings = hasher._settings()
-        estimate = memory.layout("scan", data._corpus, Runner([]), memory.scan_footprint(data._corpus, settings), None)
-        training.scan(training.plan(data._corpus, settings))
+        estimate = memory.layout(
+            "scan", data._corpus, runner_for([]), memory.scan_footprint(data._corpus, settings), None
+        )
+        fit.scan(fit.plan(data._corpus, settings))
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
@@ -300,7 +303,7 @@ def test_a_job_that_cannot_fit_is_refused_before_any_read(tmp_path, client):
 
 
 def test_blocks_shrink_to_fit_the_workers(tmp_path):
-    rows, runner = Dataset(unwritten(tmp_path, 10**6, (150, 500), 64))._corpus, Runner([])
+    rows, runner = Dataset(unwritten(tmp_path, 10**6, (150, 500), 64))._corpus, runner_for([])
     footprint, sizes = memory.scan_footprint(rows, SemiPairedHasher()._settings()), []
     runner.threads_per_worker, runner.worker_memory = 1, 2**32
     roomy = memory.layout("scan", rows, runner, footprint, None)
@@ -342,7 +345,7 @@ def test_fits_inside_tasks_do_not_wait_for_their_own_threads(trained, store, cli
 
         get_client()
         with worker_client() if politely else contextlib.nullcontext():
-            return small().fit(Dataset.open(store)).model_id_, Runner([]).client is not None
+            return small().fit(Dataset.open(store)).model_id_, isinstance(runner_for([]), DaskRunner)
 
     for politely in (False, True):
         fits = [client.submit(fit, politely, pure=False) for _ in client.nthreads()]
@@ -353,7 +356,7 @@ def test_a_worker_of_another_version_that_joins_late_does_no_work(client, tmp_pa
     def install(version):
         sys.modules["sspch_dist.cluster.tasks"].__version__ = version
 
-    runner = Runner([])
+    runner = runner_for([])
     client.gather([client.submit(tasks.split, 1, 1, workers=[worker], pure=False) for worker in client.nthreads()])
     client.run(install, "0.0.1")
     try:
@@ -365,7 +368,7 @@ def test_a_worker_of_another_version_that_joins_late_does_no_work(client, tmp_pa
 
 
 def test_a_late_worker_that_cannot_see_the_data_is_named(client, tmp_path):
-    runner = Runner([], [str(tmp_path)])
+    runner = runner_for([], [str(tmp_path)])
     runner._checked.clear()  # as if they had all joined since
     tmp_path.rmdir()
     with pytest.raises(SspchError, match=f"Worker tcp://.* cannot see {tmp_path}"):
@@ -400,19 +403,19 @@ def test_a_retiring_worker_gives_up_its_task_at_the_next_block(tmp_path):
             raise
 
     with local_cluster(2):
-        assert list(Runner([]).map("test", task, None, [tmp_path])) == ["done by another"]
+        assert list(runner_for([]).map("test", task, None, [tmp_path])) == ["done by another"]
     assert (tmp_path / "stopped").exists()
 
 
 def test_a_result_that_was_waited_for_leaves_its_worker_without_a_garbage_collection(client, monkeypatch):
-    monkeypatch.setattr("sspch_dist.cluster.runner.POLL_SECONDS", 0.02)
+    monkeypatch.setattr("sspch_dist.cluster.dask_runner.POLL_SECONDS", 0.02)
 
     def held():
         return [key for key in client.who_has() if str(key).startswith("slow")]
 
     gc.disable()
     try:
-        assert list(Runner([]).map("slow", lambda _, n: time.sleep(0.2) or n, None, range(4))) == [0, 1, 2, 3]
+        assert list(runner_for([]).map("slow", lambda _, n: time.sleep(0.2) or n, None, range(4))) == [0, 1, 2, 3]
         give_up_at = time.monotonic() + 10
         while held() and time.monotonic() < give_up_at:
             time.sleep(0.05)

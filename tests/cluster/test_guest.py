@@ -28,12 +28,12 @@ BLAS = """
 import time, faiss, threadpoolctl  # FAISS brings an OpenMP build, whose limit is per thread
 from helpers import corpus, small
 from sspch_dist.cluster.process import task_threads
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
 def threads(_shared=None, pause=0):
     time.sleep(pause)
     return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 assert threads() == {2}
-assert list(Runner([]).map("test", threads, None, [0.05, 0.2])) == [{1}, {1}]  # the first to start ends first
+assert list(runner_for([]).map("test", threads, None, [0.05, 0.2])) == [{1}, {1}]  # the first to start ends first
 with task_threads(2, "test") as pool:
     assert threads() == pool.submit(threads).result() == {1}
 small(refine=True, refine_budget=0.05).fit(*corpus())

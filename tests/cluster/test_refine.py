@@ -12,9 +12,9 @@ from helpers import SMALL_FLAGS, bent, corpus, counted, cross_map, hide, partner
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.cluster.passes import pools
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.storage import checkpoint
+from sspch_dist.training import pools
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 

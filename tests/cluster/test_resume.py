@@ -13,10 +13,11 @@ from helpers import SMALL_FLAGS, corpus, files_of, small
 from multi_host import hear_ctrl_c, wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import outputs, tree
-from sspch_dist.cluster.passes import scan
+from sspch_dist.cluster import tree
 from sspch_dist.errors import StorageError
+from sspch_dist.passes import outputs
 from sspch_dist.synthetic import Recipe
+from sspch_dist.training import scan
 
 # Runs the command line, and dies just before its Nth rename: every write of a chunk, header or model ends in one.
 DOOMED = """
@@ -153,7 +154,7 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspc
 STUCK = """
 import pathlib, sys, hashlib
 from sspch_dist.cli import main
-from sspch_dist.cluster.passes import scan
+from sspch_dist.training import scan
 def stuck(*_):
     pathlib.Path("stuck").touch()
     hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # minutes in one call, which no signal interrupts

@@ -8,8 +8,8 @@ import pytest
 from helpers import complete, corpus, cross_map, hamming, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.cluster.passes import planning
 from sspch_dist.core import ledger
+from sspch_dist.training import fit
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
@@ -21,7 +21,7 @@ def test_an_update_equals_a_fit_on_everything(method, tmp_path, monkeypatch):
     first_id, plan = updated.model_id_, updated._model.plan
     updated.partial_fit([view[4000:] for view in views], y[4000:])
 
-    monkeypatch.setattr(planning, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
+    monkeypatch.setattr(fit, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
     whole = small(method=method, refine=False).fit(views, y)
     assert updated.classes_.tolist() == [0, 1, 2, 3] and updated.model_id_ != first_id
     assert updated.choices_ == whole.choices_

@@ -13,7 +13,7 @@ from faulty_s3 import BUSY, CONFLICT, LATE_LANDING, LOST_ANSWER, faulty_s3
 from helpers import complete, elsewhere, small
 
 from sspch_dist import Codes, Dataset, Index, SspchError
-from sspch_dist.cluster import outputs
+from sspch_dist.passes import outputs
 from sspch_dist.storage import claims, code_writer, commits, conditional, filesystem, locations
 
 (ROWS, OTHERS), _ = complete(200)

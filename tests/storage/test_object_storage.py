@@ -14,7 +14,7 @@ from helpers import SMALL_FLAGS, complete, files_of, present, small
 from stress import stress
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import outputs
+from sspch_dist.passes import outputs
 from sspch_dist.storage import filesystem, retries
 from sspch_dist.storage.locations import absolute
 

@@ -21,8 +21,9 @@ from places import FIXTURES, SUPPORT
 from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
-from sspch_dist.cluster import outputs, training
+from sspch_dist.passes import outputs
 from sspch_dist.storage import claims, conditional, filesystem, headers, locks, transaction
+from sspch_dist.training import fit
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
 FIRST_RELEASE = FIXTURES / "v1"
@@ -190,14 +191,14 @@ def test_on_a_disk_a_second_command_is_refused_and_harms_nothing(sspch, store, t
 
 
 def test_without_locks_the_earlier_of_two_trainings_gives_way(sspch, store, monkeypatch):
-    place, train = f"memory://{uuid.uuid4().hex}/model", training.train
+    place, train = f"memory://{uuid.uuid4().hex}/model", fit.train
 
     def overtaken(*arguments):
         with claims.file_output(place, overwrite=True):
             filesystem.write(place, b"the second job's")
         return train(*arguments)
 
-    monkeypatch.setattr(training, "train", overtaken)
+    monkeypatch.setattr(fit, "train", overtaken)
     sspch("train", store, "-o", place, *SMALL_FLAGS, "--workers", 0, "--overwrite").refused("Another job began")
     assert filesystem.read(place) == b"the second job's"
 

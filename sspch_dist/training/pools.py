@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sspch_dist.cluster import memory
-from sspch_dist.cluster.passes import planning
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.plan import Plan
@@ -22,6 +21,7 @@ from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.pool import pooled_row_bytes, teaches
 from sspch_dist.core.sample import priority
 from sspch_dist.core.settings import Settings
+from sspch_dist.passes import sampling
 from sspch_dist.storage.corpus import Corpus, Piece
 
 MAX_POOL_ROWS = 2**17
@@ -77,7 +77,7 @@ class Pools:
 
         row_bytes = memory.row_bytes(corpus) + pooled_row_bytes(plan.maps, settings.n_bits)
         self._capacity = min(MAX_POOL_ROWS, math.ceil(memory.POOL_BYTES / row_bytes))
-        self._edges = planning.run_edges(corpus)
+        self._edges = sampling.run_edges(corpus)
         n_runs, needed = len(self._edges) - 1, max(1, math.ceil(self.n_rows / self._capacity))
         self._groups = max(1, min(needed, n_runs // MIN_GROUP_RUNS), math.ceil(n_runs / MAX_GROUP_RUNS))
         if needed == 1:  # where pairs and labels are so few, none can be spared
@@ -104,7 +104,7 @@ class Pools:
         runs = np.arange(group, len(self._edges) - 1, self._groups)
         run_bytes = self._edges[1] * memory.row_bytes(self._corpus)
         per_task = 1 if self._runner.from_graph else max(1, int(TASK_BYTES / run_bytes))
-        batches = planning.batches_of_runs(self._corpus, runs, per_task, self._block_rows)
+        batches = sampling.batches_of_runs(self._corpus, runs, per_task, self._block_rows)
         parts: list[Block] = []
         for part in self._runner.map("draw", Band.gather, band, batches):
             parts.append(part)

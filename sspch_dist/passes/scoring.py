@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from sspch_dist.cluster import memory, tasks
-from sspch_dist.cluster.matching import matched
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.hashing import HashFunction, pack
 from sspch_dist.core.model import Model
 from sspch_dist.core.ranking import hamming, rerank
 from sspch_dist.core.sample import Sampler, priority
+from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.corpus import Corpus, Piece
 
 
@@ -110,7 +110,7 @@ def _count(shared: tuple[tuple[HashFunction, ...], list[Queries]], piece: Piece)
 class Scorer:
     def __init__(self, model: Model, corpus: Corpus, block_rows: int | None) -> None:
         corpus = matched(model, corpus)
-        self._model, self._corpus, self._runner = model, replace(corpus, ids=None), Runner.for_corpus(corpus)
+        self._model, self._corpus, self._runner = model, replace(corpus, ids=None), runner_for_corpus(corpus)
         footprint = memory.apply_footprint(corpus, model, 10 * model.settings.n_bits + memory.row_bytes(corpus))
         layout = memory.layout("evaluate", corpus, self._runner, footprint, block_rows)
         self._pieces = tasks.pieces(self._corpus, tasks.split(corpus.n_rows, layout.span_rows), layout.block_rows)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sspch_dist.cluster.passes.scoring import Scorer
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.model import Model
+from sspch_dist.passes.scoring import Scorer
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.links import some_links
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sspch_dist.cluster import tasks
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
 from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
@@ -124,9 +124,9 @@ def _within(database: Base | Source, queries: np.ndarray, radius: int) -> np.nda
 def _map(database: Base | Source, task: Task[Shared, Outcome], shared: Shared) -> Iterator[Outcome]:
     """One long span per thread: the k-th best distance tightens as a span goes on, and little is then rescanned."""
     if isinstance(database, Base):
-        runner, n_rows = Runner([], [database.snapshot.location]), database.n_rows
+        runner, n_rows = runner_for([], [database.snapshot.location]), database.n_rows
     else:
-        runner, n_rows = Runner([database]), database.shape[0]
+        runner, n_rows = runner_for([database]), database.shape[0]
     wanted = min(max(MIN_SPAN_CODES, -(-n_rows // runner.threads)), (4 if runner.from_graph else 64) * BLOCK_CODES)
     spans = tasks.split(n_rows, -(-wanted // database.chunk_rows) * database.chunk_rows)
     parts = [database] * len(spans) if isinstance(database, Base) else database.parts(spans)

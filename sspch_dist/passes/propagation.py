@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from sspch_dist.cluster import memory, outputs
-from sspch_dist.cluster.matching import matched
-from sspch_dist.cluster.passes import planning
+from sspch_dist.cluster import memory
 from sspch_dist.core import hashing
 from sspch_dist.core.blocks import Block, Matrix
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
+from sspch_dist.passes import outputs
+from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.headers import Header
 from sspch_dist.storage.labels import LabelCoding
@@ -27,7 +28,7 @@ def _footprint(model: Model, corpus: Corpus, columns: int) -> memory.Footprint:
 
 
 def _in_model_classes(model: Model, corpus: Corpus) -> Corpus:
-    corpus = planning.with_coding(matched(model, corpus))
+    corpus = with_coding(matched(model, corpus))
     coding = corpus.coding or LabelCoding((), 0)
     if unknown := [name for name in coding.classes if name not in set(model.classes)]:
         raise SspchError(

@@ -5,13 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from sspch_dist import progress
-from sspch_dist.cluster import memory, refining, resuming, updating
-from sspch_dist.cluster.matching import matched
-from sspch_dist.cluster.passes import planning
-from sspch_dist.cluster.passes.pools import Pools
-from sspch_dist.cluster.passes.scan import ScanJob, scan_corpus
+from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.sample import Sampler
@@ -19,10 +16,17 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve import likeness
 from sspch_dist.core.solve.learning import Learned, check_labels, learn
 from sspch_dist.errors import SspchError
+from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.checkpoint import Checkpoint, Saver
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.locations import refuse_overlap
+from sspch_dist.training import resume, update
+from sspch_dist.training.plan import plan_for
+from sspch_dist.training.pools import Pools
+from sspch_dist.training.refine import reason_against, refined
+from sspch_dist.training.scan import ScanJob, scan_corpus
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     """A new model; or, with `base`, that model with these rows added."""
     job = plan(corpus, settings, checkpoint, base)
     batch = scan(job)
-    evidence = batch if base is None else updating.joined(base, batch, job.corpus.classes, job.sampler)
+    evidence = batch if base is None else update.joined(base, batch, job.corpus.classes, job.sampler)
     learned = solve(job, evidence)
     refinement = refine(job, batch, evidence, learned)
     return Model(
@@ -62,7 +66,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
         refinement=refinement,
         column_names=job.corpus.column_names,
         encoders=base.encoders if base else job.corpus.encoders,
-        class_values=updating.class_values(base, job.corpus) if base else job.corpus.class_values,
+        class_values=update.class_values(base, job.corpus) if base else job.corpus.class_values,
     )
 
 
@@ -72,12 +76,12 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
     memory.check_driver(corpus, settings)
     if checkpoint:
         refuse_overlap(checkpoint, corpus.inputs)
-    identity = resuming.job_identity(corpus, settings, base) if checkpoint else None
-    state = resuming.resumed(checkpoint, identity, corpus.n_rows) if checkpoint else None
-    runner = Runner.for_corpus(corpus)
+    identity = resume.job_identity(corpus, settings, base) if checkpoint else None
+    state = resume.resumed(checkpoint, identity, corpus.n_rows) if checkpoint else None
+    runner = runner_for_corpus(corpus)
     layout = memory.layout("scan", corpus, runner, memory.scan_footprint(corpus, settings), settings.block_rows)
     if state is None:
-        features, n_pairs = (base.plan, 0.0) if base else planning.plan_for(corpus, settings, runner, layout.block_rows)
+        features, n_pairs = (base.plan, 0.0) if base else plan_for(corpus, settings, runner, layout.block_rows)
         # The number of pairs may be an estimate; halving it errs towards keeping enough of them.
         populations = (corpus.n_rows, n_pairs / 2, coding.n_labelled)
         state = Checkpoint(identity, features, populations, layout.span_rows, layout.block_rows)
@@ -107,26 +111,26 @@ def solve(job: Job, evidence: Evidence) -> Learned:
 
 def refine(job: Job, batch: Evidence, evidence: Evidence, learned: Learned) -> Refinement:
     """Gradient steps from the closed form, or from the network of the base."""
-    earlier = updating.earlier_network(job.base, job.corpus.classes) if job.base else None
-    refusal = refining.reason_against(job.settings, evidence.statistics.counts()["pairs"], earlier)
+    earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
+    refusal = reason_against(job.settings, evidence.statistics.counts()["pairs"], earlier)
     if refusal:
         return Refinement(refusal)
     pools = Pools(job.corpus, job.runner, job.settings, job.state.plan, job.state.block_rows, batch, evidence)
-    return refining.refine(pools, learned, earlier, job.state, job.saver)
+    return refined(pools, learned, earlier, job.state, job.saver)
 
 
 def _prepared(corpus: Corpus, settings: Settings, base: Model | None) -> tuple[Corpus, LabelCoding]:
     """The corpus with its classes known; for an update, in the base's views and among its classes."""
     if base is not None:
-        updating.check_possible(base, settings)
+        update.check_possible(base, settings)
         corpus = replace(matched(base, corpus), view_names=base.view_names, column_names=base.column_names)
     if not corpus.n_rows:
         raise SspchError("The views have no rows. Check their source.")
-    coding = planning.with_coding(corpus).coding if settings.uses_labels else None
+    coding = with_coding(corpus).coding if settings.uses_labels else None
     if coding is None or not coding.n_labelled:
         corpus, coding = replace(corpus, labels=None), LabelCoding((), 0)
     if base is None:
         check_labels(settings, coding.n_labelled, len(coding.classes))
     else:
-        coding = updating.with_earlier_classes(base, coding)
+        coding = update.with_earlier_classes(base, coding)
     return replace(corpus, coding=coding), coding

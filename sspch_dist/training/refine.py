@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster.passes.pools import Pools
 from sspch_dist.cluster.process import task_threads
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
@@ -22,6 +21,7 @@ from sspch_dist.core.refine.trial import Verdict
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.storage.checkpoint import Checkpoint, Refining, Saver
+from sspch_dist.training.pools import Pools
 
 MIN_PAIRS = 500
 
@@ -37,7 +37,7 @@ def reason_against(settings: Settings, n_pairs: int, earlier: Network | None) ->
     return None
 
 
-def refine(pools: Pools, learned: Learned, earlier: Network | None, state: Checkpoint, saver: Saver) -> Refinement:
+def refined(pools: Pools, learned: Learned, earlier: Network | None, state: Checkpoint, saver: Saver) -> Refinement:
     """Train from `earlier` if there is one, or else from `learned`; or go on with what `state` has begun."""
     if earlier is not None and not pools.n_rows:
         return Refinement("kept as it was, since the new rows have no pairs and no labels", 0, earlier)

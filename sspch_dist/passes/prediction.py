@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from sspch_dist.cluster import memory, outputs
-from sspch_dist.cluster.matching import one_view
-from sspch_dist.cluster.passes.encoding import refuse_absent
-from sspch_dist.cluster.passes.propagation import score_columns
+from sspch_dist.cluster import memory
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import Predictor, top_classes
 from sspch_dist.core.model import Model
+from sspch_dist.passes import outputs
+from sspch_dist.passes.conforming import one_view
+from sspch_dist.passes.encoding import refuse_absent
+from sspch_dist.passes.propagation import score_columns
 from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.headers import Header
 from sspch_dist.typing import Location, Result

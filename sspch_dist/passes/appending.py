@@ -10,14 +10,13 @@ from functools import partial
 import numpy as np
 
 from sspch_dist.clients import compute
-from sspch_dist.cluster import outputs
-from sspch_dist.cluster.matching import one_view
-from sspch_dist.cluster.passes import encoding
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.ids import TEXT, as_numbers
 from sspch_dist.core.model import Model
 from sspch_dist.errors import StorageError
+from sspch_dist.passes import encoding, outputs
+from sspch_dist.passes.conforming import one_view
 from sspch_dist.storage import code_writer, filesystem
 from sspch_dist.storage.changes import Change
 from sspch_dist.storage.code_store import Contents

@@ -1,45 +1,23 @@
-"""The reads that come before the scan: a census of the labels, and a sample from a few chunks."""
+"""Reading a corpus in part: a sample from a few chunks, spread from end to end."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from sspch_dist import progress
-from sspch_dist.cluster import memory, pca_kmeans, tasks
-from sspch_dist.cluster.process import task_threads
+from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core.blocks import VIEWS, Block, working_dtype
-from sspch_dist.core.features.plan import Plan, make_plan
+from sspch_dist.core.blocks import Block
 from sspch_dist.core.sample import Sampler
-from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import labels
 from sspch_dist.storage.corpus import Corpus, Piece
-from sspch_dist.storage.sources import Source, Span
 
 WHOLE_ROWS = 20_000  # a corpus this small is sampled whole, so its model does not depend on its chunks
 READ_SHARE = 0.25
 MIN_RUNS, MAX_RUNS, MIN_RUN_ROWS = 8, 96, 256
 RUNS_PER_TASK = 16
 ENOUGH_PAIRS = 32
-
-
-def with_coding(corpus: Corpus) -> Corpus:
-    """The corpus with its classes known, after a pass over the labels alone if need be."""
-    source = corpus.labels
-    if source is None or corpus.coding is not None:
-        return corpus
-    spans = tasks.split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
-    pieces = tasks.with_spans(source.parts(spans), spans)
-    return replace(corpus, coding=labels.coding_from(source, Runner([source]).map("labels", _census, None, pieces)))
-
-
-def _census(_shared: None, piece: tuple[Source, Span]) -> tuple[np.ndarray, int]:
-    return labels.census(piece[0], *piece[1])
 
 
 def sample_pieces(sampler: Sampler, pieces: Sequence[Piece]) -> tuple[Block, int]:
@@ -119,20 +97,3 @@ def draw_sample(corpus: Corpus, runner: Runner, size: int, seed: int, block_rows
 
 def _listed(*pieces: Piece) -> list[Piece]:
     return list(pieces)
-
-
-def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int) -> tuple[Plan, float]:
-    """The plan, and the number of pairs as far as it is known."""
-    size, seed = memory.sample_size(corpus, settings), settings.random_state
-    sample, n_pairs = draw_sample(replace(corpus, ids=None), runner, size, seed, block_rows)
-    dtypes = [working_dtype(extent.dtype) for extent in corpus.extents]
-    with progress.stage("plan"):
-        reductions = [
-            pca_kmeans.fit_pca(view.matrix(), n_components, dtype, name) if n_components else None
-            for view, n_components, dtype, name in zip(
-                sample.views, settings.pca, dtypes, corpus.view_names, strict=True
-            )
-        ]
-        clustering = partial(pca_kmeans.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
-        with task_threads(len(VIEWS), "sspch-plan"):
-            return make_plan(sample, settings, n_pairs, size, dtypes, reductions, clustering), n_pairs

@@ -8,6 +8,7 @@ import numpy as np
 
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.embedding import hub, networks, photos
 from sspch_dist.embedding.items import Items, photo_at
@@ -64,7 +65,7 @@ def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> 
     span_rows = min(n_rows, int(np.clip(n_rows // USUAL_SPANS, SHORTEST_SPAN[items.kind], LONGEST_SPAN)))
     described: Header = {"encoder": encoder.to_json(), "source": items.source, "stamp": items.digest}
     output = Output(location, "embeddings", overwrite, items.files, described)
-    runner = Runner(
+    runner = runner_for(
         [], [*([items.source] if items.kind == "image" else []), *([] if encoder.revision else [encoder.name])]
     )
     _check_memory(model, runner)

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from sspch_dist import clients
 from sspch_dist.cluster import memory, tasks
-from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
@@ -57,7 +57,7 @@ def rowwise(
         and (corpus.labels is None or corpus.labels.in_memory)
     ):
         return _apply(kernel, tasks.pieces(corpus, [(0, corpus.n_rows)], corpus.n_rows)[0])
-    runner = Runner.for_corpus(corpus)
+    runner = runner_for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
     spans = tasks.split(corpus.n_rows, layout.span_rows)
     pieces = tasks.pieces(corpus, spans, layout.block_rows)
@@ -130,7 +130,7 @@ def write_store(
     identity = corpus.identity()
     job = {"data": identity, **header} if identity else None
     output = Output(location, kind, overwrite, corpus.inputs, job)
-    runner = Runner.for_corpus(corpus)
+    runner = runner_for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
     columns = columns | {"present": Column((), bool)} | ({"ids": Column((), str)} if corpus.ids else {})
     with output:

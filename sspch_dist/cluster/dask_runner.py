@@ -1,0 +1,177 @@
+"""Running a pass on a Dask cluster, and turning the cluster's failures into advice."""
+
+from __future__ import annotations
+
+import math
+import time
+import uuid
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from sspch_dist import progress
+from sspch_dist.cluster import connection, tree
+from sspch_dist.cluster.runner import Combine, Future, Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, sendable, share
+from sspch_dist.errors import Interrupted
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+POLL_SECONDS, NAP_SECONDS = 2, 0.005
+
+
+class DaskRunner(Runner):
+    def __init__(self, client: Client, paths: Sequence[str], from_graph: bool) -> None:
+        self.client: Any = client
+        self.from_graph = from_graph
+        self._paths: list[str] = []
+        with self._failures_explained("start"):
+            found = connection.wait_for_workers(self.client)
+            connection.check_versions(self.client)
+        self._checked, self._checked_at, workers = set(found), time.monotonic(), found.values()
+        self.require(paths)
+        self.threads = sum(worker["nthreads"] for worker in workers)
+        limits = [(worker["memory_limit"] or connection.machine_memory(), worker["nthreads"]) for worker in workers]
+        self.worker_memory, self.threads_per_worker = min(limits, key=lambda limit: limit[0] / limit[1])
+
+    def require(self, paths: Sequence[str]) -> None:
+        if paths:
+            with self._failures_explained("start"):
+                connection.check_visible(self.client, paths)
+            self._paths += paths
+
+    def map_bundles(
+        self,
+        stage: str,
+        task: Task[Shared, Outcome],
+        shared: Shared,
+        pieces: Sequence[Work],
+        combine: Combine[Outcome],
+        sizes: Sequence[int],
+        ahead: float,
+    ) -> Iterator[Outcome]:
+        """The combining is done on the workers."""
+        if len(sizes) == len(pieces):
+            yield from super().map_bundles(stage, task, shared, pieces, combine, sizes, ahead)
+            return
+        with progress.stage(stage, len(pieces)) as advance, self._failures_explained(stage):
+            futures = self._submitted(stage, task, shared, pieces)
+            yield from self._stream_bundles(futures, combine, sizes, ahead, advance)
+
+    def _stream_bundles(
+        self,
+        futures: Iterator[Future],
+        combine: Combine[Outcome],
+        sizes: Sequence[int],
+        ahead: float,
+        advance: progress.Advance,
+    ) -> Iterator[Outcome]:
+        def join(parts: Sequence[Future]) -> Future:
+            return self.client.submit(combine, list(parts), key=f"combine-{uuid.uuid4().hex}", priority=1)
+
+        running: deque[Future] = deque()
+        roots: deque[Future] = deque()
+        bundle = tree.Tree(join)
+        try:
+            for size in sizes:
+                for _ in range(size):
+                    while len(running) >= math.ceil(ahead * self.threads):
+                        self._wait(running.popleft())
+                        advance(1)
+                    running.append(next(futures))
+                    bundle.add(running[-1])
+                    # Each height of a tree may wait for a busy worker, so a root is not waited for until it is overdue.
+                    overdue = 1 + math.ceil((ahead + math.log2(max(sizes))) * self.threads / max(sizes))
+                    while roots and (roots[0].done() or len(roots) > overdue):
+                        yield self._result(roots.popleft())
+                roots.append(bundle.root())
+                bundle = tree.Tree(join)
+            while running:
+                self._wait(running.popleft())
+                advance(1)
+            while roots:
+                yield self._result(roots.popleft())
+        finally:
+            del bundle  # a traceback would keep its futures, and so their tasks
+            self._abandon(running + roots)
+
+    def _submitting(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+    ) -> AbstractContextManager[Iterator[Future]]:
+        return nullcontext(self._submitted(stage, task, shared, pieces))
+
+    def _submitted(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+    ) -> Iterator[Future]:
+        node, token = share(self.client, shared), uuid.uuid4().hex
+        for i, piece in enumerate(pieces):
+            yield self.client.submit(
+                partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
+            )
+
+    def _shared_node(self, shared: object) -> object:
+        return share(self.client, shared)
+
+    def _compute(self, nodes: list[object]) -> Iterator[Any]:
+        return map(self._result, self.client.compute(nodes))
+
+    def _abandon(self, futures: Iterable[Future]) -> None:
+        for future in futures:
+            future.release()
+
+    def _result(self, future: Future) -> Any:
+        self._wait(future)
+        return future.result()
+
+    def _wait(self, future: Future) -> None:
+        """Raises what the task raised, but leaves its result where it is."""
+        last_worker_seen = time.monotonic()
+        while not future.done():
+            # Not by a timeout: its traceback would keep the future, and so the result on its worker, until collected.
+            time.sleep(NAP_SECONDS)
+            if time.monotonic() - self._checked_at < POLL_SECONDS or self._check_newcomers():
+                last_worker_seen = time.monotonic()
+            elif time.monotonic() - last_worker_seen > connection.worker_timeout():
+                raise connection.no_workers(self.client)
+        try:
+            if future.status in ("error", "cancelled"):
+                future.result()
+        except CancelledError:
+            raise
+        except Exception:
+            self._check_newcomers()  # one that lacks the package or the data explains the failure better
+            raise
+
+    def _check_newcomers(self) -> int:
+        """An adaptive or batch cluster changes while the job runs. Returns the number of workers."""
+        threads = self.client.nthreads()
+        newcomers = sorted(set(threads) - self._checked)
+        if newcomers:
+            connection.check_versions(self.client, newcomers)
+            connection.check_visible(self.client, self._paths, newcomers)
+        self._checked.update(newcomers)
+        self.threads = max(1, sum(threads.values()))
+        if threads:
+            self._checked_at = time.monotonic()
+        return len(threads)
+
+    @contextmanager
+    def _failures_explained(self, stage: str) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except KilledWorker:
+            raise Interrupted(
+                f"A task of the {stage} stage killed its worker again and again, most likely by running out of "
+                "memory. Lower --block-rows (block_rows), or raise the workers' --memory-limit."
+            ) from None
+        except (CancelledError, CommClosedError):
+            raise Interrupted(
+                f"The connection to the scheduler was lost in the {stage} stage. Check it and run the command again."
+            ) from None

@@ -1,0 +1,31 @@
+"""Choosing where a pass runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sspch_dist import clients
+from sspch_dist.cluster.dask_runner import DaskRunner
+from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.sources import Source
+
+
+def runner_for(sources: Sequence[Source], paths: Sequence[str] = ()) -> Runner:
+    """The current client's cluster, or else threads. `paths` are what the workers must see beside the sources.
+
+    Arrays that are already in this process's memory are worked on here: sending them out would only copy them.
+    """
+    from_graph = any(source.is_graph for source in sources)
+    is_here = any(source.in_memory for source in sources) and not from_graph
+    client = None if is_here else clients.client_for_tasks()
+    if client is None:
+        return ThreadRunner(from_graph)
+    return DaskRunner(client, [*paths, *(path for source in sources for path in source.paths[:3])], from_graph)
+
+
+def runner_for_corpus(corpus: Corpus) -> Runner:
+    """Labels and ids in memory are small, so they travel with the tasks."""
+    light = [source for source in (corpus.labels, corpus.ids) if source and not source.in_memory]
+    return runner_for([*filter(None, corpus.views), *light])

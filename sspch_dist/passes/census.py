@@ -1,0 +1,27 @@
+"""A pass over the labels alone, which finds the classes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster.runners import runner_for
+from sspch_dist.storage import labels
+from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.sources import Source, Span
+
+
+def with_coding(corpus: Corpus) -> Corpus:
+    """The corpus with its classes known, after a pass over the labels alone if need be."""
+    source = corpus.labels
+    if source is None or corpus.coding is not None:
+        return corpus
+    spans = tasks.split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
+    pieces = tasks.with_spans(source.parts(spans), spans)
+    return replace(corpus, coding=labels.coding_from(source, runner_for([source]).map("labels", _census, None, pieces)))
+
+
+def _census(_shared: None, piece: tuple[Source, Span]) -> tuple[np.ndarray, int]:
+    return labels.census(piece[0], *piece[1])
