@@ -68,6 +68,12 @@ class SemiPairedHasher(BaseEstimator):
         Go on from the default method's closed form by gradient steps. "auto" does so if a trial shows a gain.
     refine_budget : float
         A factor on refinement's steps, and on the rows that it may read.
+    match : {"auto", True, False}
+        Look for partners among the rows that have only one view, and learn from them. "auto" does so where those
+        rows fit in memory, and True whatever their number. Read its value with `get_params`: `hasher.match` is a method.
+    shared_space : {"auto", True, False}
+        Whether the views already lie in one space, as CLIP's do. "auto" tells from the pairs. With True, no pair
+        is needed.
     block_rows : int
         Rows worked on at once; by default, from the workers' memory.
     random_state : int, RandomState or None
@@ -102,6 +108,8 @@ class SemiPairedHasher(BaseEstimator):
         tol: float = 1e-4,
         refine: bool | str = "auto",
         refine_budget: float = 1.0,
+        match: bool | str = "auto",
+        shared_space: bool | str = "auto",
         block_rows: int | None = None,
         random_state: SupportsIndex | np.random.RandomState | None = None,
     ) -> None:
@@ -125,8 +133,21 @@ class SemiPairedHasher(BaseEstimator):
         self.tol = tol
         self.refine = refine
         self.refine_budget = refine_budget
+        self._match = match
+        self.shared_space = shared_space
         self.block_rows = block_rows
         self.random_state = random_state
+
+    # `match` names both a parameter and a method, so the parameter's value is kept under another name.
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__("_match" if name == "match" else name, value)
+
+    def get_params(self, deep: bool = True) -> JsonObject:
+        """The constructor's parameters, as scikit-learn's tools read them."""
+        return super().get_params(deep) | {"match": self._match}
+
+    def match(self) -> None:
+        pass
 
     def fit(
         self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None

@@ -18,8 +18,21 @@ def silent(_name: str, _total: int | None) -> Iterator[Advance]:
 listener: ContextVar[Listener] = ContextVar("listener", default=silent)
 
 
+_part: ContextVar[str] = ContextVar("part", default="")
+
+
 def stage(name: str, total: int | None = None) -> AbstractContextManager[Advance]:
-    return listener.get()(name, total)
+    return listener.get()(_part.get() + name, total)
+
+
+@contextmanager
+def named(part: str) -> Iterator[None]:
+    """The stages inside bear this name before their own."""
+    outer = _part.set(f"{part}: ")
+    try:
+        yield
+    finally:
+        _part.reset(outer)
 
 
 # Raises once the task's result is no longer wanted, or can no longer be delivered.

@@ -168,6 +168,11 @@ class Block:
         return self.views[0].present & self.views[1].present
 
     @property
+    def loose(self) -> np.ndarray:
+        """Items with one view only."""
+        return self.views[0].present ^ self.views[1].present
+
+    @property
     def labelled(self) -> np.ndarray:
         return (np.diff(self.labels.indptr) > 0) & self.seen
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
 from sspch_dist.core.encoder import Encoder
+from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
 from sspch_dist.core.ledger import Ledger
+from sspch_dist.core.matching.found import Report
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
@@ -41,6 +44,11 @@ class Evidence:
         self.n_rows += other.n_rows
         self.ledger = Ledger.merged([self.ledger, other.ledger])
 
+    def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> Evidence:
+        """Rows that have been counted alone, once more as the pairs that they were found to be."""
+        sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
+        return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.ledger)
+
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
         return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.ledger)
@@ -67,6 +75,7 @@ class Model:
     evidence: Evidence | None  # None if the model was saved without its statistics
     batches: list[np.ndarray]  # the signature of each batch of rows taken in
     refinement: Refinement
+    matching: Report
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     encoders: tuple[Encoder | None, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
@@ -119,6 +128,7 @@ class Model:
         if self.settings.method == "default":
             chosen |= {"refine": self.refinement.network is not None, "refine_reason": self.refinement.reason}
             chosen |= {"refine_steps": self.refinement.steps}
+            chosen |= self.matching.choices() | {"shared_space": self.plan.is_shared}
         return chosen
 
 

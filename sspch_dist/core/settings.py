@@ -22,6 +22,7 @@ _CHOICES = {
     "warp": ("auto", "none", "sqrt", "standard"),
     "favour": ("class", "partner"),
 }
+_SWITCHES = {"refine": "is refined", "match": "looks for partners", "shared_space": "can start from a shared space"}
 _COUNTS = ("n_bits", "n_anchors", "n_neighbors", "n_landmarks", "max_iter", "block_rows")
 _NEVER_NONE = ("n_bits", "n_landmarks", "max_iter", "tol", "refine_budget")
 # A change to one of these changes the features or the graph, and so voids saved statistics.
@@ -35,6 +36,7 @@ PLAN_FIELDS = (
     "kernel_width",
     "warp",
     "pca",
+    "shared_space",
 )
 CLOSED_FORM_FIELDS = ("beta", "gamma", "ridge", "pair_ridge", "pair_weight", "max_iter", "tol")
 
@@ -63,6 +65,8 @@ class Settings:
     tol: float
     refine: bool | str
     refine_budget: float
+    match: bool | str
+    shared_space: bool | str
     block_rows: int | None
     random_state: int
 
@@ -76,7 +80,8 @@ class Settings:
             values[name] = _number(name, values[name], whole=True, positive=True)
         for name in ("beta", "gamma", "ridge", "pair_ridge", "pair_weight", "tol"):
             values[name] = _number(name, values[name], whole=False, positive=False)
-        values["refine"] = _refine(values["refine"], values["method"])
+        for name in _SWITCHES:
+            values[name] = _switch(name, values[name], values["method"])
         values["refine_budget"] = _number("refine_budget", values["refine_budget"], whole=False, positive=True)
         values["random_state"] = _number("random_state", values["random_state"], whole=True, positive=False)
         for name in ("kernel_width", "pca"):
@@ -117,13 +122,14 @@ class Settings:
         return self.n_anchors or DEFAULT_ANCHORS, self.n_neighbors or DEFAULT_NEIGHBORS
 
 
-def _refine(value: object, method: str) -> bool | str:
+def _switch(name: str, value: object, method: str) -> bool | str:
     if value not in ("auto", True, False):
-        raise SspchError(f'refine is {value!r}; choose "auto", True or False.')
+        raise SspchError(f'{name} is {value!r}; choose "auto", True or False.')
     if value == "auto":
         return "auto"
     if value and method != "default":
-        raise SspchError(f'Only the default method is refined, not "{method}". Leave out refine (--refine).')
+        flag = name.replace("_", "-")
+        raise SspchError(f'Only the default method {_SWITCHES[name]}, not "{method}". Leave out {name} (--{flag}).')
     return bool(value)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core.blocks import Block
+from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.sample import Sampler
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.corpus import Corpus, Piece
@@ -64,7 +64,9 @@ def _first_runs(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) -> 
     return chosen
 
 
-def draw_sample(corpus: Corpus, runner: Runner, size: int, seed: int, block_rows: int) -> tuple[Block, float]:
+def draw_sample(
+    corpus: Corpus, runner: Runner, size: int, seed: int, block_rows: int, needs_pairs: bool = True
+) -> tuple[Block, float]:
     """A sample in random order, and the number of pairs in the corpus, exact or estimated."""
     rng = np.random.default_rng(seed)
     edges = run_edges(corpus)
@@ -72,27 +74,36 @@ def draw_sample(corpus: Corpus, runner: Runner, size: int, seed: int, block_rows
     known_pairs = None if corpus.pair_census is None else int(corpus.pair_census[1][-1])
     parts: list[Block] = []
     pairs = 0
-    while len(runs) and known_pairs != 0:
+    while len(runs) and (known_pairs != 0 or not needs_pairs):
         read[runs] = True
         sampler = Sampler(size, seed, (int(np.diff(edges)[read].sum()), 0, 0))
         batches = batches_of_runs(corpus, runs, 1 if runner.from_graph else RUNS_PER_TASK, block_rows)
         for part, count in runner.map("sample", sample_pieces, sampler, batches):
             sampler.add(parts, part)
             pairs += count
-        if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS):
+        if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS) or (not needs_pairs and _has_both_views(parts)):
             break
-        unread = ~read if corpus.pair_census is None else ~read & (np.diff(np.interp(edges, *corpus.pair_census)) > 0)
+        unread = ~read
+        if corpus.pair_census is not None and needs_pairs:
+            unread &= np.diff(np.interp(edges, *corpus.pair_census)) > 0
         runs = np.sort(rng.permutation(np.flatnonzero(unread))[: read.sum()])
-    if pairs < 2:
+    if not needs_pairs and not _has_both_views(parts):
+        raise SspchError("One of the views has fewer than two rows. Check its source.")
+    if pairs < 2 and needs_pairs:
         raise SspchError(
             f"{'Only one item has' if pairs else 'No item has'} both views, and without pairs nothing links the "
-            "views. Check the pairing (NaN rows, --paired, ids), or add paired items."
+            "views. Check the pairing (NaN rows, --paired, ids), or add paired items. If the views already lie in one "
+            "space, as CLIP's do, pass --shared-space (shared_space=True)."
         )
     if read.mean() > 2 * READ_SHARE and read.sum() > MIN_RUNS and corpus.n_rows > WHOLE_ROWS and known_pairs is None:
         notice(
             "Pairs are rare, so finding anchors took an extra read. A store from `sspch ingest` records where they are."
         )
     return sampler.merge(parts), known_pairs or pairs * corpus.n_rows / np.diff(edges)[read].sum()
+
+
+def _has_both_views(parts: Sequence[Block]) -> bool:
+    return all(sum(part.views[v].present.sum() for part in parts) >= 2 for v in VIEWS)
 
 
 def _listed(*pieces: Piece) -> list[Piece]:

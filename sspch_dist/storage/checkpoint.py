@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 
 from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.matching.found import Found, Report
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.optimiser import AdamW
 from sspch_dist.core.refine.recipe import Recipe
@@ -42,6 +43,7 @@ class Checkpoint:
     block_rows: int
     done: int = 0
     evidence: Evidence | None = None
+    found: Found | None = None
     refining: Refining | None = None
 
 
@@ -69,6 +71,7 @@ class Saver:
             header |= vars(state)
             header["plan"] = model_file.put_plan(archive, state.plan)
             header["evidence"] = model_file.put_evidence(archive, state.evidence)
+            header["found"] = None if state.found is None else _put_found(archive, state.found)
             header["refining"] = state.refining and _put_refining(archive, state.refining)
         self._due = began + (time.monotonic() - began) / CHECKPOINT_COST
 
@@ -83,6 +86,7 @@ def load_checkpoint(location: str) -> Checkpoint:
             block_rows=header["block_rows"],
             done=header["done"],
             evidence=model_file.get_evidence(archive, header["evidence"]),
+            found=_get_found(archive, header["found"]) if header.get("found") else None,
             refining=_get_refining(archive, header["refining"]) if header.get("refining") else None,
         )
 
@@ -93,6 +97,14 @@ def saved_seed(location: str) -> int | None:
         return None
     with reading(location, "checkpoint", "Delete it to start afresh.", in_ranges=is_remote(location)) as (_, header):
         return int(header["job"]["settings"]["random_state"])
+
+
+def _put_found(archive: Archive, found: Found) -> JsonObject:
+    return asdict(found) | {"links": archive.put("found/links", found.links)}
+
+
+def _get_found(archive: Archive, stored: JsonObject) -> Found:
+    return Found(Report(**stored["report"]), archive.get(stored["links"]), stored["is_tentative"])
 
 
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:

@@ -181,7 +181,7 @@ def download(location: str, target: str) -> None:
 def opened(location: str) -> Iterator[IO[bytes]]:
     """For reading. A remote file is fetched first, so that a failed request cannot pass for damage."""
     if not is_remote(location):
-        with open(location, "rb") as file:
+        with retried(lambda: open(location, "rb"), f"Could not read {location}") as file:
             yield file
         return
     with tempfile.TemporaryDirectory(prefix="sspch-") as folder:

@@ -12,6 +12,7 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.ledger import Ledger
+from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
 from sspch_dist.core.settings import Settings
@@ -38,6 +39,7 @@ def write_model(model: Model, file: IO[bytes], statistics: bool = True) -> None:
             "plan": put_plan(archive, model.plan),
             "learned": put_learned(archive, model.learned),
             "refinement": _put_refinement(archive, model.refinement),
+            "matching": asdict(model.matching),
             "evidence": put_evidence(archive, model.evidence if statistics else None),
             "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
         }
@@ -64,6 +66,9 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             header["settings"] |= {"refine": False, "refine_budget": 1.0}
             header["learned"] |= {"class_gains": [1.0, 1.0], "discriminants": []}
             header["refinement"] = {"reason": "trained before there was refinement", "steps": 0, "network": None}
+        if "matching" not in header:
+            header["settings"] |= {"match": False, "shared_space": False}
+            header["matching"] = {"reason": "trained before there was matching"}
         if parts < Parts.STATISTICS:
             header["evidence"] = None
         if parts < Parts.CLASSES:
@@ -82,6 +87,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             evidence=get_evidence(archive, header["evidence"]),
             batches=[archive.get(batch) for batch in header["batches"]],
             refinement=refinement,
+            matching=Report(**header["matching"]),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
             encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
             class_values=header.get("class_values", {}),
@@ -89,7 +95,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
         )
 
 
-_VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth")
+_VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth", "is_shared")
 
 
 def put_plan(archive: Archive, plan: Plan) -> JsonObject:
@@ -116,7 +122,7 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
         arrays = archive.get_all(view["arrays"])
         reduction = None if arrays["pca_basis"] is None else Reduction(arrays["pca_mean"], arrays["pca_basis"])
         warp = Warp(view["warp"], view["sparse"], arrays["floor"], arrays["shift"], arrays["scale"])
-        numbers = {name: view[name] for name in _VIEW_NUMBERS}
+        numbers = {name: view[name] for name in _VIEW_NUMBERS if name in view}
         points = {name: arrays[name] for name in ("landmarks", "kernel_shift")}
         maps.append(ViewMap(reduction=reduction, warp=warp, **points, **numbers))
     return Plan(tuple(maps), tuple(plan["kernel_widths"]), plan["sample_size"])
@@ -182,16 +188,27 @@ def put_evidence(archive: Archive, evidence: Evidence | None) -> JsonObject | No
         return None
     statistics = evidence.statistics
     sums = {key: archive.put(f"statistics/{key}", statistics.packed(key)) for key in sorted(statistics.sums)}
-    sample = evidence.sample
     return {
         "n_rows": evidence.n_rows,
         "statistics": sums,
-        "sample_views": [archive.put(f"sample/view{v}", sample.views[v].matrix()) for v in VIEWS],
-        "sample_present": [archive.put(f"sample/present{v}", sample.views[v].present) for v in VIEWS],
-        "sample_labels": archive.put("sample/labels", sample.labels),
-        "sample_rows": archive.put("sample/rows", sample.rows),
+        **put_block(archive, "sample", evidence.sample),
         "ledger": archive.put_all("ledger", vars(evidence.ledger)),
     }
+
+
+def put_block(archive: Archive, name: str, block: Block) -> JsonObject:
+    return {
+        f"{name}_views": [archive.put(f"{name}/view{v}", block.views[v].matrix()) for v in VIEWS],
+        f"{name}_present": [archive.put(f"{name}/present{v}", block.views[v].present) for v in VIEWS],
+        f"{name}_labels": archive.put(f"{name}/labels", block.labels),
+        f"{name}_rows": archive.put(f"{name}/rows", block.rows),
+    }
+
+
+def get_block(archive: Archive, name: str, stored: JsonObject) -> Block:
+    parts = zip(stored[f"{name}_views"], stored[f"{name}_present"], strict=True)
+    views = tuple(Rows.packed(archive.get(values), archive.get(present)) for values, present in parts)
+    return Block(views, archive.get(stored[f"{name}_labels"]), archive.get(stored[f"{name}_rows"]))
 
 
 def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | None:
@@ -199,9 +216,6 @@ def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | No
         return None
     statistics = Statistics(archive.get_all(evidence["statistics"]))
     statistics.unpack()
-    views = tuple(
-        Rows.packed(archive.get(evidence["sample_views"][v]), archive.get(evidence["sample_present"][v])) for v in VIEWS
-    )
-    sample = Block(views, archive.get(evidence["sample_labels"]), archive.get(evidence["sample_rows"]))
+    sample = get_block(archive, "sample", evidence)
     ledger = Ledger.stored(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
     return Evidence(statistics, sample, evidence["n_rows"], ledger)

@@ -1,20 +1,19 @@
-"""A fit from top to bottom: plan, scan, solve, refine. The arithmetic of each stage is in `core`."""
+"""A fit from top to bottom: plan, scan, match, label, solve, refine. The arithmetic of each stage is in `core`."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from sspch_dist import progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import threads_for_matrices
-from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for_corpus
+from sspch_dist.core.blocks import Block
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
-from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve import likeness
-from sspch_dist.core.solve.learning import Learned, check_labels, learn
+from sspch_dist.core.solve.learning import Learned, check_labels, check_learnable, learn
 from sspch_dist.errors import SspchError
 from sspch_dist.passes.census import with_coding
 from sspch_dist.passes.conforming import matched
@@ -23,27 +22,12 @@ from sspch_dist.storage.corpus import Corpus
 from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.locations import refuse_overlap
 from sspch_dist.training import resume, update
+from sspch_dist.training.job import Job
+from sspch_dist.training.match import find_links
 from sspch_dist.training.plan import plan_for
 from sspch_dist.training.pools import Pools
 from sspch_dist.training.refine import reason_against, refined
 from sspch_dist.training.scan import ScanJob, scan_corpus
-
-
-@dataclass(frozen=True)
-class Job:
-    """A fit that has its plan."""
-
-    corpus: Corpus
-    settings: Settings
-    base: Model | None  # the model that the rows are added to
-    runner: Runner
-    state: Checkpoint
-    saver: Saver
-
-    @property
-    def sampler(self) -> Sampler:
-        # Not the plan's seed: validation rows that were also the landmarks would flatter narrow kernels.
-        return Sampler(self.state.plan.sample_size, self.settings.random_state + 1, self.state.populations)
 
 
 def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Model:
@@ -51,19 +35,24 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     job = plan(corpus, settings, checkpoint, base)
     batch = scan(job)
     evidence = batch if base is None else update.joined(base, batch, job.corpus.classes, job.sampler)
-    learned = solve(job, evidence)
-    refinement = refine(job, batch, evidence, learned)
+    check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
+    pairs, report = find_links(job, batch, evidence)
+    evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
+    taught = replace(evidence, statistics=evidence.statistics.tempered()) if settings.method == "default" else evidence
+    learned = solve(job, taught)
+    refinement = refine(job, batch, taught, learned, pairs)
     return Model(
         settings=settings,
         view_names=job.corpus.view_names,
         classes=job.corpus.classes,
-        counts=evidence.statistics.counts(),
+        counts=update.counts(base, batch) if base else batch.statistics.counts(),
         plan=job.state.plan,
         learned=learned,
         id=model_id(job.state.plan, learned, refinement.network),
         evidence=evidence,
         batches=[*(base.batches if base else ()), batch.statistics.signature()],
         refinement=refinement,
+        matching=report,
         column_names=job.corpus.column_names,
         encoders=base.encoders if base else job.corpus.encoders,
         class_values=update.class_values(base, job.corpus) if base else job.corpus.class_values,
@@ -92,8 +81,7 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
 
 def scan(job: Job) -> Evidence:
     """The one pass: the sums and the sample of the job's own rows."""
-    first_row = job.base.evidence.n_rows if job.base and job.base.evidence else 0
-    shared = ScanJob(job.state.plan.maps, job.sampler, first_row, unit_labels=job.settings.method == "scm-orth")
+    shared = ScanJob(job.maps, job.sampler, job.first_row, unit_labels=job.settings.method == "scm-orth")
     batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
     likeness.check_pairing(batch.sample, job.settings.random_state)
     return batch
@@ -103,19 +91,18 @@ def solve(job: Job, evidence: Evidence) -> Learned:
     """The closed form, from the `evidence` of all the model's rows."""
     if job.state.refining is not None:
         return job.state.refining.learned
-    maps = job.state.plan.maps
-    columns = max(len(job.corpus.classes), *(view.n_features for view in maps))
+    columns = max(len(job.corpus.classes), *(view.n_features for view in job.maps))
     with progress.stage("solve"), threads_for_matrices(columns):
-        return learn(evidence.statistics, evidence.sample, maps, job.settings)
+        return learn(evidence.statistics, evidence.sample, job.maps, job.settings)
 
 
-def refine(job: Job, batch: Evidence, evidence: Evidence, learned: Learned) -> Refinement:
-    """Gradient steps from the closed form, or from the network of the base."""
+def refine(job: Job, batch: Evidence, evidence: Evidence, learned: Learned, inferred: Block | None) -> Refinement:
+    """Gradient steps from the closed form, or from the network of the base. `inferred` rows join the corpus's."""
     earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
     refusal = reason_against(job.settings, evidence.statistics.counts()["pairs"], earlier)
     if refusal:
         return Refinement(refusal)
-    pools = Pools(job.corpus, job.runner, job.settings, job.state.plan, job.state.block_rows, batch, evidence)
+    pools = Pools(job, batch, evidence, inferred)
     return refined(pools, learned, earlier, job.state, job.saver)
 
 

@@ -20,7 +20,8 @@ from sspch_dist.training import pca_kmeans
 def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int) -> tuple[Plan, float]:
     """The plan, and the number of pairs as far as it is known."""
     size, seed = memory.sample_size(corpus, settings), settings.random_state
-    sample, n_pairs = draw_sample(replace(corpus, ids=None), runner, size, seed, block_rows)
+    needs_pairs = settings.shared_space is not True
+    sample, n_pairs = draw_sample(replace(corpus, ids=None), runner, size, seed, block_rows, needs_pairs)
     dtypes = [working_dtype(extent.dtype) for extent in corpus.extents]
     with progress.stage("plan"):
         reductions = [

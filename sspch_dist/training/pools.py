@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sspch_dist.cluster import memory
-from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence
@@ -23,6 +22,7 @@ from sspch_dist.core.sample import priority
 from sspch_dist.core.settings import Settings
 from sspch_dist.passes import sampling
 from sspch_dist.storage.corpus import Corpus, Piece
+from sspch_dist.training.job import Job
 
 MAX_POOL_ROWS = 2**17
 MIN_GROUP_RUNS, MAX_GROUP_RUNS = 48, 1024
@@ -55,30 +55,30 @@ class Band:
         return joined.take(np.argsort(priority(joined.rows, self.seed))[:count])
 
 
+def pool_capacity(corpus: Corpus, plan: Plan, settings: Settings) -> int:
+    row_bytes = memory.row_bytes(corpus) + pooled_row_bytes(plan.maps, settings.n_bits)
+    return min(MAX_POOL_ROWS, math.ceil(memory.POOL_BYTES / row_bytes))
+
+
 class Pools:
-    """`batch` is the evidence of `corpus`, and `evidence` that of all the model's data."""
+    """`batch` is the evidence of the job's corpus, and `evidence` that of all the model's data.
 
-    def __init__(
-        self,
-        corpus: Corpus,
-        runner: Runner,
-        settings: Settings,
-        plan: Plan,
-        block_rows: int,
-        batch: Evidence,
-        evidence: Evidence,
-    ) -> None:
-        self.settings, self.maps, self.evidence = settings, plan.maps, evidence
-        self._corpus, self._runner, self._block_rows = replace(corpus, ids=None), runner, block_rows
-        self._first_row = evidence.n_rows - batch.n_rows
-        self.n_rows = batch.statistics.n_teaching()
+    `inferred` are rows whose partner or label the fit has found. They join every pool.
+    """
+
+    def __init__(self, job: Job, batch: Evidence, evidence: Evidence, inferred: Block | None = None) -> None:
+        self.settings, self.maps, self.evidence = job.settings, job.maps, evidence
+        self._corpus, self._runner, self._block_rows = replace(job.corpus, ids=None), job.runner, job.state.block_rows
+        self._first_row, self._inferred = job.first_row, inferred
+        n_given, n_inferred = batch.statistics.n_teaching(), 0 if inferred is None else len(inferred)
+        self.n_rows = n_given + n_inferred
         self.n_old_rows = int((teaches(evidence.sample) & (evidence.sample.rows < self._first_row)).sum())
-        self.new_share = self.n_rows / evidence.statistics.n_teaching()
+        self.new_share = self.n_rows / max(evidence.statistics.n_teaching(), 1)
 
-        row_bytes = memory.row_bytes(corpus) + pooled_row_bytes(plan.maps, settings.n_bits)
-        self._capacity = min(MAX_POOL_ROWS, math.ceil(memory.POOL_BYTES / row_bytes))
-        self._edges = sampling.run_edges(corpus)
-        n_runs, needed = len(self._edges) - 1, max(1, math.ceil(self.n_rows / self._capacity))
+        capacity = pool_capacity(job.corpus, job.state.plan, job.settings)
+        self._capacity = max(capacity - n_inferred, capacity // 2)
+        self._edges = sampling.run_edges(job.corpus)
+        n_runs, needed = len(self._edges) - 1, max(1, math.ceil(n_given / self._capacity))
         self._groups = max(1, min(needed, n_runs // MIN_GROUP_RUNS), math.ceil(n_runs / MAX_GROUP_RUNS))
         if needed == 1:  # where pairs and labels are so few, none can be spared
             self._groups = 1
@@ -111,8 +111,10 @@ class Pools:
             if sum(map(len, parts)) > 1.25 * self._capacity:  # more of the pairs and labels lie here than elsewhere
                 parts = [band.first(parts, self._capacity)]
         parts = [band.first(parts, self._capacity)]
-        sample = self.evidence.sample
-        parts.append(sample.take(teaches(sample) & ~np.isin(sample.rows, parts[0].rows)))
+        if self._inferred is not None:
+            parts = [parts[0].take(~np.isin(parts[0].rows, self._inferred.rows)), self._inferred]
+        sample, drawn = self.evidence.sample, np.concatenate([part.rows for part in parts])
+        parts.append(sample.take(teaches(sample) & ~np.isin(sample.rows, drawn)))
         block = Block.join(parts)
         return block, self._dealt(block)
 

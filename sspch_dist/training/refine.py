@@ -14,8 +14,8 @@ from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.refine import trial
 from sspch_dist.core.refine.network import Network, Refinement
-from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, content_keys
-from sspch_dist.core.refine.recipe import STARTING_SPREAD, Recipe, count_steps
+from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread, distinct_share
+from sspch_dist.core.refine.recipe import Recipe, count_steps
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Verdict
 from sspch_dist.core.settings import Settings
@@ -32,6 +32,8 @@ def reason_against(settings: Settings, n_pairs: int, earlier: Network | None) ->
         return "only the default method is refined"
     if not settings.refine:
         return "turned off"
+    if n_pairs < 2:
+        return "there are no pairs"
     if settings.refine == "auto" and earlier is None and n_pairs < MIN_PAIRS:
         return f"fewer than {MIN_PAIRS:,} pairs"
     return None
@@ -66,7 +68,7 @@ class _Run:
         self._pools, self._learned, self._earlier, self._threads = pools, learned, earlier, threads
         statistics = pools.evidence.statistics
         self._covariances = [statistics.covariance(v, learned.centres[v]) for v in VIEWS]
-        self._starts = earlier.projections if earlier else self._at_starting_spread(learned.projections)
+        self._starts = earlier.projections if earlier else at_starting_spread(learned.projections, self._covariances)
         self._scalings: list[Scaling] = []
         self._loaded: dict[int, Pool] = {}
 
@@ -92,19 +94,14 @@ class _Run:
         pool = self.pool_at(trainer.recipe.steps - 1, trainer.recipe)
         return trainer.network(self._scalings, self._starts, pool, self._earlier)
 
-    def _at_starting_spread(self, projections: Sequence[np.ndarray]) -> list[np.ndarray]:
-        variances = [(P * (C @ P)).sum(axis=0) for P, C in zip(projections, self._covariances, strict=True)]
-        return [projections[v] * STARTING_SPREAD / np.sqrt(np.where(variances[v] > 0, variances[v], 1)) for v in VIEWS]
-
     def _recipe(self, block: Block) -> Recipe:
         pools, statistics = self._pools, self._pools.evidence.statistics
         # A fresh network has as much to learn from an update's old rows as from the new.
         n_rows, new_share = (pools.n_rows, pools.new_share) if self._earlier else (pools.n_rows + pools.n_old_rows, 1.0)
         steps = count_steps(n_rows, pools.maps, block.labels.shape[1], pools.settings, new_share)
-        distinct_share = min(len(np.unique(keys)) / len(keys) for keys in map(content_keys, block.views))
         labelled_share = statistics.counts()["labelled"] / statistics.n_teaching()
         n_seen = n_rows * pools.share_seen(steps)
-        return Recipe.of(pools.settings, pools.maps, steps, n_seen, distinct_share, labelled_share, new_share)
+        return Recipe.of(pools.settings, pools.maps, steps, n_seen, distinct_share(block), labelled_share, new_share)
 
     def _prepare(
         self, block: Block, items: np.ndarray, recipe: Recipe, starts: Sequence[Sequence[np.ndarray]]
@@ -129,7 +126,7 @@ class _Run:
         with progress.stage("try refining", short.steps) as advance:
             validation, withheld = trial.hold_out(block, evidence.sample)
             closed = trial.closed_form_without(block.take(withheld), evidence, maps, settings, self._learned)
-            starts = self._at_starting_spread([function.projection for function in closed])
+            starts = at_starting_spread([function.projection for function in closed], self._covariances)
             pool, trial_pool = self._prepare(block, items, recipe, [self._starts, starts])
             trial_pool = replace(trial_pool, items=items[~withheld[items]])
             trainer = Trainer.begin(short, self._scalings, trial_pool)

@@ -40,6 +40,8 @@ def resumed(checkpoint: str, identity: object, n_rows: int) -> Checkpoint | None
             "or delete that file to start afresh."
         )
     done = f"{state.done} of {len(tasks.split(n_rows, state.span_rows))} spans were already scanned"
+    if state.found is not None and len(state.found.links):
+        done += f", {len(state.found.links):,} links found"
     if state.refining is not None:
         trainer = state.refining.trainer
         done += f", and {trainer.done:,} of {trainer.recipe.steps:,} steps of refinement taken"

@@ -60,6 +60,11 @@ def joined(base: Model, batch: Evidence, classes: Sequence[str], sampler: Sample
     return evidence
 
 
+def counts(base: Model, batch: Evidence) -> dict[str, int]:
+    """Of the rows as they were given. The evidence also has the links that were found."""
+    return {name: base.counts[name] + count for name, count in batch.statistics.counts().items()}
+
+
 def earlier_network(base: Model, classes: Sequence[str]) -> Network | None:
     network = base.refinement.network
     if network is None or network.classifier is None:

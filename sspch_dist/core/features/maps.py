@@ -126,6 +126,7 @@ class ViewMap:
     sigma2: float  # σ² of (4)
     bandwidth: float | None  # of the RBF features, exp(−distance² / bandwidth); None makes them the warped row itself
     kernel_shift: np.ndarray | None  # (L,), the sample's mean RBF features
+    is_shared: bool = False  # both views lie in one space, and have the same landmarks
 
     @property
     def dtype(self) -> np.dtype:

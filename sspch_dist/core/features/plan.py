@@ -10,6 +10,7 @@ import numpy as np
 from sspch_dist.core import side_by_side
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
+from sspch_dist.core.features import shared_space
 from sspch_dist.core.features.kernel_proposal import propose_kernel
 from sspch_dist.core.features.kernel_width import choose_widths
 from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, rbf_features, squared_distances
@@ -29,6 +30,10 @@ class Plan:
     kernel_widths: tuple[float | None, ...]
     sample_size: int
 
+    @property
+    def is_shared(self) -> bool:
+        return self.maps[0].is_shared
+
 
 def make_plan(
     sample: Block,
@@ -40,13 +45,18 @@ def make_plan(
     clustering: Clustering | None,
 ) -> Plan:
     """`sample` is in random order, so its first pairs are random anchors."""
+    is_shared = shared_space.is_shared(sample, settings)
     widths = [view.values.shape[1] for view in sample.views]
     views = [_reduced(view, reduction) for view, reduction in zip(sample.views, reductions, strict=True)]
     sample = Block(tuple(views), sample.labels, sample.rows)
-    warps, kernel_widths = _choose_warps(sample, settings, dtypes)
+    warps, kernel_widths = _choose_warps(sample, settings, dtypes, is_shared)
     warped = [Rows.packed(warps[v](views[v].matrix()), views[v].present) for v in VIEWS]
+    is_pair = sample.paired
+    if is_shared:  # any row can then stand for a pair
+        warped = [shared_space.pooled(warped, sample_size)] * len(VIEWS)
+        is_pair = warped[0].present
 
-    pairs = np.flatnonzero(sample.paired)
+    pairs = np.flatnonzero(is_pair)
     m, k = settings.graph_size(n_pairs)
     m = min(m, len(pairs))
     anchors = [view[pairs[:m]].matrix() for view in warped]
@@ -59,8 +69,11 @@ def make_plan(
     for v in VIEWS:
         # The anchors are also the first landmarks, so one matrix product serves the graph and the features.
         others = np.setdiff1d(np.flatnonzero(warped[v].present), pairs[:m])
+        if warps[v].sparse or warped[v].values.shape[1] > settings.n_landmarks:
+            # The landmarks cannot span such a view, so they should at least span the pairs, which teach.
+            others = others[np.argsort(~is_pair[others], kind="stable")]
         extra = others[: max(0, settings.n_landmarks - m) if settings.uses_kernel else 0]
-        landmarks = stack([anchors[v], warped[v][extra].matrix()])
+        landmarks = stack([anchors[v], warped[v][extra].matrix()]).astype(dtypes[v], copy=False)
         distances = squared_distances(
             warped[v].matrix()[:BANDWIDTH_ROWS].astype(np.float64), landmarks.astype(np.float64)
         )
@@ -74,7 +87,8 @@ def make_plan(
         width = kernel_widths[v]
         bandwidth = None if width is None else width * spread
         shift = None if bandwidth is None else rbf_features(-distances / bandwidth).mean(axis=0).astype(dtypes[v])
-        maps.append(ViewMap(widths[v], reductions[v], warps[v], landmarks, m, min(k, m), sigma2, bandwidth, shift))
+        graph = m, min(k, m), sigma2
+        maps.append(ViewMap(widths[v], reductions[v], warps[v], landmarks, *graph, bandwidth, shift, is_shared))
     return Plan(tuple(maps), tuple(kernel_widths), sample_size)
 
 
@@ -83,11 +97,14 @@ def _reduced(view: Rows, reduction: Reduction | None) -> Rows:
 
 
 def _choose_warps(
-    sample: Block, settings: Settings, dtypes: Sequence[np.dtype]
+    sample: Block, settings: Settings, dtypes: Sequence[np.dtype], is_shared: bool
 ) -> tuple[list[Warp], list[float | None]]:
     rows = [view.matrix()[:BANDWIDTH_ROWS] for view in sample.views]
     if not settings.uses_kernel:
         return [Warp.learn("none", rows[v], dtypes[v], rescale=False) for v in VIEWS], [None, None]
+    if is_shared:
+        name, width = settings.warp.replace("auto", "none"), settings.kernel_width[0] or shared_space.KERNEL_WIDTH
+        return [Warp.learn(name, rows[v], dtypes[v]) for v in VIEWS], [width, width]
     candidates = [{name: Warp.learn(name, rows[v], dtypes[v]) for name in WARPS} for v in VIEWS]
     by_labels = settings.favour == "class"
     proposals = side_by_side.each(

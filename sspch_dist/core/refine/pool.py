@@ -15,7 +15,7 @@ from sspch_dist.core.blocks import VIEWS, Block, Rows, dense
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.refine.network import in_slots
-from sspch_dist.core.refine.recipe import BATCH_ROWS, MAX_DIRECTIONS, dense_columns, table_slots
+from sspch_dist.core.refine.recipe import BATCH_ROWS, MAX_DIRECTIONS, STARTING_SPREAD, dense_columns, table_slots
 
 STORED = np.float16  # inputs are at unit variance and under dropout, so half precision loses nothing
 LARGEST_INPUT = 100.0
@@ -39,6 +39,16 @@ def content_keys(rows: Rows) -> np.ndarray:
         return np.array([zlib.crc32(row.tobytes()) for row in x], np.uint32)
     spans = pairwise(x.indptr)
     return np.array([zlib.crc32(x.data[a:b].tobytes() + x.indices[a:b].tobytes()) for a, b in spans], np.uint32)
+
+
+def distinct_share(block: Block) -> float:
+    """Of the view that repeats its rows most."""
+    return min(len(np.unique(keys)) / len(keys) for keys in map(content_keys, block.views))
+
+
+def at_starting_spread(projections: Sequence[np.ndarray], covariances: Sequence[np.ndarray]) -> list[np.ndarray]:
+    variances = [(P * (C @ P)).sum(axis=0) for P, C in zip(projections, covariances, strict=True)]
+    return [projections[v] * STARTING_SPREAD / np.sqrt(np.where(variances[v] > 0, variances[v], 1)) for v in VIEWS]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.cca import PairSpectrum
 from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.shared_directions import SharedSpectrum
 from sspch_dist.core.solve.solver import Solution, Solver
 
 MAX_CLASS_RANK = 128  # a code keeps n_bits directions at most, so more than this and n_bits would be thrown away
@@ -27,6 +28,7 @@ class Mix:
     ridge: float
     pair_ridge: float
     pair_weight: float
+    prior_pairs: float = 0.0  # where the views share a space, the number of pairs that this knowledge is worth
 
 
 class Embedder:
@@ -35,7 +37,7 @@ class Embedder:
     def __init__(self, moments: Moments, settings: Settings) -> None:
         self.moments, self._settings = moments, settings
         self._solutions: dict[float, Solution] = {}
-        self._pair_parts: dict[float, list[np.ndarray]] = {}
+        self._pair_parts: dict[tuple[float, float], list[np.ndarray]] = {}
 
     def set_penalties(self, beta: float, gamma: float) -> None:
         self._settings = self._settings.with_(beta=beta, gamma=gamma)
@@ -50,8 +52,8 @@ class Embedder:
 
     def projections(self, mix: Mix) -> list[np.ndarray]:
         """One (n_features, k) matrix per view."""
-        side_by_side.run(partial(self.solution, mix.ridge), partial(self.pair_part, mix.pair_ridge))
-        solution, pair_part = self.solution(mix.ridge), self.pair_part(mix.pair_ridge)
+        side_by_side.run(partial(self.solution, mix.ridge), partial(self.pair_part, mix))
+        solution, pair_part = self.solution(mix.ridge), self.pair_part(mix)
         if solution is None:
             return pair_part
         # Q (WWᵀ)^½ has the geometry of the class scores QW in r columns instead of c.
@@ -63,14 +65,22 @@ class Embedder:
     def _spectrum(self) -> PairSpectrum:
         return PairSpectrum(self.moments)
 
-    def pair_part(self, ridge: float) -> list[np.ndarray]:
-        if ridge not in self._pair_parts:
+    @cached_property
+    def _shared_spectrum(self) -> SharedSpectrum:
+        return SharedSpectrum(self.moments)
+
+    def pair_part(self, mix: Mix) -> list[np.ndarray]:
+        key = mix.pair_ridge, mix.prior_pairs
+        if key not in self._pair_parts:
             # More than n_bits would let overfitted weak directions displace strong ones.
-            pairs = self._spectrum.solve(ridge, self._settings.n_bits)
-            # Classes lie in the few strongest directions; telling an item from its neighbours needs the weak ones.
-            weights = pairs.correlations ** (2 if self._settings.favour == "class" else 1)
-            self._pair_parts[ridge] = self._unit([directions * weights for directions in pairs.directions])
-        return self._pair_parts[ridge]
+            count = self._settings.n_bits
+            if self.moments.maps[0].is_shared:  # its large ridge has weighted the directions already
+                pairs, power = self._shared_spectrum.solve(mix.pair_ridge, count, mix.prior_pairs), 0.5
+            else:
+                # Classes lie in the few strongest directions; telling an item from its neighbours needs the weak ones.
+                pairs, power = self._spectrum.solve(mix.pair_ridge, count), 2 if self._settings.favour == "class" else 1
+            self._pair_parts[key] = self._unit([part * pairs.correlations**power for part in pairs.directions])
+        return self._pair_parts[key]
 
     def _unit(self, projections: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Scaled so that an embedded row has a mean squared norm of one."""

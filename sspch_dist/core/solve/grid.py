@@ -33,12 +33,13 @@ def score_grid(
     gammas: Sequence[float],
 ) -> Iterator[JsonObject]:
     """MAP@50 of the binary codes in both directions, for each point."""
+    statistics = statistics.tempered() if settings.method == "default" else statistics
     validation = Validation(statistics, sample, maps, centre_labels=settings.method == "default")
     if not validation.has_classes:
         raise SspchError(f"Tuning needs about {3 * MIN_ROWS} labelled rows in each view to score on. Label more rows.")
     moments = validation.moments
     features = SampleFeatures(sample.take(~np.isin(sample.rows, validation.block.rows)), maps)
-    mix = prior(settings, moments.n_labelled / sample.labels.shape[1])
+    mix = prior(settings, moments.n_labelled / sample.labels.shape[1], maps)
     solver = Solver(moments, settings.ridge or 0) if settings.method == "paper" else None
     for n_bits in bits:
         embedder = Embedder(moments, settings.with_(n_bits=n_bits))

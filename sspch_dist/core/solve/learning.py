@@ -48,7 +48,6 @@ def check_labels(settings: Settings, n_labelled: int, n_classes: int) -> None:
 
 
 def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Learned:
-    _check(statistics, settings)
     features = SampleFeatures(sample, maps)
     if settings.method == "default":
         mix = choose_mix(statistics, sample, maps, settings)
@@ -57,7 +56,8 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
         centres = moments.means
         projections = quantised(embedder.projections(mix), centres, features, settings)
         solution = embedder.solution(mix.ridge)
-        choices = asdict(mix) if solution else {"pair_ridge": mix.pair_ridge}
+        unread = ([] if solution else ["ridge", "pair_weight"]) + ([] if maps[0].is_shared else ["prior_pairs"])
+        choices = {name: value for name, value in asdict(mix).items() if name not in unread}
         learned = Learned(centres, projections, solution, None, choices)
     else:
         moments = Moments(statistics, maps, centre_labels=False)
@@ -106,14 +106,14 @@ def has_collapsed(solution: Solution | None) -> bool:
     return solution is not None and not solution.retained > COLLAPSED
 
 
-def _check(statistics: Statistics, settings: Settings) -> None:
+def check_learnable(statistics: Statistics, settings: Settings, is_shared: bool) -> None:
     counts = statistics.counts()
-    if counts["pairs"] < 2:
+    if counts["pairs"] < 2 and not is_shared:
         raise SspchError("Fewer than two items have both views, so nothing links the views. Add pairs.")
     if not all(np.isfinite(value).all() for value in statistics.sums.values()):
         raise SspchError("The features are so large that their squares overflow. Scale them down, or use float64.")
     check_labels(settings, counts["labelled"], int(np.count_nonzero(statistics.class_counts())))
-    if settings.method == "default" and not counts["labelled"]:
+    if settings.method == "default" and counts["pairs"] and not counts["labelled"]:
         notice("There are no labels, so the codes are learned from the pairs alone.")
 
 

@@ -37,7 +37,7 @@ class Moments:
     """
 
     def __init__(self, statistics: Statistics, maps: Sequence[ViewMap], centre_labels: bool) -> None:
-        self._statistics = statistics
+        self._statistics, self.maps = statistics, maps
         groups = [group for group in GROUPS if statistics.count(group)]
         having = [[group for group in groups if v in group.views] for v in VIEWS]
         self.paired_groups = [group for group in groups if group.views == VIEWS]
@@ -67,6 +67,8 @@ class Moments:
 
     def centred(self, groups: Sequence[Group], v: int, w: int, means: Sequence[np.ndarray]) -> np.ndarray:
         """(X_v − mean_v)ᵀ(X_w − mean_w) over the groups, for v ≤ w."""
+        if not groups:
+            return np.zeros((len(means[v]), len(means[w])))
         left = np.column_stack([self.total(groups, f"x{v}_sum") - self.count(groups) * means[v], means[v]])
         return self.total(groups, f"x{v}x{w}") - left @ np.vstack([means[w], self.total(groups, f"x{w}_sum")])
 

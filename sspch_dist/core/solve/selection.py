@@ -25,6 +25,8 @@ from sspch_dist.core.solve.validation import Validation
 
 USUAL_RIDGE = 0.02
 USUAL_PAIR_RIDGE = 0.15
+SHARED_DIRECTIONS = 128  # in a shared space the ridge is the total variance over this, so only the strongest are evened
+USUAL_PRIOR_PAIRS = 1500.0
 RIDGE_STEP = 5.0
 WEIGHT_STEP = 1.6
 MAX_STEPS = 2
@@ -33,19 +35,23 @@ TRIAL_ITERATIONS = 6  # enough to rank candidates; the chosen one is solved in f
 Score = Callable[[Mix], np.ndarray]  # one figure per validation query; higher is better
 
 
-def prior(settings: Settings, labels_per_class: float) -> Mix:
+def prior(settings: Settings, labels_per_class: float, maps: Sequence[ViewMap]) -> Mix:
     """The fewer the labels per class, the noisier the class scores and the more the pairs should count."""
     weight = 3.0 if settings.favour == "partner" else float(np.clip(2 * max(labels_per_class, 1e-9) ** -0.25, 0.5, 3))
     usual = {"ridge": USUAL_RIDGE, "pair_ridge": USUAL_PAIR_RIDGE, "pair_weight": weight}
     given = {name: getattr(settings, name) for name in usual if getattr(settings, name) is not None}
+    if maps[0].is_shared:
+        usual |= {"pair_ridge": maps[0].n_features / SHARED_DIRECTIONS, "prior_pairs": USUAL_PRIOR_PAIRS}
     return Mix(**usual | given)
 
 
 def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Mix:
     n_labelled = statistics.counts()["labelled"]
-    mix = prior(settings, n_labelled / max(sample.labels.shape[1], 1))
+    mix = prior(settings, n_labelled / max(sample.labels.shape[1], 1), maps)
     free = [name for name in ("pair_weight", "ridge", "pair_ridge") if getattr(settings, name) is None]
-    if not free:
+    of_pairs = {"pair_ridge", "prior_pairs"}
+    free += ["prior_pairs"] if maps[0].is_shared else []
+    if not free or not statistics.n_teaching():
         return mix
     validation = Validation(statistics, sample, maps, centre_labels=True)
     embedder = Embedder(validation.moments, settings.with_(max_iter=min(settings.max_iter, TRIAL_ITERATIONS)))
@@ -65,15 +71,15 @@ def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], s
 
     @cache
     def pairs_alone(mix: Mix) -> np.ndarray:
-        return -np.sqrt(np.concatenate(validation.partner_ranks(embedded(embedder.pair_part(mix.pair_ridge)))))
+        return -np.sqrt(np.concatenate(validation.partner_ranks(embedded(embedder.pair_part(mix)))))
 
     scores: dict[str, Score] = {}
     if settings.favour == "class" and validation.trusts_classes:
         scores = dict.fromkeys(free, by_class)
     elif settings.favour == "partner" and validation.has_pairs:
-        scores = dict.fromkeys({"pair_ridge", "pair_weight"} if n_labelled else {"pair_ridge"}, by_partner)
+        scores = dict.fromkeys(of_pairs | {"pair_weight"} if n_labelled else of_pairs, by_partner)
     elif validation.has_pairs:
-        scores = {"pair_ridge": pairs_alone}
+        scores = dict.fromkeys(of_pairs, pairs_alone)
     for name in free:
         if name in scores:
             mix = _climb(mix, name, WEIGHT_STEP if name == "pair_weight" else RIDGE_STEP, scores[name])

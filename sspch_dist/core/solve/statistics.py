@@ -12,6 +12,7 @@ While a scan runs, a symmetric sum is packed as its lower triangle, and a span h
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -22,7 +23,8 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
 from sspch_dist.core.features.maps import ViewMap
 
-SUBTRACTED_ROWS = 4096  # at once
+ROWS_AT_ONCE = 4096
+LOOSE_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -144,13 +146,39 @@ class Statistics:
 
     def without(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
         """The statistics as they would be had the scan not seen these rows."""
-        rest = Statistics(classes=self.classes)
-        for start in range(0, len(block), SUBTRACTED_ROWS):
-            rest.add_block(block.take(np.arange(start, min(start + SUBTRACTED_ROWS, len(block)))), maps)
-        rest.unpack()
+        rest = self._of_rows(block, maps)
         for key, value in rest.sums.items():
             np.subtract(self.sums[key], value, out=value)
         return Statistics(self.sums | rest.sums)
+
+    def with_rows(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
+        """As they would be had it seen these too."""
+        total = self._of_rows(block, maps)
+        for key in total.sums.keys() & self.sums.keys():
+            total.sums[key] += self.sums[key]
+        return Statistics(self.sums | total.sums)
+
+    def _of_rows(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
+        found = Statistics(classes=self.classes)
+        for start in range(0, len(block), ROWS_AT_ONCE):
+            found.add_block(block.take(np.arange(start, min(start + ROWS_AT_ONCE, len(block)))), maps)
+        found.unpack()
+        return found
+
+    def tempered(self) -> Statistics:
+        """With the rows that have neither partner nor label weighing no more, all together, than a share of the labels.
+
+        The solver regresses on their F, which is a smoothed guess. Where they are many, that drowns the labels.
+        """
+        groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
+        allowed, total = LOOSE_WEIGHT * self.counts()["labelled"], sum(map(self.count, groups))
+        if not 0 < allowed < total:
+            return self
+        sums = dict(self.sums)
+        for group in groups:
+            weight = math.ceil(allowed / total * self.count(group)) / self.count(group)  # so that its count stays whole
+            sums |= {key: weight * value for key, value in self.sums.items() if key.startswith(f"{group.name}/")}
+        return Statistics(sums)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Statistics:
         """A copy in which class j has moved to `positions[j]`, among `n_classes`."""
@@ -178,6 +206,10 @@ class Statistics:
             "labelled": sum(self.count(g) for g in GROUPS if g.labelled),
             "labels": round(float(np.sum(self.class_counts()))),
         }
+
+    def loose_counts(self) -> tuple[int, ...]:
+        """Each view's rows that have no partner."""
+        return tuple(sum(self.count(group) for group in GROUPS if group.views == (v,)) for v in VIEWS)
 
     def n_teaching(self) -> int:
         """Rows that are paired or labelled."""

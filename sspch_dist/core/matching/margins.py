@@ -1,0 +1,94 @@
+"""From candidates to one-to-one links, and the share of them that is right. docs/matching.md gives the reasons.
+
+A candidate's margin is twice its cosine, less each row's mean cosine to its nearest. Two rows are linked if each is the
+other's best by margin. Each end of a link is also a decoy: with its partner taken away, it is matched again. Whatever a
+decoy finds is false, so decoys show how often chance alone reaches a margin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sspch_dist.core.blocks import VIEWS
+from sspch_dist.core.matching.candidates import KEPT, NEIGHBOURS
+
+DOUBT = 1.5  # standard deviations that are added to the count of matched decoys, since it can be low by luck
+FALSE_LINKS_WEIGHT = 0.25  # a false link's decoys are matched less often than a true one's; at worst, this much less
+TIE = 1e-5
+
+Tiles = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Every mutual best match, surest first."""
+
+    links: np.ndarray  # (p, 2), a row of each view
+    margins: np.ndarray  # (p,)
+    decoy_margins: np.ndarray  # (p, 2); -inf where the decoy finds no row that would take it
+    n_rows: tuple[int, ...]  # of each view
+
+    def false_shares(self, doubt: float = 0) -> np.ndarray:
+        """Entry i is the share of the first i + 1 links that chance would give, if the decoys are typical rows."""
+        count = np.arange(1, len(self.links) + 1)
+        # A decoy counts once its own link is among them, and the threshold has fallen to its margin.
+        reached = np.searchsorted(-self.margins, -self.decoy_margins - TIE)
+        matched = np.bincount(np.maximum(reached, count[:, None] - 1).ravel(), minlength=len(count) + 1)[:-1].cumsum()
+        odds = (matched + doubt * np.sqrt(matched) + doubt**2) / np.maximum(2 * count - matched, 1e-9)
+        # Those are the odds that a row without a partner gets a link, against its getting none.
+        unlinked = 2 / sum(1 / np.maximum(n_rows - count, 1) for n_rows in self.n_rows)
+        return odds * unlinked / count
+
+    def precisions(self, doubt: float = DOUBT) -> np.ndarray:
+        """Entry i estimates the share that is right of the first i + 1 links. It errs on the low side."""
+        # With a false share f, the decoys show f (1 − (1 − weight) f). Past its peak, all may be false.
+        lost = 1 - FALSE_LINKS_WEIGHT
+        discriminant = 1 - 4 * lost * self.false_shares(doubt)
+        return np.where(discriminant >= 0, 1 - (1 - np.sqrt(np.abs(discriminant))) / (2 * lost), 0)
+
+    def count_at(self, precision: float, doubt: float = DOUBT) -> int:
+        """The most links that can be taken at this precision."""
+        return int(np.flatnonzero(self.precisions(doubt) >= precision).max(initial=-1)) + 1
+
+    def renumbered(self, rows: Sequence[np.ndarray]) -> Proposals:
+        links = np.column_stack([rows[v][self.links[:, v]] for v in VIEWS])
+        return Proposals(links, self.margins, self.decoy_margins, self.n_rows)
+
+    @classmethod
+    def none(cls, n_rows: tuple[int, ...]) -> Proposals:
+        return cls(np.empty((0, 2), np.int64), np.empty(0, np.float32), np.empty((0, 2), np.float32), n_rows)
+
+
+def propose(candidates: Sequence[Tiles]) -> Proposals:
+    means = [np.concatenate([tile["cosines"][:, :NEIGHBOURS].mean(axis=1) for tile in tiles()]) for tiles in candidates]
+    choices, margins = [], []
+    for v in VIEWS:
+        nearest = ((tile["rows"][:, :NEIGHBOURS], tile["cosines"][:, :NEIGHBOURS]) for tile in candidates[v]())
+        found = [_best(rows, cosines, means[1 - v]) for rows, cosines in nearest]
+        choices.append(np.concatenate([rows for rows, _ in found]))
+        margins.append(np.concatenate([best for _, best in found]))
+    firsts = np.flatnonzero(choices[1][choices[0]] == np.arange(len(choices[0])))
+    firsts = firsts[np.argsort(-margins[0][firsts], kind="stable")]
+    links = np.column_stack([firsts, choices[0][firsts]])
+    decoys = [_decoy_margins(candidates[v], choices[v], means[1 - v], margins[1 - v])[links[:, v]] for v in VIEWS]
+    return Proposals(links, margins[0][firsts], np.column_stack(decoys), tuple(map(len, means)))
+
+
+def _best(rows: np.ndarray, cosines: np.ndarray, others_means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's candidate of the highest margin, and that margin."""
+    margins = np.where(rows >= 0, 2 * cosines - cosines.mean(axis=1, keepdims=True) - others_means[rows], -np.inf)
+    return rows[np.arange(len(rows)), margins.argmax(axis=1)], margins.max(axis=1)
+
+
+def _decoy_margins(tiles: Tiles, choices: np.ndarray, others_means: np.ndarray, others_best: np.ndarray) -> np.ndarray:
+    parts, start = [], 0
+    for tile in tiles():
+        rest = tile["rows"] != choices[start : start + len(tile), None]
+        rows, cosines = (tile[name][rest].reshape(-1, KEPT - 1) for name in ("rows", "cosines"))
+        rows, margins = _best(rows, cosines, others_means)
+        parts.append(np.where(margins >= others_best[rows] - TIE, margins, -np.inf))
+        start += len(tile)
+    return np.concatenate(parts)

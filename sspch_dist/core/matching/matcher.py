@@ -1,0 +1,76 @@
+"""The model that looks for partners during a fit. It learns from pairs alone, and has more values than a short code."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sspch_dist import progress
+from sspch_dist.core import side_by_side
+from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.linalg import random_frame
+from sspch_dist.core.model import Evidence
+from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread, distinct_share
+from sspch_dist.core.refine.recipe import BATCH_ROWS, Recipe
+from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.settings import Settings
+from sspch_dist.core.solve.embedding import Embedder
+from sspch_dist.core.solve.moments import Moments
+from sspch_dist.core.solve.selection import prior
+
+WIDTH = 128
+EPOCHS, FEWEST_STEPS, MOST_STEPS = 8, 40, 300
+DIRECTIONS = 64
+TEMPERATURE, SPARSE_DROPOUT = 0.11, 0.1
+START_WEIGHT = 0.4  # the closed form knows the given pairs only, so the links should soon outweigh it
+
+
+class Matcher:
+    """Each round trains afresh from the closed form, so that it knows nothing of the links that were let go."""
+
+    def __init__(self, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings) -> None:
+        self._sample, self._maps = evidence.sample, maps
+        self._settings = settings = settings.with_(n_bits=WIDTH, favour="partner")
+        moments = Moments(evidence.statistics, maps, centre_labels=True)
+        directions = Embedder(moments, settings).pair_part(prior(settings, 0, maps))
+        frame = random_frame(directions[0].shape[1], WIDTH, settings.random_state)
+        self._centres, self._projections = moments.means, [part @ frame for part in directions]
+        self._covariances = [moments.gram[v] / moments.n_present[v] for v in VIEWS]
+
+    def closed_form(self) -> list[HashFunction]:
+        return [HashFunction(self._maps[v], self._centres[v], self._projections[v]) for v in VIEWS]
+
+    def trained_on(self, pairs: Block, threads: Executor) -> list[HashFunction]:
+        pairs, recipe, scalings = replace(pairs, labels=pairs.labels[:, :0]), self._recipe(pairs), self._scalings
+        starts = [START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)]
+        inputs = threads.map(lambda v: Inputs.of(pairs.views[v], scalings[v], [starts[v]])[0], VIEWS)
+        pool = Pool.of(pairs, list(inputs), np.arange(len(pairs)))
+        trainer = Trainer.begin(recipe, scalings, pool)
+        with progress.stage("learn from links", recipe.steps) as advance:
+            while trainer.done < recipe.steps:
+                trainer.step(pool, threads)
+                advance(1)
+        network = trainer.network(scalings, starts, pool)
+        return [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
+
+    @cached_property
+    def _scalings(self) -> list[Scaling]:
+        def scaling(v: int) -> Scaling:
+            return Scaling.learn(
+                self._maps[v], self._centres[v], self._covariances[v], self._sample.views[v], DIRECTIONS
+            )
+
+        return side_by_side.each(scaling, VIEWS)
+
+    def _recipe(self, pairs: Block) -> Recipe:
+        steps = math.ceil(np.clip(EPOCHS * len(pairs) / BATCH_ROWS, FEWEST_STEPS, MOST_STEPS))
+        usual = Recipe.of(self._settings, self._maps, steps, len(pairs), distinct_share(pairs), 0, 1)
+        dropouts = [SPARSE_DROPOUT if self._maps[v].warp.sparse else usual.dropouts[v] for v in VIEWS]
+        return replace(usual, directions=DIRECTIONS, temperature=TEMPERATURE, dropouts=dropouts)

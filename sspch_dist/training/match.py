@@ -1,0 +1,144 @@
+"""The match stage: find partners among the loose rows, learn from them, and look again."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from sspch_dist import progress
+from sspch_dist.cluster.process import task_threads
+from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.matching.found import Found, Report, as_pairs
+from sspch_dist.core.matching.margins import Proposals
+from sspch_dist.core.matching.matcher import Matcher
+from sspch_dist.core.model import Evidence
+from sspch_dist.core.sample import priority
+from sspch_dist.errors import notice
+from sspch_dist.passes import matching
+from sspch_dist.training import loose
+from sspch_dist.training.job import Job
+from sspch_dist.training.pools import Pools, pool_capacity
+
+PRECISION = 0.75  # of each round's links, by an estimate that errs on the low side
+RELEASED_SHARE = 0.4  # of the links, the oldest, must be found again in each round
+FEWEST_ROWS = 100  # of each view
+WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links than this would not repay a read of the corpus
+LEAST_GROWTH = 1.02  # of the number of links, for another round
+MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
+FEW_PAIRS, TENTATIVE_FALSE_SHARE = 500, 0.7  # with so few pairs, links that may be this false are worth a try
+
+
+def find_links(job: Job, batch: Evidence, evidence: Evidence) -> tuple[Block | None, Report]:
+    """The pairs that are found, if any. `batch` is the evidence of the job's own rows, `evidence` that of all."""
+    state, rounds = job.state, _Rounds(job, batch, evidence)
+    if state.found is None:
+        refusal = _reason_against(job, batch)
+        state.found = Found() if refusal is None else Found().ended(refusal)
+    with job.saver.on_interruption(state):
+        while not state.found.report.reason:
+            with progress.named(f"match, round {len(state.found.report.links) + 1}"):
+                state.found = rounds.next(state.found)
+            job.saver.save(state, only_if_due=True)
+        if not len(state.found.links):
+            return None, state.found.report
+        pairs = rounds.pairs_of(state.found.links)
+    return (pairs if len(pairs) else None), replace(state.found.report, pairs=len(pairs))
+
+
+def _reason_against(job: Job, batch: Evidence) -> str | None:
+    counts, pairs = batch.statistics.loose_counts(), batch.statistics.counts()["pairs"]
+    if job.settings.method != "default":
+        return "only the default method looks for partners"
+    if not job.settings.match:
+        return "turned off"
+    if min(counts) < FEWEST_ROWS:
+        return f"a view has fewer than {FEWEST_ROWS} rows without a partner"
+    if job.settings.match == "auto" and min(counts) < WORTHWHILE_SHARE * pairs:
+        return "the rows without a partner are few beside the pairs"
+    if job.settings.match == "auto" and not loose.fit_in_memory(job.corpus, counts):
+        notice(
+            f"The {sum(counts):,} rows without a partner are too many to search by default. If some have their "
+            "partners in the other view, --match (match=True) finds them, for another read of the corpus."
+        )
+        return "too many rows without a partner to search by default"
+    return None
+
+
+class _Rounds:
+    """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
+
+    def __init__(self, job: Job, batch: Evidence, evidence: Evidence) -> None:
+        self._job, self._batch, self._evidence = job, batch, evidence
+        self._room = pool_capacity(job.corpus, job.state.plan, job.settings)  # for links
+        self._is_in_memory = loose.fit_in_memory(job.corpus, batch.statistics.loose_counts())
+
+    def next(self, found: Found) -> Found:
+        taught = found.links[0 if found.is_tentative else int(RELEASED_SHARE * len(found.links)) :]
+        proposals = matching.propose(self._functions(taught), [self._rows], np.unique(taught))
+        kept = taught[:0] if found.is_tentative else taught
+        count = min(proposals.count_at(PRECISION), self._room - len(kept))
+        if not count:
+            return self._without_new_links(found, proposals)
+        after = found.after_round(kept, self._shuffled(proposals.links[:count]), proposals.precisions()[count - 1])
+        if len(after.links) == self._room:
+            return after.ended("the surest links were kept, as many as memory holds")
+        if len(after.links) < LEAST_GROWTH * len(found.links) and not found.is_tentative:
+            return after.ended("few more partners were found")
+        if len(after.report.links) >= (MOST_ROUNDS if self._is_in_memory else MOST_ROUNDS_IN_PLACE):
+            return after.ended("the last round was reached")
+        return after
+
+    def _without_new_links(self, found: Found, proposals: Proposals) -> Found:
+        """A model of few pairs may be right more often than the decoys can show. A better one would then show it."""
+        may_try = not found.report.links and self._evidence.statistics.counts()["pairs"] < FEW_PAIRS
+        shares = proposals.false_shares(doubt=1)
+        if may_try and self._is_in_memory and shares.min(initial=1) < TENTATIVE_FALSE_SHARE:
+            best = int(shares.argmin())
+            links = proposals.links[: best + 1]
+            return found.after_round(links[:0], links, proposals.precisions()[best], is_tentative=True)
+        is_empty = found.is_tentative or not len(found.links)
+        return found.ended("no partners were found" if is_empty else "no more partners were found")
+
+    def _shuffled(self, links: np.ndarray) -> np.ndarray:
+        """So that those which are let go are not the surest."""
+        return links[np.argsort(priority(links[:, 0], self._job.settings.random_state + 3))]
+
+    def _functions(self, links: np.ndarray) -> list[HashFunction]:
+        """The first round only asks whether there is anything to find, so it takes no gradient steps."""
+        pairs = Block.join([*self._known_pairs, self.pairs_of(links)]) if len(links) else None
+        with task_threads(len(VIEWS), "sspch-match") as threads:
+            if pairs is None or len(pairs) < 2:
+                return self._matcher.closed_form()
+            return self._matcher.trained_on(pairs, threads)
+
+    def pairs_of(self, links: np.ndarray) -> Block:
+        return as_pairs(loose.gathered(self._rows, partial(_is_among, np.unique(links))), links)
+
+    @cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self._evidence, self._job.maps, self._job.settings)
+
+    @cached_property
+    def _rows(self) -> matching.Reading:
+        job = self._job
+        every_row = loose.in_place(job.corpus, job.runner, job.state.block_rows, job.first_row)
+        return loose.in_memory(loose.gathered(every_row, _is_loose)) if self._is_in_memory else every_row
+
+    @cached_property
+    def _known_pairs(self) -> list[Block]:
+        if not self._evidence.statistics.counts()["pairs"]:
+            return []
+        block, _ = Pools(self._job, self._batch, self._evidence).draw(0)
+        return [block.take(np.flatnonzero(block.paired)[: self._room // 2])]
+
+
+def _is_loose(block: Block) -> np.ndarray:
+    return block.loose
+
+
+def _is_among(rows: np.ndarray, block: Block) -> np.ndarray:
+    """`rows` are sorted."""
+    return rows[np.searchsorted(rows, block.rows).clip(max=len(rows) - 1)] == block.rows
