@@ -70,7 +70,8 @@ class SemiPairedHasher(BaseEstimator):
         A factor on refinement's steps, and on the rows that it may read.
     match : {"auto", True, False}
         Look for partners among the rows that have only one view, and learn from them. "auto" does so where those
-        rows fit in memory, and True whatever their number. Read its value with `get_params`: `hasher.match` is a method.
+        rows fit in memory, and True whatever their number.
+        `get_params` gives its value, since `hasher.match` is the method of that name.
     shared_space : {"auto", True, False}
         Whether the views already lie in one space, as CLIP's do. "auto" tells from the pairs. With True, no pair
         is needed.
@@ -138,6 +139,9 @@ class SemiPairedHasher(BaseEstimator):
         self.block_rows = block_rows
         self.random_state = random_state
 
+    _match: bool | str = "auto"
+    shared_space: bool | str = "auto"  # both for a pickle that lacks them
+
     # `match` names both a parameter and a method, so the parameter's value is kept under another name.
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__("_match" if name == "match" else name, value)
@@ -145,9 +149,6 @@ class SemiPairedHasher(BaseEstimator):
     def get_params(self, deep: bool = True) -> JsonObject:
         """The constructor's parameters, as scikit-learn's tools read them."""
         return super().get_params(deep) | {"match": self._match}
-
-    def match(self) -> None:
-        pass
 
     def fit(
         self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None
@@ -232,6 +233,37 @@ class SemiPairedHasher(BaseEstimator):
         if isinstance(stored, Codes):
             contents_of(stored).check_model(self.model_id_)
         return retrieval.search(self.encode(queries, view), stored, k, radius=radius)
+
+    def match(
+        self, first: View | Dataset, second: View | Dataset | None = None, precision: float = 0.9
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Link two collections one to one, as far as that can be done at a given precision.
+
+        Parameters
+        ----------
+        first, second : array or Dataset
+            Rows of view 0, and rows of view 1, in any orders and numbers. Not every row need have a partner. Without
+            `second`, `first` is a `Dataset`, and its rows that have only one view are linked.
+        precision : float
+            The share of the links that is to be right. A warning says so if it cannot be estimated or reached.
+
+        Returns
+        -------
+        links : ndarray of shape (p, 2)
+            Row numbers in `first` and in `second`, surest first. `Dataset(pairs=links)` takes them.
+        scores : ndarray of shape (p,)
+            How far each link stands out from both rows' other near matches. Higher is surer.
+        """
+        from sspch_dist import linking
+
+        linking.check_precision(precision)
+        if second is not None:
+            linked = linking.between(self._model, [one_view(first, 0), one_view(second, 1)], precision, self.block_rows)
+        elif isinstance(first, Dataset):
+            linked = linking.within(self._model, as_corpus(first), precision, self.block_rows)
+        else:
+            raise SspchError("Give two collections, match(first, second); or one Dataset that has unpaired rows.")
+        return linked.links, linked.scores
 
     def embed(self, queries: Location | Sequence[Location], view: int | str) -> np.ndarray:
         """The features of a few texts, or photos' paths, by the encoder that `sspch_dist.embed` made the view with."""

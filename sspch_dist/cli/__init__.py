@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import classes, codes, console, data, demo, embed, models, search, stopping
+from sspch_dist.cli import classes, codes, console, data, demo, embed, match, models, search, stopping
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -37,6 +37,7 @@ for command in (
     models.train,
     codes.encode,
     search.search,
+    match.match,
     codes.remove,
     codes.export,
     search.evaluate,

@@ -48,8 +48,8 @@ def ingest(
             header = dataset_store.write_corpus(output, corpus)
     if not header["pairs"]:
         notice(
-            "No item has both views. Training needs pairs, so check the ids or the pairing; "
-            "if the items are the columns, see --transpose."
+            "No item has both views. Training needs pairs, unless the views share a space (train --shared-space). "
+            "So check the ids or the pairing; if the items are the columns, see --transpose."
         )
     summary = describe.store(location, header) | {"unmatched_labels": assembled.unmatched_labels}
     if assembled.unmatched_links is not None:

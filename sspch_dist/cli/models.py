@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
 Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
-USUAL_REFINING = {"refine": "auto", "refine_budget": 1.0}
+USUAL_REFINING = {"refine": "auto", "refine_budget": 1.0, "match": "auto"}
 GRID = "0.01,0.1,1,10,100,1000"
 
 

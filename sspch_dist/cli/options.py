@@ -260,7 +260,7 @@ class TwoViews(Parsing):
                 yield assembled.corpus
 
 
-_refining = functools.partial(option, panel="Refinement")
+_refining = functools.partial(option, panel="Refinement and matching")
 
 
 @dataclasses.dataclass
@@ -275,6 +275,15 @@ class Refining:
     ] = None
     refine_budget: Annotated[
         float | None, _refining("A factor on its steps and on the rows that it reads; 4 gives better codes than 1.")
+    ] = None
+
+    match: Annotated[
+        bool | None,
+        _refining(
+            "Look for partners among the unpaired rows, and learn from them. By default, if they fit in memory.",
+            "--match/--no-match",
+            show_default=False,
+        ),
     ] = None
 
     def given(self) -> dict[str, Any]:
@@ -300,6 +309,14 @@ class Learning:
     pca: Annotated[list[str] | None, _model("VIEW=K: reduce a view to K principal components.")] = None
     max_iter: Annotated[int, _model("Solver iterations at most.")] = 30
     tol: Annotated[float, _model("Stop when the objective changes by less than this share.")] = 1e-4
+    shared_space: Annotated[
+        bool | None,
+        _model(
+            "The views already lie in one space, as CLIP's do; no pair is then needed.",
+            "--shared-space/--no-shared-space",
+            show_default=False,
+        ),
+    ] = None
     random_state: Annotated[int, _model("The same seed gives the same model.", "--seed")] = 0
 
     def params(self, view_names: tuple[str, ...]) -> dict[str, Any]:
@@ -309,4 +326,4 @@ class Learning:
         for view, size in named("--pca", self.pca).items():
             pca[view_number(view, view_names)] = numbers("--pca", size, int)[0]
         params["anchors"] = "kmeans" if params.pop("kmeans") else "random"
-        return params | {"pca": tuple(pca)}
+        return params | {"pca": tuple(pca), "shared_space": "auto" if self.shared_space is None else self.shared_space}

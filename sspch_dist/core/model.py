@@ -128,6 +128,7 @@ class Model:
         if self.settings.method == "default":
             chosen |= {"refine": self.refinement.network is not None, "refine_reason": self.refinement.reason}
             chosen |= {"refine_steps": self.refinement.steps}
+            chosen |= {"self_labelled": self.refinement.guessed, "self_label_reason": self.refinement.guessing_reason}
             chosen |= self.matching.choices() | {"shared_space": self.plan.is_shared}
         return chosen
 

@@ -36,7 +36,6 @@ PLAN_FIELDS = (
     "kernel_width",
     "warp",
     "pca",
-    "shared_space",
 )
 CLOSED_FORM_FIELDS = ("beta", "gamma", "ridge", "pair_ridge", "pair_weight", "max_iter", "tol")
 

@@ -6,10 +6,9 @@ and a few numbers for each row in memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -17,24 +16,14 @@ from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.matching import candidates, margins
 from sspch_dist.core.matching.margins import Proposals
+from sspch_dist.passes.reading import HasBlocks, Reading
 from sspch_dist.storage.scratch import ScratchRows
 
 FEW_COSINES = 2**22
 FEWEST_QUERIES, MOST_QUERIES, USUAL_TASKS = 1024, 2**14, 16
-
-
-class HasBlocks(Protocol):
-    def blocks(self) -> Iterable[Block]: ...
-
-
-@dataclass(frozen=True)
-class Reading:
-    """Rows that can be passed over any number of times."""
-
-    runner: Runner
-    pieces: Sequence[tasks.Work]  # each is, or computes, a `HasBlocks`
 
 
 @dataclass(frozen=True)
@@ -60,14 +49,14 @@ def _encode(job: tuple[Sequence[HashFunction], np.ndarray], piece: HasBlocks) ->
     return found
 
 
-def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skipped: np.ndarray) -> Proposals:
+def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skipped: np.ndarray = NO_ROWS) -> Proposals:
     """Links among the rows that have just one view, by their numbers. The first reading's runner does the searching."""
     with ExitStack() as stack:
         values = [stack.enter_context(ScratchRows(np.float16, function.projection.shape[1:])) for function in functions]
         rows: list[list[np.ndarray]] = [[], []]
         codes: list[list[np.ndarray]] = [[], []]
         for reading in readings:
-            for parts in reading.runner.map("encode loose rows", _encode, (functions, skipped), reading.pieces):
+            for parts in reading.map("encode", _encode, (functions, skipped)):
                 for v, part in parts:
                     rows[v].append(part.rows)
                     codes[v].append(part.codes)

@@ -7,6 +7,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from sspch_dist.errors import SspchError, format_bytes
@@ -15,6 +16,8 @@ from sspch_dist.storage import disk, filesystem, locations, locks
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
+
+_in_use: ContextVar[frozenset[str]] = ContextVar("in_use", default=frozenset())
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,12 @@ def workspace(output: str | None) -> Iterator[str]:
             stack.enter_context(_full_disk_named(tempfile.gettempdir()))
             yield stack.enter_context(tempfile.TemporaryDirectory(prefix="sspch-"))
             return
-        filesystem.remove(folder)
-        stack.callback(filesystem.remove, folder)
+        if folder not in _in_use.get():  # one job may read several inputs at once
+            filesystem.remove(folder)
+            stack.callback(filesystem.remove, folder)
+            stack.callback(_in_use.reset, _in_use.set(_in_use.get() | {folder}))
         with _full_disk_named(output):
-            os.makedirs(folder)
+            os.makedirs(folder, exist_ok=True)
             yield folder
 
 

@@ -10,6 +10,7 @@ from sspch_dist.readers import columns
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
 from sspch_dist.readers.text.numbers import looks_numeric
 from sspch_dist.storage.column_names import listed, places, plain
+from sspch_dist.storage.exports import LINK_COLUMNS
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance
 
@@ -110,6 +111,8 @@ def of_links(table: Table, view_names: Sequence[str]) -> list[int]:
         chosen = columns.select(table, table.selector)
     elif None not in named:
         chosen = [j for j in named if j is not None]
+    elif tuple(table.header or ()) == LINK_COLUMNS:  # from `sspch match`
+        chosen = [0, 1]
     else:
         unnamed = [j for j in table.index if columns.is_index(table.title(j))]
         chosen = used if len(used) == 2 else [j for j in used if j not in unnamed]

@@ -13,6 +13,7 @@ from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.optimiser import AdamW
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.trial import Verdict
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import Interrupted, StorageError
 from sspch_dist.storage import filesystem, model_file
@@ -44,6 +45,7 @@ class Checkpoint:
     done: int = 0
     evidence: Evidence | None = None
     found: Found | None = None
+    labelling: Verdict | None = None  # whether guessed labels are used
     refining: Refining | None = None
 
 
@@ -72,6 +74,7 @@ class Saver:
             header["plan"] = model_file.put_plan(archive, state.plan)
             header["evidence"] = model_file.put_evidence(archive, state.evidence)
             header["found"] = None if state.found is None else _put_found(archive, state.found)
+            header["labelling"] = state.labelling and asdict(state.labelling)
             header["refining"] = state.refining and _put_refining(archive, state.refining)
         self._due = began + (time.monotonic() - began) / CHECKPOINT_COST
 
@@ -87,6 +90,7 @@ def load_checkpoint(location: str) -> Checkpoint:
             done=header["done"],
             evidence=model_file.get_evidence(archive, header["evidence"]),
             found=_get_found(archive, header["found"]) if header.get("found") else None,
+            labelling=Verdict(**header["labelling"]) if header.get("labelling") else None,
             refining=_get_refining(archive, header["refining"]) if header.get("refining") else None,
         )
 

@@ -18,7 +18,8 @@ from sspch_dist.storage.headers import open_complete
 Batch = dict[str, list[Any]]  # column name → values
 
 LIST_SEPARATOR = "; "
-_HEADERS = (("id", "label", "labels", "score"), ("query", "rank", "id", "distance"), ("id", "code"))
+LINK_COLUMNS = ("first_id", "second_id", "score")
+_HEADERS = (("id", "label", "labels", "score"), ("query", "rank", "id", "distance"), ("id", "code"), LINK_COLUMNS)
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # What a spreadsheet would turn into a number, a date, a truth value or an error.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
@@ -169,7 +169,7 @@ def _put_refinement(archive: Archive, refinement: Refinement) -> JsonObject:
             "corrections": [archive.put_all(f"network/{v}", asdict(network.corrections[v])) for v in VIEWS],
             "classifier": network.classifier and archive.put_all("network/classifier", asdict(network.classifier)),
         }
-    return {"reason": refinement.reason, "steps": refinement.steps, "network": stored}
+    return vars(refinement) | {"network": stored}
 
 
 def _get_refinement(archive: Archive, refinement: JsonObject) -> Refinement:
@@ -180,7 +180,7 @@ def _get_refinement(archive: Archive, refinement: JsonObject) -> Refinement:
             [Correction(**archive.get_all(correction)) for correction in stored["corrections"]],
             stored["classifier"] and Classifier(**archive.get_all(stored["classifier"])),
         )
-    return Refinement(refinement["reason"], refinement["steps"], network)
+    return replace(Refinement(**refinement), network=network)
 
 
 def put_evidence(archive: Archive, evidence: Evidence | None) -> JsonObject | None:

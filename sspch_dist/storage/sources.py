@@ -15,7 +15,7 @@ from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage import filesystem
-from sspch_dist.storage.chunks import ChunkReader
+from sspch_dist.storage.chunks import VECTOR_CHUNK, ChunkReader
 from sspch_dist.storage.packing import Packing
 
 if TYPE_CHECKING:
@@ -67,6 +67,13 @@ class Source:
         stretches = rows // (-(-MIN_STRETCH_ROWS // self.chunk_rows) * self.chunk_rows)
         parts = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
         return Rows.join([self.rows(int(part[0]), int(part[-1]) + 1)[part - part[0]].compact() for part in parts])
+
+    def entries(self, rows: np.ndarray) -> np.ndarray:
+        """Of a vector, such as the ids, in any order. Each chunk that holds some is read once."""
+        step, order = max(self.chunk_rows, VECTOR_CHUNK), np.argsort(rows)
+        parts = np.split(rows[order], np.flatnonzero(np.diff(rows[order] // step)) + 1) if len(rows) else []
+        found = [self.matrix(int(part[0]), int(part[-1]) + 1)[part - part[0]] for part in parts]
+        return np.concatenate(found)[np.argsort(order)] if found else np.empty(0, self.dtype)
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         """For each span, what its task gets: a source that can read it, or a dask value that computes one."""

@@ -1,4 +1,4 @@
-"""A fit from top to bottom: plan, scan, match, label, solve, refine. The arithmetic of each stage is in `core`."""
+"""A fit from top to bottom: plan, scan, match, solve, label, refine. The arithmetic of each stage is in `core`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from sspch_dist import progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runners import runner_for_corpus
-from sspch_dist.core.blocks import Block
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.settings import Settings
@@ -23,6 +22,8 @@ from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.locations import refuse_overlap
 from sspch_dist.training import resume, update
 from sspch_dist.training.job import Job
+from sspch_dist.training.label import guess_labels
+from sspch_dist.training.loose import LooseRows
 from sspch_dist.training.match import find_links
 from sspch_dist.training.plan import plan_for
 from sspch_dist.training.pools import Pools
@@ -36,11 +37,15 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     batch = scan(job)
     evidence = batch if base is None else update.joined(base, batch, job.corpus.classes, job.sampler)
     check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
-    pairs, report = find_links(job, batch, evidence)
+    loose = LooseRows(job, batch)
+    pairs, report = find_links(job, batch, evidence, loose)
     evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
     taught = replace(evidence, statistics=evidence.statistics.tempered()) if settings.method == "default" else evidence
     learned = solve(job, taught)
-    refinement = refine(job, batch, taught, learned, pairs)
+    pools = Pools(job, batch, taught, pairs)
+    guessed = guess_labels(job, pools, loose, learned)
+    del loose  # refinement needs the memory
+    refinement = refine(job, pools if guessed is None else pools.with_guesses(guessed), learned)
     return Model(
         settings=settings,
         view_names=job.corpus.view_names,
@@ -96,14 +101,13 @@ def solve(job: Job, evidence: Evidence) -> Learned:
         return learn(evidence.statistics, evidence.sample, job.maps, job.settings)
 
 
-def refine(job: Job, batch: Evidence, evidence: Evidence, learned: Learned, inferred: Block | None) -> Refinement:
-    """Gradient steps from the closed form, or from the network of the base. `inferred` rows join the corpus's."""
+def refine(job: Job, pools: Pools, learned: Learned) -> Refinement:
+    """Gradient steps from the closed form, or from the network of the base."""
     earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
-    refusal = reason_against(job.settings, evidence.statistics.counts()["pairs"], earlier)
-    if refusal:
-        return Refinement(refusal)
-    pools = Pools(job, batch, evidence, inferred)
-    return refined(pools, learned, earlier, job.state, job.saver)
+    refusal = reason_against(pools, earlier)
+    refinement = Refinement(refusal) if refusal else refined(pools, learned, earlier, job.state, job.saver)
+    assert job.state.labelling is not None
+    return replace(refinement, guessed=pools.n_guessed, guessing_reason=job.state.labelling.reason)
 
 
 def _prepared(corpus: Corpus, settings: Settings, base: Model | None) -> tuple[Corpus, LabelCoding]:

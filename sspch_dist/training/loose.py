@@ -1,66 +1,43 @@
-"""Reading the rows that teach nothing as they stand, for the stages that find their partners and their labels."""
+"""The rows that have only one view, as the stages that look for their partners and their labels read them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from sspch_dist.cluster import memory, tasks
-from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.thread_runner import ThreadRunner
-from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.passes.matching import HasBlocks, Reading
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.cluster import memory
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.model import Evidence
+from sspch_dist.passes.reading import Reading
+from sspch_dist.training.job import Job
 
 MOST_ROWS, MOST_BYTES = 2**17, memory.POOL_BYTES // 2
-HELD_BLOCK_ROWS = 4096
 
 
-@dataclass(frozen=True)
-class _Held:
-    block: Block
+class LooseRows:
+    """If they fit in memory, they are read once, when they are first needed."""
 
-    def blocks(self) -> Iterator[Block]:
-        yield self.block
+    def __init__(self, job: Job, batch: Evidence) -> None:
+        self._job, self.counts = job, batch.statistics.loose_counts()
+        size = sum(count * view.row_bytes for count, view in zip(self.counts, job.corpus.views, strict=True) if view)
+        self.fit_in_memory = sum(self.counts) <= MOST_ROWS and size <= MOST_BYTES
 
+    @cached_property
+    def reading(self) -> Reading:
+        """It may have other rows too."""
+        job = self._job
+        every_row = Reading.of_corpus(job.corpus, job.runner, job.state.block_rows, job.first_row)
+        return every_row.held(_is_loose) if self.fit_in_memory else every_row
 
-@dataclass(frozen=True)
-class _Renumbered:
-    """An update's rows are numbered after those of earlier batches."""
-
-    first_row: int
-    piece: HasBlocks
-
-    def blocks(self) -> Iterator[Block]:
-        return (replace(block, rows=block.rows + self.first_row) for block in self.piece.blocks())
-
-
-def fit_in_memory(corpus: Corpus, counts: tuple[int, ...]) -> bool:
-    """Whether so many rows of each view do."""
-    size = sum(count * view.row_bytes for count, view in zip(counts, corpus.views, strict=True) if view)
-    return sum(counts) <= MOST_ROWS and size <= MOST_BYTES
+    def numbered(self, rows: np.ndarray) -> Block:
+        """In order of number."""
+        return self.reading.gathered(partial(_is_among, np.unique(rows)))
 
 
-def in_place(corpus: Corpus, runner: Runner, block_rows: int, first_row: int) -> Reading:
-    """Every row, where it lies. A span is small, as a task may send all of its rows back."""
-    span_rows = max(block_rows, corpus.chunk_rows)
-    pieces = tasks.pieces(replace(corpus, ids=None), tasks.split(corpus.n_rows, span_rows), block_rows)
-    return Reading(runner, [tasks.deferred(partial(_Renumbered, first_row), [piece]) for piece in pieces])
+def _is_loose(block: Block) -> np.ndarray:
+    return block.loose
 
 
-def in_memory(block: Block) -> Reading:
-    spans = tasks.split(len(block), HELD_BLOCK_ROWS)
-    parts = [Block(tuple(block.views[v][a:b] for v in VIEWS), block.labels[a:b], block.rows[a:b]) for a, b in spans]
-    return Reading(ThreadRunner(), list(map(_Held, parts)))
-
-
-def gathered(reading: Reading, is_wanted: Callable[[Block], np.ndarray]) -> Block:
-    """In the order of the corpus."""
-    return Block.join(list(reading.runner.map("read loose rows", _wanted_rows, is_wanted, reading.pieces)))
-
-
-def _wanted_rows(is_wanted: Callable[[Block], np.ndarray], piece: HasBlocks) -> Block:
-    return Block.join([block.take(is_wanted(block)) for block in piece.blocks()])
+def _is_among(rows: np.ndarray, block: Block) -> np.ndarray:
+    return rows[np.searchsorted(rows, block.rows).clip(max=len(rows) - 1)] == block.rows

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -12,30 +12,29 @@ from sspch_dist.cluster.process import task_threads
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.matching.found import Found, Report, as_pairs
-from sspch_dist.core.matching.margins import Proposals
+from sspch_dist.core.matching.margins import FEWEST_ROWS, Proposals
 from sspch_dist.core.matching.matcher import Matcher
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import priority
 from sspch_dist.errors import notice
 from sspch_dist.passes import matching
-from sspch_dist.training import loose
 from sspch_dist.training.job import Job
+from sspch_dist.training.loose import LooseRows
 from sspch_dist.training.pools import Pools, pool_capacity
 
 PRECISION = 0.75  # of each round's links, by an estimate that errs on the low side
 RELEASED_SHARE = 0.4  # of the links, the oldest, must be found again in each round
-FEWEST_ROWS = 100  # of each view
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links than this would not repay a read of the corpus
 LEAST_GROWTH = 1.02  # of the number of links, for another round
 MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
 FEW_PAIRS, TENTATIVE_FALSE_SHARE = 500, 0.7  # with so few pairs, links that may be this false are worth a try
 
 
-def find_links(job: Job, batch: Evidence, evidence: Evidence) -> tuple[Block | None, Report]:
+def find_links(job: Job, batch: Evidence, evidence: Evidence, loose: LooseRows) -> tuple[Block | None, Report]:
     """The pairs that are found, if any. `batch` is the evidence of the job's own rows, `evidence` that of all."""
-    state, rounds = job.state, _Rounds(job, batch, evidence)
+    state, rounds = job.state, _Rounds(job, batch, evidence, loose)
     if state.found is None:
-        refusal = _reason_against(job, batch)
+        refusal = _reason_against(job, batch, loose)
         state.found = Found() if refusal is None else Found().ended(refusal)
     with job.saver.on_interruption(state):
         while not state.found.report.reason:
@@ -48,8 +47,8 @@ def find_links(job: Job, batch: Evidence, evidence: Evidence) -> tuple[Block | N
     return (pairs if len(pairs) else None), replace(state.found.report, pairs=len(pairs))
 
 
-def _reason_against(job: Job, batch: Evidence) -> str | None:
-    counts, pairs = batch.statistics.loose_counts(), batch.statistics.counts()["pairs"]
+def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
+    counts, pairs = loose.counts, batch.statistics.counts()["pairs"]
     if job.settings.method != "default":
         return "only the default method looks for partners"
     if not job.settings.match:
@@ -58,7 +57,7 @@ def _reason_against(job: Job, batch: Evidence) -> str | None:
         return f"a view has fewer than {FEWEST_ROWS} rows without a partner"
     if job.settings.match == "auto" and min(counts) < WORTHWHILE_SHARE * pairs:
         return "the rows without a partner are few beside the pairs"
-    if job.settings.match == "auto" and not loose.fit_in_memory(job.corpus, counts):
+    if job.settings.match == "auto" and not loose.fit_in_memory:
         notice(
             f"The {sum(counts):,} rows without a partner are too many to search by default. If some have their "
             "partners in the other view, --match (match=True) finds them, for another read of the corpus."
@@ -70,14 +69,13 @@ def _reason_against(job: Job, batch: Evidence) -> str | None:
 class _Rounds:
     """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
 
-    def __init__(self, job: Job, batch: Evidence, evidence: Evidence) -> None:
-        self._job, self._batch, self._evidence = job, batch, evidence
+    def __init__(self, job: Job, batch: Evidence, evidence: Evidence, loose: LooseRows) -> None:
+        self._job, self._batch, self._evidence, self._loose = job, batch, evidence, loose
         self._room = pool_capacity(job.corpus, job.state.plan, job.settings)  # for links
-        self._is_in_memory = loose.fit_in_memory(job.corpus, batch.statistics.loose_counts())
 
     def next(self, found: Found) -> Found:
         taught = found.links[0 if found.is_tentative else int(RELEASED_SHARE * len(found.links)) :]
-        proposals = matching.propose(self._functions(taught), [self._rows], np.unique(taught))
+        proposals = matching.propose(self._functions(taught), [self._loose.reading], np.unique(taught))
         kept = taught[:0] if found.is_tentative else taught
         count = min(proposals.count_at(PRECISION), self._room - len(kept))
         if not count:
@@ -87,7 +85,7 @@ class _Rounds:
             return after.ended("the surest links were kept, as many as memory holds")
         if len(after.links) < LEAST_GROWTH * len(found.links) and not found.is_tentative:
             return after.ended("few more partners were found")
-        if len(after.report.links) >= (MOST_ROUNDS if self._is_in_memory else MOST_ROUNDS_IN_PLACE):
+        if len(after.report.links) >= (MOST_ROUNDS if self._loose.fit_in_memory else MOST_ROUNDS_IN_PLACE):
             return after.ended("the last round was reached")
         return after
 
@@ -95,7 +93,7 @@ class _Rounds:
         """A model of few pairs may be right more often than the decoys can show. A better one would then show it."""
         may_try = not found.report.links and self._evidence.statistics.counts()["pairs"] < FEW_PAIRS
         shares = proposals.false_shares(doubt=1)
-        if may_try and self._is_in_memory and shares.min(initial=1) < TENTATIVE_FALSE_SHARE:
+        if may_try and self._loose.fit_in_memory and shares.min(initial=1) < TENTATIVE_FALSE_SHARE:
             best = int(shares.argmin())
             links = proposals.links[: best + 1]
             return found.after_round(links[:0], links, proposals.precisions()[best], is_tentative=True)
@@ -115,17 +113,11 @@ class _Rounds:
             return self._matcher.trained_on(pairs, threads)
 
     def pairs_of(self, links: np.ndarray) -> Block:
-        return as_pairs(loose.gathered(self._rows, partial(_is_among, np.unique(links))), links)
+        return as_pairs(self._loose.numbered(links), links)
 
     @cached_property
     def _matcher(self) -> Matcher:
         return Matcher(self._evidence, self._job.maps, self._job.settings)
-
-    @cached_property
-    def _rows(self) -> matching.Reading:
-        job = self._job
-        every_row = loose.in_place(job.corpus, job.runner, job.state.block_rows, job.first_row)
-        return loose.in_memory(loose.gathered(every_row, _is_loose)) if self._is_in_memory else every_row
 
     @cached_property
     def _known_pairs(self) -> list[Block]:
@@ -133,12 +125,3 @@ class _Rounds:
             return []
         block, _ = Pools(self._job, self._batch, self._evidence).draw(0)
         return [block.take(np.flatnonzero(block.paired)[: self._room // 2])]
-
-
-def _is_loose(block: Block) -> np.ndarray:
-    return block.loose
-
-
-def _is_among(rows: np.ndarray, block: Block) -> np.ndarray:
-    """`rows` are sorted."""
-    return rows[np.searchsorted(rows, block.rows).clip(max=len(rows) - 1)] == block.rows

@@ -63,17 +63,23 @@ def pool_capacity(corpus: Corpus, plan: Plan, settings: Settings) -> int:
 class Pools:
     """`batch` is the evidence of the job's corpus, and `evidence` that of all the model's data.
 
-    `inferred` are rows whose partner or label the fit has found. They join every pool.
+    The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every pool.
     """
 
-    def __init__(self, job: Job, batch: Evidence, evidence: Evidence, inferred: Block | None = None) -> None:
+    def __init__(
+        self, job: Job, batch: Evidence, evidence: Evidence, pairs: Block | None = None, guessed: Block | None = None
+    ) -> None:
         self.settings, self.maps, self.evidence = job.settings, job.maps, evidence
         self._corpus, self._runner, self._block_rows = replace(job.corpus, ids=None), job.runner, job.state.block_rows
-        self._first_row, self._inferred = job.first_row, inferred
-        n_given, n_inferred = batch.statistics.n_teaching(), 0 if inferred is None else len(inferred)
+        self._job, self.batch, self._pairs, self._first_row = job, batch, pairs, job.first_row
+        self._inferred = [block for block in (pairs, guessed) if block is not None]
+        n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
+        self.n_guessed = 0 if guessed is None else len(guessed)
         self.n_rows = n_given + n_inferred
         self.n_old_rows = int((teaches(evidence.sample) & (evidence.sample.rows < self._first_row)).sum())
-        self.new_share = self.n_rows / max(evidence.statistics.n_teaching(), 1)
+        n_in_all = max(evidence.statistics.n_teaching() + self.n_guessed, 1)
+        self.new_share = self.n_rows / n_in_all
+        self.labelled_share = (evidence.statistics.counts()["labelled"] + self.n_guessed) / n_in_all
 
         capacity = pool_capacity(job.corpus, job.state.plan, job.settings)
         self._capacity = max(capacity - n_inferred, capacity // 2)
@@ -83,6 +89,9 @@ class Pools:
         if needed == 1:  # where pairs and labels are so few, none can be spared
             self._groups = 1
         self._bands = math.ceil(needed / self._groups)
+
+    def with_guesses(self, guessed: Block) -> Pools:
+        return Pools(self._job, self.batch, self.evidence, self._pairs, guessed)
 
     def count_rounds(self, steps: int) -> int:
         """How many pools the steps are spread over. Past the last pool, the first is read again."""
@@ -111,8 +120,9 @@ class Pools:
             if sum(map(len, parts)) > 1.25 * self._capacity:  # more of the pairs and labels lie here than elsewhere
                 parts = [band.first(parts, self._capacity)]
         parts = [band.first(parts, self._capacity)]
-        if self._inferred is not None:
-            parts = [parts[0].take(~np.isin(parts[0].rows, self._inferred.rows)), self._inferred]
+        if self._pairs is not None:  # a labelled row may now be half of a pair
+            parts = [parts[0].take(~np.isin(parts[0].rows, self._pairs.rows))]
+        parts += self._inferred
         sample, drawn = self.evidence.sample, np.concatenate([part.rows for part in parts])
         parts.append(sample.take(teaches(sample) & ~np.isin(sample.rows, drawn)))
         block = Block.join(parts)

@@ -17,8 +17,7 @@ from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread, distinct_share
 from sspch_dist.core.refine.recipe import Recipe, count_steps
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.trial import Verdict
-from sspch_dist.core.settings import Settings
+from sspch_dist.core.refine.trial import Outcome, Verdict
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.storage.checkpoint import Checkpoint, Refining, Saver
 from sspch_dist.training.pools import Pools
@@ -26,15 +25,16 @@ from sspch_dist.training.pools import Pools
 MIN_PAIRS = 500
 
 
-def reason_against(settings: Settings, n_pairs: int, earlier: Network | None) -> str | None:
+def reason_against(pools: Pools, earlier: Network | None) -> str | None:
     """Why not even a trial is made, if so."""
+    settings, n_pairs = pools.settings, pools.evidence.statistics.counts()["pairs"]
     if settings.method != "default":
         return "only the default method is refined"
     if not settings.refine:
         return "turned off"
     if n_pairs < 2:
         return "there are no pairs"
-    if settings.refine == "auto" and earlier is None and n_pairs < MIN_PAIRS:
+    if settings.refine == "auto" and earlier is None and n_pairs < MIN_PAIRS and not pools.n_guessed:
         return f"fewer than {MIN_PAIRS:,} pairs"
     return None
 
@@ -61,6 +61,12 @@ def refined(pools: Pools, learned: Learned, earlier: Network | None, state: Chec
         return Refinement(state.refining.reason, trainer.done, run.finish(trainer))
 
 
+def try_out(pools: Pools, learned: Learned, closed: Sequence[HashFunction] | None = None) -> Outcome:
+    """A trial by itself. `closed` is the closed form without the validation rows, if an earlier trial has solved it."""
+    with task_threads(len(VIEWS), "sspch-refine") as threads:
+        return _Run(pools, learned, None, threads).try_out(closed)
+
+
 class _Run:
     """Holds one pool at a time."""
 
@@ -75,13 +81,21 @@ class _Run:
     def begin(self) -> tuple[Verdict, Trainer | None]:
         block, items = self._pools.draw(0)
         recipe = self._recipe(block)
-        if self._earlier is None and self._pools.settings.refine == "auto":
-            verdict, pool = self._try(block, items, recipe)
+        if self._earlier is None and self._pools.settings.refine == "auto" and not self._pools.n_guessed:
+            outcome, (pool,) = self._try(block, items, recipe, [self._starts])
+            verdict = trial.judge(outcome, self._pools.settings.favour)
         else:
-            verdict = Verdict(True, "continued from the earlier model" if self._earlier else "asked for")
+            asked = (
+                "asked for" if self._pools.settings.refine is True else "a gain on held-out rows, with guessed labels"
+            )
+            verdict = Verdict(True, "continued from the earlier model" if self._earlier else asked)
             (pool,) = self._prepare(block, items, recipe, [self._starts])
         self._loaded = {0: pool}
         return verdict, Trainer.begin(recipe, self._scalings, pool, self._earlier) if verdict.keep else None
+
+    def try_out(self, closed: Sequence[HashFunction] | None) -> Outcome:
+        block, items = self._pools.draw(0)
+        return self._try(block, items, self._recipe(block), [], closed)[0]
 
     def pool_at(self, step: int, recipe: Recipe) -> Pool:
         number = step * self._pools.count_rounds(recipe.steps) // recipe.steps
@@ -95,13 +109,14 @@ class _Run:
         return trainer.network(self._scalings, self._starts, pool, self._earlier)
 
     def _recipe(self, block: Block) -> Recipe:
-        pools, statistics = self._pools, self._pools.evidence.statistics
+        pools = self._pools
         # A fresh network has as much to learn from an update's old rows as from the new.
         n_rows, new_share = (pools.n_rows, pools.new_share) if self._earlier else (pools.n_rows + pools.n_old_rows, 1.0)
         steps = count_steps(n_rows, pools.maps, block.labels.shape[1], pools.settings, new_share)
-        labelled_share = statistics.counts()["labelled"] / statistics.n_teaching()
         n_seen = n_rows * pools.share_seen(steps)
-        return Recipe.of(pools.settings, pools.maps, steps, n_seen, distinct_share(block), labelled_share, new_share)
+        return Recipe.of(
+            pools.settings, pools.maps, steps, n_seen, distinct_share(block), pools.labelled_share, new_share
+        )
 
     def _prepare(
         self, block: Block, items: np.ndarray, recipe: Recipe, starts: Sequence[Sequence[np.ndarray]]
@@ -119,15 +134,22 @@ class _Run:
         self._scalings = self._scalings or list(self._threads.map(scaling, VIEWS))
         return [Pool.of(block, both, items) for both in zip(*self._threads.map(inputs, VIEWS), strict=True)]
 
-    def _try(self, block: Block, items: np.ndarray, recipe: Recipe) -> tuple[Verdict, Pool]:
-        """A short run that sees nothing of the validation rows. Also gives the pool for the run proper."""
+    def _try(
+        self,
+        block: Block,
+        items: np.ndarray,
+        recipe: Recipe,
+        other_starts: Sequence[Sequence[np.ndarray]],
+        closed: Sequence[HashFunction] | None = None,
+    ) -> tuple[Outcome, list[Pool]]:
+        """A short run that sees nothing of the validation rows. The pools for `other_starts` share its features."""
         maps, evidence, settings = self._pools.maps, self._pools.evidence, self._pools.settings
         short = recipe.for_trial()
         with progress.stage("try refining", short.steps) as advance:
             validation, withheld = trial.hold_out(block, evidence.sample)
-            closed = trial.closed_form_without(block.take(withheld), evidence, maps, settings, self._learned)
+            closed = closed or trial.closed_form_without(block.take(withheld), evidence, maps, settings, self._learned)
             starts = at_starting_spread([function.projection for function in closed], self._covariances)
-            pool, trial_pool = self._prepare(block, items, recipe, [self._starts, starts])
+            *pools, trial_pool = self._prepare(block, items, recipe, [*other_starts, starts])
             trial_pool = replace(trial_pool, items=items[~withheld[items]])
             trainer = Trainer.begin(short, self._scalings, trial_pool)
             while trainer.done < short.steps:
@@ -135,4 +157,4 @@ class _Run:
                 advance(1)
         network = trainer.network(self._scalings, starts, trial_pool)
         refined = [HashFunction.refined(maps[v], network, v) for v in VIEWS]
-        return trial.judge(validation, closed, refined, settings.favour), pool
+        return Outcome(validation, closed, refined), pools

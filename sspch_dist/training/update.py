@@ -25,6 +25,8 @@ def check_possible(base: Model, settings: Settings) -> None:
         raise SspchError(
             "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
         )
+    if settings.shared_space not in ("auto", base.plan.is_shared):
+        raise SspchError("shared_space cannot change in an update, as the landmarks depend on it. Train afresh.")
     for name in (*PLAN_FIELDS, "random_state"):
         if getattr(settings, name) != getattr(base.settings, name):
             raise SspchError(f"{name} cannot change in an update, as the saved statistics depend on it. Train afresh.")

@@ -17,6 +17,7 @@ from sspch_dist.core.matching.candidates import KEPT, NEIGHBOURS
 
 DOUBT = 1.5  # standard deviations that are added to the count of matched decoys, since it can be low by luck
 FALSE_LINKS_WEIGHT = 0.25  # a false link's decoys are matched less often than a true one's; at worst, this much less
+FEWEST_ROWS = 100  # of each view, for the decoys to be enough
 TIE = 1e-5
 
 Tiles = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
@@ -53,8 +54,8 @@ class Proposals:
         """The most links that can be taken at this precision."""
         return int(np.flatnonzero(self.precisions(doubt) >= precision).max(initial=-1)) + 1
 
-    def renumbered(self, rows: Sequence[np.ndarray]) -> Proposals:
-        links = np.column_stack([rows[v][self.links[:, v]] for v in VIEWS])
+    def renumbered(self, rows: Sequence[np.ndarray] | np.ndarray) -> Proposals:
+        links = np.column_stack([rows[v][self.links[:, v]] for v in VIEWS]).astype(np.int64)
         return Proposals(links, self.margins, self.decoy_margins, self.n_rows)
 
     @classmethod

@@ -86,3 +86,5 @@ class Refinement:
     reason: str
     steps: int = 0
     network: Network | None = None
+    guessed: int = 0  # unlabelled rows that it learned guessed labels from
+    guessing_reason: str = "trained before there was self-labelling"

@@ -23,6 +23,7 @@ from sspch_dist.core.solve.validation import SampleFeatures, validation_rows
 MIN_VALIDATION_PAIRS = 60
 MAX_WITHHELD = 0.45  # of the pairs
 CLEAR_GAIN = 2.0  # standard errors
+GUESSES_GAIN = 0.5  # few labels cannot show a clear one, and guesses seldom do harm
 BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners gain narrowly
 
 
@@ -30,6 +31,18 @@ BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners 
 class Verdict:
     keep: bool
     reason: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Hash functions before and after a short run. Neither has seen the validation rows."""
+
+    validation: Block
+    closed: Sequence[HashFunction]
+    refined: Sequence[HashFunction]
+
+    def codes(self, hashes: Sequence[HashFunction]) -> list[np.ndarray]:
+        return [np.sign(hashes[v].values(self.validation.views[v])) for v in VIEWS]
 
 
 def hold_out(block: Block, sample: Block) -> tuple[Block, np.ndarray]:
@@ -63,12 +76,12 @@ def closed_form_without(
     return [HashFunction(maps[v], moments.means[v], projections[v]) for v in VIEWS]
 
 
-def judge(validation: Block, closed: Sequence[HashFunction], refined: Sequence[HashFunction], favour: str) -> Verdict:
+def judge(outcome: Outcome, favour: str) -> Verdict:
     """By class where classes are wanted and there are labels enough to tell; by partner otherwise."""
-    held_out = HeldOut(validation)
-    codes = [[np.sign(hashes[v].values(validation.views[v])) for v in VIEWS] for hashes in (closed, refined)]
+    held_out = HeldOut(outcome.validation)
+    codes = [outcome.codes(hashes) for hashes in (outcome.closed, outcome.refined)]
     before, after = (1 / np.concatenate(held_out.partner_ranks(signs)) for signs in codes)
-    blind = favour == "class" and not validation.labels.shape[1]
+    blind = favour == "class" and not outcome.validation.labels.shape[1]
     keep = gain_in_errors(np.log(after), np.log(before)) > (BLIND_GAIN if blind else CLEAR_GAIN)
     figures = f"the partner's mean reciprocal rank went from {before.mean():.3f} to {after.mean():.3f}"
     if favour == "class" and held_out.trusts_classes:
@@ -77,3 +90,16 @@ def judge(validation: Block, closed: Sequence[HashFunction], refined: Sequence[H
         keep = gain > CLEAR_GAIN or (keep and gain >= 0)
         figures += f", and MAP from {before.mean():.3f} to {after.mean():.3f}"
     return Verdict(keep, f"{'a' if keep else 'no clear'} gain on held-out rows: {figures}")
+
+
+def judge_guesses(plain: Outcome, taught: Outcome) -> Verdict:
+    """Whether a run with guessed labels beats the better of the closed form and a run without them."""
+    held_out = HeldOut(plain.validation)
+    if not held_out.has_classes:
+        return Verdict(False, "too few labels to check guesses by")
+    candidates = plain.closed, plain.refined, taught.refined
+    *without, after = (np.concatenate(held_out.class_precisions(plain.codes(hashes))) for hashes in candidates)
+    before = max(without, key=np.mean)
+    keep = gain_in_errors(after, before) > GUESSES_GAIN
+    figures = f"MAP went from {before.mean():.3f} to {after.mean():.3f}"
+    return Verdict(keep, f"{'a' if keep else 'no'} gain on held-out rows: {figures}")
