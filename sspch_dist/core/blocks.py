@@ -173,6 +173,11 @@ class Block:
         return self.views[0].present ^ self.views[1].present
 
     @property
+    def teaches(self) -> np.ndarray:
+        """Items with a partner or a label. The others that are seen are idle."""
+        return self.paired | self.labelled
+
+    @property
     def labelled(self) -> np.ndarray:
         return (np.diff(self.labels.indptr) > 0) & self.seen
 

@@ -49,6 +49,11 @@ class Evidence:
         sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
         return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.ledger)
 
+    def tempered(self) -> Evidence:
+        """As the default method learns from it. Without labels, a row that has no partner adds nothing but noise."""
+        sample = self.sample if self.sample.labelled.any() else self.sample.take(self.sample.paired)
+        return Evidence(self.statistics.tempered(), sample, self.n_rows, self.ledger)
+
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
         return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.ledger)

@@ -40,7 +40,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     loose = LooseRows(job, batch)
     pairs, report = find_links(job, batch, evidence, loose)
     evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
-    taught = replace(evidence, statistics=evidence.statistics.tempered()) if settings.method == "default" else evidence
+    taught = evidence.tempered() if _is_tempered(job, evidence) else evidence
     learned = solve(job, taught)
     pools = Pools(job, batch, taught, pairs)
     guessed = guess_labels(job, pools, loose, learned)
@@ -108,6 +108,12 @@ def refine(job: Job, pools: Pools, learned: Learned) -> Refinement:
     refinement = Refinement(refusal) if refusal else refined(pools, learned, earlier, job.state, job.saver)
     assert job.state.labelling is not None
     return replace(refinement, guessed=pools.n_guessed, guessing_reason=job.state.labelling.reason)
+
+
+def _is_tempered(job: Job, evidence: Evidence) -> bool:
+    """In a shared space every row shows its axes, so only labels call for it."""
+    has_labels = bool(evidence.statistics.counts()["labelled"])
+    return job.settings.method == "default" and (has_labels or not job.state.plan.is_shared)
 
 
 def _prepared(corpus: Corpus, settings: Settings, base: Model | None) -> tuple[Corpus, LabelCoding]:

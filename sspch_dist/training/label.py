@@ -66,7 +66,7 @@ def _reason_against(job: Job, evidence: Evidence, n_idle: int) -> str | None:
 
 
 def _is_drawn(linked: np.ndarray, share: float, seed: int, block: Block, every: bool = False) -> np.ndarray:
-    is_idle = block.loose & ~block.labelled & ~np.isin(block.rows, linked)
+    is_idle = block.seen & ~block.teaches & ~np.isin(block.rows, linked)
     return is_idle & (every | (priority(block.rows, seed) < share))
 
 

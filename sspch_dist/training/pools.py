@@ -17,7 +17,7 @@ from sspch_dist.cluster import memory
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.model import Evidence
-from sspch_dist.core.refine.pool import pooled_row_bytes, teaches
+from sspch_dist.core.refine.pool import pooled_row_bytes
 from sspch_dist.core.sample import priority
 from sspch_dist.core.settings import Settings
 from sspch_dist.passes import sampling
@@ -46,7 +46,7 @@ class Band:
         for block in (block for piece in pieces for block in piece.blocks()):
             block = replace(block, rows=block.rows + self.first_row)
             priorities = priority(block.rows, self.seed)
-            parts.append(block.take(teaches(block) & (priorities >= self.low) & (priorities < self.high)))
+            parts.append(block.take(block.teaches & (priorities >= self.low) & (priorities < self.high)))
         return Block.join(parts)
 
     def first(self, parts: Sequence[Block], count: int) -> Block:
@@ -76,7 +76,7 @@ class Pools:
         n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
         self.n_guessed = 0 if guessed is None else len(guessed)
         self.n_rows = n_given + n_inferred
-        self.n_old_rows = int((teaches(evidence.sample) & (evidence.sample.rows < self._first_row)).sum())
+        self.n_old_rows = int((evidence.sample.teaches & (evidence.sample.rows < self._first_row)).sum())
         n_in_all = max(evidence.statistics.n_teaching() + self.n_guessed, 1)
         self.new_share = self.n_rows / n_in_all
         self.labelled_share = (evidence.statistics.counts()["labelled"] + self.n_guessed) / n_in_all
@@ -124,7 +124,7 @@ class Pools:
             parts = [parts[0].take(~np.isin(parts[0].rows, self._pairs.rows))]
         parts += self._inferred
         sample, drawn = self.evidence.sample, np.concatenate([part.rows for part in parts])
-        parts.append(sample.take(teaches(sample) & ~np.isin(sample.rows, drawn)))
+        parts.append(sample.take(sample.teaches & ~np.isin(sample.rows, drawn)))
         block = Block.join(parts)
         return block, self._dealt(block)
 

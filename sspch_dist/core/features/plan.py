@@ -48,6 +48,9 @@ def make_plan(
     is_shared = shared_space.is_shared(sample, settings)
     widths = [view.values.shape[1] for view in sample.views]
     views = [_reduced(view, reduction) for view, reduction in zip(sample.views, reductions, strict=True)]
+    # Landmarks cannot span a sparse or very wide view, so they should at least span the rows that teach.
+    is_wide = [_is_wide(view, settings) and not is_shared for view in views]
+    views = [_with_few_idle_rows(views[v], sample.teaches, settings) if is_wide[v] else views[v] for v in VIEWS]
     sample = Block(tuple(views), sample.labels, sample.rows)
     warps, kernel_widths = _choose_warps(sample, settings, dtypes, is_shared)
     warped = [Rows.packed(warps[v](views[v].matrix()), views[v].present) for v in VIEWS]
@@ -69,9 +72,8 @@ def make_plan(
     for v in VIEWS:
         # The anchors are also the first landmarks, so one matrix product serves the graph and the features.
         others = np.setdiff1d(np.flatnonzero(warped[v].present), pairs[:m])
-        if warps[v].sparse or warped[v].values.shape[1] > settings.n_landmarks:
-            # The landmarks cannot span such a view, so they should at least span the pairs, which teach.
-            others = others[np.argsort(~is_pair[others], kind="stable")]
+        if is_wide[v]:
+            others = others[np.argsort(~sample.teaches[others], kind="stable")]
         extra = others[: max(0, settings.n_landmarks - m) if settings.uses_kernel else 0]
         landmarks = stack([anchors[v], warped[v][extra].matrix()]).astype(dtypes[v], copy=False)
         distances = squared_distances(
@@ -94,6 +96,20 @@ def make_plan(
 
 def _reduced(view: Rows, reduction: Reduction | None) -> Rows:
     return view if reduction is None else Rows.packed(dense(reduction(view.matrix())), view.present)
+
+
+def _is_wide(view: Rows, settings: Settings) -> bool:
+    has_many_columns = sp.issparse(view.values) or view.values.shape[1] > settings.n_landmarks
+    return settings.method == "default" and settings.uses_kernel and has_many_columns
+
+
+def _with_few_idle_rows(view: Rows, teaches: np.ndarray, settings: Settings) -> Rows:
+    """Of the rows that have neither partner nor label, only as many as are needed to make up the landmarks."""
+    idle = np.flatnonzero(view.present & ~teaches)
+    needed = max(0, settings.n_landmarks - int((view.present & teaches).sum()))
+    index = view.index.copy()
+    index[idle[needed:]] = -1
+    return Rows(view.values, index)
 
 
 def _choose_warps(

@@ -38,7 +38,7 @@ class Found:
         return Found(Report("", counts, precisions), np.vstack([kept, new]), is_tentative)
 
     def ended(self, reason: str) -> Found:
-        return Found(replace(self.report, reason=reason), self.links[:0] if self.is_tentative else self.links)
+        return Found(Report(reason)) if self.is_tentative else Found(replace(self.report, reason=reason), self.links)
 
 
 def as_pairs(rows: Block, links: np.ndarray) -> Block:

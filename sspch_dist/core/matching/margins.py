@@ -35,13 +35,19 @@ class Proposals:
     def false_shares(self, doubt: float = 0) -> np.ndarray:
         """Entry i is the share of the first i + 1 links that chance would give, if the decoys are typical rows."""
         count = np.arange(1, len(self.links) + 1)
-        # A decoy counts once its own link is among them, and the threshold has fallen to its margin.
-        reached = np.searchsorted(-self.margins, -self.decoy_margins - TIE)
-        matched = np.bincount(np.maximum(reached, count[:, None] - 1).ravel(), minlength=len(count) + 1)[:-1].cumsum()
-        odds = (matched + doubt * np.sqrt(matched) + doubt**2) / np.maximum(2 * count - matched, 1e-9)
-        # Those are the odds that a row without a partner gets a link, against its getting none.
-        unlinked = 2 / sum(1 / np.maximum(n_rows - count, 1) for n_rows in self.n_rows)
-        return odds * unlinked / count
+        matched = [self._count_matched(v) for v in VIEWS]
+        # In each view, false links are to the rows without a link as matched decoys are to the others.
+        chances = sum((count - matched[v]) / np.maximum(self.n_rows[v] - count, 1) for v in VIEWS)
+        total, per_decoy = matched[0] + matched[1], 1 / (count * np.maximum(chances, 1e-9))
+        # The share cannot fall as less sure links join, though it seems to when few rows are left without a link.
+        at_least = np.maximum.accumulate((total - DOUBT * np.sqrt(total)) * per_decoy)
+        return np.maximum((total + doubt * np.sqrt(total) + doubt**2) * per_decoy, at_least)
+
+    def _count_matched(self, v: int) -> np.ndarray:
+        """A decoy counts once its own link is among those taken, and their lowest margin has fallen to its own."""
+        reached = np.searchsorted(-self.margins, -self.decoy_margins[:, v] - TIE)
+        counted_from = np.maximum(reached, np.arange(len(self.links)))
+        return np.bincount(counted_from, minlength=len(self.links) + 1)[:-1].cumsum()
 
     def precisions(self, doubt: float = DOUBT) -> np.ndarray:
         """Entry i estimates the share that is right of the first i + 1 links. It errs on the low side."""

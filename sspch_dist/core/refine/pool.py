@@ -22,11 +22,6 @@ LARGEST_INPUT = 100.0
 WHITENING_RIDGE = 0.1
 
 
-def teaches(block: Block) -> np.ndarray:
-    """The rows that the loss can use."""
-    return block.paired | block.labelled
-
-
 def pooled_row_bytes(maps: Sequence[ViewMap], n_bits: int) -> int:
     columns = sum(min(view.n_features, MAX_DIRECTIONS) + dense_columns(view) for view in maps)
     return columns * np.dtype(STORED).itemsize + 16 * n_bits

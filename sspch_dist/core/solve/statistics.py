@@ -24,7 +24,7 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
 from sspch_dist.core.features.maps import ViewMap
 
 ROWS_AT_ONCE = 4096
-LOOSE_WEIGHT = 0.5
+IDLE_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -166,18 +166,19 @@ class Statistics:
         return found
 
     def tempered(self) -> Statistics:
-        """With the rows that have neither partner nor label weighing no more, all together, than a share of the labels.
+        """With the idle rows, which have neither partner nor label, weighing a share of the labelled ones at most.
 
         The solver regresses on their F, which is a smoothed guess. Where they are many, that drowns the labels.
         """
         groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
-        allowed, total = LOOSE_WEIGHT * self.counts()["labelled"], sum(map(self.count, groups))
-        if not 0 < allowed < total:
+        allowed, total = IDLE_WEIGHT * self.counts()["labelled"], sum(map(self.count, groups))
+        if allowed >= total:
             return self
         sums = dict(self.sums)
         for group in groups:
             weight = math.ceil(allowed / total * self.count(group)) / self.count(group)  # so that its count stays whole
-            sums |= {key: weight * value for key, value in self.sums.items() if key.startswith(f"{group.name}/")}
+            own = {key: sums.pop(key) for key in self.sums if key.startswith(f"{group.name}/")}
+            sums |= {key: weight * value for key, value in own.items() if weight}
         return Statistics(sums)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Statistics:
