@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import re
 import uuid
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from sspch_dist.errors import StorageError, notice
@@ -57,14 +57,12 @@ def is_litter(location: str, name: str) -> bool:
 def publish(state: State, draft: str, header: Header, claim: Claim | None) -> State | None:
     """Commit a filled draft as the store's contents, and tidy up. None if another commit came first."""
     location = state.location
-    if not is_remote(location):
-        disk.sync_tree(f"{location}/{draft}")
-    after = state.commit(header | {"folder": draft}, claim)
+    if is_remote(location):
+        after = state.commit(header | {"folder": draft}, claim)
+    else:
+        after = _published_on_disk(state, draft, header, claim)
     if after is None:
         return None
-    if not is_remote(location):
-        with suppress(StorageError, OSError):  # the store is whole either way
-            after = _moved_to_root(after, draft, header)
     try:
         sweep(location)
     except StorageError as error:
@@ -72,11 +70,23 @@ def publish(state: State, draft: str, header: Header, claim: Claim | None) -> St
     return after
 
 
-def _moved_to_root(state: State, draft: str, header: Header) -> State:
-    """Put the arrays where plain zarr looks for them, by hard links. The header points at the draft meanwhile."""
+def _published_on_disk(state: State, draft: str, header: Header, claim: Claim | None) -> State | None:
+    """The arrays end at the root, where plain zarr looks for them. No header may point there while they are moved."""
     location = state.location
+    disk.sync_tree(f"{location}/{draft}")
     with suppress(PermissionError):
         disk.sync(os.path.dirname(location))
+    in_draft = state.commit(header | {"folder": draft}, claim) if state.header else None
+    try:
+        _link_at_root(location, draft)
+    except (StorageError, OSError):  # the disk has no hard links, or no room; the draft serves as well
+        return in_draft or state.commit(header | {"folder": draft}, claim)
+    with suppress(StorageError) if in_draft else nullcontext():
+        return (in_draft or state).commit(header | {"folder": ""}, claim)
+    return in_draft
+
+
+def _link_at_root(location: str, draft: str) -> None:
     mirror, discarded = f"{location}/{new_name()}", f"{location}/{new_name()}"
     disk.link_tree(f"{location}/{draft}", mirror)
     disk.sync_tree(mirror, files=False)
@@ -86,7 +96,6 @@ def _moved_to_root(state: State, draft: str, header: Header) -> State:
     for name in set(os.listdir(mirror)) - {METADATA}:
         os.rename(f"{mirror}/{name}", f"{location}/{name}")
     disk.sync(location)
-    return state.commit(header | {"folder": ""}, state.claim) or state
 
 
 def sweep(location: str) -> None:

@@ -112,6 +112,8 @@ class Output:
                 if not isinstance(error, KeyboardInterrupt):
                     notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
                 return True
+            if state.header is None:  # only the claim shows that arrays at the root are ours
+                drafts.sweep(self.location)
             if state.commit(state.header, None) is not None:
                 drafts.sweep(self.location)
                 return True

@@ -84,7 +84,8 @@ class _Rounds:
         if len(after.links) == self._room:
             return after.ended("the surest links were kept, as many as memory holds")
         if len(after.links) < LEAST_GROWTH * len(found.links) and not found.is_tentative:
-            return after.ended("few more partners were found")
+            most = max(after.links, found.links, key=len)
+            return replace(after, links=most).ended("few more partners were found")
         if len(after.report.links) >= (MOST_ROUNDS if self._loose.fit_in_memory else MOST_ROUNDS_IN_PLACE):
             return after.ended("the last round was reached")
         return after

@@ -17,8 +17,8 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.linalg import random_frame
 from sspch_dist.core.model import Evidence
-from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread, distinct_share
-from sspch_dist.core.refine.recipe import BATCH_ROWS, Recipe
+from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread
+from sspch_dist.core.refine.recipe import BATCH_ROWS, PEAK_RATE, Recipe
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder
@@ -28,8 +28,8 @@ from sspch_dist.core.solve.selection import prior
 WIDTH = 128
 EPOCHS, FEWEST_STEPS, MOST_STEPS = 8, 40, 300
 DIRECTIONS = 64
-TEMPERATURE, SPARSE_DROPOUT = 0.11, 0.1
-START_WEIGHT = 0.4  # the closed form knows the given pairs only, so the links should soon outweigh it
+TEMPERATURE, DROPOUT = 0.11, 0.05
+START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
 
 
 class Matcher:
@@ -37,7 +37,7 @@ class Matcher:
 
     def __init__(self, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings) -> None:
         self._sample, self._maps = evidence.sample, maps
-        self._settings = settings = settings.with_(n_bits=WIDTH, favour="partner")
+        self._seed, settings = settings.random_state, settings.with_(n_bits=WIDTH, favour="partner")
         moments = Moments(evidence.statistics, maps, centre_labels=True)
         directions = Embedder(moments, settings).pair_part(prior(settings, 0, maps))
         frame = random_frame(directions[0].shape[1], WIDTH, settings.random_state)
@@ -71,6 +71,4 @@ class Matcher:
 
     def _recipe(self, pairs: Block) -> Recipe:
         steps = math.ceil(np.clip(EPOCHS * len(pairs) / BATCH_ROWS, FEWEST_STEPS, MOST_STEPS))
-        usual = Recipe.of(self._settings, self._maps, steps, len(pairs), distinct_share(pairs), 0, 1)
-        dropouts = [SPARSE_DROPOUT if self._maps[v].warp.sparse else usual.dropouts[v] for v in VIEWS]
-        return replace(usual, directions=DIRECTIONS, temperature=TEMPERATURE, dropouts=dropouts)
+        return Recipe(steps, PEAK_RATE, [DROPOUT] * len(VIEWS), DIRECTIONS, TEMPERATURE, 0, self._seed)

@@ -24,7 +24,6 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, dense
 from sspch_dist.core.features.maps import ViewMap
 
 ROWS_AT_ONCE = 4096
-IDLE_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -166,12 +165,12 @@ class Statistics:
         return found
 
     def tempered(self) -> Statistics:
-        """With the idle rows, which have neither partner nor label, weighing a share of the labelled ones at most.
+        """With the idle rows, which have neither partner nor label, weighing no more in all than the labelled ones.
 
         The solver regresses on their F, which is a smoothed guess. Where they are many, that drowns the labels.
         """
         groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
-        allowed, total = IDLE_WEIGHT * self.counts()["labelled"], sum(map(self.count, groups))
+        allowed, total = self.counts()["labelled"], sum(map(self.count, groups))
         if allowed >= total:
             return self
         sums = dict(self.sums)
