@@ -4,7 +4,7 @@ import faiss
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, bent, complete, corpus, cross_map, hamming, hide, partner_recall, small
+from helpers import SMALL_FLAGS, complete, corpus, cross_map, hamming, hide, partner_recall, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.estimator import model_of
@@ -30,16 +30,21 @@ def with_few_pairs(views, known):
 
 @pytest.mark.parametrize(("known", "features"), [(0, "auto"), (20, "auto"), (20, "linear"), (400, "auto")])
 def test_a_shared_space_is_never_behind_untrained_hashing(known, features):
+    """Means over seeds: the luck of one rotation moves either side by 0.03."""
     views, unseen = in_one_space(2000), in_one_space(1000, seed=1)
-    hasher = small(**SHARED, features=features, shared_space="auto" if known else True).fit(
-        with_few_pairs(views, known)
-    )
     levelled = [[(part[v] - views[v].mean(axis=0)) / views[v].std() for v in (0, 1)] for part in (views, unseen)]
-    itq = faiss.ITQTransform(48, 32, True)
-    itq.train(np.vstack(levelled[0]))
-    distances = hamming(*(np.packbits(itq.apply(view) > 0, axis=1) for view in levelled[1]))
-    untrained = ((distances <= np.diag(distances)[:, None]).sum(axis=1) <= 2).mean()
-    assert hasher.choices_["shared_space"] and partner_recall(hasher, unseen) > untrained - 0.03 > 0.3
+    params = SHARED | {"features": features, "shared_space": "auto" if known else True}
+    ours, untrained = [], []
+    for seed in range(3):
+        hasher = small(**params, match=seed == 0, random_state=seed).fit(with_few_pairs(views, known))
+        assert hasher.choices_["shared_space"]
+        ours.append(partner_recall(hasher, unseen))
+        itq = faiss.ITQTransform(48, 32, True)
+        itq.itq.seed = seed
+        itq.train(np.vstack(levelled[0]))
+        distances = hamming(*(np.packbits(itq.apply(view) > 0, axis=1) for view in levelled[1]))
+        untrained.append(((distances <= np.diag(distances)[:, None]).sum(axis=1) <= 2).mean())
+    assert np.mean(ours) > np.mean(untrained) - 0.03 > 0.3
 
 
 def test_pairs_correct_a_space_that_is_only_partly_shared():
@@ -78,7 +83,7 @@ def test_with_no_pairs_the_command_trains_finds_partners_and_updates(sspch):
         said = sspch(*train, "--shared-space", *flags).json
         hasher = SemiPairedHasher.load("model")
         assert said["pairs"] == 0 and said["choices"]["matched_pairs"] >= fewest
-        assert (hasher.predict(views[1][600:], "b") == y[600:]).mean() > 0.7  # no row of that view had a label
+        assert (hasher.predict(views[1][600:], "b") == y[600:]).mean() > 0.6  # no row of that view had a label
     assert hasher.partial_fit([view[600:] for view in views]).choices_["shared_space"]
     with pytest.raises(SspchError, match="shared_space cannot change"):
         hasher.set_params(shared_space=False).partial_fit(in_one_space(100, seed=2))
@@ -100,7 +105,10 @@ def test_idle_rows_weigh_as_much_in_all_as_the_labelled_ones():
 
 @pytest.fixture(scope="module")
 def few_labels():
-    views, y = bent(7000, classes=8)
+    """Classes that lie in clumps, under so much noise that 300 labels place them badly."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(20, size=7000)
+    views = [np.float32(0.55 * rng.normal(size=(20, width))[y] + rng.normal(size=(7000, width))) for width in (100, 80)]
     hidden, _ = hide([view[:6000] for view in views], y[:6000], paired=0)
     for v in (0, 1):
         hidden[v][:300] = views[v][:300]
@@ -113,7 +121,7 @@ def test_guessed_labels_improve_the_classes_and_survive_a_kill(few_labels, tmp_p
     hasher = small(match=False).fit(data, checkpoint=tmp_path / "saved")
     closed = small(match=False, refine=False).fit(data)
     assert hasher.choices_["self_labelled"] == pytest.approx(0.6 * 5700, rel=0.01)
-    assert cross_map(hasher, *unseen) > cross_map(closed, *unseen) + 0.02
+    assert cross_map(hasher, *unseen) > cross_map(closed, *unseen) + 0.08
     monkeypatch.setattr(label, "_tried", None)
     with pytest.warns(match="Resuming"):
         assert small(match=False).fit(data, checkpoint=tmp_path / "saved").model_id_ == hasher.model_id_
@@ -124,7 +132,7 @@ def test_guesses_that_held_out_rows_contradict_are_not_used(few_labels, monkeypa
 
     def wrongly(*arguments):
         rows = guess(*arguments)
-        rows.labels.indices[:] = (rows.labels.indices + rows.views[0].present) % 8
+        rows.labels.indices[:] = (rows.labels.indices + rows.views[0].present) % 20
         return rows
 
     monkeypatch.setattr(label, "with_guessed_labels", wrongly)

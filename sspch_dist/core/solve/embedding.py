@@ -75,7 +75,7 @@ class Embedder:
             # More than n_bits would let overfitted weak directions displace strong ones.
             count = self._settings.n_bits
             if self.moments.maps[0].is_shared:  # its large ridge has weighted the directions already
-                pairs, power = self._shared_spectrum.solve(mix.pair_ridge, count, mix.prior_pairs), 0.5
+                pairs, power = self._shared_spectrum.solve(mix.pair_ridge, count, mix.prior_pairs), 0.25
             else:
                 # Classes lie in the few strongest directions; telling an item from its neighbours needs the weak ones.
                 pairs, power = self._spectrum.solve(mix.pair_ridge, count), 2 if self._settings.favour == "class" else 1

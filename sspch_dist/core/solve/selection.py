@@ -25,7 +25,7 @@ from sspch_dist.core.solve.validation import Validation
 
 USUAL_RIDGE = 0.02
 USUAL_PAIR_RIDGE = 0.15
-SHARED_DIRECTIONS = 128  # in a shared space the ridge is the total variance over this, so only the strongest are evened
+SHARED_DIRECTIONS = 32  # in a shared space the ridge is the total variance over this, so only the strongest are evened
 USUAL_PRIOR_PAIRS = 1500.0
 RIDGE_STEP = 5.0
 WEIGHT_STEP = 1.6

@@ -1,0 +1,90 @@
+"""What rows without a partner add, and what looking for their partners costs. docs/matching.md has the results."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from corpora import fit, flickr8k, multi30k
+from harness import best_of, corpus, run_parts, verdict
+from scale import train
+
+from sspch_dist import Dataset, SemiPairedHasher, SspchWarning, plots
+
+KNOWN_PAIRS, SEEDS = (100, 300, 1000), (0, 1, 2)
+PRECISIONS = (0.8, 0.9, 0.99)
+
+
+def semi_paired(views, known, partnered=1.0, seed=0):
+    """`known` pairs, and the other rows in an order of each view's own. A share of those has its partner there."""
+    rng = np.random.default_rng(seed)
+    pairs, rest = np.split(rng.permutation(views[0].shape[0]), [known])
+    each = round(len(rest) / (2 - partnered))
+    rows = [np.r_[pairs, rng.permutation(loose)] for loose in (rest[:each], rest[-each:])]
+    return Dataset([views[v][rows[v]] for v in (0, 1)], paired=known), [view[pairs] for view in views]
+
+
+def for_partners(data, seed=0, **params):
+    return SemiPairedHasher(64, favour="partner", random_state=seed, **params).fit(data)
+
+
+def curve(*_):
+    """Also draws the README's figure."""
+    split, without, with_loose = multi30k(), {}, {}
+    ceiling = split.scores(fit(split.views))["R@1"]
+    print(f"all pairs known: R@1 {ceiling:.3f}", flush=True)
+    for known in KNOWN_PAIRS:
+        runs = []
+        for seed in SEEDS:
+            everything, pairs = semi_paired(split.views, known, seed=seed)
+            runs.append([split.scores(for_partners(data, seed))["R@1"] for data in (pairs, everything)])
+            print(f"{known} pairs, seed {seed}: R@1 {runs[-1][0]:.3f} alone, {runs[-1][1]:.3f} with all", flush=True)
+        without[known], with_loose[known] = np.mean(runs, axis=0)
+        closed = (with_loose[known] - without[known]) / (ceiling - without[known])
+        print(f"{known} pairs: {without[known]:.3f} and {with_loose[known]:.3f}; {closed:.0%} of the gap is closed")
+    draw(without, with_loose, ceiling)
+
+
+def draw(without, with_loose, ceiling):
+    lines = {"with the unpaired rows": with_loose, "the known pairs alone": without}
+    figure = plots.curves({"Multi30k, 64 bits": lines}, "known pairs, of 29,000", "partner first, on unseen items")
+    axes = figure.axes[0]
+    axes.axhline(ceiling, color="grey", linestyle=":")
+    axes.text(KNOWN_PAIRS[0], ceiling + 0.02, "all pairs known", color="grey")
+    axes.set(xscale="log", ylim=(0, 1))
+    axes.set_xticks(KNOWN_PAIRS, [f"{known:,}" for known in KNOWN_PAIRS])
+    axes.minorticks_off()
+    figure.savefig(Path(__file__).parent.parent / "docs/unpaired.png", dpi=100)
+
+
+def precision(*_):
+    """Two sets of rows that the model has not seen, of which half have a partner, and then none."""
+    photos = [view[::5] for view in flickr8k()[0].views]  # a caption for each
+    for title, views, known, each in (("Multi30k", multi30k().views, 9000, 12_000), ("Flickr8k", photos, 3000, 2000)):
+        pairs, rest = np.split(np.random.default_rng(0).permutation(views[0].shape[0]), [known])
+        hasher = fit([view[pairs] for view in views])
+        for sides in ((rest[:each], rest[each // 2 :][:each]), np.array_split(rest, 2)):
+            partners = len(np.intersect1d(*sides))
+            for asked in (0, 0.5, *PRECISIONS):
+                links, _ = hasher.match(views[0][sides[0]], views[1][sides[1]], precision=asked)
+                right = (sides[0][links[:, 0]] == sides[1][links[:, 1]]).sum()
+                got = f", precision {right / len(links):.3f}, recall {right / partners:.3f}" if right else ""
+                print(f"{title}, {partners:,} partners, asked {asked}: {len(links):,} links{got}", flush=True)
+
+
+def nothing(*_):
+    """The price of looking where there is nothing to find."""
+    data, _ = semi_paired(multi30k().views, 1000, partnered=0)
+    looking, not_looking = best_of(2, partial(for_partners, data), partial(for_partners, data, match=False))
+    ratio = looking / not_looking
+    print(f"{looking:.1f} s, against {not_looking:.1f} s with match=False: {ratio:.2f}x ({verdict(ratio <= 1.5)})")
+
+
+def memory(folder, rows):
+    for size in (rows // 10, rows):
+        print(f"{size:,} rows, --match: {train(folder, corpus(folder, size), '--match')}", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", SspchWarning)
+    run_parts(__doc__, {part.__name__: part for part in (curve, precision, nothing, memory)})
