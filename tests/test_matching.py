@@ -1,14 +1,12 @@
 """Finding partners: the arithmetic against a literal reading, `match`, and the stage of a fit."""
 
 import contextlib
-from functools import cache
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse as sp
-from helpers import SMALL_FLAGS, bent, partner_recall, small
+from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, small, translations
 from sklearn.base import clone
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
@@ -19,20 +17,6 @@ from sspch_dist.storage import checkpoint, scratch
 from sspch_dist.training import loose, match
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
-WIDE = {"n_bits": 32, "n_landmarks": 128, "kernel_width": 2.0, "favour": "partner"}
-
-
-@cache
-def translations(n=3000, dense=False):
-    """Texts of eight words, each with a sloppy word-for-word translation, and the class of its first word."""
-    rng = np.random.default_rng(0)
-    words = rng.integers(300, size=(n, 8))
-    translated = np.where(
-        rng.random(words.shape) < 0.1, rng.integers(320, size=words.shape), rng.permutation(320)[words]
-    )
-    owners = np.repeat(np.arange(n), 8)
-    views = [sp.csr_array((np.ones(8 * n, "f4"), (owners, part.ravel()))) for part in (words, translated)]
-    return [view.toarray() for view in views] if dense else views, words[:, 0] % 4
 
 
 def semi_paired(views, y=None, known=200, first=range(200, 1400), second=range(200, 1400)):
@@ -179,10 +163,12 @@ def test_loose_rows_with_partners_make_a_better_model(dense, labelled, sspch):
         hasher.match(data)
 
 
-def test_loose_rows_without_partners_change_nothing():
+@pytest.mark.parametrize("landmarks", [128, 512], ids=["fewer than the pairs", "more"])
+def test_loose_rows_without_partners_change_nothing(landmarks):
     views = translations()[0]
     data, _ = semi_paired(views, first=range(200, 1400), second=range(1400, 2600))
-    hasher, alone = small(**WIDE).fit(data), small(**WIDE).fit([view[:200] for view in views])
+    params = WIDE | {"n_landmarks": landmarks}
+    hasher, alone = small(**params).fit(data), small(**params).fit([view[:200] for view in views])
     assert hasher.choices_["matched_pairs"] == 0 and hasher.choices_["match_reason"] == "no partners were found"
     assert np.array_equal(hasher.encode(views[0], 0), alone.encode(views[0], 0))
 

@@ -52,13 +52,15 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
     arrays, chunks = [counted(tmp_path / str(v), views[v], 500) for v in (0, 1)], 200
     reads = []
     for job in (
-        lambda: small(max_iter=1, kernel_width=None, refine=False).fit(arrays, y),
-        lambda: small(max_iter=40, tol=0, refine=False).fit(arrays, y),
+        lambda: small(max_iter=1, kernel_width=None, refine=False, match=False).fit(arrays, y),
+        lambda: small(max_iter=40, tol=0, refine=False, match=False).fit(arrays, y),
         lambda: tune(small(method="paper"), arrays, y, bits=[8]),
     ):
         result = job()
         reads.append(take_reads(tmp_path))
     assert len(result) == 36 and chunks < reads[0] == reads[1] == reads[2] <= 1.3 * chunks
+    small(refine=False).fit(arrays, y)
+    assert take_reads(tmp_path) == reads[0] + chunks  # loose rows that fit in memory are read once for all rounds
 
 
 @pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from helpers import complete, small
+from helpers import WIDE, complete, small, translations
 from PIL import Image
 from places import ROOT
 
@@ -72,6 +72,12 @@ def trained():
     np.save("queries.npy", texts[:5]), np.save("new_images.npy", images[:2])
 
 
+def linkable():
+    views, _ = translations(dense=True)
+    small(**WIDE).fit(Dataset([view[:1000] for view in views], names=("image", "text"))).save("model.sspch")
+    np.save("images.npy", views[0][1000:1500]), np.save("texts.npy", views[1][1499:999:-1])
+
+
 def products():
     os.mkdir("photos")
     colours = ["red", "green", "blue"] * 6
@@ -86,6 +92,7 @@ FILES = {
     "cli": features,
     "data": tables,
     "deploy": lambda: shutil.copytree(ROOT / "deploy", "deploy"),
+    "matching": linkable,
     "serving": trained,
     "settings": trained,
     "updating": trained,

@@ -1,14 +1,17 @@
 """Small seeded corpora, and scoring that shares no code with the package."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 import zarr
 from zarr.storage import LocalStore
 
 from sspch_dist import SemiPairedHasher
 
 SMALL = {"n_bits": 16, "n_landmarks": 64, "n_anchors": 24, "kernel_width": 0.5, "warp": "none", "random_state": 0}
+WIDE = {"n_bits": 32, "n_landmarks": 128, "kernel_width": 2.0, "favour": "partner"}
 SMALL_FLAGS = ("--bits", 16, "--landmarks", 64, "--anchors", 24, "--kernel-width", 0.5, "--warp", "none")
 
 
@@ -103,6 +106,19 @@ def bent(n, seed=0, classes=6):
     first = np.abs(latent @ world.normal(size=(8, 40)) + world.normal(size=40))
     second = np.tanh(latent @ world.normal(size=(8, 30)))
     return [(view + 0.1 * rng.normal(size=view.shape)).astype(np.float32) for view in (first, second)], y
+
+
+@cache
+def translations(n=3000, dense=False):
+    """Texts of eight words, each with a sloppy word-for-word translation, and the class of its first word."""
+    rng = np.random.default_rng(0)
+    words = rng.integers(300, size=(n, 8))
+    translated = np.where(
+        rng.random(words.shape) < 0.1, rng.integers(320, size=words.shape), rng.permutation(320)[words]
+    )
+    owners = np.repeat(np.arange(n), 8)
+    views = [sp.csr_array((np.ones(8 * n, "f4"), (owners, part.ravel()))) for part in (words, translated)]
+    return [view.toarray() for view in views] if dense else views, words[:, 0] % 4
 
 
 def partner_recall(hasher, views, k=2):

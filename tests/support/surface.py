@@ -29,6 +29,7 @@ search model codes --queries more -o hits.csv
 evaluate model more --database corpus --workers 0
 tune corpus --bits 8 --betas 1 --gammas 0.1 --workers 0
 propagate model corpus -o scores --workers 0
+match model corpus -o links.csv --workers 0
 info corpus
 info model
 info codes

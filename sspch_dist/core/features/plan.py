@@ -50,7 +50,8 @@ def make_plan(
     views = [_reduced(view, reduction) for view, reduction in zip(sample.views, reductions, strict=True)]
     # Landmarks cannot span a sparse or very wide view, so they should at least span the rows that teach.
     is_wide = [_is_wide(view, settings) and not is_shared for view in views]
-    views = [_with_few_idle_rows(views[v], sample.teaches, settings) if is_wide[v] else views[v] for v in VIEWS]
+    fewest = min(settings.n_landmarks, round(n_pairs))
+    views = [_with_few_idle_rows(views[v], sample.teaches, fewest) if is_wide[v] else views[v] for v in VIEWS]
     sample = Block(tuple(views), sample.labels, sample.rows)
     warps, kernel_widths = _choose_warps(sample, settings, dtypes, is_shared)
     warped = [Rows.packed(warps[v](views[v].matrix()), views[v].present) for v in VIEWS]
@@ -103,10 +104,10 @@ def _is_wide(view: Rows, settings: Settings) -> bool:
     return settings.method == "default" and settings.uses_kernel and has_many_columns
 
 
-def _with_few_idle_rows(view: Rows, teaches: np.ndarray, settings: Settings) -> Rows:
-    """Of the rows that have neither partner nor label, only as many as are needed to make up the landmarks."""
+def _with_few_idle_rows(view: Rows, teaches: np.ndarray, fewest: int) -> Rows:
+    """Of the rows that have neither partner nor label, only enough to stand in for pairs that the sample missed."""
     idle = np.flatnonzero(view.present & ~teaches)
-    needed = max(0, settings.n_landmarks - int((view.present & teaches).sum()))
+    needed = max(0, fewest - int((view.present & teaches).sum()))
     index = view.index.copy()
     index[idle[needed:]] = -1
     return Rows(view.values, index)

@@ -12,16 +12,14 @@ NEIGHBOURS = 5  # whose mean cosine a margin is measured from
 KEPT = NEIGHBOURS + 1  # so that as many are left when the best is taken away
 SHORTLIST = 24
 FEWEST_BITS = 128  # of the codes that make the shortlist
-CANDIDATES = np.dtype(
-    [("rows", np.int64, KEPT), ("cosines", np.float32, KEPT)]
-)  # best first; row -1 where none is left
+# Best first; the row is -1 where none is left.
+CANDIDATES = np.dtype([("rows", np.int64, KEPT), ("cosines", np.float32, KEPT)])
 TILE_ROWS = 256
 
 
 def unit(values: np.ndarray) -> np.ndarray:
-    values = values / np.maximum(
-        np.abs(values).max(axis=1, keepdims=True, initial=0), 1e-30
-    )  # or squares may underflow
+    largest = np.abs(values).max(axis=1, keepdims=True, initial=0)
+    values = values / np.maximum(largest, 1e-30)  # or squares may underflow
     return (values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)).astype(np.float32)
 
 
