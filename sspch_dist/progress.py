@@ -18,11 +18,18 @@ def silent(_name: str, _total: int | None) -> Iterator[Advance]:
 listener: ContextVar[Listener] = ContextVar("listener", default=silent)
 
 
+# Set by a listener that can show it, for as long as its stage lasts.
+reviser: ContextVar[Callable[[int, str], None]] = ContextVar("reviser", default=lambda _total, _remark: None)
 _part: ContextVar[str] = ContextVar("part", default="")
 
 
 def stage(name: str, total: int | None = None) -> AbstractContextManager[Advance]:
     return listener.get()(_part.get() + name, total)
+
+
+def revise(total: int, remark: str) -> None:
+    """The current stage now expects so many steps in all, and has this to show beside them."""
+    reviser.get()(total, remark)
 
 
 @contextmanager

@@ -58,14 +58,17 @@ def _bar(name: str, total: int | None) -> Iterator[progress.Advance]:
     )
 
     title = TextColumn("{task.description}", markup=False)
-    columns = (title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    remark = TextColumn("{task.fields[remark]}", markup=False)
+    columns = (title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn(), remark)
     with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task(printable(name), total=total)
+        task = bar.add_task(printable(name), total=total, remark="")
         # One bar at a time: a stage within this one shows none.
         outer = progress.listener.set(progress.silent)
+        reviser = progress.reviser.set(lambda total, remark: bar.update(task, total=total, remark=remark))
         try:
             yield lambda steps: bar.advance(task, steps)
         finally:
+            progress.reviser.reset(reviser)
             progress.listener.reset(outer)
 
 

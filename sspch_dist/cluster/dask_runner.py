@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 import time
 import uuid
+import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import dask
+
 from sspch_dist import progress
 from sspch_dist.cluster import connection, tree
-from sspch_dist.cluster.runner import Combine, Future, Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, sendable, share
+from sspch_dist.cluster.graph import Future, Graph, Lost
+from sspch_dist.cluster.runner import Combine, Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes, sendable, sendable_call, share
 from sspch_dist.errors import Interrupted
 
 if TYPE_CHECKING:
@@ -25,6 +29,8 @@ POLL_SECONDS, NAP_SECONDS = 2, 0.005
 
 
 class DaskRunner(Runner):
+    spills = True
+
     def __init__(self, client: Client, paths: Sequence[str], from_graph: bool) -> None:
         self.client: Any = client
         self.from_graph = from_graph
@@ -34,6 +40,7 @@ class DaskRunner(Runner):
             connection.check_versions(self.client)
         self._checked, self._checked_at, workers = set(found), time.monotonic(), found.values()
         self.require(paths)
+        self.workers = sorted(found)
         self.threads = sum(worker["nthreads"] for worker in workers)
         limits = [(worker["memory_limit"] or connection.machine_memory(), worker["nthreads"]) for worker in workers]
         self.worker_memory, self.threads_per_worker = min(limits, key=lambda limit: limit[0] / limit[1])
@@ -43,6 +50,15 @@ class DaskRunner(Runner):
             with self._failures_explained("start"):
                 connection.check_visible(self.client, paths)
             self._paths += paths
+
+    @contextmanager
+    def graph(self, stage: str) -> Iterator[Graph]:
+        graph = _DaskGraph(self)
+        try:
+            with self._failures_explained(stage):
+                yield graph
+        finally:
+            self._abandon(list(graph.futures))  # a traceback would keep them, and so their tasks
 
     def map_bundles(
         self,
@@ -127,10 +143,12 @@ class DaskRunner(Runner):
         self._wait(future)
         return future.result()
 
-    def _wait(self, future: Future) -> None:
+    def _wait(self, future: Future, relying_on: Future | None = None) -> None:
         """Raises what the task raised, but leaves its result where it is."""
         last_worker_seen = time.monotonic()
         while not future.done():
+            if relying_on is not None and relying_on.status == "lost":
+                raise Lost
             # Not by a timeout: its traceback would keep the future, and so the result on its worker, until collected.
             time.sleep(NAP_SECONDS)
             if time.monotonic() - self._checked_at < POLL_SECONDS or self._check_newcomers():
@@ -156,7 +174,7 @@ class DaskRunner(Runner):
         self._checked.update(newcomers)
         self.threads = max(1, sum(threads.values()))
         if threads:
-            self._checked_at = time.monotonic()
+            self._checked_at, self.workers = time.monotonic(), sorted(threads)
         return len(threads)
 
     @contextmanager
@@ -175,3 +193,36 @@ class DaskRunner(Runner):
             raise Interrupted(
                 f"The connection to the scheduler was lost in the {stage} stage. Check it and run the command again."
             ) from None
+
+
+class _DaskGraph(Graph):
+    def __init__(self, runner: DaskRunner) -> None:
+        self._runner, self._client, self.threads = runner, runner.client, runner.threads
+        self.futures: weakref.WeakSet[Future] = weakref.WeakSet()
+
+    def put(self, value: object) -> Future:
+        return self._kept(share(self._client, value))
+
+    def submit(
+        self, name: str, function: Callable[..., object], *inputs: Future | list[Future], lane: int | None = None
+    ) -> Future:
+        workers = self._runner.workers
+        # Only a preference: Dask still moves the task if that worker is gone, or busy while others are idle.
+        place = {} if lane is None else {"workers": [workers[lane % len(workers)]], "allow_other_workers": True}
+        key = f"{name}-{uuid.uuid4().hex}"
+        return self._kept(self._client.submit(sendable_call(function), *inputs, key=key, **place))
+
+    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[Future]:
+        if any(map(dask.is_dask_collection, pieces)):
+            futures = self._client.compute(nodes(name, task, self.put(shared), pieces))
+        else:
+            futures = self._runner._submitted(name, task, shared, pieces)
+        return list(map(self._kept, futures))
+
+    def result(self, future: Future, relying_on: Future | None = None) -> Any:
+        self._runner._wait(future, relying_on)
+        return future.result()
+
+    def _kept(self, future: Future) -> Future:
+        self.futures.add(future)
+        return future

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sspch_dist.cluster import connection, tree
@@ -9,8 +11,10 @@ from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
 from sspch_dist.core.model import Model
+from sspch_dist.core.refine.recipe import BATCH_ROWS
+from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
-from sspch_dist.errors import SspchError, format_bytes, notice
+from sspch_dist.errors import SspchError, format_bytes
 from sspch_dist.storage.corpus import Corpus
 
 MIB = 2**20
@@ -18,7 +22,11 @@ PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's 
 USABLE = 0.8  # distributed pauses a worker at this share of its limit
 BLOCK_ROWS, BLOCK_BYTES, MIN_BLOCK_ROWS = 8192, 128 * MIB, 64
 SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
-POOL_BYTES = 448 * MIB  # refinement's rows on the driver: as read and as the network takes them, together
+WINDOW_BYTES, WINDOW_ROWS = 384 * MIB, 2**20  # refinement's rows that a team of replicas holds at once
+TEAM_REPLICAS = 4
+POOL_BYTES, PART_BYTES = 96 * MIB, 24 * MIB  # a replica's rows are in pools, which are put together from parts
+HELD_BYTES = 448 * MIB  # loose rows and links on the driver: as read and as the network takes them, together
+COMPILER_BYTES = 80 * MIB  # Numba, for a sparse view
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
 MAX_SCAN_SPANS = 2**16  # their sums are combined on the workers, so the driver sets no lower limit
 SMALLER_FEATURES = 'reduce a view with --pca VIEW=K (pca=), or use the default features="rbf" with fewer landmarks'
@@ -128,17 +136,45 @@ def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row
 def check_driver(corpus: Corpus, settings: Settings) -> None:
     shape = Shape.of(corpus, settings)
     needed, have = PROCESS_BYTES + 5 * shape.statistics_bytes + 8 * shape.plan_bytes, connection.machine_memory()
-    refining = min(POOL_BYTES, corpus.n_rows * (2 * row_bytes(corpus) + 2 * sum(shape.features)))
-    if settings.method == "default" and settings.refine and needed <= have < needed + refining:
-        notice(
-            f"With refinement this process may need {format_bytes(needed + refining)}, and the machine has "
-            f"{format_bytes(have)}. If it runs out, pass --no-refine (refine=False)."
-        )
     if needed > have:
         raise SspchError(
             f"Solving needs about {format_bytes(needed)}, mostly for {max(shape.features):,} × "
             f"{max(shape.features):,} Gram matrices, and this machine has {format_bytes(have)}. "
             f"To make it fit, {SMALLER_FEATURES}."
+        )
+
+
+def window_row_bytes(corpus: Corpus, sizes: Sequence[Sizes]) -> float:
+    """The rows as read give way to the rows as the network takes them."""
+    return max(row_bytes(corpus), sum(size.row_bytes for size in sizes))
+
+
+def window_rows(corpus: Corpus, sizes: Sequence[Sizes]) -> int:
+    return min(WINDOW_ROWS, math.ceil(WINDOW_BYTES / window_row_bytes(corpus, sizes)))
+
+
+def replica_bytes(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> int:
+    """A worker's peak in refinement. Dask spills the pools and changes that no task is using; threads cannot."""
+    state = sum(size.state_bytes for size in sizes)
+    n_teams = math.ceil(replicas / TEAM_REPLICAS)
+    rows = min(n_rows, n_teams * window_rows(corpus, sizes)) * window_row_bytes(corpus, sizes)
+    running = min(replicas, runner.threads_per_worker)
+    held = running if runner.spills else replicas
+    batch = 16 * BATCH_ROWS * sum(size.directions + size.columns + size.units + size.n_bits for size in sizes)
+    steps = 2 * state + running * (state + batch) + held * (rows / replicas + state * (replicas > 1))
+    preparing = min(rows, runner.threads_per_worker * POOL_BYTES) + (rows / replicas if runner.spills else rows)
+    return int(PROCESS_BYTES + COMPILER_BYTES * any(size.slots for size in sizes) + max(steps, preparing))
+
+
+def check_replicas(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> None:
+    """`n_rows` are the pairs and labelled rows."""
+    needed = replica_bytes(corpus, sizes, n_rows, replicas, runner) / USABLE
+    if needed > runner.worker_memory:
+        remedy = "Raise --memory-limit, use fewer threads per worker" if runner.spills else "Run it on a cluster"
+        raise SspchError(
+            f"Refinement with {replicas} replica(s) needs about {format_bytes(needed)} per worker of "
+            f"{runner.threads_per_worker} thread(s), and the limit is {format_bytes(runner.worker_memory)}. "
+            f"{remedy}, ask for fewer bits, or pass --no-refine (refine=False)."
         )
 
 

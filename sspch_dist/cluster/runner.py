@@ -14,10 +14,10 @@ import dask
 
 from sspch_dist import progress
 from sspch_dist.cluster import tree
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, as_node, sendable
+from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
-Future: TypeAlias = Any  # of distributed, or of local threads
 TASKS_AHEAD = 3.0
 
 
@@ -27,6 +27,7 @@ class Runner(ABC):
     threads: int  # in all
     threads_per_worker: int
     worker_memory: int  # of the worker that has least for each thread
+    spills: bool  # results go to disk when memory is short
     from_graph: bool  # the input is a dask array
 
     @abstractmethod
@@ -73,9 +74,12 @@ class Runner(ABC):
             join = dask.delayed(combine, name="combine", pure=False)
             return next(self._compute([tree.total(self._nodes(stage, task, shared, pieces), join)]))
 
+    @abstractmethod
+    def graph(self, stage: str) -> AbstractContextManager[Graph]:
+        """For work of many steps. On leaving, whatever is unfinished is given up."""
+
     def _nodes(self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[object]:
-        node, call = self._shared_node(shared), dask.delayed(sendable(task), name=stage, pure=False)
-        return [call(node, as_node(piece)) for piece in pieces]
+        return nodes(stage, task, self._shared_node(shared), pieces)
 
     def _stream(
         self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work], ahead: float

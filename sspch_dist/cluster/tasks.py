@@ -66,6 +66,15 @@ def sendable(function: Task[Shared, Outcome]) -> Callable[..., Outcome]:
     return partial(run_task, function, version=__version__)
 
 
+def sendable_call(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """As `sendable`, for a function of any number of inputs."""
+    return partial(_run_call, function, __version__)
+
+
+def _run_call(function: Callable[..., Outcome], version: str, *inputs: object) -> Outcome:
+    return run_task(lambda _, given: function(*given), None, inputs, version)
+
+
 def split(n_rows: int, span_rows: int) -> list[Span]:
     return [(start, min(start + span_rows, n_rows)) for start in range(0, n_rows, span_rows)]
 
@@ -112,6 +121,12 @@ def deferred(function: Callable[..., object], parts: Sequence[object]) -> Work:
     if any(map(dask.is_dask_collection, parts)):
         return dask.delayed(function, name="piece", pure=False)(*map(as_node, parts))
     return function(*parts)
+
+
+def nodes(name: str, task: Task[Shared, Outcome], shared_node: object, work: Sequence[Work]) -> list[object]:
+    """A dask value for each piece's result."""
+    call = dask.delayed(sendable(task), name=name, pure=False)
+    return [call(shared_node, as_node(piece)) for piece in work]
 
 
 def _same(value: Shared) -> Shared:

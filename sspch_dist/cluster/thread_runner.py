@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import Future as ThreadFuture
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 
 from sspch_dist import clients, progress
 from sspch_dist.cluster import connection
-from sspch_dist.cluster.runner import Future, Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, as_node, run_task
+from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, as_node, nodes, run_task, sendable_call
 
 
 class ThreadRunner(Runner):
     """A thread for each core; inside a Dask task, only one."""
+
+    spills = False
 
     def __init__(self, from_graph: bool = False) -> None:
         self.from_graph, host = from_graph, clients.current_worker()
@@ -26,6 +31,11 @@ class ThreadRunner(Runner):
 
     def require(self, paths: Sequence[str]) -> None:
         """The threads see what this process sees."""
+
+    @contextmanager
+    def graph(self, stage: str) -> Iterator[Graph]:
+        with _local_threads(self.threads) as pool:
+            yield _ThreadGraph(pool, self.threads)
 
     @contextmanager
     def _submitting(
@@ -49,6 +59,35 @@ class ThreadRunner(Runner):
 
     def _failures_explained(self, stage: str) -> AbstractContextManager[None]:
         return nullcontext()
+
+
+class _ThreadGraph(Graph):
+    """Tasks start in the order of their submission, so whatever one waits for is already running."""
+
+    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._pool, self.threads = pool, threads
+
+    def put(self, value: object) -> Future:
+        future: Future = ThreadFuture()
+        future.set_result(value)
+        return future
+
+    def submit(
+        self, name: str, function: Callable[..., object], *inputs: Future | list[Future], lane: int | None = None
+    ) -> Future:
+        return self._pool.submit(_when_ready, sendable_call(function), inputs)
+
+    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[Future]:
+        if any(map(dask.is_dask_collection, pieces)):
+            return list(map(self.put, clients.compute(*nodes(name, task, as_node(shared), pieces))))
+        return [self._pool.submit(run_task, task, shared, piece) for piece in pieces]
+
+    def result(self, future: Future, relying_on: Future | None = None) -> Any:
+        return future.result()
+
+
+def _when_ready(function: Callable[..., object], inputs: Sequence[Future | list[Future]]) -> object:
+    return function(*([f.result() for f in given] if isinstance(given, list) else given.result() for given in inputs))
 
 
 @contextmanager

@@ -25,6 +25,10 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return np.concatenate(matrices)
 
 
+def bytes_of(*matrices: Matrix) -> int:
+    return sum(bytes_of(x.data, x.indices, x.indptr) if sp.issparse(x) else x.nbytes for x in matrices)
+
+
 def working_dtype(dtype: np.dtype) -> np.dtype:
     """The narrower of float32 and float64 that holds every value of `dtype`."""
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
@@ -142,6 +146,10 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def __sizeof__(self) -> int:
+        """Lets Dask account for it, and spill it."""
+        return bytes_of(self.labels, self.rows, *(part for view in self.views for part in (view.values, view.index)))
 
     def take(self, items: np.ndarray) -> Block:
         items = np.flatnonzero(items) if items.dtype == bool else items

@@ -50,12 +50,20 @@ class HashFunction:
         thresholds = (centre @ projection).astype(self.view.dtype)
         return np.ascontiguousarray(projection, self.view.dtype), thresholds, float(np.clip(scale, *SCALES))
 
+    @cached_property
+    def _is_correction_alone(self) -> bool:
+        """A table that was trained on ample pairs needs no features, which are most of the cost of encoding."""
+        return not self.projection.any()
+
     def values(self, rows: Rows, signs_only: bool = False) -> np.ndarray:
         """What the present rows' bits are the signs of. With `signs_only`, each row may be at any positive scale."""
         projection, thresholds, scale = self._operands
         values = np.empty((int(rows.present.sum()), projection.shape[1]), self.view.dtype)
         for part, x in self.view.tiles(rows):
             warped = self.view.warp(x)
+            if self._is_correction_alone and self.correction is not None:
+                values[part] = self.correction(warped)
+                continue
             features, lengths = warped, np.ones(1, self.view.dtype)
             if self.view.bandwidth is not None:  # scaling the thresholds is cheaper than scaling the features
                 features = self.view.exponents(warped)

@@ -1,4 +1,4 @@
-"""Independent pieces of the driver's arithmetic, done at once where the caller has lent threads for them.
+"""Independent pieces of arithmetic, done at once where the caller has lent threads for them.
 
 Decompositions of a thousand columns gain next to nothing from a second BLAS thread, so two at once take half the time.
 """
@@ -6,10 +6,10 @@ Decompositions of a thousand columns gain next to nothing from a second BLAS thr
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +30,15 @@ def lending(threads: Executor) -> Iterator[None]:
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     threads = _lent.get()
     return list(map(function, items) if threads is None else threads.map(function, items))
+
+
+def start(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """On a lent thread, so that the caller can go on; without one, at once."""
+    if threads := _lent.get():
+        return threads.submit(function, *arguments)
+    finished: Future[Result] = Future()
+    finished.set_result(function(*arguments))
+    return finished
 
 
 def run(*jobs: Callable[[], object]) -> None:

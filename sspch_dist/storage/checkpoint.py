@@ -5,12 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.matching.found import Found, Report
 from sspch_dist.core.model import Evidence
-from sspch_dist.core.refine.optimiser import AdamW
+from sspch_dist.core.refine.optimiser import Optimiser, Table
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Verdict
@@ -24,7 +24,7 @@ from sspch_dist.typing import JsonObject
 CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
 
 
-@dataclass(frozen=True)
+@dataclass
 class Refining:
     """A refinement in progress, with the closed form that it started from and the reason for it."""
 
@@ -91,7 +91,7 @@ def load_checkpoint(location: str) -> Checkpoint:
             evidence=model_file.get_evidence(archive, header["evidence"]),
             found=_get_found(archive, header["found"]) if header.get("found") else None,
             labelling=Verdict(**header["labelling"]) if header.get("labelling") else None,
-            refining=_get_refining(archive, header["refining"]) if header.get("refining") else None,
+            refining=_get_refining(archive, header["refining"]) if _can_go_on(header.get("refining")) else None,
         )
 
 
@@ -114,8 +114,9 @@ def _get_found(archive: Archive, stored: JsonObject) -> Found:
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:
     trainer = refining.trainer
 
-    def put(name: str, optimiser: AdamW) -> JsonObject:
-        return {part: archive.put_all(f"trainer/{name}/{part}", arrays) for part, arrays in vars(optimiser).items()}
+    def put(name: str, optimiser: Optimiser) -> JsonObject:
+        parts = vars(optimiser) | {"table": optimiser.table._asdict()}
+        return {part: archive.put_all(f"trainer/{name}/{part}", arrays) for part, arrays in parts.items()}
 
     return {
         "learned": model_file.put_learned(archive, refining.learned),
@@ -124,13 +125,20 @@ def _put_refining(archive: Archive, refining: Refining) -> JsonObject:
         "towers": [put(str(v), tower) for v, tower in enumerate(trainer.towers)],
         "classifier": trainer.classifier and put("classifier", trainer.classifier),
         "done": trainer.done,
+        "scores": trainer.scores,
     }
 
 
-def _get_refining(archive: Archive, stored: JsonObject) -> Refining:
-    def get(optimiser: JsonObject) -> AdamW:
-        return AdamW(**{part: archive.get_all(references) for part, references in optimiser.items()})
+def _can_go_on(refining: JsonObject | None) -> bool:
+    """Version 2 was saved by another optimiser. Its scan is kept, and refinement begins again."""
+    return refining is not None and "scores" in refining
 
-    classifier = stored["classifier"] and get(stored["classifier"])
-    trainer = Trainer(Recipe(**stored["recipe"]), list(map(get, stored["towers"])), classifier, stored["done"])
+
+def _get_refining(archive: Archive, stored: JsonObject) -> Refining:
+    def get(optimiser: JsonObject) -> Optimiser:
+        weights, means, squares, table = (archive.get_all(optimiser[field.name]) for field in fields(Optimiser))
+        return Optimiser(weights, means, squares, Table(**table))
+
+    towers, classifier = list(map(get, stored["towers"])), stored["classifier"] and get(stored["classifier"])
+    trainer = Trainer(Recipe(**stored["recipe"]), towers, classifier, stored["done"], stored["scores"])
     return Refining(model_file.get_learned(archive, stored["learned"]), stored["reason"], trainer)

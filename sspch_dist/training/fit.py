@@ -22,13 +22,13 @@ from sspch_dist.storage.labels import LabelCoding
 from sspch_dist.storage.locations import refuse_overlap
 from sspch_dist.training import resume, update
 from sspch_dist.training.job import Job
-from sspch_dist.training.label import guess_labels
+from sspch_dist.training.label import Guesses, guess_labels
 from sspch_dist.training.loose import LooseRows
 from sspch_dist.training.match import find_links
 from sspch_dist.training.plan import plan_for
-from sspch_dist.training.pools import Pools
-from sspch_dist.training.refine import reason_against, refined
+from sspch_dist.training.refine import check_memory, reason_against, refined
 from sspch_dist.training.scan import ScanJob, scan_corpus
+from sspch_dist.training.windows import Windows
 
 
 def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Model:
@@ -42,10 +42,10 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
     taught = evidence.tempered() if _is_tempered(job, evidence) else evidence
     learned = solve(job, taught)
-    pools = Pools(job, batch, taught, pairs)
-    guessed = guess_labels(job, pools, loose, learned)
+    windows = Windows(job, batch, taught, pairs)
+    guesses = guess_labels(job, windows, loose, learned)
     del loose  # refinement needs the memory
-    refinement = refine(job, pools if guessed is None else pools.with_guesses(guessed), learned)
+    refinement = refine(job, windows, guesses, learned)
     return Model(
         settings=settings,
         view_names=job.corpus.view_names,
@@ -74,14 +74,18 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
     state = resume.resumed(checkpoint, identity, corpus.n_rows) if checkpoint else None
     runner = runner_for_corpus(corpus)
     layout = memory.layout("scan", corpus, runner, memory.scan_footprint(corpus, settings), settings.block_rows)
+    is_new = state is None
     if state is None:
         features, n_pairs = (base.plan, 0.0) if base else plan_for(corpus, settings, runner, layout.block_rows)
         # The number of pairs may be an estimate; halving it errs towards keeping enough of them.
         populations = (corpus.n_rows, n_pairs / 2, coding.n_labelled)
         state = Checkpoint(identity, features, populations, layout.span_rows, layout.block_rows)
-        Saver(checkpoint).save(state)
     state.block_rows = min(state.block_rows, layout.block_rows)
-    return Job(corpus, settings, base, runner, state, Saver(checkpoint))
+    job = Job(corpus, settings, base, runner, state, Saver(checkpoint))
+    check_memory(job, corpus.n_rows if base else 2 * state.populations[1], coding.n_labelled)
+    if is_new:
+        Saver(checkpoint).save(state)
+    return job
 
 
 def scan(job: Job) -> Evidence:
@@ -101,13 +105,14 @@ def solve(job: Job, evidence: Evidence) -> Learned:
         return learn(evidence.statistics, evidence.sample, job.maps, job.settings)
 
 
-def refine(job: Job, pools: Pools, learned: Learned) -> Refinement:
+def refine(job: Job, windows: Windows, guesses: Guesses, learned: Learned) -> Refinement:
     """Gradient steps from the closed form, or from the network of the base."""
     earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
-    refusal = reason_against(pools, earlier)
-    refinement = Refinement(refusal) if refusal else refined(pools, learned, earlier, job.state, job.saver)
+    windows = windows if guesses.rows is None else windows.with_guesses(guesses.rows)
+    refusal = reason_against(windows, earlier)
+    refinement = Refinement(refusal) if refusal else refined(windows, learned, earlier, guesses.plain_trial)
     assert job.state.labelling is not None
-    return replace(refinement, guessed=pools.n_guessed, guessing_reason=job.state.labelling.reason)
+    return replace(refinement, guessed=windows.n_guessed, guessing_reason=job.state.labelling.reason)
 
 
 def _is_tempered(job: Job, evidence: Evidence) -> bool:

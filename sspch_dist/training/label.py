@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,39 +14,47 @@ from sspch_dist.core.model import Evidence
 from sspch_dist.core.ranking.held_out import HeldOut
 from sspch_dist.core.refine import trial
 from sspch_dist.core.refine.guesses import with_guessed_labels
-from sspch_dist.core.refine.trial import Verdict
+from sspch_dist.core.refine.trial import Outcome, Verdict
 from sspch_dist.core.sample import priority
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.validation import validation_rows
 from sspch_dist.training import refine
 from sspch_dist.training.job import Job
 from sspch_dist.training.loose import LooseRows
-from sspch_dist.training.pools import Pools
+from sspch_dist.training.windows import Windows
 
 MOST_ROWS = 20_000  # to guess at
 
 
-def guess_labels(job: Job, pools: Pools, loose: LooseRows, learned: Learned) -> Block | None:
-    """Rows with guessed labels, if any are to be used. The verdict is left in the job's state."""
-    state, evidence = job.state, pools.evidence
+@dataclass(frozen=True)
+class Guesses:
+    rows: Block | None = None  # with guessed labels, if any are to be used
+    plain_trial: Outcome | None = None  # refinement's own trial, if it was run to judge them
+
+
+def guess_labels(job: Job, windows: Windows, loose: LooseRows, learned: Learned) -> Guesses:
+    """The verdict is left in the job's state."""
+    state, evidence = job.state, windows.evidence
     linked = np.unique(state.found.links) if state.found else np.empty(0, np.int64)
-    n_idle = pools.batch.statistics.counts()["rows"] - pools.batch.statistics.n_teaching() - len(linked)
+    n_idle = windows.batch.statistics.counts()["rows"] - windows.batch.statistics.n_teaching() - len(linked)
     if state.labelling is None and (refusal := _reason_against(job, evidence, n_idle)):
         state.labelling = Verdict(False, refusal)
     if state.labelling is not None and not state.labelling.keep:
-        return None
-    is_drawn = partial(_is_drawn, linked, MOST_ROWS / n_idle, job.settings.random_state + 4)
-    # A larger corpus is not read again for this: the scan's sample has some of its rows.
-    sample = evidence.sample
-    rows = loose.reading.gathered(is_drawn) if loose.fit_in_memory else sample.take(is_drawn(sample, every=True))
-    labelled = sample.take(sample.labelled)
+        return Guesses()
+    is_drawn, sample = partial(_is_drawn, linked, job.settings.random_state + 4), evidence.sample
+    if loose.fit_in_memory:
+        rows = loose.reading.gathered(partial(is_drawn, MOST_ROWS / n_idle))
+    else:  # a larger corpus is not read again for this: the scan's sample has some of its rows
+        rows = sample.take(is_drawn(1, sample))
+    labelled, plain = sample.take(sample.labelled), None
     if state.labelling is None:
         with progress.named("guess labels"):
-            state.labelling = _tried(pools, learned, rows, labelled)
+            plain = refine.try_out(windows, learned)
+            state.labelling = _judged(windows, learned, plain, rows, labelled)
     if not state.labelling.keep:
-        return None
+        return Guesses(None, plain)
     functions = [HashFunction(job.maps[v], learned.centres[v], learned.projections[v]) for v in VIEWS]
-    return with_guessed_labels(rows, functions, labelled)
+    return Guesses(with_guessed_labels(rows, functions, labelled))
 
 
 def _reason_against(job: Job, evidence: Evidence, n_idle: int) -> str | None:
@@ -65,15 +74,14 @@ def _reason_against(job: Job, evidence: Evidence, n_idle: int) -> str | None:
     return None
 
 
-def _is_drawn(linked: np.ndarray, share: float, seed: int, block: Block, every: bool = False) -> np.ndarray:
+def _is_drawn(linked: np.ndarray, seed: int, share: float, block: Block) -> np.ndarray:
     is_idle = block.seen & ~block.teaches & ~np.isin(block.rows, linked)
-    return is_idle & (every | (priority(block.rows, seed) < share))
+    return is_idle & (priority(block.rows, seed) < share)
 
 
-def _tried(pools: Pools, learned: Learned, rows: Block, labelled: Block) -> Verdict:
-    """Two short runs, with guesses and without. Neither they nor the guesses have seen the validation rows."""
-    plain = refine.try_out(pools, learned)
+def _judged(windows: Windows, learned: Learned, plain: Outcome, rows: Block, labelled: Block) -> Verdict:
+    """A short run with guesses, against `plain`. Neither they nor the guesses have seen the validation rows."""
     teachers = labelled.take(~np.isin(labelled.rows, plain.validation.rows))
     guessed = with_guessed_labels(rows, plain.closed, teachers)
-    taught = refine.try_out(pools.with_guesses(guessed), learned, plain.closed)
+    taught = refine.try_out(windows.with_guesses(guessed), learned, plain.closed)
     return trial.judge_guesses(plain, taught)

@@ -12,7 +12,7 @@ from sspch_dist.core.model import Evidence
 from sspch_dist.passes.reading import Reading
 from sspch_dist.training.job import Job
 
-MOST_ROWS, MOST_BYTES = 2**17, memory.POOL_BYTES // 2
+MOST_ROWS, MOST_BYTES = 2**17, memory.HELD_BYTES // 2
 
 
 class LooseRows:

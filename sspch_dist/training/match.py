@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from sspch_dist import progress
+from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import task_threads
+from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.matching.found import Found, Report, as_pairs
 from sspch_dist.core.matching.margins import FEWEST_ROWS, Proposals
 from sspch_dist.core.matching.matcher import Matcher
 from sspch_dist.core.model import Evidence
+from sspch_dist.core.refine.network import Network
+from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.setup import Setup
+from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import priority
 from sspch_dist.errors import notice
 from sspch_dist.passes import matching
 from sspch_dist.training.job import Job
 from sspch_dist.training.loose import LooseRows
-from sspch_dist.training.pools import Pools, pool_capacity
+from sspch_dist.training.replicas import Replicas
+from sspch_dist.training.windows import Windows, put_parts
 
 PRECISION = 0.75  # of each round's links, by an estimate that errs on the low side
 RELEASED_SHARE = 0.4  # of the links, the oldest, must be found again in each round
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links than this would not repay a read of the corpus
 LEAST_GROWTH = 1.02  # of the number of links, for another round
 MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
+MOST_LINKS = 2**17
 FEW_PAIRS, TENTATIVE_FALSE_SHARE = 500, 0.7  # with so few pairs, links that may be this false are worth a try
 
 
@@ -60,7 +69,8 @@ def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
     if job.settings.match == "auto" and not loose.fit_in_memory:
         notice(
             f"The {sum(counts):,} rows without a partner are too many to search by default. If some have their "
-            "partners in the other view, --match (match=True) finds them, for another read of the corpus."
+            "partners in the other view, --match (match=True) finds them. Each of its rounds reads the corpus "
+            "once or twice more."
         )
         return "too many rows without a partner to search by default"
     return None
@@ -71,7 +81,7 @@ class _Rounds:
 
     def __init__(self, job: Job, batch: Evidence, evidence: Evidence, loose: LooseRows) -> None:
         self._job, self._batch, self._evidence, self._loose = job, batch, evidence, loose
-        self._room = pool_capacity(job.corpus, job.state.plan, job.settings)  # for links
+        self._room = _most_links(job)
 
     def next(self, found: Found) -> Found:
         taught = found.links[0 if found.is_tentative else int(RELEASED_SHARE * len(found.links)) :]
@@ -108,10 +118,20 @@ class _Rounds:
     def _functions(self, links: np.ndarray) -> list[HashFunction]:
         """The first round only asks whether there is anything to find, so it takes no gradient steps."""
         pairs = Block.join([*self._known_pairs, self.pairs_of(links)]) if len(links) else None
-        with task_threads(len(VIEWS), "sspch-match") as threads:
+        with task_threads(len(VIEWS), "sspch-match"):
             if pairs is None or len(pairs) < 2:
                 return self._matcher.closed_form()
-            return self._matcher.trained_on(pairs, threads)
+            setup, effort = self._matcher.setup(pairs)
+        network = self._trained(replace(pairs, labels=pairs.labels[:, :0]), setup, effort)
+        return [HashFunction.refined(self._job.maps[v], network, v) for v in VIEWS]
+
+    def _trained(self, pairs: Block, setup: Setup, effort: Effort) -> Network:
+        """On this process's threads, like all rows that are in its memory."""
+        row_bytes = memory.window_row_bytes(self._job.corpus, self._matcher.sizes)
+        with ThreadRunner().graph("match") as graph:
+            replicas = Replicas(graph, setup, effort)
+            replicas.load(put_parts(graph, [pairs], row_bytes), effort.replicas, pools_each=1)
+            return replicas.trained("learn from links", run=0)
 
     def pairs_of(self, links: np.ndarray) -> Block:
         return as_pairs(self._loose.numbered(links), links)
@@ -124,5 +144,10 @@ class _Rounds:
     def _known_pairs(self) -> list[Block]:
         if not self._evidence.statistics.counts()["pairs"]:
             return []
-        block, _ = Pools(self._job, self._batch, self._evidence).draw(0)
-        return [block.take(np.flatnonzero(block.paired)[: self._room // 2])]
+        return [Windows(self._job, self._batch, self._evidence).some_pairs(self._room // 2)]
+
+
+def _most_links(job: Job) -> int:
+    sizes = [Sizes.of(view, job.settings.n_bits, n_pairs=0) for view in job.maps]
+    row_bytes = memory.row_bytes(job.corpus) + sum(size.row_bytes for size in sizes)
+    return min(MOST_LINKS, math.ceil(memory.HELD_BYTES / row_bytes))

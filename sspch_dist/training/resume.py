@@ -44,6 +44,6 @@ def resumed(checkpoint: str, identity: object, n_rows: int) -> Checkpoint | None
         done += f", {len(state.found.links):,} links found"
     if state.refining is not None:
         trainer = state.refining.trainer
-        done += f", and {trainer.done:,} of {trainer.recipe.steps:,} steps of refinement taken"
+        done += f", and {trainer.done / trainer.recipe.last_step:.0%} of refinement done"
     notice(f"Resuming: {done}.")
     return state

@@ -1,20 +1,15 @@
 """The refine stage, through the estimator and the command line."""
 
 import contextlib
-import shutil
 import warnings
 
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, bent, corpus, counted, cross_map, hide, partner_recall, small, take_reads
+from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, small, words
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress
-from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.storage import checkpoint
-from sspch_dist.training import pools
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -29,27 +24,6 @@ def by_partner(**params):
 @pytest.fixture(scope="module")
 def refined():
     return by_partner().fit(*hide(VIEWS, Y))
-
-
-@pytest.fixture
-def small_pools(monkeypatch):
-    """So that a corpus of a few thousand rows takes several."""
-    for name, value in {"MAX_POOL_ROWS": 700, "MIN_GROUP_RUNS": 4, "MIN_ROUND_STEPS": 20}.items():
-        monkeypatch.setattr(pools, name, value)
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    """The row numbers of each pool that is drawn, less those of the scan's sample."""
-    found, draw = [], pools.Pools.draw
-
-    def spy(self, number):
-        block, items = draw(self, number)
-        found.append(np.setdiff1d(block.rows, self.evidence.sample.rows))
-        return block, items
-
-    monkeypatch.setattr(pools.Pools, "draw", spy)
-    return found
 
 
 def test_auto_keeps_a_gain_and_says_so(refined):
@@ -76,13 +50,6 @@ def test_auto_leaves_the_closed_form_alone_where_there_is_only_noise_to_learn(la
 def test_few_pairs_get_no_trial_unless_refinement_is_asked_for():
     assert "fewer than 500 pairs" in small().fit(*corpus()).choices_["refine_reason"]
     assert small(refine=True).fit(*corpus()).choices_["refine_reason"] == "asked for"
-
-
-def words(view):
-    """Each column, cut into ranges, becomes words."""
-    columns = np.digitize(view, [-0.8, -0.3, 0.3, 0.8]) + 5 * np.arange(view.shape[1])
-    starts = np.arange(len(view) + 1) * view.shape[1]
-    return sp.csr_array((np.ones(view.size, np.float32), 997 * columns.ravel(), starts), (len(view), 150_000))
 
 
 CASES = {
@@ -133,71 +100,11 @@ def test_a_larger_budget_gives_better_codes():
     assert partner_recall(long, TEST_VIEWS) > partner_recall(short, TEST_VIEWS) + 0.03
 
 
-def test_a_larger_budget_reads_other_rows_and_the_usual_one_a_quarter(small_pools, drawn, tmp_path, monkeypatch):
-    monkeypatch.setattr(pools, "FREE_READ_BYTES", 0)
-    monkeypatch.setattr(pools, "MAX_POOL_ROWS", 4000)
-    monkeypatch.setattr("sspch_dist.core.refine.recipe.MAX_STEPS", 120)
-    views, y = bent(48_000)
-    arrays, reads, seen = [counted(tmp_path / str(v), views[v], 500) for v in (0, 1)], [], []
-    for params in ({"refine": False}, {"refine": True}, {"refine": True, "refine_budget": 2}):
-        small(**params).fit(arrays, y)
-        reads.append(take_reads(tmp_path) / (2 * 96))
-        seen.append(np.concatenate([[], *drawn]))
-        drawn.clear()
-    assert np.diff(reads) == pytest.approx([0.25, 0.25]) and reads[1] <= 1.5
-    assert len(np.unique(seen[2])) == len(seen[2]) > 1.9 * len(seen[1])
-
-
-def test_a_corpus_sorted_by_class_refines_as_well_in_many_pools(small_pools, drawn, monkeypatch):
-    monkeypatch.setattr("sspch_dist.cluster.memory.SAMPLE_ROWS", 256)
-    monkeypatch.setattr(pools, "MIN_GROUP_RUNS", 12)
-    views, y = bent(12_000)
-    shuffled, order = small(refine=True).fit(views, y), np.argsort(y)
-    drawn.clear()
-    in_order = small(refine=True).fit([view[order] for view in views], y[order])
-    assert len(drawn) > 10 and all(len(rows) <= 700 and len(set(y[order][rows])) == 6 for rows in drawn)
-    assert cross_map(in_order, TEST_VIEWS, TEST_Y) > cross_map(shuffled, TEST_VIEWS, TEST_Y) - 0.02
-
-
-def test_the_model_is_the_same_on_threads_one_worker_and_three(small_pools, drawn, tmp_path):
-    data = Dataset(*hide(VIEWS, Y)).save(tmp_path / "store")
-    on_threads = by_partner().fit(data)
-    assert on_threads.choices_["refine"] and len(drawn) > 1
-    for workers in (1, 3):
-        with local_cluster(workers):
-            assert by_partner().fit(data).model_id_ == on_threads.model_id_
-
-
 def test_dask_arrays_are_refined_too(refined, client):
     views, y = hide(VIEWS, Y)
     lazy = by_partner().fit([da.from_array(view, 700) for view in views], y)
     assert lazy.choices_["refine"]
     assert cross_map(lazy, TEST_VIEWS, TEST_Y) == pytest.approx(cross_map(refined, TEST_VIEWS, TEST_Y), abs=0.02)
-
-
-@pytest.mark.parametrize("command", ["train", "update"])
-def test_a_run_stopped_at_any_step_resumes_to_the_same_file(command, small_pools, sspch, tmp_path, monkeypatch):
-    Dataset(*hide(VIEWS, Y)).save("corpus.zarr")
-    Dataset(*bent(2000, seed=2, classes=7)).save("more.zarr")
-    train = ("train", "corpus.zarr", *SMALL_FLAGS, "--refine", "--workers", 0, "-o")
-    sspch(*train, "first").succeeded()
-    words = train if command == "train" else ("update", "first", "more.zarr", "--workers", 0, "-o")
-    steps, step = sspch(*words, "clean", "--json").json["choices"]["refine_steps"], Trainer.step
-    monkeypatch.setattr(checkpoint, "CHECKPOINT_COST", 1e9)
-    for stop in (1, steps // 2, steps - 1):
-
-        def stopping(self, *arguments, stop=stop):
-            if self.done == stop:
-                raise KeyboardInterrupt
-            step(self, *arguments)
-
-        monkeypatch.setattr(Trainer, "step", stopping)
-        assert sspch(*words, "model").code == 130
-        shutil.copy("model.resume", f"{stop}.resume")
-    monkeypatch.setattr(Trainer, "step", step)
-    for stop in (1, steps // 2, steps - 1):
-        assert f"and {stop} of {steps} steps of refinement taken" in sspch(*words, stop).err
-        assert (tmp_path / str(stop)).read_bytes() == (tmp_path / "clean").read_bytes()
 
 
 def test_progress_counts_every_step():
@@ -269,8 +176,9 @@ def test_bad_settings_are_named(params):
 
 
 @pytest.mark.parametrize("method", ["paper", "cca", "scm-orth", "spdh"])
-def test_the_other_methods_are_not_refined(method, drawn):
-    assert "refine" not in small(method=method).fit(VIEWS, Y).choices_ and not drawn
+def test_the_other_methods_are_not_refined(method, monkeypatch):
+    monkeypatch.delattr("sspch_dist.training.refine.Course")
+    assert "refine" not in small(method=method).fit(VIEWS, Y).choices_
 
 
 @pytest.mark.parametrize("paired", [0, 1])

@@ -1,17 +1,23 @@
 """Refinement's parts against their literal definitions."""
 
-from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
-from sspch_dist.core.refine import optimiser
-from sspch_dist.core.refine.network import in_slots
-from sspch_dist.core.refine.optimiser import AdamW, RowGradient
-from sspch_dist.core.refine.pool import Inputs, Pool
-from sspch_dist.core.refine.recipe import Recipe
+from sspch_dist.core.blocks import Block, Rows
+from sspch_dist.core.refine import optimiser, watch
+from sspch_dist.core.refine.averaging import Change, averaged
+from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.inputs import QUANTUM, Inputs
+from sspch_dist.core.refine.optimiser import Gradients, Optimiser
+from sspch_dist.core.refine.pool import Dealer, Pool
+from sspch_dist.core.refine.recipe import Effort, Recipe
+from sspch_dist.core.refine.sizes import Sizes
+from sspch_dist.core.refine.slots import Slots
 from sspch_dist.core.refine.trainer import Trainer
 
 BITS, CLASSES, ITEMS = 5, 3, 14
@@ -21,54 +27,60 @@ class Recorder:
     """In an optimiser's place: keeps the gradients, and moves nothing."""
 
     def __init__(self, **weights):
-        self.weights = weights
+        self.weights = self.all_weights = weights
 
-    def step(self, gradients, _number, _rate):
-        self.gradients = dict(gradients)
-        if "table" in gradients:
-            self.gradients["table"] = np.zeros_like(self.weights["table"])
-            self.gradients["table"][gradients["table"].rows] = gradients["table"].values
+    def step(self, gradients, *_):
+        self.gradients = {name: np.zeros_like(value) for name, value in self.weights.items()} | gradients.dense
+        if gradients.words is not None:
+            self.gradients["table"] = gradients.words.T @ gradients.d_values
 
 
-def tiny_problem(seed, labelled, dropout):
+def tiny_problem(seed, labelled, dropout, optimised=Recorder):
     """A dense view and a sparse one; lone items, repeated rows, and rows with no, one or several labels."""
     rng = np.random.default_rng(seed)
-    present = [np.arange(ITEMS) < 11, np.arange(ITEMS) >= 2]
+    present = np.column_stack([np.arange(ITEMS) < 11, np.arange(ITEMS) >= 2])
     inputs, towers = [], []
     for n, columns, units, slots in ((11, 4, 6, 0), (12, 0, 0, 7)):
         words = sp.csr_array(rng.normal(size=(n, slots)) * (rng.random((n, slots)) < 0.4))
-        dense = rng.normal(size=(n, 3 + columns)).astype(np.float16)
-        inputs.append(Inputs(rng.normal(size=(n, BITS)), dense, words, rng.integers(8, size=n)))
+        dense = (rng.normal(size=(n, 3 + columns)) / QUANTUM).astype(np.int16)
+        inputs.append(Inputs(rng.normal(size=(n, 1, BITS)), dense, words))
         shapes = {"linear": (3 + columns, BITS), "hidden": (columns, units), "bias": (units,)}
         shapes |= {"output": (units, BITS), "table": (slots, BITS)}
-        towers.append(Recorder(**{name: 0.5 * rng.normal(size=shape) for name, shape in shapes.items()}))
+        towers.append(optimised(**{name: 0.5 * rng.normal(size=shape) for name, shape in shapes.items()}))
     labels = sp.csr_array(rng.random((ITEMS, CLASSES if labelled else 0)) < 0.3)
-    pool = Pool(inputs, [np.where(mask, np.cumsum(mask) - 1, -1) for mask in present], labels, np.arange(ITEMS))
-    classifier = Recorder(weights=rng.normal(size=(BITS, CLASSES)), bias=rng.normal(size=CLASSES)) if labelled else None
-    return Trainer(Recipe(10, 0.01, [dropout] * 2, 3, 0.3, 2.0, seed), towers, classifier, done=4), pool
+    census = Census(np.arange(ITEMS), np.where(present, rng.integers(8, size=(ITEMS, 2)), -1))
+    classifier = optimised(weights=rng.normal(size=(BITS, CLASSES)), bias=rng.normal(size=CLASSES))
+    trainer = Trainer(recipe_of(10, dropout, seed), towers, classifier if labelled else None, done=4)
+    return trainer, Dealer(Pool(census, labels, inputs, [np.arange(ITEMS)]), run=0)
 
 
-def soft_bits(trainer, pool, batch, v):
-    weights, rows, dropout = trainer.towers[v].weights, pool.inputs[v].take(batch.rows[v]), trainer.recipe.dropouts[v]
-    bytes_of = np.random.default_rng([trainer.recipe.seed, 4, v + 1]).bit_generator.random_raw
+def recipe_of(steps, dropout=0.0, seed=0):
+    return Recipe(steps, 0.01, [dropout] * 2, 3, 0.3, 2.0, seed, table_rate=10, final_slope=2.5)
+
+
+def soft_bits(trainer, dealer, batch, v):
+    weights, dropout = trainer.towers[v].weights, trainer.recipe.dropouts[v]
+    rows = dealer.pool.inputs[v].take(batch.rows[v])
+    bytes_of = np.random.default_rng([trainer.recipe.seed, 4, v + 1, 0]).bit_generator.random_raw
 
     def dropped(x):
         draws = bytes_of(-(-x.size // 8)).view(np.uint8)[: x.size].reshape(x.shape)
         return x * (draws / 256 >= dropout) / (1 - dropout)
 
-    dense, words = dropped(rows.dense), rows.sparse.copy()
-    words.data = dropped(words.data)
+    dense, words = dropped(QUANTUM * rows.dense), rows.sparse.copy()
     units = dropped(np.maximum(dense[:, 3:] @ weights["hidden"] + weights["bias"], 0))
-    values = rows.start + dense @ weights["linear"] + units @ weights["output"] + words.toarray() @ weights["table"]
+    words.data = dropped(words.data)
+    values = dense @ weights["linear"] + units @ weights["output"] + words.toarray() @ weights["table"]
+    values += rows.starts[:, 0]
     return np.tanh(trainer.recipe.slope(4) * (values - values.mean(axis=0)) / values.std(axis=0))
 
 
-def literal_loss(trainer, pool, fixed=None):
+def literal_loss(trainer, dealer, fixed=None):
     """`fixed` holds the classifier and the targets that unlabelled pairs are scored by."""
-    recipe, batch = trainer.recipe, pool.batch(4, trainer.recipe.seed)
-    codes, p = [soft_bits(trainer, pool, batch, v) for v in (0, 1)], batch.n_pairs
+    recipe, batch = trainer.recipe, dealer.batch(4, (trainer.recipe.seed, 0))
+    codes, p = [soft_bits(trainer, dealer, batch, v) for v in (0, 1)], len(batch.keys)
     first, second = (part[:p] / np.linalg.norm(part[:p], axis=1, keepdims=True) for part in codes)
-    keys = [pool.inputs[v].keys[batch.rows[v]] for v in (0, 1)]
+    keys = batch.keys.T
     total = 0
     for i in range(p):
         rivals = [i, *(j for j in range(p) if keys[0][j] != keys[0][i] and keys[1][j] != keys[1][i])]
@@ -91,46 +103,137 @@ def literal_loss(trainer, pool, fixed=None):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("labelled", "dropout"), [(True, 0.0), (True, 0.25), (False, 0.25)])
 def test_every_gradient_matches_finite_differences_of_the_literal_loss(seed, labelled, dropout):
-    trainer, pool = tiny_problem(seed, labelled, dropout)
-    with ThreadPoolExecutor(2) as threads:
-        trainer.step(pool, threads)
-    fixed = literal_loss(trainer, pool)[1]
+    trainer, dealer = tiny_problem(seed, labelled, dropout)
+    trainer.step(dealer, turn=4, replica=0)
+    fixed = literal_loss(trainer, dealer)[1]
     for part in filter(None, (*trainer.towers, trainer.classifier)):
         for name, weights in part.weights.items():
             direction, losses = np.random.default_rng(seed).normal(size=weights.shape), []
             for move in (1e-6, -2e-6):
                 weights += move * direction
-                losses.append(literal_loss(trainer, pool, fixed)[0])
+                losses.append(literal_loss(trainer, dealer, fixed)[0])
             weights += 1e-6 * direction
             expected = (losses[0] - losses[1]) / 2e-6
             assert np.vdot(part.gradients[name], direction) == pytest.approx(expected, rel=1e-4, abs=1e-7), name
 
 
-def test_the_optimiser_is_adamw_and_leaves_a_tables_unused_rows_alone():
+def test_the_optimiser_is_adamw_and_row_wise_rmsprop_and_leaves_unused_rows_alone():
     rng = np.random.default_rng(0)
-    start = rng.normal(size=(4, 3))
-    adam = AdamW.of({"dense": start.copy(), "table": start.copy()})
-    dense, table, mean, square = start.copy(), start.copy(), 0, 0
+    dense, table = rng.normal(size=(4, 3)), rng.normal(size=(40, 19))
+    ours = Optimiser.of({"dense": dense.copy(), "table": table.copy()})
+    first_table, mean, square, row_squares = table.copy(), 0, 0, np.zeros(40)
     for t in range(1, 100):
-        gradient = rng.normal(size=(4, 3))
-        adam.step({"dense": gradient.copy(), "table": RowGradient(np.array([1, 3]), gradient[[1, 3]])}, t - 1, 0.01)
+        gradient, d_values = rng.normal(size=(4, 3)), rng.normal(size=(6, 19))
+        words = sp.csr_array(rng.normal(size=(6, 40)) * (rng.random((6, 40)) < 0.1) * (np.arange(40) % 2))
+        words.data[::3] = 0  # as dropout leaves them
+        ours.step(Gradients({"dense": gradient.copy()}, words, d_values), t - 1, 0.01, 0.3)
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
-        change = mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.99**t)) + 1e-8)
-        dense -= 0.01 * (change + optimiser.DECAY * dense)
-        table[1::2] -= 0.01 * (optimiser.TABLE_RATE * change + optimiser.DECAY * table)[1::2]
-    np.testing.assert_allclose(adam.weights["dense"], dense, atol=1e-9)
-    np.testing.assert_allclose(adam.weights["table"], table, atol=1e-9)
+        dense -= 0.01 * (mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.99**t)) + 1e-8) + optimiser.DECAY * dense)
+        used, of_table = words.toarray().any(axis=0), words.toarray().T @ d_values
+        row_squares[used] = 0.9 * row_squares[used] + (of_table[used] ** 2).mean(axis=1)
+        table[used] -= 0.3 * of_table[used] / np.sqrt(row_squares[used, None])
+    np.testing.assert_allclose(ours.weights["dense"], dense, atol=1e-9)
+    np.testing.assert_allclose(ours.table.vectors, table, atol=1e-9)
+    assert np.array_equal(ours.table.vectors[::2], first_table[::2])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_averaging_is_the_mean_of_the_replicas_and_of_those_that_used_each_row_of_a_table(seed):
+    before, _ = tiny_problem(seed, True, 0, lambda **weights: Optimiser.of(weights))
+    rng, replicas, used = np.random.default_rng(seed), [], []
+    for _ in range(4):
+        replicas.append(replace(deepcopy(before), done=9))
+        used.append((rng.random(7) < 0.5) & (np.arange(7) > 0))
+        for array in (array for part in replicas[-1].parts for array in part.arrays()):
+            is_table = any(array is part for part in replicas[-1].towers[1].table)
+            array[used[-1] if is_table else ...] += rng.random(array.shape)[used[-1] if is_table else ...]
+    changes = [Change.between(before, after) for after in replicas]
+    assert [change.rows[1].rows.tolist() for change in changes] == [np.flatnonzero(mask).tolist() for mask in used]
+    mean = averaged(before, [Change.total(changes[:3]), changes[3]])
+    assert mean.done == 9 and not before.towers[1].table.squares.any()
+    for i, part in enumerate(mean.parts):
+        for j, array in enumerate(part.arrays()[:-2]):
+            np.testing.assert_allclose(array, np.mean([after.parts[i].arrays()[j] for after in replicas], axis=0))
+    for row, mask in enumerate(np.transpose(used)):
+        users = [after for after, is_user in zip(replicas, mask, strict=True) if is_user] or [before]
+        for j, array in enumerate(mean.towers[1].table):
+            expected = np.mean([user.towers[1].table[j][row] for user in users], axis=0)
+            np.testing.assert_allclose(array[row], expected, atol=1e-6)
+
+
+def test_steps_leave_their_input_as_it_was_and_rounds_of_one_replica_are_one_run():
+    before, dealer = tiny_problem(0, True, 0.25, lambda **weights: Optimiser.of(weights))
+    copy = deepcopy(before)
+    whole, in_rounds = before.stepped([dealer], 0, 99), before.stepped([dealer], 0, 6).stepped([dealer], 0, 99)
+
+    def flat(trainer):
+        return np.concatenate([array.ravel() for part in trainer.parts for array in part.arrays()])
+
+    assert whole.done == 10 and np.array_equal(flat(whole), flat(in_rounds))
+    assert np.array_equal(flat(before), flat(copy)) and not np.array_equal(flat(before), flat(whole))
+    assert not np.array_equal(flat(before.stepped([dealer], 1, 99)), flat(whole))
 
 
 def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
-    index = [np.arange(2048), np.where(np.arange(2048) < 1024, np.arange(2048), -1)]
-    pool = Pool([], index, sp.csr_array((2048, 0)), np.arange(2048))
-    batches = [pool.batch(step, seed=0) for step in range(8)]
+    census = Census(np.arange(2048), np.column_stack([np.arange(2048), np.r_[:1024, [-1] * 1024]]))
+    dealer = Dealer(Pool(census, sp.csr_array((2048, 0)), [], [np.arange(2048)]), run=0)
+    batches = [dealer.batch(turn, seed=(0,)) for turn in range(8)]
     epochs = [np.concatenate([batch.rows[0] for batch in part]) for part in (batches[:4], batches[4:])]
     assert sorted(epochs[0]) == sorted(epochs[1]) == list(range(2048)) and (epochs[0] != epochs[1]).any()
-    assert all(np.array_equal(batch.rows[0][: batch.n_pairs], batch.rows[1]) for batch in batches)
+    assert all(np.array_equal(batch.rows[0][: len(batch.keys)], batch.rows[1]) for batch in batches)
 
 
-def test_columns_past_the_last_slot_wrap_around():
+def test_a_rows_checksum_does_not_depend_on_its_type_of_index():
+    x = sp.random_array((20, 50), density=0.3, format="csr", rng=0)
+    wide = sp.csr_array((x.data, x.indices.astype(np.int64), x.indptr.astype(np.int64)), x.shape)
+    census = Census.of(Block(tuple(Rows(view, np.arange(20)) for view in (x, wide)), x[:, :0], np.arange(20)))
+    assert np.array_equal(*census.keys.T) and census.distinct_share() == 1
+
+
+def test_columns_past_the_last_slot_wrap_around_in_a_table_that_lists_none():
     x = sp.csr_array(np.arange(12.0).reshape(2, 6))
-    assert in_slots(x, 4).toarray().tolist() == [[4, 6, 2, 3], [16, 18, 8, 9]]
+    assert Slots(4)(x).toarray().tolist() == [[4, 6, 2, 3], [16, 18, 8, 9]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_frequent_columns_have_slots_to_themselves(seed):
+    counts = np.random.default_rng(seed).permutation(5000) // 2
+    slots = Slots.by_frequency(counts, most=800)
+    sharers = np.bincount(slots.of_columns)[slots.of_columns]
+    assert slots.of_columns.max() + 1 == slots.count == 800
+    assert counts[sharers == 1].min() >= counts[sharers > 1].max() and (sharers == 1).sum() == 700
+
+
+DENSE = [Sizes(64, 768, 512, 320, 0, 0), Sizes(64, 768, 384, 320, 0, 0)]
+
+
+def test_steps_and_replicas_grow_with_the_corpus_and_the_budget_and_a_small_corpus_has_one():
+    by_rows = [Effort.of(n, DENSE, 10, 1, 1) for n in (1000, 30_000, 400_000, 10**7, 10**9)]
+    by_budget = [Effort.of(10**7, DENSE, 10, budget, 1) for budget in (0.1, 1, 4, 16)]
+    for efforts in (by_rows, by_budget):
+        assert (np.diff([effort.replicas * effort.steps for effort in efforts]) > 0).all()
+        assert (np.diff([effort.replicas for effort in efforts]) >= 0).all() and efforts[-1].replicas >= 16
+    assert [effort.replicas for effort in by_rows[:3]] == [1, 1, 2]
+    assert Effort.of(30_000, DENSE, 10, 100, 1).replicas == 1
+
+
+def test_a_run_that_is_cut_short_still_cools_to_zero_without_a_jump():
+    whole, short = recipe_of(1000), replace(recipe_of(1000), cut_short=[400, 500])
+    rates = [short.rate(step) for step in range(short.last_step)]
+    assert rates[:400] == [whole.rate(step) for step in range(400)] and short.slope(499) == whole.slope(999) == 2.5
+    assert np.abs(np.diff(rates)).max() < 1e-4 and 0 < rates[-1] < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "stalled"),
+    [
+        (np.linspace(0.1, 0.5, 20), [0.3] * 20, False),
+        ([0.3] * 20, np.linspace(0.1, 0.5, 20), False),
+        (np.r_[np.linspace(0.1, 0.5, 10), [0.49] * 10], [0.3] * 20, True),
+        (np.r_[np.linspace(0.1, 0.5, 15), [0.4] * 5], [0.3] * 20, False),
+        ([0.3] * 4, [0.3] * 4, False),
+    ],
+)
+def test_a_stall_is_a_long_stretch_in_which_no_score_gains(first, second, stalled):
+    steps = 50 * np.arange(1, len(first) + 1)
+    assert watch.has_stalled(np.column_stack([steps, first, second]).tolist()) == stalled

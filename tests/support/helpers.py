@@ -125,3 +125,11 @@ def partner_recall(hasher, views, k=2):
     """Ties count against the partner."""
     distances = hamming(hasher.encode(views[0], 0), hasher.encode(views[1], 1))
     return ((distances <= np.diag(distances)[:, None]).sum(axis=1) <= k).mean()
+
+
+def words(view, width=1_000_000):
+    """Each column, cut into ranges, becomes words."""
+    columns = np.digitize(view, [-0.8, -0.3, 0.3, 0.8]) + 5 * np.arange(view.shape[1])
+    starts = np.arange(len(view) + 1) * view.shape[1]
+    cells = np.ones(view.size, np.float32), width // 256 * columns.ravel(), starts
+    return sp.csr_array(cells, (len(view), width))

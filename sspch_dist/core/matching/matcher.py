@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from sspch_dist import progress
 from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.linalg import random_frame
 from sspch_dist.core.model import Evidence
-from sspch_dist.core.refine.pool import Inputs, Pool, Scaling, at_starting_spread
-from sspch_dist.core.refine.recipe import BATCH_ROWS, PEAK_RATE, Recipe
-from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
+from sspch_dist.core.refine.recipe import BATCH_ROWS, PEAK_RATE, Effort, Recipe, final_slope, table_rate
+from sspch_dist.core.refine.setup import Run, Setup
+from sspch_dist.core.refine.sizes import Sizes
+from sspch_dist.core.refine.slots import Slots
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.moments import Moments
@@ -27,6 +27,7 @@ from sspch_dist.core.solve.selection import prior
 
 WIDTH = 128
 EPOCHS, FEWEST_STEPS, MOST_STEPS = 8, 40, 300
+ROUND_STEPS = 50
 DIRECTIONS = 64
 TEMPERATURE, DROPOUT = 0.11, 0.05
 START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
@@ -38,6 +39,7 @@ class Matcher:
     def __init__(self, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings) -> None:
         self._sample, self._maps = evidence.sample, maps
         self._seed, settings = settings.random_state, settings.with_(n_bits=WIDTH, favour="partner")
+        self.sizes = [Sizes.of(view, WIDTH, n_pairs=0) for view in maps]  # it always starts from the closed form
         moments = Moments(evidence.statistics, maps, centre_labels=True)
         directions = Embedder(moments, settings).pair_part(prior(settings, 0, maps))
         frame = random_frame(directions[0].shape[1], WIDTH, settings.random_state)
@@ -47,28 +49,22 @@ class Matcher:
     def closed_form(self) -> list[HashFunction]:
         return [HashFunction(self._maps[v], self._centres[v], self._projections[v]) for v in VIEWS]
 
-    def trained_on(self, pairs: Block, threads: Executor) -> list[HashFunction]:
-        pairs, recipe, scalings = replace(pairs, labels=pairs.labels[:, :0]), self._recipe(pairs), self._scalings
+    def setup(self, pairs: Block) -> tuple[Setup, Effort]:
+        """How to train on `pairs`."""
+        steps = math.ceil(np.clip(EPOCHS * len(pairs) / BATCH_ROWS, FEWEST_STEPS, MOST_STEPS))
+        rates = table_rate(len(pairs)), final_slope(self.sizes, has_labels=False)
+        recipe = Recipe(steps, PEAK_RATE, [DROPOUT] * len(VIEWS), DIRECTIONS, TEMPERATURE, 0, self._seed, *rates)
         starts = [START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)]
-        inputs = threads.map(lambda v: Inputs.of(pairs.views[v], scalings[v], [starts[v]])[0], VIEWS)
-        pool = Pool.of(pairs, list(inputs), np.arange(len(pairs)))
-        trainer = Trainer.begin(recipe, scalings, pool)
-        with progress.stage("learn from links", recipe.steps) as advance:
-            while trainer.done < recipe.steps:
-                trainer.step(pool, threads)
-                advance(1)
-        network = trainer.network(scalings, starts, pool)
-        return [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
+
+        def scaling(v: int) -> Scaling:
+            return replace(self._scalings[v], slots=Slots.for_rows(pairs.views[v], self.sizes[v].slots))
+
+        return Setup(side_by_side.each(scaling, VIEWS), [Run(recipe, starts)]), Effort(1, steps, ROUND_STEPS)
 
     @cached_property
     def _scalings(self) -> list[Scaling]:
         def scaling(v: int) -> Scaling:
-            return Scaling.learn(
-                self._maps[v], self._centres[v], self._covariances[v], self._sample.views[v], DIRECTIONS
-            )
+            of_view = self._centres[v], self._covariances[v], self._sample.views[v]
+            return Scaling.learn(self._maps[v], self.sizes[v], Slots(self.sizes[v].slots), *of_view, DIRECTIONS)
 
         return side_by_side.each(scaling, VIEWS)
-
-    def _recipe(self, pairs: Block) -> Recipe:
-        steps = math.ceil(np.clip(EPOCHS * len(pairs) / BATCH_ROWS, FEWEST_STEPS, MOST_STEPS))
-        return Recipe(steps, PEAK_RATE, [DROPOUT] * len(VIEWS), DIRECTIONS, TEMPERATURE, 0, self._seed)

@@ -15,7 +15,7 @@ from numba import njit
 from numba.core.types import Type
 from numba.extending import intrinsic
 
-from sspch_dist.core.ranking.compiling import compiled
+from sspch_dist.core.compiling import compiled
 from sspch_dist.core.ranking.hamming import ROW_BITS
 
 Words = tuple[int, ...]  # its length, which the compiler knows, is the number of words in a code

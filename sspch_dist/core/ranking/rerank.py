@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sspch_dist.core.ranking.compiling import compiled
+from sspch_dist.core.compiling import compiled
 
 SHORTEST, PER_HIT = 100, 2
 

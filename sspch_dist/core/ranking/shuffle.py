@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.types import Type
 from numba.extending import intrinsic
 
-from sspch_dist.core.ranking.compiling import compiled, target_features
+from sspch_dist.core.compiling import compiled, target_features
 from sspch_dist.core.ranking.hamming import ROW_BITS, words
 from sspch_dist.core.ranking.popcount import Words, distance_in_place, is_among, key_of, replace_largest
 

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine.optimiser import Weights
 
 CLASS_SHARPNESS = 11.0  # the first logits are this times a code's mean agreement with each class
 
 
-def pair_gradients(codes: Sequence[np.ndarray], keys: Sequence[np.ndarray], temperature: float) -> list[np.ndarray]:
+def pair_gradients(codes: Sequence[np.ndarray], keys: np.ndarray, temperature: float) -> list[np.ndarray]:
     """InfoNCE on cosines, as the mean of both directions. `codes` are the (pairs, n_bits) of each view.
 
     Pairs that share a row, such as two captions of one photo, are not each other's negatives.
     """
     lengths = [np.sqrt(np.vecdot(part, part) + 1e-12)[:, None] for part in codes]
     first, second = (part / length for part, length in zip(codes, lengths, strict=True))
-    odds = np.exp((first / temperature) @ second.T)
-    rivals = (keys[0][:, None] != keys[0]) & (keys[1][:, None] != keys[1])
-    np.fill_diagonal(rivals, True)
-    odds *= rivals
-    d_cosines = odds * (1 / odds.sum(axis=1, keepdims=True) + 1 / odds.sum(axis=0))
+    odds = (first / temperature) @ second.T
+    np.exp(odds, out=odds)
+    for of_view in keys.T:
+        _part_repeats(odds, of_view)
+    ones = np.ones(len(odds), odds.dtype)  # BLAS adds faster than NumPy
+    d_cosines = np.multiply(odds, 1 / (odds @ ones)[:, None] + 1 / (ones @ odds), out=odds)
     d_cosines[np.diag_indices(len(odds))] -= 2
     scale = 1 / (2 * max(len(odds), 1) * temperature)
     gradients = []
@@ -33,19 +35,26 @@ def pair_gradients(codes: Sequence[np.ndarray], keys: Sequence[np.ndarray], temp
     return gradients
 
 
+def _part_repeats(odds: np.ndarray, keys: np.ndarray) -> None:
+    """Zero the odds between different pairs of one key."""
+    _, owners, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    repeated = np.flatnonzero(counts[owners] > 1)
+    is_rival = owners[repeated, None] != owners
+    is_rival[np.arange(len(repeated)), repeated] = True
+    odds[repeated] *= is_rival
+
+
 def class_gradients(
     codes: Sequence[np.ndarray],
     labels: Sequence[sp.csr_array],
     n_pairs: int,
     classifier: Weights,
     weight: float,
-    each: Callable[..., Iterable[Any]] = map,
 ) -> tuple[list[np.ndarray], Weights]:
     """`weight` × the views' mean cross-entropy: the gradients of the codes, and of the classifier.
 
     A row with several labels shares its target equally among them. A pair without a label takes the product of its
     two views' predictions as a fixed target, so that the surer view teaches the other; that moves only the codes.
-    `each` maps a function over the views.
     """
 
     def scores(part: np.ndarray) -> np.ndarray:
@@ -53,10 +62,11 @@ def class_gradients(
         logits += classifier["bias"]
         return logits
 
-    def gradients(part: np.ndarray, logits: np.ndarray, known: sp.csr_array) -> tuple[np.ndarray, ...]:
+    def gradients(v: int) -> tuple[np.ndarray, ...]:
+        part, known = codes[v], labels[v]
         counts = np.diff(known.indptr)
         n_labelled = int(np.count_nonzero(counts))
-        errors = _softmax_in_place(logits)
+        errors = _softmax_in_place(logits[v])
         errors[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
         errors[unlabelled] -= agreed
         # The shares go on the narrow side of each product, as there may be thousands of classes.
@@ -66,10 +76,10 @@ def class_gradients(
         d_part = shares[:, None] * (errors @ classifier["weights"].T)
         return d_part, (part.T * of_labelled) @ errors, of_labelled @ errors
 
-    logits = list(each(scores, codes))
+    logits = side_by_side.each(scores, codes)
     unlabelled = np.flatnonzero(np.diff(labels[0].indptr[: n_pairs + 1]) == 0)
     agreed = _softmax_in_place(logits[0][unlabelled] + logits[1][unlabelled])
-    d_codes, d_weights, d_bias = zip(*each(gradients, codes, logits, labels), strict=True)
+    d_codes, d_weights, d_bias = zip(*side_by_side.each(gradients, VIEWS), strict=True)
     return list(d_codes), {"weights": d_weights[0] + d_weights[1], "bias": d_bias[0] + d_bias[1]}
 
 

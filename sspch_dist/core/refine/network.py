@@ -10,15 +10,9 @@ import scipy
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
+from sspch_dist.core.refine.slots import Slots
 
 FINAL_SLOPE = 2.5  # of tanh(slope × value) at the end of training, which is what the classifier has seen
-
-
-def in_slots(x: sp.csr_array, n_slots: int) -> sp.csr_array:
-    """Columns past the last slot wrap around, so that a table's size is bounded whatever the vocabulary."""
-    if x.shape[1] == n_slots:
-        return x
-    return sp.csr_array((x.data, x.indices % n_slots, x.indptr), shape=(x.shape[0], n_slots))
 
 
 @dataclass(frozen=True)
@@ -30,12 +24,17 @@ class Correction:
     bias: np.ndarray  # (units,)
     output: np.ndarray  # (units, n_bits)
     offset: np.ndarray  # (n_bits,)
+    slots: np.ndarray | None = None  # (d,): each sparse column's row of `direct`
+
+    @property
+    def slotting(self) -> Slots:
+        return Slots(len(self.direct), self.slots)
 
     def __call__(self, warped: Matrix) -> np.ndarray:
         if not len(self.direct):
             return self.offset
         if sp.issparse(warped):
-            return in_slots(warped, len(self.direct)).astype(self.direct.dtype) @ self.direct + self.offset
+            return self.slotting(warped).astype(self.direct.dtype) @ self.direct + self.offset
         units = warped.astype(self.hidden.dtype, copy=False) @ self.hidden
         # relu(a + b) = max(a, −b) + b, which saves a pass over the units.
         values = np.maximum(units, -self.bias, out=units) @ self.output
@@ -76,7 +75,7 @@ class Network:
     def arrays(self) -> list[np.ndarray]:
         """Those that decide the codes."""
         parts = [(c.direct, c.hidden, c.bias, c.output, c.offset) for c in self.corrections]
-        return [*self.projections, *parts[0], *parts[1]]
+        return [*self.projections, *parts[0], *parts[1], *(c.slots for c in self.corrections if c.slots is not None)]
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,9 @@ class Refinement:
     """What the stage decided, and its result if it was kept."""
 
     reason: str
-    steps: int = 0
+    steps: int = 0  # of all the replicas together
     network: Network | None = None
     guessed: int = 0  # unlabelled rows that it learned guessed labels from
     guessing_reason: str = "trained before there was self-labelling"
+    replicas: int = 1
+    early_stop: str | None = None  # why it took fewer steps than its budget allowed

@@ -1,54 +1,68 @@
-"""AdamW, on named arrays."""
+"""AdamW on named arrays, and row-wise RMSProp on a table."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from sspch_dist.core import sparse as sp
+
 MEAN_MEMORY, SQUARE_MEMORY = 0.9, 0.99
 DECAY = 0.2
 EPSILON = 1e-8
 FLUSH_STEPS, NEGLIGIBLE = 64, 1e-30  # a dead unit's moments would fade to subnormal numbers, which are slow
-TABLE_RATE = 10  # a table's row moves only in the few batches that use it
-
-
-class RowGradient(NamedTuple):
-    """The gradient of some rows of a table. The others, and their moments, stay as they are."""
-
-    rows: np.ndarray
-    values: np.ndarray
-
+TABLE_MEMORY = 0.9
 
 Weights: TypeAlias = dict[str, np.ndarray]
-Gradients: TypeAlias = Mapping[str, np.ndarray | RowGradient]
+
+
+class Table(NamedTuple):
+    vectors: np.ndarray  # (slots, n_bits)
+    squares: np.ndarray  # (slots,), of the gradients
+
+
+class Gradients(NamedTuple):
+    dense: Weights
+    # The table's is wordsᵀ d_values, which is never formed.
+    words: sp.csr_array | None = None
+    d_values: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
-class AdamW:
+class Optimiser:
     weights: Weights
     means: Weights  # of the gradients
     squares: Weights
+    table: Table
 
     @classmethod
-    def of(cls, weights: Weights) -> AdamW:
-        means, squares = ({name: np.zeros_like(value) for name, value in weights.items()} for _ in range(2))
-        return cls(weights, means, squares)
+    def of(cls, weights: Weights) -> Optimiser:
+        """The one named "table", if any, is the table."""
+        vectors = weights.get("table", np.empty((0, 0), np.float32))
+        dense = {name: value for name, value in weights.items() if name != "table"}
+        means, squares = ({name: np.zeros_like(value) for name, value in dense.items()} for _ in range(2))
+        return cls(dense, means, squares, Table(vectors, np.zeros(len(vectors), vectors.dtype)))
 
-    def step(self, gradients: Gradients, number: int, rate: float) -> None:
+    @property
+    def all_weights(self) -> Weights:
+        return self.weights | {"table": self.table.vectors}
+
+    def arrays(self) -> list[np.ndarray]:
+        return [*self.weights.values(), *self.means.values(), *self.squares.values(), *self.table]
+
+    def step(self, gradients: Gradients, number: int, rate: float, table_rate: float = 0) -> None:
         """Step `number`, from 0. The gradients are used up."""
-        for name, gradient in gradients.items():
+        for name, gradient in gradients.dense.items():
             state = self.weights[name], self.means[name], self.squares[name]
-            decay = rate * DECAY if state[0].ndim > 1 else 0
-            if isinstance(gradient, RowGradient):
-                rows = [array[gradient.rows] for array in state]
-                _move(rows, gradient.values, number, rate * TABLE_RATE, decay)
-                for array, moved in zip(state, rows, strict=True):
-                    array[gradient.rows] = moved
-            else:
-                _move(state, gradient, number, rate, decay)
+            _move(state, gradient, number, rate, decay=rate * DECAY if gradient.ndim > 1 else 0)
+        if (words := gradients.words) is not None:
+            from sspch_dist.core.refine import tables
+
+            cells = words.indptr, words.indices, words.data
+            tables.descend(*cells, gradients.d_values, *self.table, table_rate, TABLE_MEMORY)
 
 
 def _move(state: Sequence[np.ndarray], gradient: np.ndarray, number: int, rate: float, decay: float) -> None:

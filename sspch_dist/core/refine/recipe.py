@@ -8,14 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.refine.network import FINAL_SLOPE
+from sspch_dist.core.refine.sizes import MAX_DIRECTIONS, Sizes, step_cost
 from sspch_dist.core.settings import Settings
 
 BATCH_ROWS = 512
 EPOCHS = 16
-MIN_STEPS, MAX_STEPS = 120, 3000
-USUAL_WEIGHTS = 700_000  # a larger network takes fewer than MAX_STEPS, in the same time
+MIN_STEPS = 120
+USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
+REPLICA_STEPS, FIRST_REPLICAS_STEPS = 2500, 1200  # each needs so many, or averaging costs more than it saves
+REPLICA_ROWS, MAX_REPLICAS = 25_000, 256
+ROUND_WORK, ROUND_STEPS = 60 * 800_000, (25, 250)  # long beside the sending of weights, short beside the run
 TRIAL_STEPS = 200
 STARTING_SPREAD = 0.5  # of the closed form's values, beside inputs of unit spread
 CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
@@ -23,40 +26,31 @@ CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
 CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
 UPDATE_SHARE = 0.85  # of the way from an update's first weights to its last
 PEAK_RATE = 0.005
-WARM_UP = 0.15  # of the steps
-MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32
-UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
-MAX_SLOTS = 2**16
+TABLE_RATE, TABLE_ROWS = 80.0, 20_000  # a factor on the rate, as a row moves only in the few batches that use it
+TABLE_SLOPE = 1.5  # a table learns better from softer bits, but a classifier needs the usual ones
+WARM_UP, WARM_UP_STEPS = 0.15, 300  # the smaller: this share of the steps, or so many
+MIN_DIRECTIONS, ROWS_PER_DIRECTION = 64, 32
 MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500
 MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
 
 
-def has_row_input(view: ViewMap) -> bool:
-    """Linear features are the row itself, and stay linear, as they are chosen for the speed of encoding."""
-    return view.bandwidth is not None
+@dataclass(frozen=True)
+class Effort:
+    replicas: int
+    steps: int  # of each replica
+    round_steps: int
 
-
-def dense_columns(view: ViewMap) -> int:
-    return view.landmarks.shape[1] if has_row_input(view) and not view.warp.sparse else 0
-
-
-def table_slots(view: ViewMap) -> int:
-    return min(view.landmarks.shape[1], MAX_SLOTS) if has_row_input(view) and view.warp.sparse else 0
-
-
-def hidden_units(view: ViewMap) -> int:
-    return math.ceil(UNITS_PER_LANDMARK * view.n_features) if dense_columns(view) else 0
-
-
-def count_steps(n_rows: int, maps: Sequence[ViewMap], n_classes: int, settings: Settings, new_share: float) -> int:
-    """`n_rows` are the pairs and labelled rows to learn from, and `new_share` their part of all that the model has."""
-    weights = 2 * n_classes * settings.n_bits
-    for view in maps:
-        linear_inputs = min(view.n_features, MAX_DIRECTIONS) + dense_columns(view) + hidden_units(view)
-        weights += dense_columns(view) * hidden_units(view) + linear_inputs * settings.n_bits
-    affordable = MAX_STEPS * min(1, USUAL_WEIGHTS / weights)
-    steps = max(MIN_STEPS * math.sqrt(new_share), min(EPOCHS * n_rows / BATCH_ROWS, affordable))
-    return math.ceil(steps * settings.refine_budget)
+    @classmethod
+    def of(cls, n_rows: float, sizes: Sequence[Sizes], n_classes: int, budget: float, new_share: float) -> Effort:
+        """`n_rows` are the pairs and labelled rows to learn from; `new_share` is their part of all the model's."""
+        cost = step_cost(sizes, n_classes)
+        affordable = USUAL_WORK / cost * math.sqrt(max(1, n_rows / USUAL_ROWS))
+        usual = max(MIN_STEPS * math.sqrt(new_share), min(EPOCHS * n_rows / BATCH_ROWS, affordable))
+        # A larger budget goes in equal parts to more replicas and to longer runs.
+        shared = usual * min(budget, math.sqrt(budget))
+        most = min(max(shared / REPLICA_STEPS, min(2, shared / FIRST_REPLICAS_STEPS)), n_rows / REPLICA_ROWS)
+        replicas = 2 ** int(math.log2(np.clip(most, 1, MAX_REPLICAS)))
+        return cls(replicas, math.ceil(usual * budget / replicas), int(np.clip(ROUND_WORK / cost, *ROUND_STEPS)))
 
 
 def _partner_temperature(distinct_rows: float) -> float:
@@ -64,22 +58,34 @@ def _partner_temperature(distinct_rows: float) -> float:
     return min(CLASS_TEMPERATURE, PARTNER_TEMPERATURE * max(AMPLE_ROWS / distinct_rows, 1) ** 0.25)
 
 
+def final_slope(sizes: Sequence[Sizes], has_labels: bool) -> float:
+    return TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
+
+
+def table_rate(distinct_rows: float) -> float:
+    """Few rows are soon learned by heart, and the closed form is then the better guide."""
+    return TABLE_RATE * min(1, distinct_rows / TABLE_ROWS) ** 0.4
+
+
 @dataclass(frozen=True)
 class Recipe:
-    steps: int
+    steps: int  # of each replica, as planned
     peak_rate: float
     dropouts: Sequence[float]  # per view
     directions: int  # of the whitened features, at most
     temperature: float
     class_weight: float
     seed: int
+    table_rate: float
+    final_slope: float
+    cut_short: Sequence[int] | None = None  # from the first of these steps, the rest is run through by the second
 
     @classmethod
     def of(
         cls,
         settings: Settings,
-        maps: Sequence[ViewMap],
-        steps: int,
+        sizes: Sequence[Sizes],
+        effort: Effort,
         n_rows: float,
         distinct_share: float,
         labelled_share: float,
@@ -87,12 +93,12 @@ class Recipe:
     ) -> Recipe:
         """`n_rows` are those that the steps will see; `distinct_share` is of the view that repeats its rows most."""
         distinct_rows = n_rows * distinct_share / new_share
-        epochs = steps * min(BATCH_ROWS, n_rows) / n_rows
+        epochs = effort.replicas * effort.steps * min(BATCH_ROWS, n_rows) / n_rows
         dropout = DROPOUT_ROWS / distinct_rows * max(epochs / EPOCHS, 1) ** 0.3
-        limits = [MAX_SPARSE_DROPOUT if view.warp.sparse else MAX_DROPOUT for view in maps]
+        limits = [MAX_SPARSE_DROPOUT if size.slots else MAX_DROPOUT for size in sizes]
         by_class = settings.favour == "class" and labelled_share > 0
         return cls(
-            steps=steps,
+            steps=effort.steps,
             peak_rate=PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
             dropouts=[float(np.clip(dropout, MIN_DROPOUT, limit)) for limit in limits],
             directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
@@ -100,16 +106,27 @@ class Recipe:
             # The class term is a mean over a batch's labelled rows, so a few of them must not get the weight of many.
             class_weight=CLASS_WEIGHTS[settings.favour] * min(1, math.sqrt(1.5 * labelled_share)),
             seed=settings.random_state,
+            table_rate=table_rate(distinct_rows),
+            final_slope=final_slope(sizes, has_labels=labelled_share > 0),
         )
 
     def for_trial(self) -> Recipe:
         return replace(self, steps=min(self.steps, max(TRIAL_STEPS, self.steps // 12)))
 
+    @property
+    def last_step(self) -> int:
+        return self.cut_short[1] if self.cut_short else self.steps
+
     def rate(self, step: int) -> float:
         """Up and then down in straight lines."""
-        done = (step + 0.5) / self.steps
-        return self.peak_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+        done, warm_up = self._share_done(step + 0.5), min(WARM_UP, WARM_UP_STEPS / self.steps)
+        return self.peak_rate * min(done / warm_up, (1 - done) / (1 - warm_up))
 
     def slope(self, step: int) -> float:
         """Of the tanh that stands in for the sign."""
-        return 1 + (FINAL_SLOPE - 1) * (step + 1) / self.steps
+        return 1 + (self.final_slope - 1) * self._share_done(step + 1)
+
+    def _share_done(self, step: float) -> float:
+        if self.cut_short is None or step <= self.cut_short[0]:
+            return step / self.steps
+        return float(np.interp(step, self.cut_short, (self.cut_short[0] / self.steps, 1)))

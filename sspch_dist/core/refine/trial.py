@@ -12,7 +12,7 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.ranking.held_out import HeldOut, gain_in_errors
-from sspch_dist.core.refine.pool import content_keys
+from sspch_dist.core.refine.census import Census, set_aside
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder, Mix
 from sspch_dist.core.solve.learning import Learned, quantised
@@ -34,6 +34,13 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Start:
+    validation: Block
+    withheld: Census
+    closed: Sequence[HashFunction]  # solved without the withheld rows
+
+
+@dataclass(frozen=True)
 class Outcome:
     """Hash functions before and after a short run. Neither has seen the validation rows."""
 
@@ -45,23 +52,9 @@ class Outcome:
         return [np.sign(hashes[v].values(self.validation.views[v])) for v in VIEWS]
 
 
-def hold_out(block: Block, sample: Block) -> tuple[Block, np.ndarray]:
-    """The validation rows, and the mask of the rows of `block` that the trial must not see.
-
-    Those are the validation rows and all that repeat one of them in some view. Otherwise a photo's other captions
-    would show it to the trial, and learning it by heart would pass for a gain.
-    """
-    keys = [content_keys(view) for view in block.views]
-    whole = validation = validation_rows(sample)
-    while validation.paired.sum() >= MIN_VALIDATION_PAIRS:
-        withheld = np.zeros(len(block), bool)
-        for v in VIEWS:
-            withheld[block.views[v].present] |= np.isin(keys[v], content_keys(validation.views[v]))
-        if withheld[block.paired].mean() <= MAX_WITHHELD:
-            return validation, withheld
-        validation = validation.take(np.arange(len(validation) * 2 // 3))
-    # A view with so few distinct rows is a set of tags, and new items will repeat them too.
-    return whole, np.isin(block.rows, whole.rows)
+def hold_out(window: Census, sample: Block) -> tuple[Block, Census]:
+    """The validation rows, and what the trial must not see."""
+    return set_aside(window, validation_rows(sample), MIN_VALIDATION_PAIRS, MAX_WITHHELD)
 
 
 def closed_form_without(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from llvmlite.binding import get_host_cpu_features
@@ -34,8 +35,11 @@ class _ForgivingCache(FunctionCache):
             self.flush()
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    dispatcher = njit(nogil=True)(function)
+def compiled(function: Callable[..., Any] | None = None, *, reordering: bool = False) -> Any:
+    """With `reordering`, sums of floats may be taken in vectors. Their order is then the processor's, but fixed."""
+    if function is None:
+        return partial(compiled, reordering=reordering)
+    dispatcher = njit(nogil=True, fastmath={"reassoc", "contract"} if reordering else False)(function)
     with suppress(RuntimeError, OSError):  # no folder can take the cache, so each process compiles for itself
         vars(dispatcher)["_cache"] = _ForgivingCache(function)  # as `cache=True` does; Numba has no public way
     return dispatcher

@@ -1,0 +1,83 @@
+"""What all of refinement's tasks share, and the tasks themselves. Each is a function of its inputs alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.refine.averaging import Change, averaged
+from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.inputs import Inputs, Scaling
+from sspch_dist.core.refine.network import Network
+from sspch_dist.core.refine.pool import Dealer, Pool
+from sspch_dist.core.refine.recipe import Recipe
+from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.watch import Watch
+from sspch_dist.core.sample import priority
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some training rows, as they were read."""
+
+    block: Block
+    census: Census
+
+    @classmethod
+    def of(cls, block: Block) -> Part:
+        return cls(block, Census.of(block))
+
+    def __sizeof__(self) -> int:
+        """Lets Dask account for it, and spill it."""
+        return self.block.__sizeof__() + self.census.keys.nbytes
+
+
+@dataclass(frozen=True)
+class Run:
+    """The trial and the run proper share their pools, and differ in this."""
+
+    recipe: Recipe
+    starts: Sequence[np.ndarray]  # each view's projection to the starting values
+    withheld: Census | None = None
+    watch: Watch | None = None
+
+
+@dataclass(frozen=True)
+class Setup:
+    scalings: Sequence[Scaling]
+    runs: Sequence[Run]
+    earlier: Network | None = None  # to go on from
+    first_new_row: int = 0
+    new_share: float = 1.0
+    pairs_are_rare: bool = False  # every pool then gets them all
+
+    def inputs(self, block: Block) -> list[Inputs]:
+        return [Inputs.of(block.views[v], self.scalings[v], [run.starts[v] for run in self.runs]) for v in VIEWS]
+
+    def shares(self, part: Part, n_pools: int) -> list[Pool]:
+        """The part's rows as the network takes them, dealt at random to so many pools."""
+        whole = Pool(part.census, part.block.labels, self.inputs(part.block))
+        if n_pools == 1:
+            return [whole]
+        owners = (n_pools * priority(part.census.rows, self.runs[0].recipe.seed + 5)).astype(int)
+        is_common = part.census.paired & self.pairs_are_rare
+        return [whole.take(np.flatnonzero((owners == number) | is_common)) for number in range(n_pools)]
+
+    def pool(self, shares: Sequence[Pool]) -> Pool:
+        return Pool.join(shares).for_runs([run.withheld for run in self.runs], self.first_new_row, self.new_share)
+
+    def begin(self, pool: Pool, run: int) -> Trainer:
+        return Trainer.begin(self.runs[run].recipe, self.scalings, Dealer(pool, run), self.earlier)
+
+    def watched(self, trainer: Trainer, run: int) -> Trainer:
+        watch = self.runs[run].watch
+        return trainer if watch is None else watch.after_round(trainer, run)
+
+    def merged(self, before: Trainer, changes: Sequence[Change], run: int) -> Trainer:
+        return self.watched(averaged(before, changes), run)
+
+    def network(self, trainer: Trainer, pool: Pool, run: int) -> Network:
+        return trainer.network(self.scalings, self.runs[run].starts, Dealer(pool, run), self.earlier)

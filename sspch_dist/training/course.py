@@ -1,0 +1,140 @@
+"""One refinement, laid out from a look at its first window: the recipe, what is held out, and the visits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.cluster.process import task_threads
+from sspch_dist.core import side_by_side
+from sspch_dist.core.blocks import VIEWS
+from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.refine import trial, watch
+from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
+from sspch_dist.core.refine.network import Network
+from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort, Recipe
+from sspch_dist.core.refine.setup import Run, Setup
+from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.trial import Outcome
+from sspch_dist.core.solve.learning import Learned
+from sspch_dist.training.replicas import Replicas
+from sspch_dist.training.schedule import Schedule
+from sspch_dist.training.survey import Survey
+from sspch_dist.training.windows import Windows
+
+PROPER, TRIAL = 0, 1  # the numbers of the runs
+RARE_PAIRS = 4 * BATCH_ROWS
+
+
+class Course:
+    """`closed` is the trial's closed form, if that is solved already. `done` is the step that the run resumes at."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        windows: Windows,
+        learned: Learned,
+        earlier: Network | None,
+        with_trial: bool,
+        closed: Sequence[HashFunction] | None = None,
+        done: int = 0,
+    ) -> None:
+        self._graph, self._windows, self._learned, self._earlier = graph, windows, learned, earlier
+        self._settings, self._maps, self._sample = windows.job.settings, windows.job.maps, windows.evidence.sample
+        # A fresh network has as much to learn from an update's old rows as from the new.
+        self._n_rows = windows.n_rows + (0 if earlier else windows.n_old_rows)
+        self._new_share = windows.new_share if earlier else 1.0
+        self.effort = self._effort_at(self._settings.refine_budget)
+        self._schedule = Schedule.of(windows, self.effort)
+        self._covariances = [windows.evidence.statistics.covariance(v, learned.centres[v]) for v in VIEWS]
+
+        parts = windows.read(graph, 0)
+        survey = Survey(graph, parts, self._maps, windows.sizes)
+        # One BLAS thread to a view, so that the number of cores changes no bit.
+        with task_threads(len(VIEWS), "sspch-refine"):
+            self._trial = self._trial_start(survey, closed) if with_trial else None
+            setup = self._setup(survey)
+        self._replicas, self._visit = Replicas(graph, setup, self.effort), -1
+        visit = self._schedule.visit_at(min(done, self.effort.steps - 1))
+        if visit:
+            parts.clear()
+        self._load(visit, parts)
+
+    def try_out(self) -> Outcome:
+        """A short run that sees nothing of the validation rows."""
+        assert self._trial is not None
+        network = self._replicas.trained("try refining", TRIAL)
+        refined = [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
+        return Outcome(self._trial.validation, self._trial.closed, refined)
+
+    def begin(self) -> Trainer:
+        return self._replicas.begin(PROPER)
+
+    def rounds(self, trainer: Trainer) -> Iterator[Trainer]:
+        while not trainer.is_finished:
+            visit = self._schedule.visit_at(trainer.done)
+            self._load(visit)
+            for trainer in self._replicas.rounds(trainer, PROPER, self._schedule.steps_of(visit)):  # noqa: B020
+                yield trainer
+
+    def network(self, trainer: Trainer) -> Network:
+        self._load(self._schedule.visit_at(trainer.done - 1))
+        return self._replicas.network(trainer, PROPER)
+
+    def _load(self, visit: int, first_window: list[Future] | None = None) -> None:
+        if visit == self._visit:
+            return
+        self._visit = visit
+        self._replicas.release()
+        for number in self._schedule.windows_of(visit):
+            parts = first_window or self._windows.read(self._graph, number)
+            self._replicas.load(parts, self._schedule.team_size, self._schedule.pools_each)
+
+    def _effort_at(self, budget: float) -> Effort:
+        return Effort.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
+
+    def _trial_start(self, survey: Survey, closed: Sequence[HashFunction] | None) -> trial.Start:
+        validation, withheld = trial.hold_out(survey.census, self._sample)
+        if closed is None:
+            rows, evidence = survey.rows_among(withheld), self._windows.evidence
+            closed = trial.closed_form_without(rows, evidence, self._maps, self._settings, self._learned)
+        return trial.Start(validation, withheld, closed)
+
+    def _setup(self, survey: Survey) -> Setup:
+        windows, earlier = self._windows, self._earlier
+        n_seen, distinct_share = self._n_rows * self._schedule.share_seen, survey.census.distinct_share()
+        recipe = Recipe.of(
+            self._settings, windows.sizes, self.effort, n_seen, distinct_share, windows.labelled_share, self._new_share
+        )
+
+        def scaling(v: int) -> Scaling:
+            slots = earlier.corrections[v].slotting if earlier and windows.sizes[v].slots else survey.slots(v)
+            of_view = self._learned.centres[v], self._covariances[v], self._sample.views[v]
+            return Scaling.learn(self._maps[v], windows.sizes[v], slots, *of_view, recipe.directions)
+
+        runs = [Run(recipe, earlier.projections if earlier else self._starts(self._learned.projections))]
+        if self._trial is not None:
+            starts = self._starts([function.projection for function in self._trial.closed])
+            runs.append(Run(recipe.for_trial(), starts, self._trial.withheld))
+        are_rare, scalings = windows.n_pairs < RARE_PAIRS, side_by_side.each(scaling, VIEWS)
+        setup = Setup(scalings, runs, earlier, windows.job.first_row, windows.new_share, are_rare)
+        return self._with_watch(setup, survey)
+
+    def _starts(self, projections: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Zero where a table stands alone."""
+        starts = at_starting_spread(projections, self._covariances)
+        return [starts[v] if self._windows.sizes[v].directions else np.zeros_like(starts[v]) for v in VIEWS]
+
+    def _with_watch(self, setup: Setup, survey: Survey) -> Setup:
+        """A run that is long enough to be worth stopping holds some pairs out."""
+        new_rows = self._sample.take(self._sample.rows >= setup.first_new_row)
+        chosen = watch.hold_out(survey.census, new_rows, self.effort)
+        if chosen is None:
+            return setup
+        pairs, withheld = chosen
+        earliest = watch.earliest_stop(self.effort, self._effort_at(1))
+        watching = watch.Watch.of(pairs, setup.inputs(pairs), self._settings.favour, earliest)
+        return replace(setup, runs=[replace(setup.runs[PROPER], withheld=withheld, watch=watching), *setup.runs[1:]])

@@ -1,0 +1,140 @@
+"""Local SGD as a graph of tasks: replicas step from the same weights on their own pools, and are averaged in rounds.
+
+The driver only submits the rounds, and keeps a copy of each one's result.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
+
+import numpy as np
+
+from sspch_dist import progress
+from sspch_dist.cluster import tree
+from sspch_dist.cluster.graph import Future, Graph, Lost
+from sspch_dist.cluster.process import task_threads
+from sspch_dist.core.blocks import VIEWS
+from sspch_dist.core.refine.averaging import Change
+from sspch_dist.core.refine.network import Network
+from sspch_dist.core.refine.pool import Dealer, Pool
+from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.setup import Setup
+from sspch_dist.core.refine.trainer import Trainer
+
+CHAIN_ROUNDS = 64  # the scheduler remembers every task behind a result, so the chain is begun afresh after so many
+
+
+class Replicas:
+    """Holds the pools of one visit, and the newest weights, on the workers."""
+
+    def __init__(self, graph: Graph, setup: Setup, effort: Effort) -> None:
+        self._graph, self._setup, self._effort = graph, graph.put(setup), effort
+        self._pools: list[list[Future]] = []  # of each replica
+        self._newest: tuple[Trainer, Future] | None = None  # the driver's copy, and where it came from
+        self._chained = 0
+
+    def release(self) -> None:
+        self._pools = []
+
+    def load(self, parts: list[Future], n_replicas: int, pools_each: int) -> None:
+        """Deal a window's parts to the pools of the next `n_replicas`. The list is emptied, to free them."""
+        graph, n_pools = self._graph, n_replicas * pools_each
+        dealt = [graph.submit("prepare", partial(Setup.shares, n_pools=n_pools), self._setup, part) for part in parts]
+        parts.clear()
+        shares = [[graph.submit("share", operator.itemgetter(i), part) for i in range(n_pools)] for part in dealt]
+        for first in range(0, n_pools, pools_each):
+            of_pools = ([part[i] for part in shares] for i in range(first, first + pools_each))
+            lane = len(self._pools)
+            self._pools.append([graph.submit("pool", Setup.pool, self._setup, own, lane=lane) for own in of_pools])
+
+    def trained(self, stage: str, run: int) -> Network:
+        """A short run, whole, on the pools that are loaded."""
+        trainer, count = self.begin(run), len(self._pools)
+        with progress.stage(stage, count * trainer.recipe.steps) as advance:
+            for after in self.rounds(trainer, run, range(trainer.recipe.steps)):
+                advance(count * (after.done - trainer.done))
+                trainer = after
+        return self.network(trainer, run)
+
+    def begin(self, run: int) -> Trainer:
+        future = self._graph.submit("begin", partial(Setup.begin, run=run), self._setup, self._pools[0][0], lane=0)
+        return self._fetched(future)
+
+    def rounds(self, trainer: Trainer, run: int, steps: range) -> Iterator[Trainer]:
+        """The result of each round, from `trainer` to the end of `steps`, over which the rounds are spread."""
+        n_rounds = math.ceil(len(steps) / self._effort.round_steps)
+        stops = np.linspace(steps.start, steps.stop, n_rounds + 1).round().astype(int).tolist()
+        while trainer.done < steps.stop and not trainer.is_finished:
+            try:
+                for trainer in self._chain(trainer, run, [stop for stop in stops if stop > trainer.done]):  # noqa: B020
+                    yield trainer
+            except Lost:  # Dask would compute every round again, and the driver's copy is but one round old
+                self._newest = None
+
+    def network(self, trainer: Trainer, run: int) -> Network:
+        inputs = self._setup, self._on_workers(trainer), self._pools[0][0]
+        try:
+            future = self._graph.submit("network", partial(Setup.network, run=run), *inputs, lane=0)
+            return self._graph.result(future, relying_on=inputs[1])
+        except Lost:
+            del future, inputs
+            self._newest = None
+        return self.network(trainer, run)
+
+    def _chain(self, trainer: Trainer, run: int, stops: Sequence[int]) -> Iterator[Trainer]:
+        """One round is submitted ahead, so that no worker waits for the driver."""
+        if self._chained >= CHAIN_ROUNDS:
+            self._newest = None
+        chain, to_submit = deque([self._on_workers(trainer)]), deque(stops[: CHAIN_ROUNDS - self._chained])
+        while (to_submit or len(chain) > 1) and not trainer.is_finished:
+            while to_submit and len(chain) < 3:
+                chain.append(self._round(chain[-1], run, to_submit.popleft()))
+            trainer = self._fetched(chain[1], relying_on=chain.popleft())
+            self._chained += 1
+            yield trainer
+
+    def _round(self, before: Future, run: int, stop: int) -> Future:
+        graph, count = self._graph, len(self._pools)
+        step = partial(_stepped, run=run, stop=stop, has_two_threads=count == 1 or 2 * count <= graph.threads)
+        if count == 1:
+            after = graph.submit("replica", partial(step, replica=0), before, self._pools[0], lane=0)
+            return graph.submit("average", partial(Setup.watched, run=run), self._setup, after, lane=0)
+        changes = [
+            graph.submit("replica", partial(_change, partial(step, replica=number)), before, pools, lane=number)
+            for number, pools in enumerate(self._pools)
+        ]
+        # Lanes go round the workers, so these neighbours in the tree are on one worker if there are few.
+        changes = [changes[number] for number in _bit_reversed(count)]
+        halves = changes[: count // 2], changes[count // 2 :]
+        sums = [tree.total(half, lambda parts: graph.submit("add", Change.total, list(parts))) for half in halves]
+        return graph.submit("average", partial(Setup.merged, run=run), self._setup, before, sums)
+
+    def _fetched(self, future: Future, relying_on: Future | None = None) -> Trainer:
+        self._newest = self._graph.result(future, relying_on), future
+        return self._newest[0]
+
+    def _on_workers(self, trainer: Trainer) -> Future:
+        if self._newest is None or self._newest[0] is not trainer:
+            self._newest, self._chained = (trainer, self._graph.put(trainer)), 0
+        return self._newest[1]
+
+
+def _bit_reversed(count: int) -> list[int]:
+    return sorted(range(count), key=lambda number: f"{number:032b}"[::-1])
+
+
+def _stepped(
+    before: Trainer, pools: Sequence[Pool], run: int, replica: int, stop: int, has_two_threads: bool
+) -> Trainer:
+    """With two threads the views' towers work side by side, which changes no bit."""
+    with task_threads(len(VIEWS), "sspch-refine") if has_two_threads else nullcontext():
+        return before.stepped([Dealer(pool, run) for pool in pools], replica, stop)
+
+
+def _change(step: partial[Trainer], before: Trainer, pools: Sequence[Pool]) -> Change:
+    return Change.between(before, step(before, pools))

@@ -1,0 +1,48 @@
+"""Which windows the replicas hold at which steps. It follows from the corpus and the budget, never from the cluster."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from sspch_dist.cluster import memory
+from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort
+from sspch_dist.training.windows import Windows
+
+VISIT_EPOCHS = 3  # more in a row, and the last window would outweigh the others
+MIN_VISIT_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The replicas work in teams. In each visit a team shares out a window, and steps on it for some rounds."""
+
+    effort: Effort
+    n_teams: int
+    n_visits: int
+    pools_each: int  # of a replica
+    share_seen: float  # of the rows
+
+    @classmethod
+    def of(cls, windows: Windows, effort: Effort) -> Schedule:
+        n_teams = 2 ** int(math.log2(min(math.ceil(effort.replicas / memory.TEAM_REPLICAS), windows.count)))
+        n_reads = float(windows.n_readable)
+        if windows.n_readable == windows.count > n_teams:
+            epochs = effort.replicas * effort.steps * BATCH_ROWS / windows.n_rows
+            n_reads *= math.ceil(epochs / VISIT_EPOCHS)
+        n_visits = max(1, min(math.ceil(n_reads / n_teams), effort.steps // MIN_VISIT_STEPS))
+        pools_each = max(1, math.ceil(windows.bytes_each * n_teams / effort.replicas / memory.POOL_BYTES))
+        return cls(effort, n_teams, n_visits, pools_each, min(1, n_visits * n_teams / windows.count))
+
+    @property
+    def team_size(self) -> int:
+        return self.effort.replicas // self.n_teams
+
+    def windows_of(self, visit: int) -> range:
+        return range(visit * self.n_teams, (visit + 1) * self.n_teams)
+
+    def visit_at(self, step: int) -> int:
+        return step * self.n_visits // self.effort.steps
+
+    def steps_of(self, visit: int) -> range:
+        return range(*(-(-number * self.effort.steps // self.n_visits) for number in (visit, visit + 1)))

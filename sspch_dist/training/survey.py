@@ -1,0 +1,51 @@
+"""What the driver learns of refinement's first window, whose rows stay on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from sspch_dist import progress
+from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.setup import Part
+from sspch_dist.core.refine.sizes import Sizes
+from sspch_dist.core.refine.slots import Slots, columns_used
+
+
+class Survey:
+    def __init__(self, graph: Graph, parts: list[Future], maps: Sequence[ViewMap], sizes: Sequence[Sizes]) -> None:
+        self._graph, self._parts, self._sizes = graph, parts, sizes
+        crowded = [v for v in VIEWS if 0 < sizes[v].slots < maps[v].width]
+        self._counts = {v: np.zeros(maps[v].width, np.int64) for v in crowded}
+        censuses = []
+        with progress.stage("read rows to refine", len(parts)) as advance:
+            for future in [graph.submit("survey", partial(_survey, crowded), part) for part in parts]:
+                census, used = graph.result(future)
+                censuses.append(census)
+                for v, (columns, counts) in used.items():
+                    self._counts[v][columns] += counts
+                advance(1)
+        self.census = Census.join(censuses)
+
+    def slots(self, v: int) -> Slots:
+        most = self._sizes[v].slots
+        return Slots.by_frequency(self._counts[v], most) if v in self._counts else Slots(most)
+
+    def rows_among(self, wanted: Census) -> Block:
+        """In order of number."""
+        futures = [self._graph.submit("survey", partial(_rows_among, wanted), part) for part in self._parts]
+        rows = Block.join(list(map(self._graph.result, futures)))
+        return rows.take(np.argsort(rows.rows, kind="stable"))
+
+
+def _survey(crowded: Sequence[int], part: Part) -> tuple[Census, dict[int, tuple[np.ndarray, np.ndarray]]]:
+    return part.census, {v: columns_used(part.block.views[v]) for v in crowded}
+
+
+def _rows_among(wanted: Census, part: Part) -> Block:
+    return part.block.take(part.census.among(wanted))

@@ -1,0 +1,159 @@
+"""The reads of refinement: the pairs and labelled rows of a corpus, a bounded window of them at a time.
+
+The corpus's runs are dealt into groups, so that each group spans a sorted corpus from end to end. A group with more
+rows than a window holds is cut into bands by the rows' seeded priority. No row is in two windows, but for the scan's
+sample, which joins them all: it has rows of every chunk, and is all that an update has of the old data.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+
+from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.model import Evidence
+from sspch_dist.core.refine.setup import Part
+from sspch_dist.core.refine.sizes import Sizes
+from sspch_dist.core.sample import priority
+from sspch_dist.passes import sampling
+from sspch_dist.storage.corpus import Piece
+from sspch_dist.training.job import Job
+
+READ_SHARE, FREE_READ_BYTES = 0.2, 1536 * memory.MIB  # the usual budget sees the larger of these
+MIN_GROUP_RUNS, MIN_FREE_GROUP_RUNS = 16, 64  # the second where the corpus is cheap to read
+MAX_READ_TASKS = 256
+
+
+@dataclass(frozen=True)
+class Band:
+    """The rows to learn from whose priority is from `low` up to `high`."""
+
+    low: float
+    high: float
+    pieces: Sequence[Piece]
+
+
+@dataclass(frozen=True)
+class Reader:
+    seed: int
+    first_row: int  # rows are numbered after those of earlier batches
+    known: np.ndarray  # rows that the driver has already
+
+    def read(self, band: Band) -> Part:
+        parts = []
+        for block in (block for piece in band.pieces for block in piece.blocks()):
+            block = replace(block, rows=block.rows + self.first_row)
+            priorities = priority(block.rows, self.seed)
+            is_wanted = block.teaches & (priorities >= band.low) & (priorities < band.high)
+            parts.append(block.take(is_wanted & ~self._is_known(block.rows)))
+        return Part.of(Block.join(parts))
+
+    def _is_known(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.known, rows, "left") < np.searchsorted(self.known, rows, "right")
+
+
+class Windows:
+    """`batch` is the evidence of the job's corpus, and `evidence` that of all the model's data.
+
+    The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every window.
+    """
+
+    def __init__(
+        self, job: Job, batch: Evidence, evidence: Evidence, pairs: Block | None = None, guessed: Block | None = None
+    ) -> None:
+        self.job, self.batch, self.evidence, self._pairs = job, batch, evidence, pairs
+        self._inferred = [block for block in (pairs, guessed) if block is not None]
+        n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
+        counts = evidence.statistics.counts()
+        self.n_guessed = 0 if guessed is None else len(guessed)
+        self.n_rows, self.n_pairs = n_given + n_inferred, counts["pairs"]
+        self.n_old_rows = int((evidence.sample.teaches & (evidence.sample.rows < job.first_row)).sum())
+        n_in_all = max(evidence.statistics.n_teaching() + self.n_guessed, 1)
+        self.new_share = self.n_rows / n_in_all
+        self.labelled_share = (counts["labelled"] + self.n_guessed) / n_in_all
+        self.sizes = [Sizes.of(view, job.settings.n_bits, self.n_pairs) for view in job.maps]
+
+        self._row_bytes = memory.window_row_bytes(job.corpus, self.sizes)
+        capacity = memory.window_rows(job.corpus, self.sizes)
+        needed = max(1, math.ceil(n_given / max(capacity - n_inferred, capacity // 2)))
+        self._edges = sampling.run_edges(job.corpus)
+        self._free_share = FREE_READ_BYTES / (job.corpus.n_rows * memory.row_bytes(job.corpus))
+        fewest_runs = MIN_FREE_GROUP_RUNS if self._free_share >= 1 else MIN_GROUP_RUNS
+        most_groups = max(1, (len(self._edges) - 1) // fewest_runs)
+        self._bands = math.ceil(needed / most_groups)
+        self._groups = math.ceil(needed / self._bands)
+        self.count = self._groups * self._bands
+        self.bytes_each = (n_given / self.count + n_inferred) * self._row_bytes
+
+    def with_guesses(self, guessed: Block) -> Windows:
+        return Windows(self.job, self.batch, self.evidence, self._pairs, guessed)
+
+    @property
+    def n_readable(self) -> int:
+        """How many of them the budget allows."""
+        share = max(READ_SHARE, self._free_share) * self.job.settings.refine_budget
+        return min(self.count, max(1, round(share * self.count)))
+
+    def read(self, graph: Graph, number: int) -> list[Future]:
+        """The `Part`s of a window, on the workers."""
+        read = graph.map("read", Reader.read, self._reader, self._bands_of(number)) if self.n_rows else []
+        return read + put_parts(graph, self._known, self._row_bytes)
+
+    def some_pairs(self, count: int) -> Block:
+        """Of the first window, the pairs of lowest priority."""
+
+        def first(blocks: Sequence[Block]) -> Block:
+            pairs = Block.join([block.take(block.paired) for block in blocks])
+            return pairs.take(np.argsort(priority(pairs.rows, self._reader.seed))[:count])
+
+        pairs = first(self._known)
+        for part in self.job.runner.map("read pairs", Reader.read, self._reader, self._bands_of(0)):
+            pairs = first([pairs, part.block])
+        return pairs
+
+    @cached_property
+    def _known(self) -> list[Block]:
+        """A labelled row of the corpus may now be half of a pair, so these stand for the rows of their numbers."""
+        sample = self.evidence.sample
+        inferred = np.concatenate([sample.rows[:0], *(block.rows for block in self._inferred)])
+        return [*self._inferred, sample.take(sample.teaches & ~np.isin(sample.rows, inferred))]
+
+    @cached_property
+    def _reader(self) -> Reader:
+        seed = self.job.settings.random_state + 2  # not the plan's, nor that of the scan's sample
+        return Reader(seed, self.job.first_row, np.sort(np.concatenate([block.rows for block in self._known])))
+
+    def _bands_of(self, number: int) -> list[tasks.Work]:
+        """A task for each: some of the window's runs, and a part of its band if even one run is too much."""
+        job, (band, group) = self.job, divmod(number % self.count, self._groups)
+        runs = self._runs_of(group)
+        read_bytes = np.diff(self._edges)[runs].sum() * memory.row_bytes(job.corpus)
+        n_tasks = min(MAX_READ_TASKS, math.ceil(max(read_bytes, self.bytes_each) / memory.PART_BYTES))
+        # A dask block is in memory whole, so a task then takes only one.
+        per_task = 1 if job.runner.from_graph else max(1, len(runs) // n_tasks)
+        batches = sampling.batches_of_runs(replace(job.corpus, ids=None), runs, per_task, job.state.block_rows)
+        cuts = math.ceil(self.bytes_each / len(batches) / (2 * memory.PART_BYTES))
+        edges = (band + np.linspace(0, 1, max(cuts, 1) + 1)) / self._bands
+        return [tasks.deferred(partial(Band, *span), [pieces]) for pieces in batches for span in pairwise(edges)]
+
+    def _runs_of(self, group: int) -> np.ndarray:
+        """One from each stretch of runs, at a seeded place, so that no rhythm of the corpus falls to one group."""
+        n_runs = len(self._edges) - 1
+        firsts = np.arange(0, n_runs, self._groups)
+        turns = np.random.default_rng(self._reader.seed).integers(self._groups, size=len(firsts))
+        runs = firsts + (group + turns) % self._groups
+        return runs[runs < n_runs]
+
+
+def put_parts(graph: Graph, blocks: Sequence[Block], row_bytes: float) -> list[Future]:
+    """Rows of this process, as `Part`s of the usual size."""
+    step = math.ceil(memory.PART_BYTES / row_bytes)
+    cut = (b.take(np.arange(first, min(first + step, len(b)))) for b in blocks for first in range(0, len(b), step))
+    return [graph.submit("read", Part.of, graph.put(block)) for block in cut]
