@@ -4,7 +4,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench race stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -71,7 +71,13 @@ bench: .venv/.dev-installed
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/unpaired.py memory
 	$(BIN)/python benchmarks/scale_out.py simulation
+	$(BIN)/python benchmarks/replicas.py simulation
 	$(BIN)/python benchmarks/ingest.py
+
+# Needs SSPCH_DATA_DIR.
+race: .venv/.installed
+	$(BIN)/pip install --quiet --editable '.[peers]' $(TORCH)
+	$(BIN)/python benchmarks/race.py
 
 # Needs root, for network namespaces.
 drill: .venv/.dev-installed

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import lzma
 import os
 import time
 import warnings
@@ -22,6 +23,7 @@ from sspch_dist import Dataset, SemiPairedHasher, evaluate, experiments, plots
 
 SHARES = (0.125, 0.25, 0.5, 1.0)
 LARGER_BUDGET = 4
+KYOTO_PAIRS = 413_020
 SCORES = {"MAP@50": ("class", "map_at_r"), "R@1": ("partner", "recall_at_1"), "R@10": ("partner", "recall_at_10")}
 
 
@@ -71,6 +73,18 @@ def multi30k():
         views.append(tfidf.fit_transform(texts[:29_000]))
         test_views.append(tfidf.transform(texts[29_000:]))
     return Split(views, None, test_views)
+
+
+@cache
+def kyoto():
+    """The test sentences come from other articles than the training ones."""
+    with lzma.open(Path(os.environ["SSPCH_DATA_DIR"]) / "kyoto.csv.xz", "rt", encoding="utf-8", newline="") as file:
+        sentences = list(csv.DictReader(file))
+    views = []
+    for language, options in (("ja", {"analyzer": "char", "ngram_range": (1, 2)}), ("en", {})):
+        tfidf = TfidfVectorizer(min_df=5, sublinear_tf=True, dtype=np.float32, **options)
+        views.append(tfidf.fit_transform(row[language] for row in sentences))
+    return Split([view[:KYOTO_PAIRS] for view in views], None, [view[KYOTO_PAIRS:] for view in views])
 
 
 def fit(*data, **params):

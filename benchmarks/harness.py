@@ -4,6 +4,7 @@ import argparse
 import compileall
 import contextlib
 import io
+import itertools
 import os
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import psutil
 
+from sspch_dist import progress
 from sspch_dist.synthetic import Recipe
 
 MIB = 2**20
@@ -60,6 +62,24 @@ def seconds(job):
 def best_of(repeats, *jobs):
     """The least time of each job. They take turns, so that a slow spell of the machine hits all alike."""
     return [min(times) for times in zip(*([seconds(job) for job in jobs] for _ in range(repeats)), strict=True)]
+
+
+@contextlib.contextmanager
+def stage_times():
+    """The seconds from the start of each stage of a fit to the start of the next, which takes in what lies between."""
+    starts, times = [], {}
+
+    def listener(name, _total):
+        starts.append((name.split(",")[0].split(":")[0], time.perf_counter()))
+        return progress.silent(name, None)
+
+    token = progress.listener.set(listener)
+    try:
+        yield times
+    finally:
+        progress.listener.reset(token)
+    for (name, start), (_, stop) in itertools.pairwise([*starts, ("", time.perf_counter())]):
+        times[name] = times.get(name, 0) + stop - start
 
 
 def verdict(met):

@@ -1,6 +1,7 @@
 """What reaches the driver from a 30 GB corpus, and a simulated scan of a billion rows on a real scheduler."""
 
 import asyncio
+import contextlib
 import math
 import multiprocessing
 import os
@@ -56,6 +57,27 @@ def host_workers(address, count):
     asyncio.run(serve())
 
 
+@contextlib.contextmanager
+def many_workers(count):
+    """A real scheduler, whose workers all live in one other process."""
+    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "false"
+    os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED"] = "false"
+    os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL"] = "60s"
+    with (
+        LocalCluster(n_workers=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0") as cluster,
+        Client(cluster) as client,
+    ):
+        host = multiprocessing.get_context("spawn").Process(
+            target=host_workers, args=(cluster.scheduler_address, count)
+        )
+        host.start()
+        try:
+            client.wait_for_workers(count, timeout=120)
+            yield
+        finally:
+            host.kill()
+
+
 def simulation(_folder, _rows, n_workers=128):
     """The product's own runner and tree. Reading, arithmetic and large transfers are waits."""
 
@@ -67,28 +89,14 @@ def simulation(_folder, _rows, n_workers=128):
         time.sleep(COMBINE_SECONDS / QUICKER)
         return sum(parts)
 
-    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "false"
-    os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED"] = "false"
-    os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL"] = "60s"
     n_spans, done = math.ceil(10**9 / memory.SPAN_ROWS), 0
-    with (
-        LocalCluster(n_workers=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0") as cluster,
-        Client(cluster) as client,
-    ):
-        host = multiprocessing.get_context("spawn").Process(
-            target=host_workers, args=(cluster.scheduler_address, n_workers)
-        )
-        host.start()
-        try:
-            client.wait_for_workers(n_workers, timeout=120)
-            runner, sizes = runner_for([]), tree.bundle_sizes(n_spans)
-            start, busy = time.perf_counter(), time.process_time()
-            for count in runner.map_bundles("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
-                time.sleep(COMBINE_SECONDS / QUICKER)
-                done += count
-            took, busy = time.perf_counter() - start, time.process_time() - busy
-        finally:
-            host.kill()
+    with many_workers(n_workers):
+        runner, sizes = runner_for([]), tree.bundle_sizes(n_spans)
+        start, busy = time.perf_counter(), time.process_time()
+        for count in runner.map_bundles("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
+            time.sleep(COMBINE_SECONDS / QUICKER)
+            done += count
+        took, busy = time.perf_counter() - start, time.process_time() - busy
     ideal = n_spans * SPAN_SECONDS / n_workers
     print(f"simulated: {done:,} of {n_spans:,} spans in {len(sizes)} bundles on {n_workers} workers")
     print(f"  {took * QUICKER:.0f} s at full length, against {ideal:.0f} s for the spans alone")

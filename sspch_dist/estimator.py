@@ -67,7 +67,8 @@ class SemiPairedHasher(BaseEstimator):
     refine : {"auto", True, False}
         Go on from the default method's closed form by gradient steps. "auto" does so if a trial shows a gain.
     refine_budget : float
-        A factor on refinement's steps, and on the rows that it may read.
+        A factor on refinement's steps, and on the rows that it may read. A long run ends early if held-out pairs stop
+        gaining.
     match : {"auto", True, False}
         Look for partners among the rows that have only one view, and learn from them. "auto" does so where those
         rows fit in memory, and True whatever their number.

@@ -274,7 +274,8 @@ class Refining:
         ),
     ] = None
     refine_budget: Annotated[
-        float | None, _refining("A factor on its steps and on the rows that it reads; 4 gives better codes than 1.")
+        float | None,
+        _refining("A factor on its steps and on the rows that it reads. It ends early if it stops gaining."),
     ] = None
 
     match: Annotated[

@@ -62,7 +62,8 @@ def rows_of(pools):
 
 
 @pytest.mark.parametrize("shaped", [list, mixed])
-def test_four_replicas_learn_much_more_than_one_does_in_as_many_steps(shaped, four_replicas, monkeypatch):
+def test_four_replicas_gain_most_of_what_one_does_with_all_their_steps(shaped, four_replicas, monkeypatch):
+    monkeypatch.setattr(watch, "FEWEST_STEPS", 10**6)
     four = by_partner().fit(shaped(VIEWS))
     monkeypatch.setattr(recipe, "MAX_REPLICAS", 1)
     closed, one = (by_partner(refine=on).fit(shaped(VIEWS)) for on in (False, True))
@@ -82,7 +83,7 @@ def test_the_replicas_share_out_every_row_once_and_none_trains_on_those_held_out
 def test_rare_pairs_are_in_every_pool(four_replicas, pools):
     views, y = hide(VIEWS, Y, paired=0.002, labelled=1)
     hasher = small(refine=True, match=False).fit(views, y)
-    assert len(pools) == 4 and {int(pool.census.paired.sum()) for pool in pools} == {hasher.counts_["pairs"]}
+    assert len(pools) == 4 and {int(pool.census.paired.sum()) for pool in pools} == {model_of(hasher).counts["pairs"]}
 
 
 @pytest.mark.parametrize("many_windows", [False, True])
@@ -139,6 +140,7 @@ class Killer(SchedulerPlugin):
                 os.kill(self.pids[worker], 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_the_model_is_the_same_on_threads_and_on_workers_and_a_lost_one_costs_a_round(workers, four_replicas, tmp_path):
     data = Dataset(mixed(VIEWS), Y).save(tmp_path / "store")
@@ -216,7 +218,7 @@ def test_a_budget_that_cannot_help_ends_early_and_says_why(monkeypatch):
 
 
 def test_a_run_that_gains_is_not_stopped(four_replicas):
-    choices = by_partner(refine_budget=2).fit(VIEWS).choices_
+    choices = by_partner(refine_budget=2).fit(mixed(VIEWS)).choices_
     assert "refine_early_stop" not in choices and choices["refine_steps"] >= 2 * 16 * 6000 / 512
 
 
@@ -243,7 +245,7 @@ def test_frequent_columns_stay_apart_wherever_they_lie():
 def test_replicas_that_cannot_fit_are_refused_before_the_scan(monkeypatch, tmp_path):
     monkeypatch.setattr("sspch_dist.cluster.connection.machine_memory", lambda: 2**30)
     views = [VIEWS[0], words(VIEWS[1], width=60_000)]
-    assert by_partner(n_bits=2048, refine=False).fit(views).n_bits == 2048
+    assert by_partner(refine_budget=0.1).fit(views).choices_["refine"]
     monkeypatch.delattr("sspch_dist.training.fit.scan_corpus")
     with pytest.raises(SspchError, match=r"Refinement with 1 replica.*needs about.*--no-refine"):
         by_partner(n_bits=2048).fit(Dataset(views).save(tmp_path / "store"), checkpoint=tmp_path / "checkpoint")

@@ -1,0 +1,108 @@
+"""Refinement on one worker and on two (needs $SSPCH_DATA_DIR), and a simulation of 128 on a real scheduler."""
+
+import contextlib
+import math
+import time
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from unittest import mock
+
+import corpora
+from harness import run_parts, verdict
+from scale_out import many_workers
+
+from sspch_dist import Dataset, progress
+from sspch_dist.cluster import memory
+from sspch_dist.cluster.connection import local_cluster
+from sspch_dist.cluster.runners import runner_for
+from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.sizes import Sizes
+from sspch_dist.training.replicas import Replicas
+
+KYOTO = [Sizes(64, 0, 0, 0, 171_087, 66), Sizes(64, 0, 0, 0, 45_466, 19)]
+STEP_SECONDS, PART_SECONDS, PARTS = 0.016, 0.5, 16  # of Kyoto on one core; a window is read and prepared in parts
+LINK_BYTES = 10e9 / 8  # in a second
+PAIRS, BUDGET, ROUNDS = 10**8, 4, 3
+
+
+def sent(client):
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+
+def workers(folder, _rows):
+    """The two stores differ in their chunks, which must not change the score."""
+    split, runs = corpora.kyoto(), []
+
+    @contextlib.contextmanager
+    def listener(name, _total):
+        start, before, advances = time.perf_counter(), sent(client), []
+        yield advances.append
+        if name == "refine":
+            runs.append((time.perf_counter() - start, (sent(client) - before) / (len(advances) - 1)))
+
+    for count, chunk_rows in ((1, 512), (2, 65_536)):
+        with mock.patch("sspch_dist.storage.dataset_store.chunk_rows_for", return_value=chunk_rows):
+            store = Dataset(split.views).save(folder / f"kyoto-{chunk_rows}.zarr", overwrite=True)
+        with local_cluster(count, "2GiB") as client:
+            token = progress.listener.set(listener)
+            hasher = corpora.fit(store, favour="partner")
+            progress.listener.reset(token)
+        print(f"{count} worker(s), chunks of {chunk_rows:,} rows: {corpora.text(split.scores(hasher))}")
+        print(f"  {hasher.choices_['refine_steps']:,} steps by {hasher.choices_['refine_replicas']} replicas", end="")
+        print(f" in {runs[-1][0]:.0f} s; the workers sent {runs[-1][1] / 1e6:.0f} MB a round", flush=True)
+    gain = runs[0][0] / runs[1][0]
+    print(f"two workers refine {gain:.2f} times as fast as one ({verdict(gain >= 1.7)})")
+
+
+@dataclass(frozen=True)
+class Weights:
+    done: int
+    is_finished: bool = False
+
+
+class Waits:
+    """A real graph, whose tasks wait as long as their arithmetic and their transfers would take."""
+
+    def __init__(self, graph, effort):
+        self.put, self.result, self.threads = graph.put, graph.result, graph.threads
+        self._graph, self._effort = graph, effort
+
+    def submit(self, name, _function, *inputs, lane=None):
+        steps, sending = self._effort.round_steps, sum(size.state_bytes for size in KYOTO) / LINK_BYTES
+
+        def wait(seconds, *given):
+            time.sleep(seconds)
+            return replace(given[1], done=given[1].done + steps) if name == "average" else None
+
+        waits = {"read": PART_SECONDS, "prepare": PART_SECONDS, "add": 2 * sending, "average": 3 * sending}
+        # At worst every replica gets the weights from the one worker that averaged them, in turn.
+        seconds = lane * sending + steps * STEP_SECONDS if name == "replica" else waits.get(name, 0)
+        return self._graph.submit(name, partial(wait, seconds), *inputs, lane=lane)
+
+
+def simulation(_folder, _rows, n_workers=128):
+    """The product's own rounds, with Kyoto's tables. One load and a few rounds are run; the rest is scaled."""
+    effort = Effort.of(PAIRS, KYOTO, 0, BUDGET, 1)
+    n_teams, row_bytes = effort.replicas // memory.TEAM_REPLICAS, sum(size.row_bytes for size in KYOTO)
+    n_visits = math.ceil(PAIRS * row_bytes / memory.WINDOW_BYTES / n_teams)
+    with many_workers(n_workers), runner_for([]).graph("refine") as real:
+        graph, ends = Waits(real, effort), [time.perf_counter()]
+        replicas, busy = Replicas(graph, None, effort), time.process_time()
+        for _ in range(n_teams):
+            replicas.load([graph.submit("read", None) for _ in range(PARTS)], memory.TEAM_REPLICAS, pools_each=1)
+        ends += [time.perf_counter() for _ in replicas.rounds(Weights(0), 0, range(ROUNDS * effort.round_steps))]
+        busy = time.process_time() - busy
+    of_round = (ends[-1] - ends[1]) / (ROUNDS - 1)
+    of_load, n_rounds = ends[1] - ends[0] - of_round, math.ceil(effort.steps / effort.round_steps)
+    print(f"simulated: {PAIRS:,} pairs at budget {BUDGET}, {effort.replicas} replicas on {n_workers} workers")
+    print(f"  {n_rounds} rounds of {of_round:.1f} s, of which {effort.round_steps * STEP_SECONDS:.1f} s are steps")
+    print(f"  {n_visits} visits, each loaded in {of_load:.1f} s")
+    print(f"  {n_rounds * of_round + n_visits * of_load:.0f} s in all; the steps alone would take one worker", end="")
+    print(f" {effort.replicas * effort.steps * STEP_SECONDS:,.0f} s")
+    print(f"  the scheduler and the driver were busy for {busy / (ends[-1] - ends[0]):.0%} of the time")
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "There are no labels")
+    run_parts(__doc__, {"workers": workers, "simulation": simulation})
