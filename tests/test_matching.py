@@ -193,7 +193,7 @@ def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
     data = semi_paired(translations()[0])[0].save(tmp_path / "data")
     with pytest.warns(SspchWarning, match="2,400 rows without a partner are too many.*--match"):
         assert small(**WIDE, refine=False).fit(data).choices_["matched_pairs"] == 0
-    monkeypatch.setattr(match, "pool_capacity", lambda *_: 700)
+    monkeypatch.setattr(match, "MOST_LINKS", 700)
     choices = small(**WIDE, refine=False, match=True).fit(data).choices_
     assert choices["matched_pairs"] == 700 and "as many as memory holds" in choices["match_reason"]
 

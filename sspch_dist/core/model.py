@@ -132,7 +132,8 @@ class Model:
             chosen |= dict(zip(("beta", "gamma"), self.settings.penalties, strict=True))
         if self.settings.method == "default":
             chosen |= {"refine": self.refinement.network is not None, "refine_reason": self.refinement.reason}
-            chosen |= {"refine_steps": self.refinement.steps, "refine_replicas": self.refinement.replicas}
+            chosen |= {"refine_steps": self.refinement.steps}
+            chosen |= {"refine_replicas": self.refinement.replicas if self.refinement.network else 0}
             chosen |= {"refine_early_stop": self.refinement.early_stop} if self.refinement.early_stop else {}
             chosen |= {"self_labelled": self.refinement.guessed, "self_label_reason": self.refinement.guessing_reason}
             chosen |= self.matching.choices() | {"shared_space": self.plan.is_shared}

@@ -51,7 +51,8 @@ class Course:
         self._schedule = Schedule.of(windows, self.effort)
         self._covariances = [windows.evidence.statistics.covariance(v, learned.centres[v]) for v in VIEWS]
 
-        parts = windows.read(graph, 0)
+        self._common = windows.common(graph)
+        parts = windows.read(graph, 0) + self._common
         survey = Survey(graph, parts, self._maps, windows.sizes)
         # One BLAS thread to a view, so that the number of cores changes no bit.
         with task_threads(len(VIEWS), "sspch-refine"):
@@ -90,8 +91,10 @@ class Course:
         self._visit = visit
         self._replicas.release()
         for number in self._schedule.windows_of(visit):
-            parts = first_window or self._windows.read(self._graph, number)
+            parts = first_window or self._windows.read(self._graph, number) + self._common
             self._replicas.load(parts, self._schedule.team_size, self._schedule.pools_each)
+        if self._schedule.n_visits == 1:
+            self._common.clear()  # their memory is needed
 
     def _effort_at(self, budget: float) -> Effort:
         return Effort.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)

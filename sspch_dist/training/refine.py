@@ -57,7 +57,7 @@ def refined(windows: Windows, learned: Learned, earlier: Network | None, tried: 
     verdict = Verdict(True, state.refining.reason) if state.refining else _verdict_at_once(windows, earlier, tried)
     if verdict is not None and not verdict.keep:
         return Refinement(verdict.reason)
-    with job.runner.graph("refine") as graph, job.saver.on_interruption(state):
+    with job.saver.on_interruption(state), job.runner.graph("refine") as graph:
         done = state.refining.trainer.done if state.refining else 0
         course = Course(graph, windows, learned, earlier, with_trial=verdict is None, done=done)
         verdict = verdict or trial.judge(course.try_out(), job.settings.favour)

@@ -102,9 +102,12 @@ class Windows:
         return min(self.count, max(1, round(share * self.count)))
 
     def read(self, graph: Graph, number: int) -> list[Future]:
-        """The `Part`s of a window, on the workers."""
-        read = graph.map("read", Reader.read, self._reader, self._bands_of(number)) if self.n_rows else []
-        return read + put_parts(graph, self._known, self._row_bytes)
+        """The `Part`s of a window, on the workers, but for the `common` ones."""
+        return graph.map("read", Reader.read, self._reader, self._bands_of(number)) if self.n_rows else []
+
+    def common(self, graph: Graph) -> list[Future]:
+        """The `Part`s that join every window."""
+        return put_parts(graph, self._known, self._row_bytes)
 
     def some_pairs(self, count: int) -> Block:
         """Of the first window, the pairs of lowest priority."""

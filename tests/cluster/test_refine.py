@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, small, words
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress
+from sspch_dist.core.refine.slots import Slots
+from sspch_dist.estimator import model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -153,6 +155,18 @@ def test_an_update_without_pairs_or_labels_keeps_the_network_and_one_without_ref
     hasher.partial_fit(hide(*bent(300, seed=2), paired=0)[0])
     assert np.array_equal(hasher.encode(TEST_VIEWS[0], 0), codes) and "kept" in hasher.choices_["refine_reason"]
     assert not hasher.set_params(refine=False).partial_fit(*bent(300, seed=3)).choices_["refine"]
+
+
+def test_a_table_whose_columns_wrap_around_keeps_its_layout_in_an_update(monkeypatch):
+    """As version 2 stored a table for more than 65,536 columns."""
+    views, test = [VIEWS[0], words(VIEWS[1])], words(TEST_VIEWS[1])
+    with monkeypatch.context() as patch:
+        patch.setattr(Slots, "by_frequency", lambda *_: Slots(2**16))
+        hasher = small(refine=True).fit(views, Y)
+    before, (more, y) = hasher.transform(test, 1), bent(10, seed=3)
+    hasher.set_params(refine_budget=0.01).partial_fit([more[0], words(more[1])], y)
+    assert model_of(hasher).refinement.network.corrections[1].slots is None
+    assert np.abs(hasher.transform(test, 1) - before).mean() < 0.05
 
 
 def test_the_first_labels_may_come_in_an_update():

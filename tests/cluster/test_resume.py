@@ -79,10 +79,12 @@ def test_a_rerun_after_a_kill_gives_the_uninterrupted_bytes(seed, uninterrupted,
 
 def test_a_kill_during_refinement_resumes_to_the_uninterrupted_bytes(uninterrupted, sspch, tmp_path):
     shutil.copytree(uninterrupted[0] / "corpus.zarr", tmp_path / "corpus.zarr")
-    words = ("train", "corpus.zarr", *SMALL_FLAGS, *IN_PROCESS, "--refine", "-o")
+    words = ("train", "corpus.zarr", *SMALL_FLAGS, *IN_PROCESS, "--refine", "--refine-budget", 5, "-o")
     sspch(*words, "clean").succeeded()
-    doomed = subprocess.run([sys.executable, "-c", DOOMED, *map(str, (60, *words, "model"))], capture_output=True)
-    assert doomed.returncode == -signal.SIGKILL and "steps of refinement taken" in sspch(*words, "model").err
+    after_first_round = 14  # renames; twelve belong to the plan and the scan
+    command = [sys.executable, "-c", DOOMED, *map(str, (after_first_round, *words, "model"))]
+    assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
+    assert "% of refinement done" in sspch(*words, "model").err
     assert (tmp_path / "model").read_bytes() == (tmp_path / "clean").read_bytes()
 
 

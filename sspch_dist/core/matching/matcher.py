@@ -56,10 +56,9 @@ class Matcher:
         recipe = Recipe(steps, PEAK_RATE, [DROPOUT] * len(VIEWS), DIRECTIONS, TEMPERATURE, 0, self._seed, *rates)
         starts = [START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)]
 
-        def scaling(v: int) -> Scaling:
-            return replace(self._scalings[v], slots=Slots.for_rows(pairs.views[v], self.sizes[v].slots))
-
-        return Setup(side_by_side.each(scaling, VIEWS), [Run(recipe, starts)]), Effort(1, steps, ROUND_STEPS)
+        slots = [Slots.for_rows(pairs.views[v], self.sizes[v].slots) for v in VIEWS]
+        scalings = [replace(self._scalings[v], slots=slots[v]) for v in VIEWS]
+        return Setup(scalings, [Run(recipe, starts)]), Effort(1, steps, ROUND_STEPS)
 
     @cached_property
     def _scalings(self) -> list[Scaling]:

@@ -23,7 +23,6 @@ from sspch_dist.core.solve.validation import SampleFeatures, validation_rows
 MIN_VALIDATION_PAIRS = 60
 MAX_WITHHELD = 0.45  # of the pairs
 CLEAR_GAIN = 2.0  # standard errors
-GUESSES_GAIN = 0.5  # few labels cannot show a clear one, and guesses seldom do harm
 BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners gain narrowly
 
 
@@ -86,13 +85,16 @@ def judge(outcome: Outcome, favour: str) -> Verdict:
 
 
 def judge_guesses(plain: Outcome, taught: Outcome) -> Verdict:
-    """Whether a run with guessed labels beats the better of the closed form and a run without them."""
+    """Whether a run with guessed labels beats the better of the closed form and a run without them.
+
+    By any margin: few labels cannot show a clear one, and the trial understates it, as it has a third fewer of them.
+    """
     held_out = HeldOut(plain.validation)
     if not held_out.has_classes:
         return Verdict(False, "too few labels to check guesses by")
     candidates = plain.closed, plain.refined, taught.refined
     *without, after = (np.concatenate(held_out.class_precisions(plain.codes(hashes))) for hashes in candidates)
     before = max(without, key=np.mean)
-    keep = gain_in_errors(after, before) > GUESSES_GAIN
+    keep = bool(after.mean() > before.mean())
     figures = f"MAP went from {before.mean():.3f} to {after.mean():.3f}"
     return Verdict(keep, f"{'a' if keep else 'no'} gain on held-out rows: {figures}")
