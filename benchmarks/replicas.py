@@ -21,7 +21,7 @@ from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.training.replicas import Replicas
 
 KYOTO = [Sizes(64, 0, 0, 0, 171_087, 66), Sizes(64, 0, 0, 0, 45_466, 19)]
-STEP_SECONDS, PART_SECONDS, PARTS = 0.016, 0.5, 16  # of Kyoto on one core; a window is read and prepared in parts
+STEP_SECONDS, PART_SECONDS, PARTS = 0.01, 0.5, 16  # of Kyoto on one core; a window is read and prepared in parts
 LINK_BYTES = 10e9 / 8  # in a second
 PAIRS, BUDGET, ROUNDS = 10**8, 4, 3
 

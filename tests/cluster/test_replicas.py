@@ -161,6 +161,7 @@ def test_the_model_is_the_same_on_threads_and_on_workers_and_a_lost_one_costs_a_
         assert not client.cluster.scheduler.tasks
 
 
+@pytest.mark.slow
 def test_teams_on_many_windows_give_one_model_however_long_the_chains(
     four_replicas, small_windows, client, tmp_path, monkeypatch
 ):
@@ -172,6 +173,7 @@ def test_teams_on_many_windows_give_one_model_however_long_the_chains(
     assert on_workers.choices_["refine"] and by_partner(refine="auto").fit(data).model_id_ == on_workers.model_id_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["train", "update"])
 def test_a_run_stopped_after_any_round_resumes_to_the_same_file(
     command, four_replicas, small_windows, sspch, tmp_path, monkeypatch

@@ -25,7 +25,7 @@ CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
 CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
 CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
 UPDATE_SHARE = 0.85  # of the way from an update's first weights to its last
-PEAK_RATE = 0.005
+PEAK_RATE, MOST_BOOST = 0.005, 2
 TABLE_RATE, TABLE_ROWS = 80.0, 20_000  # a factor on the rate, as a row moves only in the few batches that use it
 TABLE_SLOPE = 1.5  # a table learns better from softer bits, but a classifier needs the usual ones
 WARM_UP, WARM_UP_STEPS = 0.15, 300  # the smaller: this share of the steps, or so many
@@ -97,16 +97,18 @@ class Recipe:
         dropout = DROPOUT_ROWS / distinct_rows * max(epochs / EPOCHS, 1) ** 0.3
         limits = [MAX_SPARSE_DROPOUT if size.slots else MAX_DROPOUT for size in sizes]
         by_class = settings.favour == "class" and labelled_share > 0
+        # Averaging quietens dense weights, which can then move faster. A table's row is seldom used by all replicas.
+        boost = min(math.sqrt(effort.replicas), MOST_BOOST)
         return cls(
             steps=effort.steps,
-            peak_rate=PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
+            peak_rate=boost * PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
             dropouts=[float(np.clip(dropout, MIN_DROPOUT, limit)) for limit in limits],
             directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
             temperature=CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),
             # The class term is a mean over a batch's labelled rows, so a few of them must not get the weight of many.
             class_weight=CLASS_WEIGHTS[settings.favour] * min(1, math.sqrt(1.5 * labelled_share)),
             seed=settings.random_state,
-            table_rate=table_rate(distinct_rows),
+            table_rate=table_rate(distinct_rows) / boost,
             final_slope=final_slope(sizes, has_labels=labelled_share > 0),
         )
 
