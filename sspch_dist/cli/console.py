@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import re
 import sys
 import warnings
@@ -29,8 +28,6 @@ def say(message: str) -> None:
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    # Dask logs a closed connection with a traceback, and after Ctrl-C it may do so once the cluster's silence is over.
-    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         usual, said = warnings.showwarning, set[str]()
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -21,7 +23,10 @@ def prompt_stops() -> Iterator[None]:
     Python raises KeyboardInterrupt only between calls, and waits for all threads at exit; a slow read or a large
     factorisation would hold up either. The wake-up socket hears of a signal at once.
     """
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, _interrupt)
+    hears_ctrl_c = signal.getsignal(signal.SIGINT) is signal.default_int_handler  # a background job ignores it
+    if hears_ctrl_c:
+        signal.signal(signal.SIGINT, _interrupt)
     heard, told = socket.socketpair()
     told.setblocking(False)
     earlier = signal.set_wakeup_fd(told.fileno())
@@ -31,6 +36,16 @@ def prompt_stops() -> Iterator[None]:
     finally:
         signal.set_wakeup_fd(earlier)
         told.close()
+        if hears_ctrl_c:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _interrupt(_number: int, _frame: object) -> None:
+    """This may land anywhere in a library, whose half-built objects and closed connections would then complain."""
+    logging.disable(logging.CRITICAL)
+    sys.unraisablehook = lambda _failure: None
+    threading.excepthook = lambda _failure: None
+    raise KeyboardInterrupt
 
 
 def _watch(heard: socket.socket) -> None:

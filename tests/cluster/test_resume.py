@@ -175,3 +175,24 @@ def test_a_stop_does_not_wait_for_a_task_in_this_process(stop, store, tmp_path):
             assert driver.wait(20) == 130 and "Traceback" not in driver.stderr.read()
         finally:
             driver.kill()
+
+
+HALF_BUILT = """
+import logging, signal, sys
+from sspch_dist import cli
+class HalfBuilt:
+    def __init__(self):
+        signal.raise_signal(int(sys.argv[1]))
+    def __del__(self):
+        logging.error("closed", stack_info=True)
+        raise AttributeError
+cli.app = lambda **_: HalfBuilt()
+cli.main()
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_inside_a_library_is_silent(stop):
+    words = [sys.executable, "-c", HALF_BUILT, str(int(stop))]
+    ended = subprocess.run(words, capture_output=True, text=True, preexec_fn=hear_ctrl_c)
+    assert (ended.returncode, ended.stderr) == (130, "")
