@@ -24,6 +24,7 @@ from sspch_dist import Dataset, SemiPairedHasher, evaluate, experiments, plots
 SHARES = (0.125, 0.25, 0.5, 1.0)
 LARGER_BUDGET = 4
 KYOTO_PAIRS = 413_020
+CUTOFF = 50
 SCORES = {"MAP@50": ("class", "map_at_r"), "R@1": ("partner", "recall_at_1"), "R@10": ("partner", "recall_at_10")}
 
 
@@ -42,6 +43,20 @@ class Split:
         directions = evaluate(hasher, Dataset(self.test_views, self.test_y), **options)["directions"]
         known = {name: where for name, where in SCORES.items() if directions[0][where[0]]}
         return {name: np.mean([d[kind][key] for d in directions]) for name, (kind, key) in known.items()}
+
+    def headline(self, values):
+        """R@1 with ties shared out or, where there are labels, MAP@50; of all the queries, in both directions."""
+        signs = [np.where(values(self.test_views[v], v) > 0, 1, -1).astype(np.float32) for v in (0, 1)]
+        agreement, found = signs[0] @ signs[1].T, []
+        for scores in (agreement, agreement.T):
+            if self.test_y is None:
+                is_best = scores == scores.max(axis=1, keepdims=True)
+                found.append(np.diag(is_best) / is_best.sum(axis=1))
+            else:
+                hits = self.test_y[np.argsort(-scores, axis=1, kind="stable")[:, :CUTOFF]] == self.test_y[:, None]
+                precisions = hits.cumsum(axis=1) / np.arange(1, CUTOFF + 1)
+                found.append((hits * precisions).sum(axis=1) / np.maximum(hits.sum(axis=1), 1))
+        return np.mean(found)
 
 
 def embeddings(name):

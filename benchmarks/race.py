@@ -1,6 +1,6 @@
 """Score against seconds, for sspch_dist and its peers on the same cores. Needs the `peers` extra and $SSPCH_DATA_DIR.
 
-A peer's points are the epochs of one run, without the time of scoring. Ours are whole fits, at several budgets.
+A peer's points are the epochs of one run, without the time of scoring. Ours are whole fits, with several settings.
 """
 
 import time
@@ -8,34 +8,18 @@ import warnings
 from functools import partial
 
 import corpora
-import numpy as np
 import peers
 from harness import run_parts, stage_times
 
-CUTOFF = 50
-OURS = {"no refinement": {"refine": False}, "budget 0.2": {"refine": True, "refine_budget": 0.2}, "default": {}}
-
-
-def score(split, values):
-    """R@1 with ties shared out or, where there are labels, MAP@50; the mean of both directions."""
-    signs = [np.where(values(split.test_views[v], v) > 0, 1, -1).astype(np.float32) for v in (0, 1)]
-    agreement, found = signs[0] @ signs[1].T, []
-    for scores in (agreement, agreement.T):
-        if split.test_y is None:
-            is_best = scores == scores.max(axis=1, keepdims=True)
-            found.append(np.diag(is_best) / is_best.sum(axis=1))
-        else:
-            hits = split.test_y[np.argsort(-scores, axis=1, kind="stable")[:, :CUTOFF]] == split.test_y[:, None]
-            precisions = hits.cumsum(axis=1) / np.arange(1, CUTOFF + 1)
-            found.append((hits * precisions).sum(axis=1) / np.maximum(hits.sum(axis=1), 1))
-    return np.mean(found)
+FEW_LANDMARKS = {"n_landmarks": 256, "n_anchors": 256, "refine": True}
+OURS = {"quick": FEW_LANDMARKS | {"refine_budget": 0.3}, "few landmarks": FEW_LANDMARKS, "default": {}}
 
 
 def curve_of(peer, split):
     points, seconds, start = [], 0, time.perf_counter()
     for values in peer(split.views, split.y):
         seconds += time.perf_counter() - start
-        points.append((seconds, score(split, values)))
+        points.append((seconds, split.headline(values)))
         start = time.perf_counter()
     return points
 
@@ -45,7 +29,7 @@ def race(title, load, rivals, *_):
     for name, params in OURS.items():
         with stage_times() as times:
             hasher = corpora.fit(split.views, split.y, favour="partner" if split.y is None else "class", **params)
-        ours.append((sum(times.values()), score(split, hasher.transform)))
+        ours.append((sum(times.values()), split.headline(hasher.transform)))
         stages = ", ".join(f"{stage} {took:.1f}" for stage, took in times.items())
         print(f"{title}, {name}: {ours[-1][1]:.3f} in {ours[-1][0]:.0f} s ({stages})", flush=True)
     for name, peer in rivals.items():

@@ -31,7 +31,7 @@ def sent(client):
 
 
 def workers(folder, _rows):
-    """The two stores differ in their chunks, which must not change the score."""
+    """The two stores differ in their chunks, which must not change the score. race.py has it from memory."""
     split, runs = corpora.kyoto(), []
 
     @contextlib.contextmanager
@@ -48,7 +48,7 @@ def workers(folder, _rows):
             token = progress.listener.set(listener)
             hasher = corpora.fit(store, favour="partner")
             progress.listener.reset(token)
-        print(f"{count} worker(s), chunks of {chunk_rows:,} rows: {corpora.text(split.scores(hasher))}")
+        print(f"{count} worker(s), chunks of {chunk_rows:,} rows: R@1 {split.headline(hasher.transform):.3f}")
         print(f"  {hasher.choices_['refine_steps']:,} steps by {hasher.choices_['refine_replicas']} replicas", end="")
         print(f" in {runs[-1][0]:.0f} s; the workers sent {runs[-1][1] / 1e6:.0f} MB a round", flush=True)
     gain = runs[0][0] / runs[1][0]

@@ -14,13 +14,13 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.refine.census import Census
 from sspch_dist.core.refine.setup import Part
 from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.core.refine.slots import Slots, columns_used
+from sspch_dist.core.refine.slots import Slots, columns_used, is_crowded
 
 
 class Survey:
     def __init__(self, graph: Graph, parts: list[Future], maps: Sequence[ViewMap], sizes: Sequence[Sizes]) -> None:
         self._graph, self._parts, self._sizes = graph, parts, sizes
-        crowded = [v for v in VIEWS if 0 < sizes[v].slots < maps[v].width]
+        crowded = [v for v in VIEWS if is_crowded(maps[v].width, sizes[v].slots)]
         self._counts = {v: np.zeros(maps[v].width, np.int64) for v in crowded}
         censuses = []
         with progress.stage("read rows to refine", len(parts)) as advance:

@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -271,6 +272,30 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     # So short a run keeps little of the freed memory that the estimate allows for.
     assert estimate.peak_bytes / 4 < peak < estimate.peak_bytes
     assert listeners == {"127.0.0.1"}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not psutil.LINUX, reason="reads /proc")
+@pytest.mark.parametrize(
+    "recipe", [Recipe(60_000), Recipe(60_000, columns=(40, 200_000), density=0.0002)], ids=["dense", "sparse"]
+)
+def test_replicas_finish_on_the_smallest_worker_that_their_estimate_accepts(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr("sspch_dist.core.refine.recipe.REPLICA_STEPS", 10)
+    monkeypatch.setattr("sspch_dist.core.refine.recipe.REPLICA_ROWS", 5000)
+    recipe.write(tmp_path / "store")
+    data, few = Dataset.open(tmp_path / "store"), {"n_landmarks": 128, "n_anchors": 64, "match": False}
+    hasher = SemiPairedHasher(64, refine=True, refine_budget=0.2, favour="partner", random_state=0, **few)
+    jobs, worker = [], SimpleNamespace(threads_per_worker=1, spills=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "check_replicas", lambda *job: jobs.append(job[:-1]))
+        fit.plan(data._corpus, hasher._settings())
+    limit = 1.02 * memory.replica_bytes(*jobs[0], worker) / memory.USABLE
+    with local_cluster(1, str(int(limit))) as client:
+        first_worker = client.run(os.getpid)
+        hasher.fit(data)
+        (peak,) = client.run(high_water_mark).values()
+        assert client.run(os.getpid) == first_worker
+    assert hasher.choices_["refine_replicas"] >= 4 and limit / 2 < peak < limit
 
 
 def test_a_tasks_memory_does_not_grow_with_its_rows(trained, tmp_path):

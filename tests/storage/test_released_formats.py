@@ -8,6 +8,7 @@ from helpers import files_of
 from places import FIXTURES
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher
+from sspch_dist.estimator import model_of
 from sspch_dist.storage import code_writer, exports, filesystem
 from sspch_dist.storage.headers import FORMAT_VERSIONS
 
@@ -113,6 +114,16 @@ def test_changed_codes_open_whole_and_take_more_changes(folder, name, remote, tm
     monkeypatch.setattr(code_writer, "FOLD_BY", 1)
     Index(hasher, place).remove(["new"]), items.pop("new")
     assert stored() == sorted((items | {"later": new[3]}).items())
+
+
+@pytest.mark.filterwarnings("ignore:There are no labels")
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/matched.sspch")), ids=lambda path: path.parent.name)
+def test_a_model_keeps_its_links_and_the_slots_of_its_table(path):
+    expected, hasher = json.loads(path.with_suffix(".json").read_text()), SemiPairedHasher.load(path)
+    rows, slots = list(map(np.array, expected["rows"])), model_of(hasher).refinement.network.corrections[1].slots
+    assert [hasher.encode(rows[v], v).tolist() for v in (0, 1)] == expected["codes"]
+    assert hasher.choices_["matched_pairs"] == expected["matched_pairs"] > 0 and len(set(slots)) < len(slots)
+    assert model_of(hasher.partial_fit(rows)).refinement.network.corrections[1].slots.tolist() == slots.tolist()
 
 
 def test_version_3_keeps_labels_as_text_and_the_encoders_prompts(sspch):

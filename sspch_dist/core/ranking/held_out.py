@@ -49,6 +49,11 @@ class HeldOut:
         own = np.diag(similarity)[:, None]
         return [(scores >= own).sum(axis=1) for scores in (similarity, similarity.T)]
 
+    def partner_odds(self, embedded: Sequence[np.ndarray], temperature: float) -> np.ndarray:
+        """The partner's softmax, from the first view. It goes on rising once nearly every partner ranks first."""
+        odds = np.exp((_cosines([embedded[v][self._paired[v]] for v in VIEWS]) - 1) / temperature)
+        return np.diag(odds) / odds.sum(axis=1)
+
 
 def _average_precisions(scores: np.ndarray, relevant: np.ndarray, cutoff: int) -> np.ndarray:
     count = min(cutoff, scores.shape[1])

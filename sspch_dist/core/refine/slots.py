@@ -18,6 +18,11 @@ def columns_used(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(sp.csr_array(rows.matrix()).indices, return_counts=True)
 
 
+def is_crowded(width: int, most: int) -> bool:
+    """Whether a view has a table of `most` slots, and more columns than that."""
+    return 0 < most < width
+
+
 @dataclass(frozen=True)
 class Slots:
     count: int
@@ -35,7 +40,7 @@ class Slots:
     @classmethod
     def for_rows(cls, rows: Rows, most: int) -> Slots:
         width = rows.values.shape[1]
-        if not 0 < most < width:
+        if not is_crowded(width, most):
             return cls(most)
         return cls.by_frequency(np.bincount(*columns_used(rows), minlength=width), most)
 

@@ -69,17 +69,10 @@ class Watch:
         forwards = [Forward.of(trainer.towers[v].all_weights, self.inputs[v], run) for v in VIEWS]
         codes = [forward.codes(trainer.recipe.final_slope) for forward in forwards]
         scores = [float(np.mean(1 / np.concatenate(self.held_out.partner_ranks(codes))))]
-        scores.append(_partners_odds(codes))
+        scores.append(np.exp(np.log(self.held_out.partner_odds(codes, SCORING_TEMPERATURE)).mean()))
         if self.by_class:
             scores.append(np.concatenate(self.held_out.class_precisions(codes)).mean())
         return list(map(float, scores))
-
-
-def _partners_odds(codes: Sequence[np.ndarray]) -> float:
-    """The geometric mean of the partner's softmax. It goes on rising once nearly every partner ranks first."""
-    first, second = (part / np.linalg.norm(part, axis=1, keepdims=True).clip(1e-12) for part in codes)
-    odds = np.exp((first @ second.T - 1) / SCORING_TEMPERATURE)
-    return float(np.exp(np.log(np.diag(odds) / odds.sum(axis=1)).mean()))
 
 
 def has_stalled(scores: Sequence[Sequence[float]]) -> bool:
