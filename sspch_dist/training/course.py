@@ -15,7 +15,7 @@ from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.refine import trial, watch
 from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort, Recipe
+from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort, Recipe, trial_steps
 from sspch_dist.core.refine.setup import Run, Setup
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Outcome
@@ -69,7 +69,8 @@ class Course:
         assert self._trial is not None
         network = self._replicas.trained("try refining", TRIAL)
         refined = [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
-        return Outcome(self._trial.validation, self._trial.closed, refined)
+        steps = self.effort.steps
+        return Outcome(self._trial.validation, self._trial.closed, refined, trial_steps(steps) / steps)
 
     def begin(self) -> Trainer:
         return self._replicas.begin(PROPER)

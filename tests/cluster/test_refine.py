@@ -102,6 +102,13 @@ def test_a_larger_budget_gives_better_codes():
     assert partner_recall(long, TEST_VIEWS) > partner_recall(short, TEST_VIEWS) + 0.03
 
 
+@pytest.mark.parametrize(("trial_steps", "is_kept"), [(200, False), (20, True)])
+def test_without_labels_a_narrow_gain_counts_only_if_the_run_is_far_longer(trial_steps, is_kept, monkeypatch):
+    monkeypatch.setattr("sspch_dist.core.refine.trial.gain_in_errors", lambda *_: 3.0)
+    monkeypatch.setattr("sspch_dist.core.refine.recipe.TRIAL_STEPS", trial_steps)
+    assert small().fit([view[:1500] for view in VIEWS]).choices_["refine"] == is_kept
+
+
 def test_dask_arrays_are_refined_too(refined, client):
     views, y = hide(VIEWS, Y)
     lazy = by_partner().fit([da.from_array(view, 700) for view in views], y)

@@ -62,6 +62,10 @@ def final_slope(sizes: Sequence[Sizes], has_labels: bool) -> float:
     return TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
 
 
+def trial_steps(steps: int) -> int:
+    return min(steps, max(TRIAL_STEPS, steps // 12))
+
+
 def table_rate(distinct_rows: float) -> float:
     """Few rows are soon learned by heart, and the closed form is then the better guide."""
     return TABLE_RATE * min(1, distinct_rows / TABLE_ROWS) ** 0.4
@@ -113,7 +117,7 @@ class Recipe:
         )
 
     def for_trial(self) -> Recipe:
-        return replace(self, steps=min(self.steps, max(TRIAL_STEPS, self.steps // 12)))
+        return replace(self, steps=trial_steps(self.steps))
 
     @property
     def last_step(self) -> int:

@@ -46,6 +46,7 @@ class Outcome:
     validation: Block
     closed: Sequence[HashFunction]
     refined: Sequence[HashFunction]
+    share_of_run: float  # the trial's steps, over those of the run proper
 
     def codes(self, hashes: Sequence[HashFunction]) -> list[np.ndarray]:
         return [np.sign(hashes[v].values(self.validation.views[v])) for v in VIEWS]
@@ -74,7 +75,8 @@ def judge(outcome: Outcome, favour: str) -> Verdict:
     codes = [outcome.codes(hashes) for hashes in (outcome.closed, outcome.refined)]
     before, after = (1 / np.concatenate(held_out.partner_ranks(signs)) for signs in codes)
     blind = favour == "class" and not outcome.validation.labels.shape[1]
-    keep = gain_in_errors(np.log(after), np.log(before)) > (BLIND_GAIN if blind else CLEAR_GAIN)
+    blind_gain = BLIND_GAIN * outcome.share_of_run**0.5  # a short trial shows only part of the run's gain
+    keep = gain_in_errors(np.log(after), np.log(before)) > max(CLEAR_GAIN, blind_gain if blind else 0)
     figures = f"the partner's mean reciprocal rank went from {before.mean():.3f} to {after.mean():.3f}"
     if favour == "class" and held_out.trusts_classes:
         before, after = (np.concatenate(held_out.class_precisions(signs)) for signs in codes)
