@@ -11,7 +11,7 @@ import psutil
 import scipy.io
 from harness import MIB, best_of, first_release, run_parts, verdict
 
-from sspch_dist.storage.model_file import Parts, load_model
+from sspch_dist.storage.stores.model_file import Parts, load_model
 
 
 def run(folder, environment, *words):

@@ -9,8 +9,8 @@ import numpy as np
 from harness import run_parts, seconds, verdict
 
 from sspch_dist import Dataset, Index, SemiPairedHasher, search
-from sspch_dist.storage.chunks import create_array
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.chunks import create_array
 from sspch_dist.synthetic import Recipe
 
 CHUNK = 2**17

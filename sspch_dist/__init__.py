@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from sspch_dist.index import Index
     from sspch_dist.pretrained import embed
     from sspch_dist.retrieval import search
-    from sspch_dist.storage.code_store import Codes
+    from sspch_dist.storage.stores.code_store import Codes
 
 __all__ = [
     "Codes",
@@ -31,7 +31,7 @@ __all__ = [
 
 # Imported on first use, so that `sspch --help` and the workers pay only for what they need.
 _HOMES = {
-    "Codes": "storage.code_store",
+    "Codes": "storage.stores.code_store",
     "Dataset": "dataset",
     "Index": "index",
     "SemiPairedHasher": "estimator",

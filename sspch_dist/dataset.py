@@ -11,12 +11,12 @@ import numpy as np
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import frames
-from sspch_dist.storage import dataset_store
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding, as_labels, read_whole
-from sspch_dist.storage.links import Links, checked_pairs
-from sspch_dist.storage.sources import MemorySource, Source, as_features
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding, as_labels, read_whole
+from sspch_dist.storage.rows.links import Links, checked_pairs
+from sspch_dist.storage.rows.sources import MemorySource, Source, as_features
+from sspch_dist.storage.stores import dataset_store
 from sspch_dist.typing import Array, Ids, Labels, Location, View
 
 

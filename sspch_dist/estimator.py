@@ -19,11 +19,12 @@ from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import encoding, prediction, propagation
-from sspch_dist.storage import claims, disk, filesystem, locations, locks, model_file
-from sspch_dist.storage.checkpoint import saved_seed
-from sspch_dist.storage.code_store import Codes, contents_of
-from sspch_dist.storage.corpus import Corpus, view_number
-from sspch_dist.storage.labels import as_given
+from sspch_dist.storage.files import claims, disk, filesystem, locations, locks
+from sspch_dist.storage.rows.corpus import Corpus, view_number
+from sspch_dist.storage.rows.labels import as_given
+from sspch_dist.storage.stores import model_file
+from sspch_dist.storage.stores.checkpoint import saved_seed
+from sspch_dist.storage.stores.code_store import Codes, contents_of
 from sspch_dist.training import fit
 from sspch_dist.typing import Array, Hits, JsonObject, Labels, Location, Result, View
 

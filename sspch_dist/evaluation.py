@@ -19,9 +19,9 @@ from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
 from sspch_dist.passes import partners
 from sspch_dist.passes.census import with_coding
 from sspch_dist.passes.scoring import Queries, Scorer, Shortlists
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding, ordered_classes
-from sspch_dist.storage.links import item_by_item
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes
+from sspch_dist.storage.rows.links import item_by_item
 from sspch_dist.training import fit
 from sspch_dist.typing import JsonObject, Labels, View
 

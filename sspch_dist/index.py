@@ -23,11 +23,11 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.estimator import SemiPairedHasher, model_of
 from sspch_dist.passes import appending, conforming
 from sspch_dist.passes.queries import query_values
-from sspch_dist.storage import code_writer
-from sspch_dist.storage.code_store import Codes, Contents
-from sspch_dist.storage.corpus import view_number
-from sspch_dist.storage.headers import Replaced
-from sspch_dist.storage.locations import absolute
+from sspch_dist.storage.files.headers import Replaced
+from sspch_dist.storage.files.locations import absolute
+from sspch_dist.storage.rows.corpus import view_number
+from sspch_dist.storage.stores import code_writer
+from sspch_dist.storage.stores.code_store import Codes, Contents
 from sspch_dist.typing import Hits, Ids, Location, View
 
 Result = TypeVar("Result")

@@ -16,8 +16,8 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.passes import conforming, matching
 from sspch_dist.passes.reading import Reading
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.sources import Source
 
 
 @dataclass(frozen=True)

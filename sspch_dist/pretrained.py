@@ -13,8 +13,8 @@ from sspch_dist.embedding import hub, networks, photos
 from sspch_dist.embedding.networks import Fault
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions, workspace
-from sspch_dist.storage import locations, transaction
-from sspch_dist.storage.headers import Header
+from sspch_dist.storage.files import locations, transaction
+from sspch_dist.storage.files.headers import Header
 from sspch_dist.typing import Location
 
 PROBLEMS = {

@@ -10,8 +10,8 @@ import numpy as np
 from sspch_dist.core.ranking import hamming, hits
 from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.code_store import Codes, Contents, contents_of
-from sspch_dist.storage.sources import as_source
+from sspch_dist.storage.rows.sources import as_source
+from sspch_dist.storage.stores.code_store import Codes, Contents, contents_of
 from sspch_dist.typing import Array, Hits, Location
 
 SMALL_STORE = 2**16  # codes; such a store is read whole, once

@@ -10,11 +10,11 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import dataset_store
-from sspch_dist.storage.corpus import Extent
-from sspch_dist.storage.headers import Header
-from sspch_dist.storage.labels import check_class_count
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.corpus import Extent
+from sspch_dist.storage.rows.labels import check_class_count
+from sspch_dist.storage.stores import dataset_store
 from sspch_dist.typing import Location
 
 LATENT = 16

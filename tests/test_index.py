@@ -20,7 +20,8 @@ from helpers import complete, files_of, hamming, mean_average_precision, small
 from places import FIXTURES, ROOT
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, evaluate, search
-from sspch_dist.storage import code_writer, filesystem
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.stores import code_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 (IMAGES, TEXTS), Y = complete(400, seed=5, noise=2)

@@ -10,7 +10,7 @@ from helpers import SMALL_FLAGS, complete, files_of, hamming, small, to_zarr
 from scipy.stats import hypergeom
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate
-from sspch_dist.storage import exports
+from sspch_dist.storage.stores import exports
 
 
 def linked(seed=0, photos=120):

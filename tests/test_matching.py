@@ -13,7 +13,8 @@ from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, prog
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core.matching import candidates, margins
 from sspch_dist.passes import matching
-from sspch_dist.storage import checkpoint, scratch
+from sspch_dist.storage.files import scratch
+from sspch_dist.storage.stores import checkpoint
 from sspch_dist.training import loose, match
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")

@@ -21,7 +21,7 @@ from sspch_dist.cli.options import (
 from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.exports import Batch
+    from sspch_dist.storage.stores.exports import Batch
 
 WHERE = "A store for the scores, or a .csv or .parquet table of labels."
 
@@ -44,7 +44,8 @@ def propagate(
     Example: sspch propagate model.sspch corpus.zarr -o labels.csv
     """
     from sspch_dist.passes.propagation import propagate_to
-    from sspch_dist.storage import exports, locations, model_file
+    from sspch_dist.storage.files import locations
+    from sspch_dist.storage.stores import exports, model_file
 
     location, model = locations.absolute(output), locations.absolute(model)
     if exports.is_table(location) and graph:
@@ -79,8 +80,9 @@ def predict(
     Example: sspch predict model.sspch photos.npy --view image -o classes.csv
     """
     from sspch_dist.passes.prediction import predict_to
-    from sspch_dist.storage import exports, locations, model_file
-    from sspch_dist.storage.corpus import view_number
+    from sspch_dist.storage.files import locations
+    from sspch_dist.storage.rows.corpus import view_number
+    from sspch_dist.storage.stores import exports, model_file
 
     location, model = locations.absolute(output) if output else None, locations.absolute(model)
     outputs.check(location, overwrite, [model])

@@ -34,7 +34,8 @@ def ingest(
 
     import numpy as np
 
-    from sspch_dist.storage import dataset_store, locations, transaction
+    from sspch_dist.storage.files import locations, transaction
+    from sspch_dist.storage.stores import dataset_store
 
     location = locations.absolute(store)
     transaction.check_store_output(location, overwrite, ())
@@ -71,7 +72,7 @@ def synth(
     as_json: Json = False,
 ) -> None:
     """Write a synthetic corpus of any size, block by block."""
-    from sspch_dist.storage.locations import absolute
+    from sspch_dist.storage.files.locations import absolute
     from sspch_dist.synthetic import Recipe
 
     widths = numbers("--columns", columns, int)
@@ -87,7 +88,8 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe a store, a model or a data file."""
-    from sspch_dist.storage import headers, locations, model_file
+    from sspch_dist.storage.files import headers, locations
+    from sspch_dist.storage.stores import model_file
 
     location = locations.absolute(path)
     if header := headers.find_header(location):
@@ -104,7 +106,7 @@ def info(
 def _is_data(location: str) -> bool:
     """A model may have any name, so only its contents say that it is one."""
     from sspch_dist.readers import formats
-    from sspch_dist.storage import archive, filesystem
+    from sspch_dist.storage.files import archive, filesystem
 
     if filesystem.kind(location) != "file":
         return True

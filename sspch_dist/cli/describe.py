@@ -17,8 +17,8 @@ def store(location: str, header: JsonObject) -> JsonObject:
 
 
 def opened_store(location: str, kind: str) -> JsonObject:
-    from sspch_dist.storage.code_store import Contents
-    from sspch_dist.storage.headers import open_complete
+    from sspch_dist.storage.files.headers import open_complete
+    from sspch_dist.storage.stores.code_store import Contents
 
     header = open_complete(location, kind)[0]
     if "changes" not in header:
@@ -29,7 +29,7 @@ def opened_store(location: str, kind: str) -> JsonObject:
 
 
 def model(location: str, trained: Model) -> JsonObject:
-    from sspch_dist.storage.headers import FORMAT_VERSIONS
+    from sspch_dist.storage.files.headers import FORMAT_VERSIONS
 
     counts, solution = trained.counts, trained.learned.solution
     description = {

@@ -30,7 +30,7 @@ def embed(
     Example: sspch embed products.csv:title -o titles.zarr
     """
     from sspch_dist import pretrained
-    from sspch_dist.storage import locations
+    from sspch_dist.storage.files import locations
 
     location = locations.absolute(output)
     with files.reading(location) as options:

@@ -25,7 +25,7 @@ from sspch_dist.cli.options import (
 
 if TYPE_CHECKING:
     from sspch_dist.linking import Linked
-    from sspch_dist.storage.exports import Batch
+    from sspch_dist.storage.stores.exports import Batch
 
 LINKS_AT_ONCE = 2**18
 FILES = "Reading files"
@@ -52,9 +52,10 @@ def match(
     Example: sspch match model.sspch photos.npy captions.npy -o links.csv
     """
     from sspch_dist import linking
-    from sspch_dist.storage import claims, exports, locations, model_file
-    from sspch_dist.storage.corpus import view_number
-    from sspch_dist.storage.dataset_store import open_dataset
+    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.rows.corpus import view_number
+    from sspch_dist.storage.stores import exports, model_file
+    from sspch_dist.storage.stores.dataset_store import open_dataset
 
     location, model = locations.absolute(output), locations.absolute(model)
     linking.check_precision(precision)
@@ -86,7 +87,7 @@ def match(
 
 def _batches(linked: Linked) -> Iterator[Batch]:
     """At least one, so that a table without links still has its header."""
-    from sspch_dist.storage.exports import LINK_COLUMNS
+    from sspch_dist.storage.stores.exports import LINK_COLUMNS
 
     for start in range(0, max(len(linked.links), 1), LINKS_AT_ONCE):
         part = slice(start, start + LINKS_AT_ONCE)

@@ -25,7 +25,7 @@ from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
-    from sspch_dist.storage.claims import FileOutput
+    from sspch_dist.storage.files.claims import FileOutput
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
 Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
@@ -57,7 +57,7 @@ def train(
     """
     from sspch_dist.cluster import memory
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage import claims, locations
+    from sspch_dist.storage.files import claims, locations
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
@@ -89,7 +89,8 @@ def update(
     Example: sspch update model.sspch new.zarr -o model-2.sspch
     """
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage import claims, locations, model_file
+    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.stores import model_file
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
@@ -103,7 +104,8 @@ def update(
 
 
 def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, overwrite: bool, as_json: bool) -> None:
-    from sspch_dist.storage import disk, filesystem, model_file
+    from sspch_dist.storage.files import disk, filesystem
+    from sspch_dist.storage.stores import model_file
     from sspch_dist.training.resume import OtherJob
 
     location, checkpoint = target.location, f"{target.location}.resume"
@@ -151,7 +153,7 @@ def tune(
     """
     from sspch_dist import SemiPairedHasher, evaluation
     from sspch_dist.dataset import as_dataset
-    from sspch_dist.storage import claims, locations
+    from sspch_dist.storage.files import claims, locations
 
     lengths = numbers("--bits", bits, int)
     beta_values, gamma_values = numbers("--betas", betas, float), numbers("--gammas", gammas, float)

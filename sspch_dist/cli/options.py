@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from sspch_dist.core.model import KnownView
     from sspch_dist.readers.options import ReadOptions
     from sspch_dist.readers.pairing.assembly import Assembled
-    from sspch_dist.storage.corpus import Corpus
+    from sspch_dist.storage.rows.corpus import Corpus
 
 Number = TypeVar("Number", int, float)
 
@@ -192,7 +192,8 @@ class OneView(Parsing):
     @contextmanager
     def opened(self, source: str, view: KnownView, output: str | None, used: Collection[str] = ()) -> Iterator[Corpus]:
         """`used` are the flags that the command has another use for."""
-        from sspch_dist.storage import dataset_store, headers, locations
+        from sspch_dist.storage.files import headers, locations
+        from sspch_dist.storage.stores import dataset_store
 
         header = headers.find_header(locations.absolute(source))
         if header and header["kind"] != "embeddings":
@@ -248,7 +249,7 @@ class TwoViews(Parsing):
     @contextmanager
     def opened(self, dataset: str | None, output: str | None) -> Iterator[Corpus]:
         """A store, or files read in place."""
-        from sspch_dist.storage.dataset_store import open_dataset
+        from sspch_dist.storage.stores.dataset_store import open_dataset
 
         if (dataset is None) == (not self.view) or (dataset and (self.labels or self.pairs or self.paired is not None)):
             raise SspchError("Give either a dataset store, or files with --view NAME=SOURCE (twice) and --labels.")
@@ -321,7 +322,7 @@ class Learning:
     random_state: Annotated[int, _model("The same seed gives the same model.", "--seed")] = 0
 
     def params(self, view_names: tuple[str, ...]) -> dict[str, Any]:
-        from sspch_dist.storage.corpus import view_number
+        from sspch_dist.storage.rows.corpus import view_number
 
         params, pca = dataclasses.asdict(self), list[int | None]([None, None])
         for view, size in named("--pca", self.pca).items():

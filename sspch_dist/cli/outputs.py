@@ -7,17 +7,18 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.claims import FileOutput
+    from sspch_dist.storage.files.claims import FileOutput
 
 
 def is_file(location: str, of_codes: bool) -> bool:
-    from sspch_dist.storage import code_exports, exports
+    from sspch_dist.storage.stores import code_exports, exports
 
     return exports.is_table(location) or (of_codes and code_exports.is_array_file(location))
 
 
 def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False) -> None:
-    from sspch_dist.storage import code_exports, exports, transaction
+    from sspch_dist.storage.files import transaction
+    from sspch_dist.storage.stores import code_exports, exports
 
     if location is None:
         return
@@ -33,7 +34,7 @@ def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes
 def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> Iterator[tuple[str, FileOutput | None]]:
     """Where the workers write, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
-    from sspch_dist.storage import claims, headers, locations, transaction
+    from sspch_dist.storage.files import claims, headers, locations, transaction
 
     if location is None:
         with workspace(None) as folder:

@@ -14,8 +14,8 @@ from sspch_dist.core.ids import as_text
 from sspch_dist.embedding import photos
 from sspch_dist.embedding.items import photo_at
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.embedding_store import Embeddings
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.stores.embedding_store import Embeddings
 from sspch_dist.typing import JsonObject
 
 MOST_HITS, THUMBNAIL_SIDE, LONGEST_TEXT = 5000, 240, 300

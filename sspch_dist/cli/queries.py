@@ -47,7 +47,7 @@ class Asking:
     ) -> Queries:
         """`used` are the flags of `files` that the command has another use for."""
         from sspch_dist.core.ids import composed
-        from sspch_dist.storage.corpus import view_number
+        from sspch_dist.storage.rows.corpus import view_number
 
         if not self.queries:
             files.note_unused("they are for the file of --queries.", but=used)
@@ -63,7 +63,7 @@ class Asking:
         from sspch_dist.dataset import one_view
         from sspch_dist.passes.queries import query_values
         from sspch_dist.pretrained import query_features
-        from sspch_dist.storage.locations import absolute
+        from sspch_dist.storage.files.locations import absolute
 
         kind, given = ("text", self.text) if self.text else ("image", self.image or [])
         kinds = [encoder and encoder.kind for encoder in trained.encoders]

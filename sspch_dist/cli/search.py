@@ -24,7 +24,7 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.claims import FileOutput
+    from sspch_dist.storage.files.claims import FileOutput
 
 HIT_COLUMNS = ("query", "rank", "id", "distance")
 Rerank = Annotated[bool, option("Order the nearest codes by the query's unquantised values.", "--rerank")]
@@ -59,8 +59,9 @@ def search(
     from sspch_dist.core.ids import as_text
     from sspch_dist.core.ranking import hits
     from sspch_dist.core.ranking.held import Held
-    from sspch_dist.storage import claims, exports, locations, model_file
-    from sspch_dist.storage.code_store import contents_of
+    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.stores import exports, model_file
+    from sspch_dist.storage.stores.code_store import contents_of
 
     asking.check()
     if output and not (_is_page(output) or exports.is_table(output)):
@@ -113,7 +114,7 @@ def _write_page(
     target: FileOutput, results: list[JsonObject], asking: Asking, asked: Queries, stores: list[str], codes: str
 ) -> None:
     from sspch_dist.cli import page
-    from sspch_dist.storage import locations
+    from sspch_dist.storage.files import locations
 
     if not stores:
         notice("The codes do not come from `sspch embed`, so the page has ids only. --show names stores that do.")

@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
 from sspch_dist.errors import Interrupted, SspchError
-from sspch_dist.storage import filesystem, locations
+from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
 

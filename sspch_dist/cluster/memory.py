@@ -15,7 +15,7 @@ from sspch_dist.core.refine.recipe import BATCH_ROWS
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus
 
 MIB = 2**20
 PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's buffers, and freed memory kept for reuse

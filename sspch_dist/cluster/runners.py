@@ -8,8 +8,8 @@ from sspch_dist import clients
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.thread_runner import ThreadRunner
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.sources import Source
 
 
 def runner_for(sources: Sequence[Source], paths: Sequence[str] = ()) -> Runner:

@@ -14,9 +14,9 @@ from sspch_dist import progress
 from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
 from sspch_dist.errors import Interrupted
-from sspch_dist.storage.corpus import Corpus, Extent, ItemPiece, Piece
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import Source, SourcePart, Span
+from sspch_dist.storage.rows.corpus import Corpus, Extent, ItemPiece, Piece
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.sources import Source, SourcePart, Span
 from sspch_dist.version import __version__
 
 if TYPE_CHECKING:

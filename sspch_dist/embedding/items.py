@@ -17,9 +17,9 @@ from sspch_dist.readers import addresses, columns, roles
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.spools import IdSpool, Texts
 from sspch_dist.readers.table import Request
-from sspch_dist.storage import filesystem, locations
-from sspch_dist.storage.column_names import listed
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.files import filesystem, locations
+from sspch_dist.storage.rows.column_names import listed
+from sspch_dist.storage.rows.sources import Source
 
 BATCH = 4096
 JUNK = ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from sspch_dist.embedding import deep_greys
 from sspch_dist.errors import StorageError
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.retries import ABSENT, is_denial
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.retries import ABSENT, is_denial
 from sspch_dist.warning_filters import filtered
 
 if TYPE_CHECKING:

@@ -17,10 +17,11 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import StorageError
 from sspch_dist.passes import encoding, outputs
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.storage import code_writer, filesystem
-from sspch_dist.storage.changes import Change
-from sspch_dist.storage.code_store import Contents
-from sspch_dist.storage.corpus import Corpus, view_number
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.rows.corpus import Corpus, view_number
+from sspch_dist.storage.stores import code_writer
+from sspch_dist.storage.stores.changes import Change
+from sspch_dist.storage.stores.code_store import Contents
 
 
 def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None) -> tuple[Contents, np.ndarray]:

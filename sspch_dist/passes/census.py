@@ -8,9 +8,9 @@ import numpy as np
 
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runners import runner_for
-from sspch_dist.storage import labels
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.sources import Source, Span
+from sspch_dist.storage.rows import labels
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.sources import Source, Span
 
 
 def with_coding(corpus: Corpus) -> Corpus:

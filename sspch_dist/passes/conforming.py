@@ -5,9 +5,9 @@ from __future__ import annotations
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import column_names
-from sspch_dist.storage.column_names import listed, plain
-from sspch_dist.storage.corpus import DEFAULT_VIEW_NAMES, Corpus
+from sspch_dist.storage.rows import column_names
+from sspch_dist.storage.rows.column_names import listed, plain
+from sspch_dist.storage.rows.corpus import DEFAULT_VIEW_NAMES, Corpus
 
 
 def matched(model: Model, corpus: Corpus) -> Corpus:

@@ -14,12 +14,12 @@ from sspch_dist.embedding import hub, networks, photos
 from sspch_dist.embedding.items import Items, photo_at
 from sspch_dist.embedding.networks import Fault
 from sspch_dist.errors import SspchError, format_bytes, notice
-from sspch_dist.storage.chunks import VECTOR_CHUNK, ChunkReader, create_array, write_rows
-from sspch_dist.storage.column_names import listed
-from sspch_dist.storage.drafts import mark_done
-from sspch_dist.storage.headers import Header
-from sspch_dist.storage.sources import Source, Span
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.drafts import mark_done
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader, create_array, write_rows
+from sspch_dist.storage.rows.column_names import listed
+from sspch_dist.storage.rows.sources import Source, Span
 
 SHORTEST_SPAN, LONGEST_SPAN, USUAL_SPANS = {"image": 128, "text": 512}, 4096, 1024
 LIBRARY_BYTES, WORKING_BYTES = 450 * memory.MIB, 400 * memory.MIB  # PyTorch and transformers; one batch

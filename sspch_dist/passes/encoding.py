@@ -14,8 +14,8 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.headers import Header
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.typing import Location, Result
 
 NO_CODE = (

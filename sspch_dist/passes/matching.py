@@ -20,7 +20,7 @@ from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.matching import candidates, margins
 from sspch_dist.core.matching.margins import Proposals
 from sspch_dist.passes.reading import HasBlocks, Reading
-from sspch_dist.storage.scratch import ScratchRows
+from sspch_dist.storage.files.scratch import ScratchRows
 
 FEW_COSINES = 2**22
 FEWEST_QUERIES, MOST_QUERIES, USUAL_TASKS = 1024, 2**14, 16

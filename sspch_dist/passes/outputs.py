@@ -20,11 +20,11 @@ from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.chunks import ChunkReader, create_array, write_rows
-from sspch_dist.storage.corpus import Corpus, Piece
-from sspch_dist.storage.drafts import mark_done
-from sspch_dist.storage.headers import Header
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.drafts import mark_done
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.chunks import ChunkReader, create_array, write_rows
+from sspch_dist.storage.rows.corpus import Corpus, Piece
 from sspch_dist.typing import JsonObject, Location, Result
 
 Kernel = Callable[[Block], Matrix]

@@ -10,8 +10,8 @@ from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.model import Model
 from sspch_dist.passes.scoring import Scorer
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.links import some_links
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.links import some_links
 
 
 @dataclass(frozen=True)

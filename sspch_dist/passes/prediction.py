@@ -15,8 +15,8 @@ from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
 from sspch_dist.passes.encoding import refuse_absent
 from sspch_dist.passes.propagation import score_columns
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.headers import Header
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.typing import Location, Result
 
 

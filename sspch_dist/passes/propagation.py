@@ -15,10 +15,10 @@ from sspch_dist.errors import SspchError
 from sspch_dist.passes import outputs
 from sspch_dist.passes.census import with_coding
 from sspch_dist.passes.conforming import matched
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.headers import Header
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.links import by_first_view
+from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.links import by_first_view
 from sspch_dist.typing import Location, Result
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sspch_dist.core.model import Model
 from sspch_dist.errors import notice
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus
 
 BLOCK_ROWS, BLOCK_BYTES = 8192, 2**25
 

@@ -14,7 +14,7 @@ from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core.blocks import Block
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus
 
 GRAPH_TASKS = 64  # at once; the results of one dask graph come all together
 Choice = Callable[[Block], np.ndarray]  # a mask of a block's rows

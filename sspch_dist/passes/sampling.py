@@ -11,7 +11,7 @@ from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.sample import Sampler
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, Piece
 
 WHOLE_ROWS = 20_000  # a corpus this small is sampled whole, so its model does not depend on its chunks
 READ_SHARE = 0.25

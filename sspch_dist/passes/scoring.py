@@ -17,7 +17,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.core.ranking import hamming, rerank
 from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.passes.conforming import matched
-from sspch_dist.storage.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, Piece
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held
-from sspch_dist.storage.code_store import Base, Contents
-from sspch_dist.storage.sources import Source, Span
+from sspch_dist.storage.rows.sources import Source, Span
+from sspch_dist.storage.stores.code_store import Base, Contents
 
 MIN_SPAN_CODES = 2**16
 GROWTH = 4  # of the number of hits asked for, where too many turn out to be changed items

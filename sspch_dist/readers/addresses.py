@@ -13,8 +13,8 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers import formats, lakes
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
-from sspch_dist.storage import filesystem, headers, locations
-from sspch_dist.storage.labels import natural_key
+from sspch_dist.storage.files import filesystem, headers, locations
+from sspch_dist.storage.rows.labels import natural_key
 
 SIDECAR = ".ids.txt"
 COMPANIONS = (".txt", ".list", ".xlsx", ".xlsm")  # beside other files, these are notes or lists of ids

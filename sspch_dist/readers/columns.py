@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.table import Table
-from sspch_dist.storage.column_names import plain
+from sspch_dist.storage.rows.column_names import plain
 
 USUAL_ID = "id"
 LABEL_NAMES = ("label", "labels", "class", "classes", "category", "categories", "tag", "tags", "target")

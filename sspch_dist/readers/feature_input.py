@@ -20,9 +20,10 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Input, Loaded, Names, Reading, exactly, trailing
 from sspch_dist.readers.spools import Absent, Spool, spool_ids
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
-from sspch_dist.storage import column_names, filesystem
-from sspch_dist.storage.dataset_store import id_batches
-from sspch_dist.storage.sources import MemorySource, Selected, Source, as_features
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.rows import column_names
+from sspch_dist.storage.rows.sources import MemorySource, Selected, Source, as_features
+from sspch_dist.storage.stores.dataset_store import id_batches
 
 
 def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> Address:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
-from sspch_dist.storage.column_names import ColumnNames, listed, plain
+from sspch_dist.storage.rows.column_names import ColumnNames, listed, plain
 from sspch_dist.typing import Labels, View
 
 if TYPE_CHECKING:

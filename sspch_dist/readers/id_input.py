@@ -11,7 +11,7 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Names
 from sspch_dist.readers.spools import spool_ids
 from sspch_dist.readers.table import NoRows, Request, Trust
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.sources import Source
 
 HEADERS = ("id", "ids", "name", "filename", "file", "key")
 

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.storage import filesystem, locations
+from sspch_dist.storage.files import filesystem, locations
 
 DELTA_LOG = "_delta_log"
 UNREAD_FEATURES = {"deletionVectors": "delta.enableDeletionVectors", "columnMapping": "delta.columnMapping.mode"}

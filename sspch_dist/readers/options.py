@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage import disk, filesystem, locations, locks
+from sspch_dist.storage.files import disk, filesystem, locations, locks
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 

@@ -9,8 +9,8 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
 from sspch_dist.readers.text.numbers import looks_numeric
-from sspch_dist.storage.column_names import listed, places, plain
-from sspch_dist.storage.exports import LINK_COLUMNS
+from sspch_dist.storage.rows.column_names import listed, places, plain
+from sspch_dist.storage.stores.exports import LINK_COLUMNS
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance
 

@@ -8,7 +8,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrays.table import transposed
 from sspch_dist.readers.pairing.readings import Loaded, Reading, exactly
 from sspch_dist.readers.spools import joined
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.sources import Source
 
 
 def orientations(

@@ -14,10 +14,10 @@ from sspch_dist.core.ids import TEXT, composed
 from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows
-from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender
-from sspch_dist.storage.dataset_store import StoredVector, id_batches
-from sspch_dist.storage.headers import Snapshot
-from sspch_dist.storage.sources import Shards, Source
+from sspch_dist.storage.files.headers import Snapshot
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender
+from sspch_dist.storage.rows.sources import Shards, Source
+from sspch_dist.storage.stores.dataset_store import StoredVector, id_batches
 
 BATCH_CELLS = 2**18
 GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.sources import Source
 
 MAX_COLUMNS = {False: 2**20, True: 2**24}  # dense, sparse
 SAMPLE_ROWS = 500

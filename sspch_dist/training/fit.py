@@ -16,10 +16,10 @@ from sspch_dist.core.solve.learning import Learned, check_labels, check_learnabl
 from sspch_dist.errors import SspchError
 from sspch_dist.passes.census import with_coding
 from sspch_dist.passes.conforming import matched
-from sspch_dist.storage.checkpoint import Checkpoint, Saver
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.locations import refuse_overlap
+from sspch_dist.storage.files.locations import refuse_overlap
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 from sspch_dist.training import resume, update
 from sspch_dist.training.job import Job
 from sspch_dist.training.label import Guesses, guess_labels

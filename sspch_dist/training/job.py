@@ -9,8 +9,8 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.model import Model
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
-from sspch_dist.storage.checkpoint import Checkpoint, Saver
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.plan import Plan, make_plan
 from sspch_dist.core.settings import Settings
 from sspch_dist.passes.sampling import draw_sample
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.training import pca_kmeans
 
 

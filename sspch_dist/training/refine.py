@@ -15,7 +15,7 @@ from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Outcome, Verdict
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import notice
-from sspch_dist.storage.checkpoint import Refining
+from sspch_dist.storage.stores.checkpoint import Refining
 from sspch_dist.training.course import Course
 from sspch_dist.training.job import Job
 from sspch_dist.training.windows import Windows

@@ -9,9 +9,9 @@ from sspch_dist.cluster import tasks
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.checkpoint import Checkpoint, load_checkpoint
-from sspch_dist.storage.corpus import Corpus
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.stores.checkpoint import Checkpoint, load_checkpoint
 
 
 class OtherJob(SspchError):

@@ -16,9 +16,9 @@ from sspch_dist.core.ledger import Ledger, keys_of
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage.checkpoint import Checkpoint, Saver
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.corpus import Corpus, Piece
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 
 LIGHT_FEATURES = 800  # in both views together; the sums are then about 20 MB
 HEAVY_TASKS_AHEAD = 1.5  # of larger sums, a worker should hold one finished beside the one in hand, and no more

@@ -13,8 +13,8 @@ from sspch_dist.core.refine.network import Network
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import CLOSED_FORM_FIELDS, PLAN_FIELDS, Settings
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding, ordered_classes, positions_in
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes, positions_in
 from sspch_dist.typing import JsonObject
 
 ROUNDING = 2e-6  # of float32 sums. Two random batches of n rows differ by about 1 / √n, which is far more

@@ -23,7 +23,7 @@ from sspch_dist.core.refine.setup import Part
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import priority
 from sspch_dist.passes import sampling
-from sspch_dist.storage.corpus import Piece
+from sspch_dist.storage.rows.corpus import Piece
 from sspch_dist.training.job import Job
 
 READ_SHARE, FREE_READ_BYTES = 0.2, 1536 * memory.MIB  # the usual budget sees the larger of these

@@ -13,7 +13,7 @@ import zarr
 from helpers import SMALL_FLAGS, complete, corpus
 
 from sspch_dist import Dataset, SemiPairedHasher
-from sspch_dist.storage.exports import spreadsheet_text
+from sspch_dist.storage.stores.exports import spreadsheet_text
 
 HERE = ("--workers", 0)
 SSPCH = [sys.executable, "-m", "sspch_dist"]

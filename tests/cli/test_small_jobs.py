@@ -13,7 +13,7 @@ from helpers import SMALL_FLAGS, corpus, present, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.cluster import connection
-from sspch_dist.storage import filesystem
+from sspch_dist.storage.files import filesystem
 
 LISTING_IMPORTS = """
 import sys

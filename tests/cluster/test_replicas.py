@@ -16,7 +16,7 @@ from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core.refine import recipe, sizes, watch
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.estimator import model_of
-from sspch_dist.storage import checkpoint
+from sspch_dist.storage.stores import checkpoint
 from sspch_dist.training import replicas, windows
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")

@@ -14,7 +14,8 @@ from helpers import complete, elsewhere, small
 
 from sspch_dist import Codes, Dataset, Index, SspchError
 from sspch_dist.passes import outputs
-from sspch_dist.storage import claims, code_writer, commits, conditional, filesystem, locations
+from sspch_dist.storage.files import claims, commits, conditional, filesystem, locations
+from sspch_dist.storage.stores import code_writer
 
 (ROWS, OTHERS), _ = complete(200)
 

@@ -13,7 +13,8 @@ from helpers import complete, elsewhere
 from sabotage import heed_permissions
 
 from sspch_dist import Codes, Index, SspchError
-from sspch_dist.storage import code_writer, locks
+from sspch_dist.storage.files import locks
+from sspch_dist.storage.stores import code_writer
 
 ROWS = complete(60)[0][0]
 

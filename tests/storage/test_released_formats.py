@@ -9,8 +9,9 @@ from places import FIXTURES
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher
 from sspch_dist.estimator import model_of
-from sspch_dist.storage import code_writer, exports, filesystem
-from sspch_dist.storage.headers import FORMAT_VERSIONS
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.headers import FORMAT_VERSIONS
+from sspch_dist.storage.stores import code_writer, exports
 
 
 @pytest.fixture(params=sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)

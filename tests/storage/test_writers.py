@@ -22,7 +22,7 @@ from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
 from sspch_dist.passes import outputs
-from sspch_dist.storage import claims, conditional, filesystem, headers, locks, transaction
+from sspch_dist.storage.files import claims, conditional, filesystem, headers, locks, transaction
 from sspch_dist.training import fit
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
@@ -268,5 +268,5 @@ def test_a_passing_error_on_the_header_is_retried(store, monkeypatch):
             raise failures.pop()
         return open(*arguments, **more)
 
-    monkeypatch.setattr("sspch_dist.storage.headers.open", flaky, raising=False)
+    monkeypatch.setattr("sspch_dist.storage.files.headers.open", flaky, raising=False)
     assert len(Dataset.open(store).read()[2]) == 600 and not failures

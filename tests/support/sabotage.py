@@ -8,7 +8,7 @@ import random
 import signal
 import sys
 
-from sspch_dist.storage import filesystem
+from sspch_dist.storage.files import filesystem
 
 FILE_EVENTS = {"open", "os.rename", "os.link", "os.mkdir", "os.remove", "os.rmdir"}
 CAPABILITIES_VERSION, DAC_OVERRIDE = 0x20080522, 1 << 1  # from linux/capability.h

@@ -20,7 +20,7 @@ from faulty_s3 import BUSY, CONFLICT, LATE_ANSWER, LATE_LANDING, LOST_ANSWER
 from sabotage import Saboteur, heed_permissions
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError
-from sspch_dist.storage import code_writer
+from sspch_dist.storage.stores import code_writer
 
 WIDTH, WRITERS, LARGE = 64, 3, 25
 

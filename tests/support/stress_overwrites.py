@@ -19,7 +19,7 @@ from helpers import complete, small
 from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.storage import headers
+from sspch_dist.storage.files import headers
 
 ROWS = 600
 PATIENCE = {"sspch.storage-timeout": "0.2s"}

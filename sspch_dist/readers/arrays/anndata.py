@@ -13,7 +13,7 @@ from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.flat import FlatCsr
 from sspch_dist.readers.options import check_loadable
 from sspch_dist.readers.table import as_text
-from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.storage.rows.sources import MemorySource, Source
 
 SPARSE_PARTS = ("data", "indices", "indptr")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.sources import Source
 
 LISTED = 30
 

@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import filesystem, locations
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.files import filesystem, locations
+from sspch_dist.storage.rows.sources import Source
 
 LONGEST_HEADER = 2**17
 

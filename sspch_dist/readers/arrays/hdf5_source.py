@@ -12,8 +12,8 @@ import numpy as np
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.storage.packing import Packing
-from sspch_dist.storage.sources import Source, Unpacked
+from sspch_dist.storage.rows.packing import Packing
+from sspch_dist.storage.rows.sources import Source, Unpacked
 
 MAX_NESTING = 8  # of virtual datasets
 

@@ -16,7 +16,7 @@ from sspch_dist.readers.arrays.catalogue import Catalogue, Entry, cell_names
 from sspch_dist.readers.arrays.hdf5_source import open_dataset
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, as_text
-from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.storage.rows.sources import MemorySource, Source
 
 
 def catalogue(path: str, request: Request, options: ReadOptions) -> Catalogue:

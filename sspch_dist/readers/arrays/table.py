@@ -28,8 +28,8 @@ from sspch_dist.readers.table import (
     Trust,
     as_text,
 )
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import MemorySource, Source
 
 Names = Callable[[], Source]
 PANDAS_AXES = {"block0_values": ("axis1", "block0_items")}  # DataFrame.to_hdf

@@ -16,7 +16,7 @@ from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Absent, SparseSpool, Spool, first_gap
 from sspch_dist.readers.table import Features, Kind, check_width
 from sspch_dist.readers.text import lists
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
     from sspch_dist.readers.arrow.table import ArrowTable

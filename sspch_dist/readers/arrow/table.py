@@ -18,8 +18,8 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.spools import Counting, spool_ids
 from sspch_dist.readers.table import SAMPLE_ROWS, Cell, Features, IdColumn, Kind, NoRows, Request, Row, Table, as_text
 from sspch_dist.readers.text import lists
-from sspch_dist.storage import exports
-from sspch_dist.storage.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.stores import exports
 from sspch_dist.typing import JsonObject
 
 Batches = Callable[[Sequence[str], int], Iterator[pa.RecordBatch]]  # (columns, rows at most) → record batches

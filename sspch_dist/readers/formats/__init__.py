@@ -17,7 +17,7 @@ from types import ModuleType
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import NO_ROOM, ReadOptions
 from sspch_dist.readers.table import Request, Table
-from sspch_dist.storage import filesystem
+from sspch_dist.storage.files import filesystem
 
 PICKLE_SUFFIXES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")

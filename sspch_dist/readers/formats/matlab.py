@@ -19,7 +19,7 @@ from sspch_dist.readers.arrays.table import chosen_table
 from sspch_dist.readers.formats import hdf5
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
-from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.storage.rows.sources import MemorySource, Source
 from sspch_dist.warning_filters import filtered
 
 SUFFIXES = (".mat",)

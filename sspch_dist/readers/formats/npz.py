@@ -12,7 +12,7 @@ from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
-from sspch_dist.storage.sources import MemorySource, Source
+from sspch_dist.storage.rows.sources import MemorySource, Source
 
 SUFFIXES = (".npz",)
 

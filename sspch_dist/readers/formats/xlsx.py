@@ -15,7 +15,7 @@ from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table, as_text
 from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect
 from sspch_dist.readers.text.table import TextTable
-from sspch_dist.storage.column_names import listed, plain
+from sspch_dist.storage.rows.column_names import listed, plain
 from sspch_dist.warning_filters import filtered
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table, Trust
-from sspch_dist.storage.embedding_store import Embeddings
-from sspch_dist.storage.headers import find_header
-from sspch_dist.storage.sources import Source, as_source
-from sspch_dist.storage.zarr_stores import open_store
+from sspch_dist.storage.files.headers import find_header
+from sspch_dist.storage.files.zarr_stores import open_store
+from sspch_dist.storage.rows.sources import Source, as_source
+from sspch_dist.storage.stores.embedding_store import Embeddings
 
 SUFFIXES = (".zarr",)
 MARKERS = ("zarr.json", ".zarray", ".zgroup")

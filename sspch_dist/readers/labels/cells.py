@@ -14,7 +14,7 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Cell
 from sspch_dist.readers.text import lists
 from sspch_dist.readers.text.numbers import MISSING
-from sspch_dist.storage.labels import FlagLists
+from sspch_dist.storage.rows.labels import FlagLists
 
 SEPARATORS = (";", "|", ",")
 _WHOLE = re.compile(r"(-?\d+)[.,]0*|-?\d(\.\d+)?e\+\d\d")

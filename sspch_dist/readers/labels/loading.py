@@ -17,11 +17,11 @@ from sspch_dist.readers.labels.cells import Parser, Style
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Loaded, Reading, exactly
 from sspch_dist.readers.table import Row
-from sspch_dist.storage import labels
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.dataset_store import SparseWriter, StoredMatrix
-from sspch_dist.storage.headers import Snapshot
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.files.headers import Snapshot
+from sspch_dist.storage.rows import labels
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.stores.dataset_store import SparseWriter, StoredMatrix
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,11 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.names import Naming
 from sspch_dist.readers.pairing.readings import Input, Loaded, settle
 from sspch_dist.readers.spools import spool_ids
-from sspch_dist.storage.column_names import ColumnNames, plain
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding, read_whole
-from sspch_dist.storage.links import Links, checked_pairs
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.column_names import ColumnNames, plain
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding, read_whole
+from sspch_dist.storage.rows.links import Links, checked_pairs
+from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import KnownView

@@ -17,9 +17,9 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.dataset_store import id_batches
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.stores.dataset_store import id_batches
 
 if TYPE_CHECKING:
     from pyarrow import RecordBatch

@@ -16,8 +16,8 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.join import IdJoin
 from sspch_dist.readers.spools import spool_ids
 from sspch_dist.readers.table import Request, Table, as_text
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import Source
 
 SHOWN = 5
 CLEARLY_MORE = 2  # times as many known ids show that the columns are the other way round

@@ -15,9 +15,9 @@ from sspch_dist.readers import columns
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.spools import joined_ids
 from sspch_dist.readers.table import IdColumn, Kind, Trust
-from sspch_dist.storage.column_names import ColumnNames, plain
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.rows.column_names import ColumnNames, plain
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.sources import Source
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import MAX_COLUMNS, SAMPLE_ROWS, Request, check_width
 from sspch_dist.readers.text import encodings, lists
-from sspch_dist.storage.column_names import plain
+from sspch_dist.storage.rows.column_names import plain
 
 HEAD_CHARACTERS, TITLE_LINES, LONGEST_LINE = 2**21, 20, 2**27
 DELIMITERS = ("\t", ";", ",", "|")  # on a tie the earlier wins: "1,5;2,5" has decimal commas

@@ -16,7 +16,7 @@ from sspch_dist.readers.table import Features, IdColumn, check_width
 from sspch_dist.readers.text import lists
 from sspch_dist.readers.text.dialect import Record, is_blank
 from sspch_dist.readers.text.numbers import NumberStyle, looks_numeric
-from sspch_dist.storage.column_names import plain
+from sspch_dist.storage.rows.column_names import plain
 
 if TYPE_CHECKING:
     from sspch_dist.readers.text.table import TextTable

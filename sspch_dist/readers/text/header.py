@@ -11,7 +11,7 @@ from sspch_dist.readers.table import Request
 from sspch_dist.readers.text import lists
 from sspch_dist.readers.text.dialect import TITLE_LINES, Record, names_any
 from sspch_dist.readers.text.numbers import MISSING, looks_numeric
-from sspch_dist.storage.column_names import plain
+from sspch_dist.storage.rows.column_names import plain
 
 RISING_BY_CHANCE = 8  # so many values are in order once in 40,000 rows
 

@@ -15,7 +15,7 @@ from sspch_dist.readers.table import Cell, Features, IdColumn, Kind, NoRows, Req
 from sspch_dist.readers.text import features, header, lists
 from sspch_dist.readers.text.dialect import Dialect, Record, has_enough_head, is_blank
 from sspch_dist.readers.text.numbers import MISSING, looks_numeric
-from sspch_dist.storage import exports
+from sspch_dist.storage.stores import exports
 
 _POINTED = re.compile(r"-?[0-9]+\.0")
 _UNDECODED = re.compile("[\udc80-\udcff]")

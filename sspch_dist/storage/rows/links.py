@@ -13,10 +13,10 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Rows, stack
 from sspch_dist.core.ledger import keys_of
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.chunks import VECTOR_CHUNK
-from sspch_dist.storage.corpus import Corpus
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import DaskSource, MemorySource, Source, SourcePart, Span
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, SourcePart, Span
 
 RUN_ROWS = 4096
 MANY_READS, LARGE_BYTES = 4, 2**28

@@ -20,8 +20,8 @@ from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage.archive import Archive, Damaged, filling, reading
-from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.files.archive import Archive, Damaged, filling, reading
+from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.typing import JsonObject
 
 

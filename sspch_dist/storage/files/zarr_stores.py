@@ -9,9 +9,9 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import LocalStore
 
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.locations import is_remote
-from sspch_dist.storage.retries import ABSENT
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.storage.files.retries import ABSENT
 
 
 def open_store(location: str, read_only: bool = True) -> Store:

@@ -16,13 +16,13 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Block, Matrix, Rows
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.column_names import ColumnNames
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.sources import Selected, Source, Span
+from sspch_dist.storage.rows.column_names import ColumnNames
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.sources import Selected, Source, Span
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.links import Links
+    from sspch_dist.storage.rows.links import Links
 
 Item = TypeVar("Item")
 DEFAULT_VIEW_NAMES = ("0", "1")

@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.locations import is_remote
-from sspch_dist.storage.retries import ABSENT, retried
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.storage.files.retries import ABSENT, retried
 from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {

@@ -15,15 +15,15 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import TEXT
-from sspch_dist.storage.chunks import VECTOR_CHUNK, Appender, ChunkReader, MatrixWriter, create_array
-from sspch_dist.storage.column_names import ColumnNames
-from sspch_dist.storage.corpus import Corpus, Extent
-from sspch_dist.storage.headers import Header, Snapshot, open_complete, write_group
-from sspch_dist.storage.labels import LabelCoding
-from sspch_dist.storage.links import Links
-from sspch_dist.storage.locations import absolute
-from sspch_dist.storage.sources import Source
-from sspch_dist.storage.transaction import Output
+from sspch_dist.storage.files.headers import Header, Snapshot, open_complete, write_group
+from sspch_dist.storage.files.locations import absolute
+from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, ChunkReader, MatrixWriter, create_array
+from sspch_dist.storage.rows.column_names import ColumnNames
+from sspch_dist.storage.rows.corpus import Corpus, Extent
+from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.links import Links
+from sspch_dist.storage.rows.sources import Source
 from sspch_dist.typing import JsonObject, Location
 
 CHUNK_BYTES = 2**23

@@ -16,8 +16,8 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.headers import FORMAT_VERSIONS, Header, check_header
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.headers import FORMAT_VERSIONS, Header, check_header
 from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
 

@@ -14,13 +14,14 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage import changes, conditional, disk, drafts, filesystem, headers, locks
-from sspch_dist.storage.changes import Change
-from sspch_dist.storage.chunks import Appender
-from sspch_dist.storage.code_store import Contents
-from sspch_dist.storage.column_names import listed
-from sspch_dist.storage.commits import State
-from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.files import conditional, disk, drafts, filesystem, headers, locks
+from sspch_dist.storage.files.commits import State
+from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.storage.rows.chunks import Appender
+from sspch_dist.storage.rows.column_names import listed
+from sspch_dist.storage.stores import changes
+from sspch_dist.storage.stores.changes import Change
+from sspch_dist.storage.stores.code_store import Contents
 
 # The changes are folded into the arrays once they name a quarter as many items, within these bounds.
 FOLD_SHARE, FOLD_FROM, FOLD_BY = 4, 2**14, 2**20

@@ -16,9 +16,10 @@ from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Verdict
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import Interrupted, StorageError
-from sspch_dist.storage import filesystem, model_file
-from sspch_dist.storage.archive import Archive, reading, writing
-from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.archive import Archive, reading, writing
+from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.storage.stores import model_file
 from sspch_dist.typing import JsonObject
 
 CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving

@@ -10,11 +10,12 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held, Part
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.storage import changes, filesystem
-from sspch_dist.storage.changes import Change
-from sspch_dist.storage.chunks import ChunkReader
-from sspch_dist.storage.headers import Header, Snapshot, complete_in, open_complete, read_metadata
-from sspch_dist.storage.locations import absolute
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.headers import Header, Snapshot, complete_in, open_complete, read_metadata
+from sspch_dist.storage.files.locations import absolute
+from sspch_dist.storage.rows.chunks import ChunkReader
+from sspch_dist.storage.stores import changes
+from sspch_dist.storage.stores.changes import Change
 from sspch_dist.typing import Location
 
 TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them

@@ -6,10 +6,10 @@ import numpy as np
 
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import Lookup
-from sspch_dist.storage.chunks import VECTOR_CHUNK, ChunkReader
-from sspch_dist.storage.dataset_store import StoredMatrix, StoredVector
-from sspch_dist.storage.headers import open_complete
-from sspch_dist.storage.sources import Source
+from sspch_dist.storage.files.headers import open_complete
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.stores.dataset_store import StoredMatrix, StoredVector
 
 
 class Embeddings:

@@ -11,8 +11,9 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import claims, exports
-from sspch_dist.storage.code_store import Contents
+from sspch_dist.storage.files import claims
+from sspch_dist.storage.stores import exports
+from sspch_dist.storage.stores.code_store import Contents
 
 FAISS_SUFFIXES = (".faiss", ".index")
 IDS_SUFFIX = ".ids.txt"

@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage import claims
-from sspch_dist.storage.chunks import ChunkReader
-from sspch_dist.storage.headers import open_complete
+from sspch_dist.storage.files import claims
+from sspch_dist.storage.files.headers import open_complete
+from sspch_dist.storage.rows.chunks import ChunkReader
 
 Batch = dict[str, list[Any]]  # column name → values
 

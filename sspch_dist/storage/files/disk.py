@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from sspch_dist.errors import StorageError
-from sspch_dist.storage.locations import beside, is_remote
+from sspch_dist.storage.files.locations import beside, is_remote
 
 PARTIAL = r"[0-9a-f]{32}\.partial"  # the end of the name of a file that we, or zarr, have yet to rename
 CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # some mounts, above all for folders

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from sspch_dist.errors import StorageError
-from sspch_dist.storage import filesystem
+from sspch_dist.storage.files import filesystem
 
 TURN = re.compile(r"\.sspch-turn-[0-9a-f]{32}")
 TURN_SECONDS = 120  # a turn is three requests, so a writer that keeps one this long is taken for dead

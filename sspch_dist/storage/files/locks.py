@@ -17,8 +17,8 @@ from functools import cache
 from pathlib import Path
 
 from sspch_dist.errors import Interrupted, SspchError
-from sspch_dist.storage import disk
-from sspch_dist.storage.locations import beside, is_remote
+from sspch_dist.storage.files import disk
+from sspch_dist.storage.files.locations import beside, is_remote
 
 IN_STORE = ".sspch-lock"
 READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)

@@ -18,12 +18,12 @@ from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.storage import disk
-from sspch_dist.storage.headers import Snapshot
-from sspch_dist.storage.locations import absolute, is_remote
-from sspch_dist.storage.retries import retried
-from sspch_dist.storage.shard_index import first_missing
-from sspch_dist.storage.zarr_stores import MissingChunk, StrictStore, UrlStore, open_store
+from sspch_dist.storage.files import disk
+from sspch_dist.storage.files.headers import Snapshot
+from sspch_dist.storage.files.locations import absolute, is_remote
+from sspch_dist.storage.files.retries import retried
+from sspch_dist.storage.files.zarr_stores import MissingChunk, StrictStore, UrlStore, open_store
+from sspch_dist.storage.rows.shard_index import first_missing
 
 VECTOR_CHUNK = 2**16
 CHECKSUM_BYTES = 4

@@ -11,9 +11,9 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from sspch_dist.errors import Interrupted, SspchError, notice
-from sspch_dist.storage import claims, conditional, disk, drafts, filesystem, headers, locations, locks
-from sspch_dist.storage.commits import Claim, State
-from sspch_dist.storage.headers import METADATA, Header
+from sspch_dist.storage.files import claims, conditional, disk, drafts, filesystem, headers, locations, locks
+from sspch_dist.storage.files.commits import Claim, State
+from sspch_dist.storage.files.headers import METADATA, Header
 from sspch_dist.typing import JsonObject, Location
 
 

@@ -23,9 +23,9 @@ from functools import cache
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.storage import disk
-from sspch_dist.storage.locations import beside, is_remote
-from sspch_dist.storage.retries import ABSENT, is_denial, retried
+from sspch_dist.storage.files import disk
+from sspch_dist.storage.files.locations import beside, is_remote
+from sspch_dist.storage.files.retries import ABSENT, is_denial, retried
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import IO
 
 from sspch_dist.errors import Interrupted, SspchError, StorageError
-from sspch_dist.storage import disk, filesystem, locks
-from sspch_dist.storage.locations import beside, is_remote, refuse_overlap
+from sspch_dist.storage.files import disk, filesystem, locks
+from sspch_dist.storage.files.locations import beside, is_remote, refuse_overlap
 
 
 class FileOutput:

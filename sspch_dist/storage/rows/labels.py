@@ -14,7 +14,7 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, dense, move_classes
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.sources import MemorySource, Source, as_source
+from sspch_dist.storage.rows.sources import MemorySource, Source, as_source
 from sspch_dist.typing import JsonObject, Labels
 
 MAX_CLASSES = 10_000

@@ -10,7 +10,7 @@ import numpy as np
 
 from sspch_dist.core.ids import TEXT, Lookup
 from sspch_dist.core.ranking.held import Part
-from sspch_dist.storage.archive import reading, writing
+from sspch_dist.storage.files.archive import reading, writing
 
 FOLDER = "changes"
 

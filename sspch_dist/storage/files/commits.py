@@ -14,10 +14,10 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 
 from sspch_dist.errors import StorageError
-from sspch_dist.storage import conditional, filesystem, headers, retries
-from sspch_dist.storage.conditional import Outcome
-from sspch_dist.storage.headers import CLAIM, METADATA, Header
-from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.files import conditional, filesystem, headers, retries
+from sspch_dist.storage.files.conditional import Outcome
+from sspch_dist.storage.files.headers import CLAIM, METADATA, Header
+from sspch_dist.storage.files.locations import is_remote
 
 REMEMBERED = 512  # commits; over a minute's worth at the rate that S3 can take them
 _MADE_FOR = re.compile(r"-for-(\d+)")

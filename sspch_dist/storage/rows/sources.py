@@ -14,9 +14,9 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage import filesystem
-from sspch_dist.storage.chunks import VECTOR_CHUNK, ChunkReader
-from sspch_dist.storage.packing import Packing
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader
+from sspch_dist.storage.rows.packing import Packing
 
 if TYPE_CHECKING:
     import zarr

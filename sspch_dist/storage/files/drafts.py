@@ -12,10 +12,10 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from sspch_dist.errors import StorageError, notice
-from sspch_dist.storage import conditional, disk, filesystem, locks
-from sspch_dist.storage.commits import Claim, State
-from sspch_dist.storage.headers import CONTENTS, METADATA, PROGRESS, Header
-from sspch_dist.storage.locations import is_remote
+from sspch_dist.storage.files import conditional, disk, filesystem, locks
+from sspch_dist.storage.files.commits import Claim, State
+from sspch_dist.storage.files.headers import CONTENTS, METADATA, PROGRESS, Header
+from sspch_dist.storage.files.locations import is_remote
 
 PREFIX = "data-"
 DRAFT = re.compile(rf"{PREFIX}[0-9a-f]{{16}}(-for-\d+)?|replacement")  # the last is the name in version 1

@@ -1,0 +1,1 @@
+"""The stored formats: datasets, codes, embeddings, models, checkpoints and exported tables."""
