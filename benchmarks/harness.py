@@ -100,12 +100,10 @@ class Usage:
         return f"{self.seconds:.1f} s, peak driver {self.driver_peak / MIB:,.0f} MiB{workers}"
 
 
-def sspch(*arguments, program=("-m", "sspch_dist"), environment=None):
+def sspch(*arguments, program=("-m", "sspch_dist"), environment=None, python=sys.executable):
     """Run a command, following the kernel's high-water mark of resident memory for each of its processes (Linux)."""
     start, peaks, counters, workers = time.perf_counter(), {}, {}, set()
-    driver = psutil.Popen(
-        [sys.executable, "-P", *program, *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment
-    )
+    driver = psutil.Popen([python, "-P", *program, *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment)
     while driver.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
             for process in (driver, *driver.children(recursive=True)):

@@ -42,7 +42,7 @@ def workers(folder, _rows):
             runs.append((time.perf_counter() - start, (sent(client) - before) / (len(advances) - 1)))
 
     for count, chunk_rows in ((1, 512), (2, 65_536)):
-        with mock.patch("sspch_dist.storage.stores.dataset_store.chunk_rows_for", return_value=chunk_rows):
+        with mock.patch("sspch_dist.storage.stores.dataset_writer.chunk_rows_for", return_value=chunk_rows):
             store = Dataset(split.views).save(folder / f"kyoto-{chunk_rows}.zarr", overwrite=True)
         with local_cluster(count, "2GiB") as client:
             token = progress.listener.set(listener)

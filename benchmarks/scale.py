@@ -15,6 +15,7 @@ from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.dataset import as_corpus
 from sspch_dist.estimator import model_of, settings_of
+from sspch_dist.storage.rows.spans import split
 from sspch_dist.synthetic import Recipe
 
 # Refinement is asked for, so that its cost shows whatever the trial would say of synthetic data.
@@ -126,7 +127,7 @@ def billion(folder, _rows):
     hasher, rows = SemiPairedHasher(random_state=0).fit(Dataset.open(folder / "seed.zarr")), as_corpus(views)
     start = time.perf_counter()
     layout = memory.layout("scan", rows, runner_for([]), memory.scan_footprint(rows, settings_of(hasher)), None)
-    pieces = tasks.pieces(rows, tasks.split(rows.n_rows, layout.span_rows), layout.block_rows)
+    pieces = tasks.pieces(rows, split(rows.n_rows, layout.span_rows), layout.block_rows)
     size = sum(len(pickle.dumps(piece)) for piece in pieces) + len(pickle.dumps(model_of(hasher).plan))
     print(f"scan of 1e9 rows: {len(pieces)} tasks, {size / MIB:.1f} MiB in all, {time.perf_counter() - start:.2f} s")
     start = time.perf_counter()

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sspch_dist.dataset import Dataset
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
+    from sspch_dist.files import open_view
     from sspch_dist.index import Index
     from sspch_dist.pretrained import embed
     from sspch_dist.retrieval import search
@@ -25,6 +26,7 @@ __all__ = [
     "__version__",
     "embed",
     "evaluate",
+    "open_view",
     "search",
     "tune",
 ]
@@ -37,6 +39,7 @@ _HOMES = {
     "SemiPairedHasher": "estimator",
     "embed": "pretrained",
     "evaluate": "evaluation",
+    "open_view": "files",
     "search": "retrieval",
     "tune": "evaluation",
 }

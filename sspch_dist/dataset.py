@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
 
 import numpy as np
 
+from sspch_dist import files
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import frames
-from sspch_dist.storage.files.transaction import Output
+from sspch_dist.storage.files.locations import absolute
+from sspch_dist.storage.files.transaction import check_store_output
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import LabelCoding, as_labels, read_whole
+from sspch_dist.storage.rows.labels import Coded, LabelCoding, as_labels
 from sspch_dist.storage.rows.links import Links, checked_pairs
 from sspch_dist.storage.rows.sources import MemorySource, Source, as_features
 from sspch_dist.storage.stores import dataset_store
@@ -82,12 +84,50 @@ class Dataset:
         """A store made by `sspch ingest` or `Dataset.save`, at a path or an fsspec URL."""
         return as_dataset(dataset_store.open_dataset(location)[0], cls)
 
+    @classmethod
+    def from_files(
+        cls,
+        views: Mapping[str, Location],
+        labels: Location | None = None,
+        *,
+        pairs: Location | None = None,
+        id_column: str | Sequence[str] | None = None,
+        ids: Mapping[str, Location] | None = None,
+        keep_order: bool = False,
+    ) -> Dataset:
+        """Two views in files, paired as `sspch ingest` pairs them, and read where they lie.
+
+        Parameters
+        ----------
+        views : dict
+            Each view's name and source: a file, `FILE:COLUMN`, a folder or a glob, on disk or at an fsspec URL.
+        labels, pairs : str or path, optional
+            The sources of the labels, and of a table of links.
+        id_column : str or list of str, optional
+            The tables' column of ids. One that is named "id" is found by itself.
+        ids : dict, optional
+            For a view's name, or "labels", a file with the ids of its rows.
+        keep_order : bool
+            Keep the items in the files' order, rather than sorting them by id.
+
+        Returns
+        -------
+        Dataset
+            `save` it before training, which reads the rows more than once.
+        """
+        from sspch_dist.readers.pairing.assembly import Files, assemble
+
+        sources, id_files = ({name: fspath(path) for name, path in named.items()} for named in (views, ids or {}))
+        label_file, link_file = (fspath(path) if path else None for path in (labels, pairs))
+        given = Files(sources, label_file, ids=id_files, pairs=link_file, keep_order=keep_order)
+        return as_dataset(files.read(lambda options: assemble(given, options).corpus, id_column), cls)
+
     def save(self, location: Location, *, overwrite: bool = False) -> Dataset:
-        """Copy into a checksummed store, block by block, and return that store."""
-        output = Output(location, "dataset", overwrite, self._corpus.inputs)
-        corpus = self._with_coding()
-        with output:
-            dataset_store.write_corpus(output, corpus)
+        """Copy into a checksummed store, block by block, and return that store. A killed run resumes."""
+        from sspch_dist.passes.ingest import ingest
+
+        check_store_output(absolute(location), overwrite, self._corpus.inputs)
+        ingest(self._with_coding(), location, overwrite)
         return Dataset.open(location)
 
     def __len__(self) -> int:
@@ -96,7 +136,7 @@ class Dataset:
     def __repr__(self) -> str:
         views = ", ".join(f"{name} ({e.width})" for name, e in zip(self.view_names, self._corpus.extents, strict=True))
         links = self._corpus.links
-        size = f"{len(links.pairs):,} links" if links else f"{len(self):,} items"
+        size = f"{links.pairs.shape[0]:,} links" if links else f"{len(self):,} items"
         return f"<Dataset of {size}: {views}>"
 
     @property
@@ -132,18 +172,22 @@ class Dataset:
 def _refuse_path(data: object, name: str) -> None:
     if isinstance(data, str | PathLike):
         raise SspchError(
-            f"{name} is a path or a text, where arrays are needed. Open a store with Dataset.open(path), and load "
-            "other files first, or turn them into a store with `sspch ingest`."
+            f"{name} is a path or a text, where arrays are needed. Open a store with Dataset.open(path), and other "
+            "files with open_view(path) or Dataset.from_files."
         )
 
 
 def _as_view(view: View, name: str, missing_chunks: str = "auto") -> Source:
     _refuse_path(view, name)
+    if isinstance(view, files.FileView):
+        raise SspchError("Two views in files may have to be joined by id. Open them together with Dataset.from_files.")
     return as_features(frames.as_numbers(view, name), name, missing_chunks)
 
 
 def one_view(X: View | Dataset, v: int) -> Corpus:
     """Rows of view `v`, or a `Dataset` that has them."""
+    if isinstance(X, files.FileView):
+        return files.corpus_of(X, v)
     return X._corpus if isinstance(X, Dataset) else Corpus.of_view(_as_view(X, "X"), v, None, frames.column_names(X))
 
 
@@ -186,9 +230,10 @@ def _linked(
     named = tuple(map(_as_ids, by_view))
     for source, view in zip((labels, *named), (views[0], *views), strict=True):
         _check_rows(source, view.shape[0], f"{view.name} has")
-    matrix, classes = read_whole(labels, coding, views[0].shape[0])
-    links = Links(checked_pairs(pairs, views), tuple(views), matrix, named, labels.paths if labels else ())
-    return links.corpus(names, classes)
+    coded = Coded(labels, coding) if labels and labels.shape[0] else None
+    return Links.of(checked_pairs(pairs, views), views, coded, named).corpus(
+        names, coded.coding.classes if coded else ()
+    )
 
 
 def as_dataset(corpus: Corpus, kind: type[Dataset] = Dataset) -> Dataset:

@@ -19,6 +19,10 @@ class StorageError(Interrupted):
     """A read or a write failed."""
 
 
+class Unseen(Interrupted):
+    """A worker cannot see the input or the output."""
+
+
 class SspchWarning(UserWarning):
     """The job went on, under an assumption or with a weakness that the user should know of."""
 

@@ -60,7 +60,7 @@ def evaluate(
     model, items = model_of(hasher), [item_by_item(corpus) for corpus in corpora]
     own, *other = (Scorer(model, corpus, hasher.block_rows) for corpus in items)
     sample = own.draw(max_queries * _unevenness(corpora[0]), random_state)
-    if corpora[0].links is not None and len(corpora[0].links.pairs):
+    if corpora[0].links is not None and corpora[0].links.pairs.shape[0]:
         linked = [partners.of_links(model, corpora[0], v, max_queries, random_state, hasher.block_rows) for v in VIEWS]
     else:
         linked = [partners.of_pairs(sample, v, max_queries) for v in VIEWS]

@@ -46,7 +46,8 @@ def within(model: Model, corpus: Corpus, precision: float, block_rows: int | Non
     corpus = replace(conforming.matched(model, corpus), labels=None)
     proposals, ids = _proposals(model, [corpus], block_rows), (corpus.ids,) * len(VIEWS)
     if corpus.links is not None:  # each view then numbers its own items
-        linked = _chosen(proposals.renumbered(corpus.links.row_index().T), precision, corpus.links.ids)
+        items = [corpus.links.index.entries(proposals.links[:, v]).reshape(-1, 2)[:, v] for v in VIEWS]
+        linked = _chosen(replace(proposals, links=np.column_stack(items)), precision, corpus.links.ids)
     else:
         linked = _chosen(proposals, precision, ids)
     if model.matching.pairs and len(linked.links):

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows
+from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, stack
 from sspch_dist.errors import SspchError
+from sspch_dist.passes.ingest import ingest
 from sspch_dist.storage.files.headers import Header
-from sspch_dist.storage.files.transaction import Output
-from sspch_dist.storage.rows.corpus import Extent
-from sspch_dist.storage.rows.labels import check_class_count
-from sspch_dist.storage.stores import dataset_store
+from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.labels import LabelCoding, check_class_count
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.stores.dataset_writer import chunk_rows_for
 from sspch_dist.typing import Location
 
 LATENT = 16
+LABELS = 2  # after the views
 VIEW_NAMES = ("image", "text")
 
 
@@ -41,20 +44,19 @@ class Recipe:
             raise SspchError("The paired and labelled shares must be from 0 to 1, and the density above 0 and up to 1.")
         check_class_count(self.classes, "The corpus")
 
-    def blocks(self, block_rows: int) -> Iterator[Block]:
+    def block(self, start: int, block_rows: int) -> Block:
         rng = np.random.default_rng(self.seed)
         centres = rng.standard_normal((self.classes, LATENT), np.float32)
         mixing = [rng.standard_normal((LATENT, width), np.float32) / np.float32(LATENT**0.5) for width in self.columns]
-        for start in range(0, self.rows, block_rows):
-            rng, n = np.random.default_rng([self.seed, self.batch, start]), min(block_rows, self.rows - start)
-            classes = rng.integers(self.classes, size=n)
-            latent = centres[classes] + rng.standard_normal((n, LATENT), np.float32)
-            lone, side = rng.random(n) >= self.paired, rng.integers(2, size=n)
-            present = [~lone | (side == v) for v in VIEWS]
-            views = tuple(Rows.packed(self._view(v, latent[present[v]], mixing[v], rng), present[v]) for v in VIEWS)
-            known = rng.random(n) < self.labelled
-            parts = (np.ones(known.sum(), bool), classes[known], np.r_[0, np.cumsum(known)])
-            yield Block(views, sp.csr_array(parts, shape=(n, self.classes)), start + np.arange(n))
+        rng, n = np.random.default_rng([self.seed, self.batch, start]), min(block_rows, self.rows - start)
+        classes = rng.integers(self.classes, size=n)
+        latent = centres[classes] + rng.standard_normal((n, LATENT), np.float32)
+        lone, side = rng.random(n) >= self.paired, rng.integers(2, size=n)
+        present = [~lone | (side == v) for v in VIEWS]
+        views = tuple(Rows.packed(self._view(v, latent[present[v]], mixing[v], rng), present[v]) for v in VIEWS)
+        known = rng.random(n) < self.labelled
+        parts = (np.ones(known.sum(), bool), classes[known], np.r_[0, np.cumsum(known)])
+        return Block(views, sp.csr_array(parts, shape=(n, self.classes)), start + np.arange(n))
 
     def _view(self, v: int, latent: np.ndarray, mixing: np.ndarray, rng: np.random.Generator) -> Matrix:
         n, width = len(latent), self.columns[v]
@@ -71,13 +73,36 @@ class Recipe:
 
     def write(self, location: Location, overwrite: bool = False) -> Header:
         self.check()
-        extents = [
-            Extent(0, self.rows, self.columns[v], np.dtype(np.float32), v == 1 and self.density < 1) for v in VIEWS
-        ]
         widest = max(4 * self.columns[0], self.columns[1] * (4 if self.density == 1 else 8 * self.density))
-        chunk_rows = dataset_store.chunk_rows_for(self.rows, widest)
-        classes = [str(j) for j in range(self.classes)]
-        with Output(location, "dataset", overwrite) as output:
-            return dataset_store.write_dataset(
-                output, self.rows, VIEW_NAMES, extents, classes, chunk_rows, self.blocks(chunk_rows)
+        first, second, labels = (_Generated(self, part, chunk_rows_for(self.rows, widest)) for part in (*VIEWS, LABELS))
+        coding = LabelCoding(tuple(map(str, range(self.classes))), 0)
+        try:
+            return ingest(
+                replace(Corpus.of([first, second], VIEW_NAMES), labels=labels, coding=coding), location, overwrite
             )
+        finally:
+            _block.cache_clear()
+
+
+_block = lru_cache(2 * CPU_COUNT)(Recipe.block)  # each thread asks for both views and the labels in turn
+
+
+class _Generated(Source):
+    """One view of a recipe's corpus, or its labels. It is read in whole blocks."""
+
+    name, in_memory = "the synthetic corpus", True
+
+    def __init__(self, recipe: Recipe, part: int, block_rows: int) -> None:
+        self._recipe, self._part, self.chunk_rows = recipe, part, block_rows
+        self.shape = recipe.rows, (*recipe.columns, recipe.classes)[part]
+        self.dtype, self.density = np.dtype(np.float32), recipe.density if part == 1 else 1
+        self.sparse = part == LABELS or self.density < 1
+
+    def _blocks(self, start: int, stop: int) -> list[Block]:
+        return [_block(self._recipe, first, self.chunk_rows) for first in range(start, stop, self.chunk_rows)]
+
+    def rows(self, start: int, stop: int) -> Rows:
+        return Rows.join([block.views[self._part] for block in self._blocks(start, stop)])
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return stack([block.labels for block in self._blocks(start, stop)])

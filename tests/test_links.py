@@ -10,6 +10,9 @@ from helpers import SMALL_FLAGS, complete, files_of, hamming, small, to_zarr
 from scipy.stats import hypergeom
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate
+from sspch_dist.storage.rows import link_index
+from sspch_dist.storage.rows.sources import MemorySource
+from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores import exports
 
 
@@ -38,7 +41,8 @@ HASHER = small().fit(*copied(VIEWS, Y, PAIRS)[:2])
 
 
 @pytest.fixture(params=["memory", "zarr", "dask", "store"])
-def data(request, tmp_path):
+def data(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(link_index, "BLOCK_LINKS", 100)
     views = {
         "zarr": lambda: [to_zarr(tmp_path / str(v), VIEWS[v], 50) for v in (0, 1)],
         "dask": lambda: [da.from_array(view, 70) for view in VIEWS],
@@ -109,6 +113,27 @@ def test_any_linked_item_is_a_partner_and_captions_have_their_photos_classes(dat
         precision = np.mean([np.take_along_axis(relevant, top, axis=1) for top in tops])
         assert (report["class"]["queries"], report["class"]["database"]) == apart.shape
         assert report["class"]["precision_at_k"] == pytest.approx(precision, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_index_of_any_links_in_blocks_is_the_one_worked_out_whole(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(link_index, "BLOCK_LINKS", int(rng.integers(1, 9)))
+    monkeypatch.setattr(link_index, "VECTOR_CHUNK", 16)
+    counts = rng.integers(1, 70, size=2)
+    pairs = np.unique(rng.integers(counts, size=(rng.choice([0, 3, 40, 300]), 2)), axis=0)
+    items = [MemorySource(np.arange(count * 1.0)[:, None], "items") for count in counts]
+    expected = np.nan_to_num(np.hstack(copied([view.array for view in items], np.zeros(counts[0]), pairs)[0]), nan=-1)
+    stored = MemorySource(pairs, "links")
+    stored.in_memory = False
+    index, spans = link_index.LinkIndex(stored, items), split(len(expected), 7)
+    assert np.array_equal(
+        np.vstack([part.matrix(*span) for part, span in zip(index.parts(spans), spans, strict=True)]), expected
+    )
+    owners = expected[expected[:, 0] >= 0, 0]
+    assert list(map(index.first_row, range(counts[0] + 1))) == np.searchsorted(owners, range(counts[0] + 1)).tolist()
+    assert np.array_equal(index.links_to(5, 20), pairs[(pairs[:, 1] >= 5) & (pairs[:, 1] < 20)])
+    assert index.shape == expected.shape and index.pair_census[1][-1] == len(pairs)
 
 
 def test_the_whole_job_on_a_cluster(client, tmp_path):
@@ -182,7 +207,7 @@ def test_ingest_keeps_every_link_and_label_and_puts_linked_items_together(sspch,
         assert np.array_equal(views[v][ids[:, v] != ""], VIEWS[v][items])
     photos = [IDS[0].index(name) for name in ids[:, 0] if name]
     assert np.array_equal(labels[: len(photos)], Y[photos, None] == np.arange(4))
-    assert np.median(np.abs(np.diff(Dataset.open("c.zarr")._corpus.links.pairs[:, 1]))) == 1
+    assert np.median(np.abs(np.diff(Dataset.open("c.zarr")._corpus.links.pairs.matrix(0, len(PAIRS))[:, 1]))) == 1
 
     for source in (("c.zarr",), (*FILES, "--labels", "y.npy", "--pairs", "links.csv")):
         sspch("train", *source, "-o", "model", *SMALL_FLAGS, "--workers", 0, "--overwrite").succeeded()
@@ -206,10 +231,11 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", [*FORMS, "parquet", "npy", "files in another order, labels by id"])
-def test_the_store_does_not_depend_on_the_form_of_the_files(form, sspch, tmp_path):
+def test_the_store_does_not_depend_on_the_form_of_the_files(form, sspch, tmp_path, monkeypatch):
     write_files(tmp_path)
     sspch("ingest", "clean", *FILES, "--labels", "y.npy", "--pairs", "links.csv").succeeded()
     links, labels = "links.csv", "y.npy"
+    monkeypatch.setattr("sspch_dist.readers.spools.HELD_ROWS", 10)  # through working copies
     if form in FORMS:
         (tmp_path / links).write_bytes(FORMS[form]().encode())
     elif form == "parquet":

@@ -13,6 +13,7 @@ from sspch_dist.cli.options import (
     ModelFile,
     OneView,
     Overwrite,
+    ParquetFolder,
     TwoViews,
     argument,
     option,
@@ -53,7 +54,10 @@ def propagate(
     outputs.check(location, overwrite, [model])
     trained = model_file.load_model(model, model_file.Parts.CLASSES)
     trained.propagator()  # refuses a model without labels before a cluster starts
-    with files.opened(dataset, location) as corpus, outputs.store_for(location, overwrite) as (store, table):
+    with (
+        files.opened(dataset, location, cluster.on_demand()) as corpus,
+        outputs.store_for(location, overwrite) as (store, table),
+    ):
         outputs.check(location, overwrite, corpus.inputs)
         with cluster.connect_for(corpus):
             header = propagate_to(trained, corpus, store, graph, overwrite or store != location, cluster.block_rows)
@@ -70,6 +74,7 @@ def predict(
     files: OneView,
     cluster: Cluster,
     output: Annotated[str | None, option(f"{WHERE} Without it, they are printed.", "--output", "-o")] = None,
+    is_folder: ParquetFolder = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -84,18 +89,22 @@ def predict(
     from sspch_dist.storage.rows.corpus import view_number
     from sspch_dist.storage.stores import exports, model_file
 
+    if is_folder and not output:
+        raise SspchError("--parquet-folder needs a place to write. Name it with -o.")
     location, model = locations.absolute(output) if output else None, locations.absolute(model)
-    outputs.check(location, overwrite, [model])
+    outputs.check(location, overwrite, [model], is_folder=is_folder)
     trained = model_file.load_model(model, model_file.Parts.CLASSES)
     v = view_number(view, trained.view_names)
     trained.predictor(v)  # refuses a model without classes before any file is read
     with (
-        files.opened(source, trained.known_view(v), location) as corpus,
-        outputs.store_for(location, overwrite) as (store, table),
+        files.opened(source, trained.known_view(v), location, cluster.on_demand()) as corpus,
+        outputs.store_for(location, overwrite, is_folder=is_folder) as (store, table),
     ):
-        outputs.check(location, overwrite, corpus.inputs)
+        outputs.check(location, overwrite, corpus.inputs, is_folder=is_folder)
         with cluster.connect_for(corpus):
-            header = predict_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
+            header = predict_to(
+                trained, corpus, v, store, overwrite or store != location, cluster.block_rows, is_folder
+            )
         batches = ({name: batch[name] for name in batch if name != "given"} for batch in exports.predictions(store))
         if location is None:
             return _print_predictions(trained.id, batches, as_json)

@@ -12,6 +12,7 @@ from sspch_dist.cli.options import (
     ModelFile,
     OneView,
     Overwrite,
+    ParquetFolder,
     Parsing,
     argument,
     option,
@@ -35,6 +36,7 @@ def encode(
     files: OneView,
     cluster: Cluster,
     append: Annotated[bool, option("Add to the store; an item with a known id is replaced.", "--append")] = False,
+    is_folder: ParquetFolder = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -51,22 +53,24 @@ def encode(
     from sspch_dist.storage.stores.code_store import Contents
 
     location, model = locations.absolute(output), locations.absolute(model)
-    if append and (overwrite or outputs.is_file(location, of_codes=True)):
+    if append and (overwrite or is_folder or outputs.is_file(location, of_codes=True)):
         raise SspchError("--append adds to a codes store. Name one with -o, and leave out --overwrite.")
     append = append and filesystem.exists(location)
     if not append:
-        outputs.check(location, overwrite, [model], of_codes=True)
+        outputs.check(location, overwrite, [model], of_codes=True, is_folder=is_folder)
     trained = model_file.load_model(model, model_file.Parts.HASHES)
     v = view_number(view, trained.view_names)
     if append:
         return console.report(_append(trained, v, source, location, files, cluster), as_json, console.facts)
     with (
-        files.opened(source, trained.known_view(v), location) as corpus,
-        outputs.store_for(location, overwrite, of_codes=True) as (store, table),
+        files.opened(source, trained.known_view(v), location, cluster.on_demand()) as corpus,
+        outputs.store_for(location, overwrite, of_codes=True, is_folder=is_folder) as (store, table),
     ):
-        outputs.check(location, overwrite, corpus.inputs, of_codes=True)
+        outputs.check(location, overwrite, corpus.inputs, of_codes=True, is_folder=is_folder)
         with cluster.connect_for(corpus):
-            header = encoding.encode_to(trained, corpus, v, store, overwrite or store != location, cluster.block_rows)
+            header = encoding.encode_to(
+                trained, corpus, v, store, overwrite or store != location, cluster.block_rows, is_folder
+            )
         if table is not None:
             code_exports.export(table, Contents(store))
     console.report(describe.store(location, header), as_json, console.facts)
@@ -83,7 +87,9 @@ def _append(trained: Model, v: int, source: str, location: str, files: OneView, 
     if store.header["view"] != trained.view_names[v]:
         raise SspchError(f"{location} holds the view {store.header['view']!r}. Give that as --view, or another store.")
     # A workspace of its own, so that several appends can wait their turns.
-    with files.opened(source, trained.known_view(v), f"{location}.{uuid.uuid4().hex[:8]}") as corpus:
+    with files.opened(
+        source, trained.known_view(v), f"{location}.{uuid.uuid4().hex[:8]}", cluster.on_demand()
+    ) as corpus:
         with cluster.connect_for(corpus):
             _, added = appending.append(trained, corpus, store, cluster.block_rows)
         numbered = {"first_id": int(added[0])} if corpus.only(v).ids is None and len(added) else {}

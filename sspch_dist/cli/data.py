@@ -5,7 +5,18 @@ from __future__ import annotations
 from typing import Annotated
 
 from sspch_dist.cli import console, describe
-from sspch_dist.cli.options import Json, Overwrite, Parsing, TwoViews, argument, numbers, option, with_groups
+from sspch_dist.cli.options import (
+    Cluster,
+    Json,
+    Overwrite,
+    Parsing,
+    TwoViews,
+    argument,
+    note_unused,
+    numbers,
+    option,
+    with_groups,
+)
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.typing import JsonObject
 
@@ -16,6 +27,7 @@ NewStore = Annotated[str, argument("The dataset store to write, such as corpus.z
 def ingest(
     store: NewStore,
     files: TwoViews,
+    cluster: Cluster,
     float32: Annotated[
         bool, option("Store features as float32, which trains twice as fast as float64.", "--float32")
     ] = False,
@@ -27,26 +39,28 @@ def ingest(
     Reads .npy, .npz, zarr, HDF5, AnnData, netCDF, MATLAB, Parquet, Arrow, CSV, TSV and .xlsx.
 
     Items are paired by id where both views have ids, and otherwise by row. --pairs links them many to many.
+    It works on threads, unless --workers or --scheduler is given. After a kill, the same command resumes.
 
     Example: sspch ingest corpus.zarr --view image=data.mat:I_tr --view text=text.npy --labels labels.csv
     """
-    from dataclasses import replace
+    from dataclasses import asdict, replace
 
     import numpy as np
 
+    from sspch_dist.passes.ingest import ingest as copy_to_store
     from sspch_dist.storage.files import locations, transaction
-    from sspch_dist.storage.stores import dataset_store
 
+    note_unused("ingest works a chunk at a time.", block_rows=cluster.block_rows)
     location = locations.absolute(store)
     transaction.check_store_output(location, overwrite, ())
-    with files.assembled(location) as assembled:
+    with files.assembled(location, cluster.on_demand(local=False)) as assembled:
         corpus = assembled.corpus
         if float32:
             corpus = replace(
                 corpus, extents=tuple(replace(extent, dtype=np.dtype(np.float32)) for extent in corpus.extents)
             )
-        with transaction.Output(location, "dataset", overwrite, corpus.inputs) as output:
-            header = dataset_store.write_corpus(output, corpus)
+        with cluster.connect(local=False):
+            header = copy_to_store(corpus, location, overwrite, asdict(files))
     if not header["pairs"]:
         notice(
             "No item has both views. Training needs pairs, unless the views share a space (train --shared-space). "

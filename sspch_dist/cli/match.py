@@ -73,7 +73,9 @@ def match(
             corpora = []
             for v, source in enumerate((first, second)):
                 side = OneView(**asdict(files), ids=id_files.get(v), transpose=v in transposed)
-                corpora.append(stack.enter_context(side.opened(source, trained.known_view(v), location)))
+                corpora.append(
+                    stack.enter_context(side.opened(source, trained.known_view(v), location, cluster.on_demand()))
+                )
         locations.refuse_overlap(location, [path for corpus in corpora for path in corpus.inputs])
         with cluster.connect_for(max(corpora, key=lambda corpus: corpus.n_rows)):
             if second is None:

@@ -61,7 +61,10 @@ def train(
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
-    with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
+    with (
+        claims.file_output(location, overwrite) as target,
+        files.opened(dataset, location, cluster.on_demand()) as corpus,
+    ):
         locations.refuse_overlap(location, corpus.inputs)
         chosen = {"n_bits": bits, "method": method, "beta": beta, "gamma": gamma, "block_rows": cluster.block_rows}
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
@@ -97,7 +100,10 @@ def update(
     claims.check_file_output(location, overwrite, [locations.absolute(model)])
     base = model_file.load_model(locations.absolute(model))
     settings = Settings.checked(vars(base.settings) | {"block_rows": cluster.block_rows} | refining.given())
-    with claims.file_output(location, overwrite) as target, files.opened(dataset, location) as corpus:
+    with (
+        claims.file_output(location, overwrite) as target,
+        files.opened(dataset, location, cluster.on_demand()) as corpus,
+    ):
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
             _fit_and_save(partial(fit.train, corpus, settings, base=base), target, slim, overwrite, as_json)
@@ -160,7 +166,7 @@ def tune(
     if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
         raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
     plot = plot and locations.absolute(plot)
-    with files.opened(dataset, plot) as corpus:
+    with files.opened(dataset, plot, cluster.on_demand()) as corpus:
         if plot:
             claims.check_file_output(plot, overwrite, corpus.inputs)
         hasher = SemiPairedHasher(method=method, block_rows=cluster.block_rows, **learning.params(corpus.view_names))

@@ -6,8 +6,8 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_type_hints
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, get_type_hints
 
 import typer
 
@@ -15,10 +15,13 @@ from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import KnownView
+    from sspch_dist.readers.crew import Crew
     from sspch_dist.readers.options import ReadOptions
     from sspch_dist.readers.pairing.assembly import Assembled
     from sspch_dist.storage.rows.corpus import Corpus
+    from sspch_dist.storage.rows.sources import Source
 
+Workers: TypeAlias = "AbstractContextManager[Callable[[Source], Crew]]"  # from `Cluster.on_demand`
 Number = TypeVar("Number", int, float)
 
 
@@ -32,6 +35,9 @@ def argument(text: str) -> Any:
 
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]
 Overwrite = Annotated[bool, option("Replace the output, or another job's unfinished one.", "--overwrite")]
+ParquetFolder = Annotated[
+    bool, option("Make the output a folder of Parquet files, which the workers write.", "--parquet-folder")
+]
 ModelFile = Annotated[str, argument("A model from `sspch train`.")]
 CodesStore = Annotated[str, argument("A codes store from `sspch encode`.")]
 DatasetOrFiles = Annotated[str | None, argument("A store from `sspch ingest`; or leave it out and give --view twice.")]
@@ -112,10 +118,12 @@ class Cluster:
     tls_cert: Annotated[str | None, _cluster("This client's certificate.")] = None
     tls_key: Annotated[str | None, _cluster("This client's private key.")] = None
 
+    _is_connected = False  # it has no annotation, and so is no flag
+
     def connect(self, local: bool = True, worker_bytes: int = 0) -> AbstractContextManager[object]:
         """Without `local`, threads do unless the user asks for worker processes."""
-        from contextlib import nullcontext
-
+        if self._is_connected:
+            return nullcontext()
         if not self.scheduler:
             tls_flags = {name: value for name, value in vars(self).items() if name.startswith("tls_")}
             note_unused("only a connection to --scheduler uses TLS.", **tls_flags)
@@ -129,8 +137,30 @@ class Cluster:
             if self.workers is not None or self.memory_limit:
                 raise SspchError("--workers and --memory-limit size a local cluster. Leave them out with --scheduler.")
             tls = {"tls_ca_file": self.tls_ca_file, "tls_client_cert": self.tls_cert, "tls_client_key": self.tls_key}
-            return connection.remote_cluster(self.scheduler, tls)
-        return connection.local_cluster(self.workers, self.memory_limit, worker_bytes)
+            return self._kept(connection.remote_cluster(self.scheduler, tls))
+        return self._kept(connection.local_cluster(self.workers, self.memory_limit, worker_bytes))
+
+    @contextmanager
+    def _kept(self, connection: AbstractContextManager[object]) -> Iterator[object]:
+        with connection as client:
+            self._is_connected = True
+            try:
+                yield client
+            finally:
+                self._is_connected = False
+
+    @contextmanager
+    def on_demand(self, local: bool = True) -> Iterator[Callable[[Source], Crew]]:
+        """For reading files: the first source that needs workers connects, and later passes use that connection."""
+        with ExitStack() as stack:
+
+            def crew(source: Source) -> Crew:
+                from sspch_dist.cluster.runners import crew_for
+
+                stack.enter_context(self.connect(local and not source.in_memory and source.shape[0] > FEW_ROWS))
+                return crew_for(source)
+
+            yield crew
 
     def connect_for(self, corpus: Corpus) -> AbstractContextManager[object]:
         """No cluster is started for data that had to be loaded whole, or that is done before one has started."""
@@ -155,21 +185,18 @@ class Parsing:
     ] = "auto"
 
     @contextmanager
-    def reading(self, output: str | None, **more: Any) -> Iterator[ReadOptions]:
-        from sspch_dist.readers.options import ReadOptions, workspace
+    def reading(self, output: str | None, workers: Workers | None = None, **more: Any) -> Iterator[ReadOptions]:
+        from sspch_dist.readers.options import reading
 
         if self.decimal not in (None, ".", ","):
             raise SspchError(f"--decimal is {self.decimal!r}; it must be '.' or ','.")
-        with workspace(output) as folder:
-            yield ReadOptions(
-                folder,
-                tuple(self.id_column or ()),
-                self.encoding,
-                self.decimal,
-                missing_chunks=self.missing_chunks,
-                output=output,
-                **more,
-            )
+        settings = {"encoding": self.encoding, "decimal": self.decimal, "missing_chunks": self.missing_chunks, **more}
+        # The workers stop before the working copies go.
+        with (
+            reading(output, id_column=tuple(self.id_column or ()), **settings) as options,
+            workers or nullcontext() as crew,
+        ):
+            yield dataclasses.replace(options, crew_for=crew)
 
     def note_unused(self, reason: str, but: Collection[str] = ()) -> None:
         fields = [field for field in dataclasses.fields(self) if field.name not in but]
@@ -190,7 +217,9 @@ class OneView(Parsing):
     transpose: Annotated[bool, _files("The matrix is features × samples.", "--transpose")] = False
 
     @contextmanager
-    def opened(self, source: str, view: KnownView, output: str | None, used: Collection[str] = ()) -> Iterator[Corpus]:
+    def opened(
+        self, source: str, view: KnownView, output: str | None, workers: Workers, used: Collection[str] = ()
+    ) -> Iterator[Corpus]:
         """`used` are the flags that the command has another use for."""
         from sspch_dist.storage.files import headers, locations
         from sspch_dist.storage.stores import dataset_store
@@ -202,7 +231,7 @@ class OneView(Parsing):
             return
         from sspch_dist.readers.pairing.assembly import assemble_view
 
-        with self.reading(output) as options:
+        with self.reading(output, workers) as options:
             yield assemble_view(source, view, options, self.ids, self.transpose)
 
 
@@ -222,6 +251,9 @@ class TwoViews(Parsing):
         list[str] | None, _files("NAME=FILE: the ids of a view's rows, or of the labels', one per line.")
     ] = None
     transpose: Annotated[list[str] | None, _files("A view (or labels) that is features × samples; or none.")] = None
+    keep_order: Annotated[
+        bool, _files("Keep the items in the files' order. Sorting them by id may copy every row.", "--keep-order")
+    ] = False
     label_separator: Annotated[
         str | None, _files("What parts several labels in a cell, or none. By default ; | or a comma.")
     ] = None
@@ -230,7 +262,7 @@ class TwoViews(Parsing):
     )
 
     @contextmanager
-    def assembled(self, output: str | None) -> Iterator[Assembled]:
+    def assembled(self, output: str | None, workers: Workers) -> Iterator[Assembled]:
         from sspch_dist.readers.pairing.assembly import Files, assemble
 
         files = Files(
@@ -240,14 +272,15 @@ class TwoViews(Parsing):
             named("--ids", self.ids),
             self.transpose or (),
             self.pairs,
+            self.keep_order,
         )
         with self.reading(
-            output, label_separator=self.label_separator, unlabelled=tuple(self.unlabelled or ())
+            output, workers, label_separator=self.label_separator, unlabelled=tuple(self.unlabelled or ())
         ) as options:
             yield assemble(files, options)
 
     @contextmanager
-    def opened(self, dataset: str | None, output: str | None) -> Iterator[Corpus]:
+    def opened(self, dataset: str | None, output: str | None, workers: Workers) -> Iterator[Corpus]:
         """A store, or files read in place."""
         from sspch_dist.storage.stores.dataset_store import open_dataset
 
@@ -257,7 +290,7 @@ class TwoViews(Parsing):
             self.note_unused(STORE_IS_READY.format(dataset))
             yield open_dataset(dataset)[0]
         else:
-            with self.assembled(output) as assembled:
+            with self.assembled(output, workers) as assembled:
                 yield assembled.corpus
 
 

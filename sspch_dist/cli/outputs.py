@@ -16,13 +16,17 @@ def is_file(location: str, of_codes: bool) -> bool:
     return exports.is_table(location) or (of_codes and code_exports.is_array_file(location))
 
 
-def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False) -> None:
+def check(
+    location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False, is_folder: bool = False
+) -> None:
     from sspch_dist.storage.files import transaction
-    from sspch_dist.storage.stores import code_exports, exports
+    from sspch_dist.storage.stores import code_exports, exports, table_folder
 
     if location is None:
         return
-    if not is_file(location, of_codes):
+    if is_folder:
+        table_folder.check(location, overwrite, inputs)
+    elif not is_file(location, of_codes):
         transaction.check_store_output(location, overwrite, inputs)
     elif of_codes:
         code_exports.check(location, overwrite, inputs)
@@ -31,7 +35,9 @@ def check(location: str | None, overwrite: bool, inputs: Iterable[str], of_codes
 
 
 @contextmanager
-def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> Iterator[tuple[str, FileOutput | None]]:
+def store_for(
+    location: str | None, overwrite: bool, of_codes: bool = False, is_folder: bool = False
+) -> Iterator[tuple[str, FileOutput | None]]:
     """Where the workers write, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
     from sspch_dist.storage.files import claims, headers, locations, transaction
@@ -39,7 +45,7 @@ def store_for(location: str | None, overwrite: bool, of_codes: bool = False) -> 
     if location is None:
         with workspace(None) as folder:
             yield f"{folder}/rows", None
-    elif not is_file(location, of_codes):
+    elif is_folder or not is_file(location, of_codes):
         yield location, None
     elif locations.is_remote(location):
         store = locations.beside(location, "sspch-rows")

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli.options import OneView, note_unused, option
+from sspch_dist.cli.options import Cluster, OneView, note_unused, option
 from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
@@ -43,7 +43,13 @@ class Asking:
             note_unused("--like searches by the stored codes.", view=self.view)
 
     def read(
-        self, trained: Model, stored_view: str, files: OneView, output: str | None, used: Collection[str]
+        self,
+        trained: Model,
+        stored_view: str,
+        files: OneView,
+        cluster: Cluster,
+        output: str | None,
+        used: Collection[str],
     ) -> Queries:
         """`used` are the flags of `files` that the command has another use for."""
         from sspch_dist.core.ids import composed
@@ -56,7 +62,7 @@ class Asking:
         other = 1 - view_number(stored_view, trained.view_names)
         views = [other, 1 - other] if self.view is None else [view_number(self.view, trained.view_names)]
         if self.queries:
-            return _from_features(trained, views[0], self.queries, files, output, used)
+            return _from_features(trained, views[0], self.queries, files, cluster, output, used)
         return self._embedded(trained, views)
 
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
@@ -80,14 +86,19 @@ class Asking:
 
 
 def _from_features(
-    trained: Model, v: int, source: str, files: OneView, output: str | None, used: Collection[str]
+    trained: Model, v: int, source: str, files: OneView, cluster: Cluster, output: str | None, used: Collection[str]
 ) -> Queries:
     from sspch_dist.passes import conforming
     from sspch_dist.passes.queries import query_values
+    from sspch_dist.readers.crew import is_little
 
-    with files.opened(source, trained.known_view(v), output, used) as whole:
+    with (
+        files.opened(source, trained.known_view(v), output, cluster.on_demand(local=False), used) as whole,
+        cluster.on_demand(local=False) as crew_for,
+    ):
         corpus = conforming.one_view(trained, whole, v)
-        values, present = query_values(trained, corpus, v)
+        (view,) = filter(None, corpus.views)
+        values, present = query_values(trained, corpus, v, None if is_little(view) else crew_for(view))
         names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
     if not present.any():
         raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")

@@ -75,7 +75,7 @@ def search(
     stores = [*map(locations.absolute, show)] if show else stored.header.get("originals", [])
     if not (output and _is_page(output)):
         note_unused("only a page (-o hits.html) shows photos and texts.", show=show)
-    asked = asking.read(trained, stored.header["view"], files, output, LIST_FLAGS if only else ())
+    asked = asking.read(trained, stored.header["view"], files, cluster, output, LIST_FLAGS if only else ())
     if output:
         claims.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
     with cluster.connect(local=False):

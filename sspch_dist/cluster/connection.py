@@ -18,7 +18,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
-from sspch_dist.errors import Interrupted, SspchError
+from sspch_dist.errors import Interrupted, SspchError, Unseen
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
@@ -189,7 +189,7 @@ def check_versions(client: Client, workers: list[str] | None = None) -> None:
 def check_visible(client: Client, paths: Sequence[str], workers: list[str] | None = None) -> None:
     for address, problem in _ask(client, workers, _first_unseen, list(paths)).items():
         if problem:
-            raise Interrupted(
+            raise Unseen(
                 f"Worker {address} cannot see {problem}. Put the data and the output on storage that every worker "
                 "shares, under the same path or URL, and give the workers its credentials."
             )

@@ -9,7 +9,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from sspch_dist.cluster import connection, tree
 from sspch_dist.cluster.graph import Future, Graph, Lost
 from sspch_dist.cluster.runner import Combine, Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes, sendable, sendable_call, share
-from sspch_dist.errors import Interrupted
+from sspch_dist.errors import Interrupted, Unseen
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,6 +50,12 @@ class DaskRunner(Runner):
             with self._failures_explained("start"):
                 connection.check_visible(self.client, paths)
             self._paths += paths
+
+    def sees(self, paths: Sequence[str]) -> bool:
+        with self._failures_explained("start"), suppress(Unseen):
+            connection.check_visible(self.client, paths)
+            return True
+        return False
 
     @contextmanager
     def graph(self, stage: str) -> Iterator[Graph]:

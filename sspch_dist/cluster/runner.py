@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, suppress
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from sspch_dist import progress
 from sspch_dist.cluster import tree
 from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes
+from sspch_dist.errors import Interrupted, SspchError
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
 TASKS_AHEAD = 3.0
@@ -34,6 +35,10 @@ class Runner(ABC):
     def require(self, paths: Sequence[str]) -> None:
         """Refuse the job unless every worker, now and later, can see these."""
 
+    @abstractmethod
+    def sees(self, paths: Sequence[str]) -> bool:
+        """Whether today's workers can."""
+
     def map(
         self,
         stage: str,
@@ -41,13 +46,18 @@ class Runner(ABC):
         shared: Shared,
         pieces: Sequence[Work],
         ahead: float = TASKS_AHEAD,
+        *,
+        writes: bool = False,
     ) -> Generator[Outcome]:
-        """Each piece's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up."""
+        """Each piece's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up.
+
+        With `writes`, bad input is reported only once those have ended, so that none leaves files behind the clean-up.
+        """
         with progress.stage(stage, len(pieces)) as advance, self._failures_explained(stage):
             if any(map(dask.is_dask_collection, pieces)):
                 results = self._compute(self._nodes(stage, task, shared, pieces))
             else:
-                results = self._stream(stage, task, shared, pieces, ahead)
+                results = self._stream(stage, task, shared, pieces, ahead, writes)
             for result in results:
                 advance(1)
                 yield result
@@ -82,7 +92,13 @@ class Runner(ABC):
         return nodes(stage, task, self._shared_node(shared), pieces)
 
     def _stream(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work], ahead: float
+        self,
+        stage: str,
+        task: Task[Shared, Outcome],
+        shared: Shared,
+        pieces: Sequence[Work],
+        ahead: float,
+        writes: bool,
     ) -> Iterator[Outcome]:
         with self._submitting(stage, task, shared, pieces) as futures:
             out: deque[Future] = deque()
@@ -97,6 +113,11 @@ class Runner(ABC):
                     out.popleft()
                     top_up()  # before the caller works on the result, so that no worker waits for it
                     yield result
+            except SspchError as error:
+                for future in out if writes and not isinstance(error, Interrupted) else ():
+                    with suppress(Exception):
+                        self._result(future)
+                raise
             finally:
                 self._abandon(out)
 

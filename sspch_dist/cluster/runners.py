@@ -8,21 +8,34 @@ from sspch_dist import clients
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.errors import Unseen, notice
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.sources import Source
 
 
-def runner_for(sources: Sequence[Source], paths: Sequence[str] = ()) -> Runner:
+def runner_for(sources: Sequence[Source], paths: Sequence[str] = (), or_here: bool = False) -> Runner:
     """The current client's cluster, or else threads. `paths` are what the workers must see beside the sources.
 
     Arrays that are already in this process's memory are worked on here: sending them out would only copy them.
+    With `or_here`, and for Parquet and Arrow files, so is whatever the workers cannot see.
     """
     from_graph = any(source.is_graph for source in sources)
     is_here = any(source.in_memory for source in sources) and not from_graph
     client = None if is_here else clients.client_for_tasks()
     if client is None:
         return ThreadRunner(from_graph)
-    return DaskRunner(client, [*paths, *(path for source in sources for path in source.paths[:3])], from_graph)
+    try:
+        return DaskRunner(client, [*paths, *(path for source in sources for path in source.paths[:3])], from_graph)
+    except Unseen as unseen:
+        if not or_here and all(source.seams is None for source in sources):
+            raise
+        notice(f"{unseen} For now, this process does the work.")
+        return ThreadRunner(from_graph)
+
+
+def crew_for(source: Source) -> Runner:
+    """For the readers."""
+    return runner_for([source], or_here=True)
 
 
 def runner_for_corpus(corpus: Corpus) -> Runner:

@@ -16,7 +16,8 @@ from sspch_dist.cluster.process import task_settings
 from sspch_dist.errors import Interrupted
 from sspch_dist.storage.rows.corpus import Corpus, Extent, ItemPiece, Piece
 from sspch_dist.storage.rows.labels import LabelCoding
-from sspch_dist.storage.rows.sources import Source, SourcePart, Span
+from sspch_dist.storage.rows.sources import SourcePart
+from sspch_dist.storage.rows.spans import Span, grouped
 from sspch_dist.version import __version__
 
 if TYPE_CHECKING:
@@ -75,14 +76,10 @@ def _run_call(function: Callable[..., Outcome], version: str, *inputs: object) -
     return run_task(lambda _, given: function(*given), None, inputs, version)
 
 
-def split(n_rows: int, span_rows: int) -> list[Span]:
-    return [(start, min(start + span_rows, n_rows)) for start in range(0, n_rows, span_rows)]
-
-
 def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
     """A Piece for each span, or a dask value that computes it if the corpus is a dask array."""
-    starts = corpus.item_starts
-    rows = spans if starts is None else [(int(starts[first]), int(starts[last])) for first, last in spans]
+    index = corpus.by_items
+    rows = spans if index is None else [(index.first_row(first), index.first_row(last)) for first, last in spans]
     columns = [
         view.parts([extent.local(span) for span in rows]) if view else [None] * len(spans)
         for view, extent in zip(corpus.views, corpus.extents, strict=True)
@@ -93,11 +90,11 @@ def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
         deferred(partial(_piece, span, step, corpus.extents, corpus.coding), parts)
         for span, *parts in zip(rows, *columns, strict=True)
     ]
-    if starts is None:
+    if index is None:
         return found
     return [
-        deferred(partial(ItemPiece, span, starts[span[0] : span[1] + 1]), [piece])
-        for span, piece in zip(spans, found, strict=True)
+        deferred(partial(ItemPiece, span, part), [piece])
+        for span, part, piece in zip(spans, index.parts(rows), found, strict=True)
     ]
 
 
@@ -109,11 +106,21 @@ def _piece(
 
 def with_spans(parts: Sequence[SourcePart], spans: Sequence[Span]) -> list[Work]:
     """The pieces of a pass over one source: (source, span) pairs."""
-    return [deferred(partial(_paired, span), [part]) for part, span in zip(parts, spans, strict=True)]
+    return [paired(part, span) for part, span in zip(parts, spans, strict=True)]
 
 
-def _paired(span: Span, source: Source) -> tuple[Source, Span]:
-    return source, span
+def paired(first: Work, second: Work) -> Work:
+    return deferred(_as_tuple, [first, second])
+
+
+def in_turns(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
+    """For each task, the pieces that it is to read one after another."""
+    found = pieces(corpus, spans, step)
+    return [deferred(_as_tuple, found[group]) for group in grouped(spans, corpus.skipped)]
+
+
+def _as_tuple(*parts: object) -> tuple[object, ...]:
+    return parts
 
 
 def deferred(function: Callable[..., object], parts: Sequence[object]) -> Work:

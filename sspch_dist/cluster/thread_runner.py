@@ -32,6 +32,9 @@ class ThreadRunner(Runner):
     def require(self, paths: Sequence[str]) -> None:
         """The threads see what this process sees."""
 
+    def sees(self, paths: Sequence[str]) -> bool:
+        return True
+
     @contextmanager
     def graph(self, stage: str) -> Iterator[Graph]:
         with _local_threads(self.threads) as pool:

@@ -81,11 +81,10 @@ def _refuse_repeats(items: Items, options: ReadOptions) -> None:
     if items.ids.shape != items.inputs.shape:
         raise SspchError(f"Only some files of {items.source} have ids. Give them all the same columns.")
     with IdJoin(options) as join:
-        table = join.table_of(items.ids)
-        count, examples = join.repeats(table)
-        rows = join.first_repeat(table)
+        count, examples = join.repeats(items.ids)
+        rows = join.first_repeat(items.ids) if count else []
     if count and items.kind == "image":
-        first, second = (photo_at(items.source, items.inputs.matrix(row, row + 1)[0]) for row in rows[:2])
+        first, second = (photo_at(items.source, items.inputs.matrix(row, row + 1)[0]) for row in rows)
         raise SspchError(
             f"{first} and {second} have one id, as a photo's id is its name without the ending. {count:,} id(s) "
             f"repeat, such as {examples}. Rename or remove the files."

@@ -10,7 +10,8 @@ from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.storage.rows import labels
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.sources import Source, Span
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
 
 
 def with_coding(corpus: Corpus) -> Corpus:
@@ -18,7 +19,7 @@ def with_coding(corpus: Corpus) -> Corpus:
     source = corpus.labels
     if source is None or corpus.coding is not None:
         return corpus
-    spans = tasks.split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
+    spans = split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
     pieces = tasks.with_spans(source.parts(spans), spans)
     return replace(corpus, coding=labels.coding_from(source, runner_for([source]).map("labels", _census, None, pieces)))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster import memory
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.core.encoder import Encoder
@@ -19,7 +19,8 @@ from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader, create_array, write_rows
 from sspch_dist.storage.rows.column_names import listed
-from sspch_dist.storage.rows.sources import Source, Span
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
 
 SHORTEST_SPAN, LONGEST_SPAN, USUAL_SPANS = {"image": 128, "text": 512}, 4096, 1024
 LIBRARY_BYTES, WORKING_BYTES = 450 * memory.MIB, 400 * memory.MIB  # PyTorch and transformers; one batch
@@ -79,7 +80,7 @@ def embed_to(items: Items, model: hub.Files, location: str, overwrite: bool) -> 
             _create_arrays(output.folder, items, width, span_rows)
             output.allow_resuming()
         runner.require([f"{output.folder}/faults/zarr.json"])
-        spans = [span for span in tasks.split(n_rows, span_rows) if span[0] not in output.done]
+        spans = [span for span in split(n_rows, span_rows) if span[0] not in output.done]
         count = sum(runner.map("embed", _Job.write, job, spans)) + sum(output.done.values())
         _report_faults(output.folder, items)
         if not count:
@@ -110,7 +111,7 @@ def _create_arrays(folder: str, items: Items, width: int, span_rows: int) -> Non
 
 def _copy(source: Source, location: str, chunk_rows: int) -> None:
     array = create_array(location, source.shape, str, chunk_rows)
-    for start, stop in tasks.split(source.shape[0], chunk_rows * max(1, LONGEST_SPAN // chunk_rows)):
+    for start, stop in split(source.shape[0], chunk_rows * max(1, LONGEST_SPAN // chunk_rows)):
         array[start:stop] = source.matrix(start, stop)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.stores import code_exports
 from sspch_dist.typing import Location, Result
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 NO_CODE = (
     'it has no code. Drop such rows, pass absent="zeros" to get placeholders, or use encode_to, which leaves them '
@@ -48,6 +53,14 @@ def _stored_codes(function: HashFunction, v: int, block: Block) -> dict[str, np.
     return {"codes": function.encode(block.views[v]), "present": block.views[v].present}
 
 
+def _as_table(arrays: outputs.Arrays, first_row: int) -> pa.Table:
+    import pyarrow as pa
+
+    kept = np.flatnonzero(arrays["present"])
+    ids = arrays["ids"][kept] if "ids" in arrays else first_row + kept
+    return pa.table(code_exports.typed(arrays["codes"][kept], ids, "ids" not in arrays))
+
+
 def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
     n_bits = model.settings.n_bits
     return memory.apply_footprint(corpus, model, 10 * n_bits, n_bits / 8 + (64 if corpus.ids else 1))
@@ -67,7 +80,13 @@ def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_ro
 
 
 def encode_to(
-    model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
+    model: Model,
+    corpus: Corpus,
+    v: int,
+    location: Location,
+    overwrite: bool,
+    block_rows: int | None,
+    as_tables: bool = False,
 ) -> Header:
     # With links, the other view's ids name other items.
     originals = corpus.originals if corpus.links is None else one_view(model, corpus, v).originals
@@ -76,4 +95,7 @@ def encode_to(
     header = {"bits": model.settings.n_bits, "model_id": model.id, "view": model.view_names[v]}
     header |= {"originals": originals} if originals else {}
     kernel, needed = partial(_stored_codes, function, v), footprint(model, corpus)
-    return outputs.write_store("encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header)
+    table_of = _as_table if as_tables else None
+    return outputs.write_store(
+        "encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of
+    )

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
@@ -21,6 +20,7 @@ from sspch_dist.core.matching import candidates, margins
 from sspch_dist.core.matching.margins import Proposals
 from sspch_dist.passes.reading import HasBlocks, Reading
 from sspch_dist.storage.files.scratch import ScratchRows
+from sspch_dist.storage.rows.spans import split
 
 FEW_COSINES = 2**22
 FEWEST_QUERIES, MOST_QUERIES, USUAL_TASKS = 1024, 2**14, 16
@@ -78,7 +78,7 @@ def _candidates(
         values = others.mapped(0, len(others)).astype(np.float32)
         yield from (candidates.exact(part.astype(np.float32), values) for part in own.parts())
         return
-    spans = tasks.split(len(queries), int(np.clip(len(queries) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
+    spans = split(len(queries), int(np.clip(len(queries) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
     shortlists = runner.map("find partners", candidates.shortlists, codes, [queries[a:b] for a, b in spans])
     for rows, span in zip(shortlists, spans, strict=True):
         yield candidates.best_of(rows, _cosines(own.mapped(*span).astype(np.float32), rows, others))

@@ -6,8 +6,11 @@ import hashlib
 import json
 import pickle
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
@@ -20,12 +23,19 @@ from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.files import pinned
 from sspch_dist.storage.files.drafts import mark_done
 from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.spans import split
+from sspch_dist.storage.stores import table_folder
 from sspch_dist.typing import JsonObject, Location, Result
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Kernel = Callable[[Block], Matrix]
 
@@ -59,7 +69,7 @@ def rowwise(
         return _apply(kernel, tasks.pieces(corpus, [(0, corpus.n_rows)], corpus.n_rows)[0])
     runner = runner_for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
-    spans = tasks.split(corpus.n_rows, layout.span_rows)
+    spans = split(corpus.n_rows, layout.span_rows)
     pieces = tasks.pieces(corpus, spans, layout.block_rows)
     if not lazy:
         return stack(list(runner.map(stage, _apply, kernel, pieces)))
@@ -91,23 +101,38 @@ class Column:
     compress: bool = True
 
 
+Arrays = dict[str, np.ndarray]  # the kernel's, with its mask `present`, and `ids` if there are any
+TableOf = Callable[[Arrays, int], "pa.Table"]  # of a span's arrays and its first row
+
+
 @dataclass(frozen=True)
 class _Writer:
-    folder: str
     records: str
     kernel: Callable[[Block], Mapping[str, Matrix]]
+    save: Callable[[Arrays, int], None]
+
+    def write_each(self, pieces: Sequence[Piece]) -> int:
+        return sum(map(self.write, pieces))
 
     def write(self, piece: Piece) -> int:
-        """A span is one chunk of each array, so every stored object has one writer."""
         results = [self.kernel(block) for block in piece.blocks()]
         arrays = {name: np.concatenate([dense(result[name]) for result in results]) for name in results[0]}
         if piece.ids is not None:
-            arrays["ids"] = piece.ids.matrix(*piece.span).astype(TEXT)
-        for name, values in arrays.items():
-            write_rows(f"{self.folder}/{name}", piece.span[0], values)
+            arrays["ids"] = piece.ids.matrix(*piece.span).astype(TEXT, copy=False)
+        self.save(arrays, piece.span[0])
         count = int(arrays["present"].sum())
         mark_done(self.records, piece.span[0], count)
         return count
+
+
+def _save_chunks(folder: str, arrays: Arrays, first_row: int) -> None:
+    """A span is one chunk of each array, so every stored object has one writer."""
+    for name, values in arrays.items():
+        write_rows(f"{folder}/{name}", first_row, values)
+
+
+def _save_table(folder: str, table_of: TableOf, header: Header, arrays: Arrays, first_row: int) -> None:
+    table_folder.write_part(folder, first_row, table_of(arrays, first_row), header)
 
 
 def write_store(
@@ -121,43 +146,55 @@ def write_store(
     overwrite: bool,
     header: Header,
     if_empty: str | None = None,
+    table_of: TableOf | None = None,
 ) -> Header:
     """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header.
 
-    With `if_empty`, that is the error if no row is present, and any earlier output stays.
+    With `if_empty`, that is the error if no row is present, and any earlier output stays. With `table_of`, the output
+    is a folder of Parquet files instead of a store.
     """
     kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
-    identity = corpus.identity()
+    identity, location = corpus.identity(), absolute(location)
     job = {"data": identity, **header} if identity else None
-    output = Output(location, kind, overwrite, corpus.inputs, job)
+    if table_of is None:
+        opened: AbstractContextManager[Output] = Output(location, kind, overwrite, corpus.inputs, job)
+        columns = columns | ({"ids": Column((), str)} if corpus.ids else {})
+    else:
+        opened, columns = table_folder.staged(location, overwrite, corpus.inputs, job), {}
     runner = runner_for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
-    columns = columns | {"present": Column((), bool)} | ({"ids": Column((), str)} if corpus.ids else {})
-    with output:
-        if output.done:
-            span_rows = ChunkReader.open(f"{output.folder}/present").chunk_rows
-            notice(f"Resuming: {len(output.done)} of {-(-corpus.n_rows // span_rows)} spans were already written.")
-        else:
-            span_rows = max(1, min(layout.span_rows, corpus.n_rows))
-            for name, column in columns.items():
-                create_array(
-                    f"{output.folder}/{name}", (corpus.n_rows, *column.shape), column.dtype, span_rows, column.compress
-                )
-            output.allow_resuming()
+    with opened as output:
+        span_rows = _prepared(output, columns, corpus.n_rows, layout.span_rows)
         runner.require([f"{output.folder}/present/zarr.json"])
-        spans = [span for span in tasks.split(corpus.n_rows, span_rows) if span[0] not in output.done]
-        counts = runner.map(
-            stage,
-            _Writer.write,
-            _Writer(output.folder, output.records, kernel),
-            tasks.pieces(corpus, spans, layout.block_rows),
+        save = (
+            partial(_save_table, output.folder, table_of, header) if table_of else partial(_save_chunks, output.folder)
         )
+        spans = split(corpus.n_rows, span_rows)
+        work = tasks.in_turns(corpus, [span for span in spans if span[0] not in output.done], layout.block_rows)
+        counts = runner.map(stage, _Writer.write_each, _Writer(output.records, kernel, save), work, writes=True)
         count = sum(counts) + sum(output.done.values())
         if if_empty and not count:
             raise SspchError(if_empty)
+        pinned.check_unchanged(corpus.pins)
         counted = {"rows": corpus.n_rows, count_name: count, "ids": corpus.ids is not None}
+        if table_of is not None:
+            table_folder.publish(output, [start for start, _ in spans], location, overwrite)
+            return {"kind": kind, **counted, **header, "files": len(spans)}
         # Only a changed codes store needs version 2.
         return output.commit(format_version=1, **counted, **header, stamp=_stamp(job, span_rows))
+
+
+def _prepared(output: Output, columns: dict[str, Column], n_rows: int, span_rows: int) -> int:
+    """Creates the arrays, unless the job resumes. Returns the rows of a span, which the chunks of `present` record."""
+    if output.done:
+        span_rows = ChunkReader.open(f"{output.folder}/present").chunk_rows
+        notice(f"Resuming: {len(output.done)} of {-(-n_rows // span_rows)} spans were already written.")
+        return span_rows
+    span_rows = max(1, min(span_rows, n_rows))
+    for name, column in (columns | {"present": Column((), bool)}).items():
+        create_array(f"{output.folder}/{name}", (n_rows, *column.shape), column.dtype, span_rows, column.compress)
+    output.allow_resuming()
+    return span_rows
 
 
 def _stamp(job: JsonObject | None, span_rows: int) -> str:

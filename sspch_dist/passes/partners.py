@@ -9,9 +9,11 @@ import numpy as np
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.model import Model
+from sspch_dist.core.sample import priority
 from sspch_dist.passes.scoring import Scorer
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.links import some_links
+from sspch_dist.storage.rows.stored import batches_of
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,13 @@ def of_pairs(sample: Block, v: int, size: int) -> Partners:
 def of_links(model: Model, corpus: Corpus, v: int, size: int, seed: int, block_rows: int | None) -> Partners:
     """Up to `size` linked items of view v, each with all its partners."""
     assert corpus.links is not None
-    links = corpus.links.pairs
-    items = np.random.default_rng(seed).permutation(np.unique(links[:, v]))[:size]
-    chosen = links[np.isin(links[:, v], items)]
+    pairs, items = corpus.links.pairs, np.empty(0, np.int64)
+    for links in batches_of(pairs):
+        items = np.union1d(items, links[:, v])
+        items = items[np.argsort(priority(items, seed))[:size]]
+    chosen = np.vstack([links[np.isin(links[:, v], items)] for links in batches_of(pairs)])
     encoded = Scorer(model, some_links(corpus, chosen), block_rows).draw(len(chosen), seed)
-    pairs = np.flatnonzero(encoded.paired)
-    drawn = chosen[encoded.rows[pairs]]
+    paired = np.flatnonzero(encoded.paired)
+    drawn = chosen[encoded.rows[paired]]
     first_row = 0 if v else corpus.links.views[0].shape[0]  # of the other view, as `item_by_item` lays them out
-    return Partners.of(encoded, v, pairs, drawn[:, v], first_row + drawn[:, 1 - v])
+    return Partners.of(encoded, v, paired, drawn[:, v], first_row + drawn[:, 1 - v])

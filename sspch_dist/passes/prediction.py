@@ -17,6 +17,7 @@ from sspch_dist.passes.encoding import refuse_absent
 from sspch_dist.passes.propagation import score_columns
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.stores import exports
 from sspch_dist.typing import Location, Result
 
 
@@ -49,13 +50,20 @@ def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Res
 
 
 def predict_to(
-    model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None
+    model: Model,
+    corpus: Corpus,
+    v: int,
+    location: Location,
+    overwrite: bool,
+    block_rows: int | None,
+    as_tables: bool = False,
 ) -> Header:
     """Into a propagation store, in which no label is given."""
     kernel, corpus = partial(_stored, model.predictor(v), v, model.multi_label), one_view(model, corpus, v)
     header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": False, "view": model.view_names[v]}
     columns, footprint = score_columns(model), _footprint(model, corpus, 9 * len(model.classes) + 64)
     if_empty = f"No row has the view {model.view_names[v]!r}. Check the source and --view."
+    table_of = partial(exports.prediction_table, model.classes) if as_tables else None
     return outputs.write_store(
-        "predict", corpus, kernel, columns, footprint, block_rows, location, overwrite, header, if_empty
+        "predict", corpus, kernel, columns, footprint, block_rows, location, overwrite, header, if_empty, table_of
     )

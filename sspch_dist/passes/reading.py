@@ -15,6 +15,7 @@ from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core.blocks import Block
 from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.spans import split
 
 GRAPH_TASKS = 64  # at once; the results of one dask graph come all together
 Choice = Callable[[Block], np.ndarray]  # a mask of a block's rows
@@ -32,7 +33,7 @@ class Reading:
     @classmethod
     def of_corpus(cls, corpus: Corpus, runner: Runner, block_rows: int, first_row: int = 0) -> Reading:
         """Its rows are numbered from `first_row`. A span is short, as a task may send all of its rows back."""
-        spans = tasks.split(corpus.n_rows, max(block_rows, corpus.chunk_rows))
+        spans = split(corpus.n_rows, max(block_rows, corpus.chunk_rows))
         pieces = tasks.pieces(replace(corpus, ids=None), spans, block_rows)
         return cls(runner, [tasks.deferred(partial(_Renumbered, first_row), [piece]) for piece in pieces])
 

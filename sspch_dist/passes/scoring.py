@@ -18,6 +18,7 @@ from sspch_dist.core.ranking import hamming, rerank
 from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.spans import split
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Scorer:
         self._model, self._corpus, self._runner = model, replace(corpus, ids=None), runner_for_corpus(corpus)
         footprint = memory.apply_footprint(corpus, model, 10 * model.settings.n_bits + memory.row_bytes(corpus))
         layout = memory.layout("evaluate", corpus, self._runner, footprint, block_rows)
-        self._pieces = tasks.pieces(self._corpus, tasks.split(corpus.n_rows, layout.span_rows), layout.block_rows)
+        self._pieces = tasks.pieces(self._corpus, split(corpus.n_rows, layout.span_rows), layout.block_rows)
 
     def draw(self, size: int, seed: int) -> Block:
         """Up to `size` labelled items and `size` pairs, as values, in random order."""

@@ -13,7 +13,8 @@ from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held
-from sspch_dist.storage.rows.sources import Source, Span
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores.code_store import Base, Contents
 
 MIN_SPAN_CODES = 2**16
@@ -128,7 +129,7 @@ def _map(database: Base | Source, task: Task[Shared, Outcome], shared: Shared) -
     else:
         runner, n_rows = runner_for([database]), database.shape[0]
     wanted = min(max(MIN_SPAN_CODES, -(-n_rows // runner.threads)), (4 if runner.from_graph else 64) * BLOCK_CODES)
-    spans = tasks.split(n_rows, -(-wanted // database.chunk_rows) * database.chunk_rows)
+    spans = split(n_rows, -(-wanted // database.chunk_rows) * database.chunk_rows)
     parts = [database] * len(spans) if isinstance(database, Base) else database.parts(spans)
     return runner.map("search", task, shared, tasks.with_spans(parts, spans))
 

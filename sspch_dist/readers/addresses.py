@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -14,7 +14,9 @@ from sspch_dist.readers import formats, lakes
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
 from sspch_dist.storage.files import filesystem, headers, locations
+from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.labels import natural_key
+from sspch_dist.storage.rows.sources import Source
 
 SIDECAR = ".ids.txt"
 COMPANIONS = (".txt", ".list", ".xlsx", ".xlsm")  # beside other files, these are notes or lists of ids
@@ -34,7 +36,7 @@ class Address:
     def leading(self) -> tuple[str, Table]:
         """The file whose columns stand for all: the first in which each has values."""
         first = None
-        for path, table in islice(self._opened(None), SHARDS_TRIED):
+        for path, table in islice(filter(None, map(self._opened, self.files)), SHARDS_TRIED):
             if table.array is not None or Kind.EMPTY not in map(table.kind, table.used_columns()):
                 return path, table
             first = first or (path, table)
@@ -47,16 +49,28 @@ class Address:
         return self.leading[1]
 
     def tables(self) -> Iterator[tuple[str, Table]]:
-        """Each is opened in its turn: there may be more than a process can hold open."""
-        return self._opened(self.leading)
+        """Unless they are read in place, each is opened in its turn: there may be more than a process can hold open."""
+        known = self.leading
+        each = at_once if len(self.files) > 1 and all(map(formats.is_read_in_place, self.files)) else map
+        return filter(None, each(lambda path: known if path == known[0] else self._opened(path), self.files))
 
-    def _opened(self, known: tuple[str, Table] | None) -> Iterator[tuple[str, Table]]:
-        for path in self.files:
-            try:
-                yield known if known and path == known[0] else (path, self._table(path))
-            except NoRows:
-                if len(self.files) == 1:
-                    raise
+    def in_place(self, texts: Callable[[Table], Source | None]) -> list[Source]:
+        """Each shard's `texts`; or none, unless every shard can give them in place."""
+        found = [texts(table) for _, table in self.tables()] if texts(self.table) else []
+        return list(filter(None, found)) if all(found) else []
+
+    def has_file(self, path: str) -> bool:
+        """Beside its own."""
+        folder, name = posixpath.split(path)
+        return name in self.options.listing(folder) if self.is_listing else filesystem.exists(path)
+
+    def _opened(self, path: str) -> tuple[str, Table] | None:
+        try:
+            return path, self._table(path)
+        except NoRows:
+            if len(self.files) == 1:
+                raise
+        return None
 
     def _table(self, path: str) -> Table:
         table = formats.open_table(path, self.request, self.options)
@@ -70,7 +84,7 @@ def resolve(text: str, request: Request, options: ReadOptions) -> Address:
     splits = [(text, None), *([(path, selector)] if colon and selector and not selector.startswith("//") else [])]
     for candidate, chosen in splits:
         location = locations.absolute(candidate)
-        files = _files(location)
+        files = _files(location, options)
         is_listing = files != [location]
         if files and is_listing:
             files = lakes.live_files(files, options)
@@ -78,15 +92,15 @@ def resolve(text: str, request: Request, options: ReadOptions) -> Address:
             if options.output is not None:
                 locations.refuse_overlap(options.output, files)
             names = [*filter(None, options.id_column), *(chosen.split(",") if chosen else []), *request.names]
-            return Address(text, files, replace(request, selector=chosen, names=names), options, is_listing)
+            return Address(text, files, replace(request, selector=chosen, names=names, learned={}), options, is_listing)
     headers.find_header(location)  # says so if a job has yet to finish a store there
     raise SspchError(f"{splits[-1][0]} does not exist, or holds no data files. Check the path.")
 
 
-def _files(path: str) -> list[str]:
+def _files(path: str, options: ReadOptions) -> list[str]:
     kind = filesystem.kind(path)
     if kind == "directory" and not formats.of_folder(path):
-        found = _in_folder(path)
+        found = _in_folder(path, options)
         found = [name for name in found if formats.suffix_of(name) not in COMPANIONS] or found
         suffixes = sorted(set(map(formats.suffix_of, found)))
         if len(suffixes) > 1:
@@ -96,7 +110,11 @@ def _files(path: str) -> list[str]:
     elif kind is not None:
         return [path]
     elif any(mark in path for mark in "*?["):
-        found = [file for match in _matches(path) for file in (_in_folder(match) if _is_partition(match) else [match])]
+        found = [
+            file
+            for match in _matches(path)
+            for file in (_in_folder(match, options) if _is_partition(match) else [match])
+        ]
         found = [name for name in found if not name.endswith(SIDECAR)] or found
         found = [name for name in found if formats.suffix_of(name) in formats.by_suffix()] or found
     else:
@@ -118,14 +136,14 @@ def _is_underscored_array(path: str) -> bool:
     return posixpath.basename(path).startswith("_") and formats.suffix_of(path) in (".npy", ".npz")
 
 
-def _in_folder(folder: str) -> list[str]:
+def _in_folder(folder: str, options: ReadOptions) -> list[str]:
     found = []
-    for name in filesystem.children(folder):
+    for name in options.listing(folder):
         path = f"{folder}/{name}"
         if name.startswith((".", "_", "~$")) and not _is_underscored_array(path):
             continue
         if _is_partition(path):
-            found += _in_folder(path)
+            found += _in_folder(path, options)
         elif formats.suffix_of(name) in formats.by_suffix():
             found.append(path)
     return found

@@ -20,10 +20,9 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Input, Loaded, Names, Reading, exactly, trailing
 from sspch_dist.readers.spools import Absent, Spool, spool_ids
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
-from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.rows import column_names
 from sspch_dist.storage.rows.sources import MemorySource, Selected, Source, as_features
-from sspch_dist.storage.stores.dataset_store import id_batches
+from sspch_dist.storage.rows.stored import batches_of
 
 
 def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> Address:
@@ -60,7 +59,7 @@ def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple
             found = roles.carried_over(leading, address.table, table, partial(roles.of_features, hints=hints))
             files.append(table.features(found.columns, found.ids))
             sidecar = os.path.splitext(path)[0] + addresses.SIDECAR
-            if table.array is not None and filesystem.exists(sidecar):
+            if table.array is not None and address.has_file(sidecar):
                 files[-1].ids = partial(id_source, sidecar, address.options, set(table.array.shape))
                 files[-1].has_sidecar = True
             advance(1)
@@ -92,7 +91,7 @@ def _names(address: Address, files: Sequence[Features], leading: roles.Roles) ->
     if not with_sidecars and leading.ids is None:
         return None
     loaders = [file.ids for file in files if file.ids and file.has_sidecar == with_sidecars]
-    names = Names.of(address, None if with_sidecars else leading.ids, loaders)
+    names = Names.of(address, None if with_sidecars else leading.ids, lambda: [load() for load in loaders])
     if len(loaders) == len(files):
         return names
     if names.trust is not Trust.POSSIBLE:
@@ -106,7 +105,7 @@ def _swapped_names(address: Address, files: Sequence[Features], names: Names | N
     if files[0].has_sidecar:
         return names, []
     options, header = address.options, [title for file in files for title in file.column_names]
-    genes = [[name for batch in id_batches(file.ids()) for name in batch.tolist()] for file in files if file.ids]
+    genes = [[name for batch in batches_of(file.ids()) for name in batch.tolist()] for file in files if file.ids]
     if any(of_file != genes[0] for of_file in genes):
         raise SspchError(f"The files of {address.text} name their features differently. Make them agree.")
     is_named = names is not None and not names.is_index
@@ -121,7 +120,7 @@ def _swapped_names(address: Address, files: Sequence[Features], names: Names | N
 def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Features], Names] | None:
     """A vector in each file, with or without the axes of length one that a model leaves on it."""
     first = _lone_vector(address.table, leading) if len(address.files) > 1 else None
-    if first is None or filesystem.exists(os.path.splitext(address.files[0])[0] + addresses.SIDECAR):
+    if first is None or address.has_file(os.path.splitext(address.files[0])[0] + addresses.SIDECAR):
         return None
     is_certain = len(first.shape) == 1
     spool, stems = Spool(address.text, address.options), []
@@ -197,7 +196,7 @@ class _Without(Source):
     def __init__(self, source: Source, dropped: np.ndarray) -> None:
         self._source, self._kept_before = source, dropped - np.arange(len(dropped))
         self.name, self.dtype, self.paths, self.origins = source.name, source.dtype, source.paths, source.origins
-        self.shape = (source.shape[0] - len(dropped), *source.shape[1:])
+        self.pins, self.shape = source.pins, (source.shape[0] - len(dropped), *source.shape[1:])
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
         rows = np.arange(start, stop)

@@ -9,8 +9,8 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Names
-from sspch_dist.readers.spools import spool_ids
-from sspch_dist.readers.table import NoRows, Request, Trust
+from sspch_dist.readers.spools import joined, spool_ids
+from sspch_dist.readers.table import NoRows, Request, Table, Trust
 from sspch_dist.storage.rows.sources import Source
 
 HEADERS = ("id", "ids", "name", "filename", "file", "key")
@@ -24,6 +24,8 @@ def given_names(text: str, options: ReadOptions, expected: set[int]) -> Names:
 def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
     """`expected` are the numbers of rows that the ids may be for."""
     address = addresses.resolve(text, Request(names=HEADERS), options)
+    if in_place := address.in_place(lambda table: table.texts(_column(table, options), is_required=True)):
+        return joined(in_place, text)
     ids = spool_ids(_ids(address), address.files, options)
     if ids.shape[0] not in expected and ids.shape[0] + 1 in expected:
         whole = addresses.resolve(text, Request(names=HEADERS, guess_header=False), options)
@@ -45,9 +47,13 @@ def listed_ids(text: str, options: ReadOptions) -> list[str]:
         return []
 
 
+def _column(table: Table, options: ReadOptions) -> int:
+    return roles.of_id_file(table, roles.Hints(options.id_column))
+
+
 def _ids(address: addresses.Address) -> Iterator[str]:
     for _, table in address.tables():
-        for row, cells in table.rows([roles.of_id_file(table, roles.Hints(address.options.id_column))]):
+        for row, cells in table.rows([_column(table, address.options)]):
             if any(cells):
                 yield str(cells[0])
             elif table.is_typed:

@@ -20,7 +20,7 @@ def live_files(files: list[str], options: ReadOptions) -> list[str]:
     folder = posixpath.dirname(files[0])
     while "=" in posixpath.basename(folder):
         folder = posixpath.dirname(folder)
-    beside = filesystem.children(folder)
+    beside = options.listing(folder)
     in_iceberg = posixpath.basename(folder) == "data" and any(
         name.endswith(".metadata.json") for name in filesystem.children(f"{posixpath.dirname(folder)}/metadata")
     )

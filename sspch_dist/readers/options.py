@@ -5,14 +5,20 @@ from __future__ import annotations
 import errno
 import os
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from sspch_dist.errors import SspchError, format_bytes
+from sspch_dist.readers.crew import Alone, Crew, is_little
 from sspch_dist.storage.files import disk, filesystem, locations, locks
+from sspch_dist.storage.rows.sources import Source
 
+Found = TypeVar("Found")
+WORKSPACE = "sspch-work"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
@@ -30,7 +36,42 @@ class ReadOptions:
     unlabelled: tuple[str, ...] = ()
     missing_chunks: str = "auto"
     output: str | None = None  # of the job, which nothing that it reads may overlap
+    crew_for: Callable[[Source], Crew] | None = None  # which may start a cluster
     _copies: dict[str, str] = field(default_factory=dict)
+    _found: dict[Hashable, Any] = field(default_factory=dict)
+    _cleanup: ExitStack = field(default_factory=ExitStack)
+
+    def once(self, path: str, request: Callable[[str], Found]) -> Found:
+        """Both views and the labels may be in the same files."""
+        key = path, request.__qualname__
+        if key not in self._found:
+            self._found[key] = request(path)
+        return self._found[key]
+
+    def listing(self, folder: str) -> frozenset[str]:
+        return self.once(folder, _names_in)
+
+    def crew(self, source: Source) -> Crew:
+        return Alone() if self.crew_for is None or is_little(source) else self.crew_for(source)
+
+    def crew_for_texts(self, source: Source) -> Crew:
+        """A working copy of ids is read by the process that has just written it."""
+        return self.crew(source) if source.key else Alone()
+
+    def crew_with_scratch(self, source: Source) -> Crew:
+        crew = self.crew(source)
+        return crew if locations.is_remote(self.output or "") or crew.sees([self.workspace]) else Alone()
+
+    def scratch_for(self, crew: Crew) -> str:
+        """As `scratch`, but beside a remote output if the crew cannot see this machine's files."""
+        if not locations.is_remote(self.output or "") or crew.sees([self.workspace]):
+            return self.scratch()
+        return f"{self.once(locations.beside(str(self.output), WORKSPACE), self._cleared)}/{uuid.uuid4().hex}"
+
+    def _cleared(self, folder: str) -> str:
+        filesystem.remove(folder)  # of what a killed run left
+        self._cleanup.callback(filesystem.remove, folder)
+        return folder
 
     def local_copy(self, path: str) -> str:
         if locations.is_remote(path) and path not in self._copies:
@@ -44,6 +85,17 @@ class ReadOptions:
         return os.path.join(tempfile.mkdtemp(dir=self.workspace), "part")
 
 
+def _names_in(folder: str) -> frozenset[str]:
+    return frozenset(filesystem.children(folder))
+
+
+@contextmanager
+def reading(output: str | None, **settings: Any) -> Iterator[ReadOptions]:
+    """The options of a job, whose working copies are removed when it ends."""
+    with workspace(output) as folder, ExitStack() as cleanup:
+        yield ReadOptions(folder, output=output, _cleanup=cleanup, **settings)
+
+
 @contextmanager
 def workspace(output: str | None) -> Iterator[str]:
     """A folder for working copies, on the output's disk because the temporary folder may be memory.
@@ -55,7 +107,7 @@ def workspace(output: str | None) -> Iterator[str]:
         if output is not None and not locations.is_remote(output):
             with suppress(locks.ReadOnly):  # a store may be writable though the folder around it is not
                 stack.enter_context(locks.name_locked(output))
-                folder = locations.beside(os.path.realpath(output), "sspch-work")
+                folder = locations.beside(os.path.realpath(output), WORKSPACE)
         if output is None or folder is None:
             stack.enter_context(_full_disk_named(tempfile.gettempdir()))
             yield stack.enter_context(tempfile.TemporaryDirectory(prefix="sspch-"))

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
-from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
-from sspch_dist.core.ids import TEXT, composed
-from sspch_dist.readers.arrays.flat import FlatCsr, FlatFile
+from sspch_dist.core.ids import TEXT, as_numbers, composed
+from sspch_dist.readers.arrays.flat import FlatFile
+from sspch_dist.readers.crew import FEW_FILES
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows
-from sspch_dist.storage.files.headers import Snapshot
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender
-from sspch_dist.storage.rows.sources import Shards, Source
-from sspch_dist.storage.stores.dataset_store import StoredVector, id_batches
+from sspch_dist.storage.rows.sources import MemorySource, Shards, Source
+from sspch_dist.storage.rows.spans import split
+from sspch_dist.storage.rows.stored import StoredVector, batches_of
 
-BATCH_CELLS = 2**18
+BATCH_CELLS = HELD_ROWS = 2**18
 GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."
 
 
@@ -35,7 +34,7 @@ class Spool:
             file.write(np.ascontiguousarray(values).data)
         self.n_rows, self._last = self.n_rows + len(values), values[:0].copy()
 
-    def close(self) -> Source:
+    def close(self) -> FlatFile:
         if self._last is None:
             raise NoRows(f"{self._origin} has no rows. Check that the file was saved whole.")
         source = FlatFile(self._path, self._origin, (self.n_rows, *self._last.shape[1:]), self._last.dtype)
@@ -43,23 +42,22 @@ class Spool:
         return source
 
 
-class SparseSpool:
-    def __init__(self, origin: str, width: int, options: ReadOptions) -> None:
-        self._origin, self._width = origin, width
-        self._data, self._indices, self._indptr, self._present = (Spool(origin, options) for _ in range(4))
-        self._indptr.add(np.zeros(1, np.int64))
-
-    def add(self, rows: sp.csr_array, present: np.ndarray) -> None:
-        self._indptr.add(rows.indptr[1:].astype(np.int64) + self._data.n_rows)
-        self._indices.add(rows.indices.astype(np.int32))
-        self._data.add(rows.data)
-        self._present.add(present)
-
-    def close(self) -> Source:
-        parts = (spool.close() for spool in (self._data, self._indices, self._indptr, self._present))
-        source = FlatCsr(self._origin, (self._present.n_rows, self._width), *parts)
-        source.origins = (self._origin,)
-        return source
+def kept_numbers(batches: Iterable[np.ndarray], scratch: str, row_shape: tuple[int, ...] = ()) -> Source:
+    """In memory if they are few, and otherwise in a working copy at `scratch`."""
+    held, remaining = [np.empty((0, *row_shape), np.int64)], iter(batches)
+    for batch in remaining:
+        held.append(batch)
+        if sum(map(len, held)) > HELD_ROWS:
+            break
+    else:
+        return MemorySource(np.concatenate(held), "numbers")
+    writer = Appender(scratch, np.int64, row_shape=row_shape)
+    for batch in chain(held, remaining):
+        writer.add(batch)
+    writer.close()
+    numbers = StoredVector.of_scratch(scratch)
+    numbers.paths = (scratch,)
+    return numbers
 
 
 class Absent(Source):
@@ -98,7 +96,7 @@ class Texts:
 
     def close(self) -> Source:
         self._writer.close()
-        return StoredVector(Snapshot.of_scratch(os.path.dirname(self._path)), os.path.basename(self._path))
+        return StoredVector.of_scratch(self._path)
 
 
 class IdSpool:
@@ -112,7 +110,7 @@ class IdSpool:
             return
         if self._writer is None:
             self._writer = Texts(self._options, VECTOR_CHUNK)
-            for counted in id_batches(self._counting) if self._counting else ():
+            for counted in batches_of(self._counting) if self._counting else ():
                 self._writer.add(counted)
         self._writer.add(list(map(composed, names)))
 
@@ -141,15 +139,27 @@ def spool_ids(ids: Iterable[str], origins: Sequence[str], options: ReadOptions) 
 
 
 def joined(sources: Sequence[Source], name: str) -> Source:
-    if len(sources) == 1:
-        return sources[0]
-    shards = Shards(sources, name)
-    shards.origins = tuple(origin for source in sources for origin in source.origins)
-    return shards
+    return sources[0] if len(sources) == 1 else Shards(sources, name)
 
 
-def joined_ids(parts: Sequence[Source], name: str, saved_index: bool) -> Source:
+def _as_counting(_shared: None, shards: Sequence[Source]) -> list[Source]:
+    """Each, or what stands for it if it counts up by one."""
+    found = []
+    for ids in shards:
+        first = as_numbers(ids.matrix(0, 1))[0] if ids.key else -1
+        counting = Counting(ids.origins, int(first), ids.shape[0])
+        counting.pins = ids.pins
+        counts = first >= 0 and all(map(np.array_equal, batches_of(ids), batches_of(counting)))
+        found.append(counting if counts else ids)
+    return found
+
+
+def joined_ids(parts: Sequence[Source], name: str, saved_index: bool, options: ReadOptions) -> Source:
     """In shards, a default index starts again in each, or counts on."""
+    if saved_index and any(part.key for part in parts):
+        work = [parts[start:stop] for start, stop in split(len(parts), FEW_FILES)]
+        read = options.crew_for_texts(joined(parts, name)).map("read the index", _as_counting, None, work)
+        parts = list(chain.from_iterable(read))
     counting = [part for part in parts if isinstance(part, Counting)]
     if saved_index and len(counting) == len(parts) and len({part.first for part in counting}) == 1:
         return Counting(counting[0].origins, counting[0].first, sum(part.shape[0] for part in parts))

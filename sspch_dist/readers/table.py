@@ -6,6 +6,7 @@ import enum
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sspch_dist.storage.rows.sources import Source
 
 MAX_COLUMNS = {False: 2**20, True: 2**24}  # dense, sparse
 SAMPLE_ROWS = 500
+NO_ID = "has no id. Fill it in, or remove the row."
 
 Cell = str | list[str]  # a list where the file itself keeps several values apart
 Row = tuple[int, list[Cell]]  # its number in messages, and the cells; none at all for an empty line
@@ -51,6 +53,7 @@ class Request:
     transposed: bool = False
     is_prose: bool = False  # cells may be long texts
     guess_header: bool = True  # of a lone column; in a list of ids, a name above numbers may be one more id
+    learned: dict[Any, Any] = field(default_factory=dict)  # from one shard, so that the others need not be read for it
 
 
 @dataclass
@@ -100,6 +103,10 @@ class Table:
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
         raise NotImplementedError
 
+    def texts(self, column: int, is_required: bool = False) -> Source | None:
+        """The column's cells as `rows` spells them, if they can be read in place."""
+        return None
+
     def used_columns(self) -> list[int]:
         return list(range(self.width))
 
@@ -111,7 +118,7 @@ class Table:
 
     def checked_id(self, row: int, ids: IdColumn, cell: Cell) -> str:
         if not cell and ids.trust is Trust.GIVEN:
-            raise SspchError(f"{self.place(row, ids.column)} has no id. Fill it in, or remove the row.")
+            raise SspchError(f"{self.place(row, ids.column)} {NO_ID}")
         return cell if isinstance(cell, str) else ",".join(cell)
 
     def ids(self, ids: IdColumn) -> Iterator[str]:
@@ -132,6 +139,9 @@ class Partition(Table):
 
     def sample(self, column: int) -> list[str]:
         return [self._values[column]] * 2 if column in self._values else self._file.sample(column)
+
+    def texts(self, column: int, is_required: bool = False) -> Source | None:
+        return None if column in self._values else self._file.texts(column, is_required)
 
     def used_columns(self) -> list[int]:
         return [*self._file.used_columns(), *self._values]

@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from dataclasses import asdict
 
-from sspch_dist.cluster import tasks
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores.checkpoint import Checkpoint, load_checkpoint
 
 
@@ -39,7 +39,7 @@ def resumed(checkpoint: str, identity: object, n_rows: int) -> Checkpoint | None
             f"{checkpoint} is from an unfinished job with other data or settings. Run that job again to finish it, "
             "or delete that file to start afresh."
         )
-    done = f"{state.done} of {len(tasks.split(n_rows, state.span_rows))} spans were already scanned"
+    done = f"{state.done} of {len(split(n_rows, state.span_rows))} spans were already scanned"
     if state.found is not None and len(state.found.links):
         done += f", {len(state.found.links):,} links found"
     if state.refining is not None:

@@ -18,6 +18,7 @@ from sspch_dist.core.sample import Sampler
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 
 LIGHT_FEATURES = 800  # in both views together; the sums are then about 20 MB
@@ -77,7 +78,7 @@ def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint,
     The workers add up each bundle of spans in a fixed tree, and the driver adds the bundles in row order. So the total
     is the same to the last bit on any cluster, no span can count twice, and the running total is the checkpoint.
     """
-    spans = tasks.split(corpus.n_rows, state.span_rows)
+    spans = split(corpus.n_rows, state.span_rows)
     ids = corpus.ids if corpus.links is None else corpus.links.row_keys()
     pieces = tasks.pieces(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
     classes = np.arange(len(corpus.classes))

@@ -1,5 +1,6 @@
 """Each page's commands and Python run as written and in order, on small files of the names that it uses."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -11,7 +12,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from faulty_s3 import faulty_s3
 from helpers import WIDE, complete, small, translations
+from lakes import table_of, write_shards
 from PIL import Image
 from places import ROOT
 
@@ -51,6 +54,10 @@ def features():
     Dataset(*complete(N, seed=1), names=("image", "text")).save("test.zarr")
 
 
+def recipes():
+    shutil.copytree(ROOT / "deploy", "deploy")
+
+
 def tables():
     (images, texts), y = complete(N)
     ids = [f"item{i}" for i in range(N)]
@@ -78,6 +85,16 @@ def linkable():
     np.save("images.npy", views[0][1000:1500]), np.save("texts.npy", views[1][1499:999:-1])
 
 
+@contextlib.contextmanager
+def bucket():
+    ids = [f"item{i:03}" for i in range(N)]
+    write_shards("products", table_of(*complete(N), ids)), write_shards("new", table_of(*complete(N, seed=1), ids))
+    with faulty_s3() as server:
+        for name in ("products", "new"):
+            server.fs.put(name, f"bucket/{name}", recursive=True)
+        yield
+
+
 def products():
     os.mkdir("photos")
     colours = ["red", "green", "blue"] * 6
@@ -91,10 +108,11 @@ FILES = {
     "README": clone,
     "cli": features,
     "data": tables,
-    "deploy": lambda: shutil.copytree(ROOT / "deploy", "deploy"),
+    "deploy": recipes,
     "matching": linkable,
     "serving": trained,
     "settings": trained,
+    "shards": bucket,
     "updating": trained,
 }
 RUNS = [
@@ -111,7 +129,11 @@ RUNS = [
 def test_the_page_runs(page, embeds, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    products() if embeds else FILES.get(page.stem, lambda: None)()
+    with (products if embeds else FILES.get(page.stem, lambda: None))() or contextlib.nullcontext():
+        run_blocks(page, embeds)
+
+
+def run_blocks(page, embeds):
     variables = {}
     for language, code in runnable(page, embeds):
         if language == "python":

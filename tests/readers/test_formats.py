@@ -15,7 +15,7 @@ import zarr
 from helpers import SMALL_FLAGS, corpus, files_of
 
 from sspch_dist import Codes, Dataset
-from sspch_dist.readers.pairing import join
+from sspch_dist.readers.pairing import moves
 
 (IMAGE, TEXT), Y = corpus(120, widths=(7, 5))
 ONE_HOT = (Y[:, None] == np.arange(4)).astype(np.uint8)
@@ -217,7 +217,8 @@ def write_shuffled(seed):
 
 @pytest.mark.parametrize("image", ["a.npy", "a.npz"])
 def test_a_join_on_shuffled_ids_gives_one_store(image, ingest, tmp_path, monkeypatch):
-    monkeypatch.setattr(join, "BUCKET_BYTES", 1000)
+    monkeypatch.setattr(moves, "BUCKET_BYTES", 1000)
+    monkeypatch.setattr(moves, "RUN_BYTES", 3000)
     outcome = ingest(image, *write_shuffled(0))
     assert check_store(outcome).tolist() == IDS.tolist()
     assert outcome.json["classes"] == ["ant", "bee", "cat", "dog"] and outcome.json["unmatched_labels"] == 2

@@ -25,6 +25,11 @@ def _backend():
     return s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
 
 
+def put_directly(path, contents):
+    """Far quicker than a request."""
+    _backend().put_object(*path.split("/", 1), contents)
+
+
 class FaultyS3:
     """`fault(request)` may return one of the errors above, for a WSGI request."""
 

@@ -4,58 +4,56 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, Rows
+from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import filesystem, locations
+from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.sources import Source
 
-LONGEST_HEADER = 2**17
+PREFIX_BYTES, USUAL_HEADER, LONGEST_HEADER = 12, 2**10, 2**17
 
 
 class FlatFile(Source):
-    """Each read maps or fetches only its own range, so memory does not grow as the file is walked."""
+    """Each read fetches only its own range, so memory does not grow as the file is walked."""
 
     def __init__(
-        self, path: str, name: str, shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0, fortran: bool = False
+        self,
+        file: str | PinnedFile,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        offset: int = 0,
+        fortran: bool = False,
     ) -> None:
-        self.paths, self.name, self.shape, self.dtype = (path,), name, shape, np.dtype(dtype)
+        self._file = PinnedFile.of(file) if isinstance(file, str) else file
+        self.paths, self.pins, self.name, self.shape, self.dtype = (
+            (self._file.path,),
+            (self._file,),
+            name,
+            shape,
+            np.dtype(dtype),
+        )
         self._offset, self._fortran = offset, fortran and len(shape) > 1
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
         if not self._fortran:
-            return self._cells(start * self.width, (stop - start) * self.width).reshape(stop - start, *self.shape[1:])
-        if locations.is_remote(self.paths[0]):
-            return np.column_stack([self._cells(j * self.shape[0] + start, stop - start) for j in range(self.width)])
-        columns = np.empty((self.width, stop - start), self.dtype)
-        with open(self.paths[0], "rb", buffering=0) as file:
-            for j, column in enumerate(columns):
-                file.seek(self._offset + (j * self.shape[0] + start) * self.dtype.itemsize)
-                self._check_length(file.readinto(column.view(np.uint8)), column.nbytes)
-        return np.ascontiguousarray(columns.T)
+            return self._cells([start * self.width], (stop - start) * self.width).reshape(stop - start, *self.shape[1:])
+        columns = self._cells(range(start, start + self.width * self.shape[0], self.shape[0] or 1), stop - start)
+        return np.ascontiguousarray(columns.reshape(self.width, stop - start).T)
 
-    def _cells(self, first: int, count: int) -> np.ndarray:
-        begin = self._offset + first * self.dtype.itemsize
-        if locations.is_remote(self.paths[0]) and count:
-            cells = np.frombuffer(
-                filesystem.read(self.paths[0], begin, begin + count * self.dtype.itemsize), self.dtype
-            )
-        else:
-            cells = np.fromfile(self.paths[0], self.dtype, count, offset=begin) if count else np.empty(0, self.dtype)
-        self._check_length(len(cells), count)
-        return cells
-
-    def _check_length(self, got: int | None, wanted: int) -> None:
-        if got != wanted:
-            raise SspchError(f"{self.name} got shorter while it was being read. Run again once nothing writes to it.")
+    def _cells(self, firsts: Sequence[int], count: int) -> np.ndarray:
+        starts = [self._offset + first * self.dtype.itemsize for first in firsts]
+        raw = self._file.read_ranges([(start, start + count * self.dtype.itemsize) for start in starts])
+        return np.frombuffer(raw, self.dtype) if len(raw) else np.zeros(len(starts) * count, self.dtype)
 
     def transposed(self) -> FlatFile:
-        return FlatFile(self.paths[0], self.name, self.shape[::-1], self.dtype, self._offset, not self._fortran)
+        return FlatFile(self._file, self.name, self.shape[::-1], self.dtype, self._offset, not self._fortran)
 
 
 def npy_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -72,33 +70,27 @@ def npy_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dt
 
 
 def open_npy(path: str, name: str) -> FlatFile:
-    with io.BytesIO(filesystem.read(path, 0, LONGEST_HEADER)) as file:
+    pin, head = PinnedFile.with_end(path, USUAL_HEADER)
+    if b"\n" not in bytes(head[PREFIX_BYTES:]):  # which ends the header
+        head = pin.read(0, min(LONGEST_HEADER, pin.size))
+    with io.BytesIO(head) as file:
         (shape, fortran, dtype), offset = npy_header(file, name), file.tell()
     if dtype.hasobject:
         raise SspchError(
             f"{name} holds pickled Python objects, which can run code and are never loaded. "
             "Save it as plain numbers or strings: array.astype(float), or array.astype(str)."
         )
-    if filesystem.size(path) < offset + math.prod(shape) * dtype.itemsize:
+    if pin.size < offset + math.prod(shape) * dtype.itemsize:
         raise SspchError(f"{name} is cut off: it is too short for its shape {shape}. Copy or save it again.")
-    return FlatFile(path, name, shape, dtype, offset, fortran)
+    return FlatFile(pin, name, shape, dtype, offset, fortran)
 
 
 class FlatCsr(Source):
     sparse = True
 
-    def __init__(
-        self,
-        name: str,
-        shape: tuple[int, ...],
-        data: Source,
-        indices: Source,
-        indptr: Source,
-        present: Source | None = None,
-    ) -> None:
+    def __init__(self, name: str, shape: tuple[int, ...], data: Source, indices: Source, indptr: Source) -> None:
         if indptr.shape != (shape[0] + 1,):
             raise SspchError(f"{name} is not a valid sparse matrix: its parts do not fit its shape. Save it again.")
-        self._present = present
         self.name, self.shape, self.dtype, self._parts = name, shape, data.dtype, (data, indices, indptr)
         self.density = data.shape[0] / max(1, math.prod(shape))
         self.paths = (*data.paths, *indices.paths, *indptr.paths)
@@ -115,9 +107,3 @@ class FlatCsr(Source):
         except ValueError as error:
             raise SspchError(f"{self.name} is not a valid sparse matrix ({error}). Save it again.") from None
         return rows
-
-    def rows(self, start: int, stop: int) -> Rows:
-        rows = super().rows(start, stop)
-        if self._present is None:
-            return rows
-        return Rows.masked(rows.values, rows.present & self._present.matrix(start, stop))

@@ -1,130 +1,156 @@
-"""Features from typed columns, into a working copy."""
+"""Features from typed columns, read in place."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import tempfile
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
+from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import columns
-from sspch_dist.readers.arrays.flat import FlatFile
-from sspch_dist.readers.arrow import vectors
+from sspch_dist.readers.arrow import cursors, vectors
+from sspch_dist.readers.arrow.file import ArrowFile
+from sspch_dist.readers.arrow.layout import Layout, flattened
 from sspch_dist.readers.formats import damage_named
-from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Absent, SparseSpool, Spool, first_gap
-from sspch_dist.readers.table import Features, Kind, check_width
-from sspch_dist.readers.text import lists
+from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Spool, first_gap
+from sspch_dist.storage.files.scratch import temporary_space
 from sspch_dist.storage.rows.sources import Source
-
-if TYPE_CHECKING:
-    from sspch_dist.readers.arrow.table import ArrowTable
+from sspch_dist.storage.rows.spans import split
 
 # An open column holds a page and a dictionary, each encoded and decoded.
 OPEN_COLUMN_BYTES, OPEN_COLUMNS_BYTES, BYTES_PER_OPEN_ROW = 2**22, 2**24, 32
+TURNED_BYTES = 2**25  # a larger group of separate columns is turned into rows in a temporary file
+SPARSE_BATCH_ROWS = 1024
 
 
-def read(table: ArrowTable, chosen: Sequence[int]) -> Features:
-    kinds = [table.kind(j) for j in chosen]
-    for j, kind in zip(chosen, kinds, strict=True):
-        if kind in (Kind.TEXT, Kind.OTHER):
+class _Columns(Source):
+    def __init__(self, file: ArrowFile, layout: Layout) -> None:
+        self._file, self._layout, self.seams = file, layout, file.edges[:-1]
+        self.name, self.shape, self.dtype = file.path, (file.n_rows, sum(layout.widths)), layout.dtype
+        self.paths, self.origins, self.pins = (file.path,), (file.path,), (file.pin,)
+
+    def identity(self) -> object:
+        return [super().identity(), self._layout.titles]
+
+    def _batches(self, start: int, stop: int, rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        decode = partial(self._file.batches, titles=self._layout.titles, rows=rows)
+        return cursors.between((self._file.pin, self._layout.titles), self._file.edges, decode, start, stop)
+
+    def _check_lengths(self, first: int, title: str, lengths: np.ndarray, width: int) -> None:
+        odd = np.flatnonzero((lengths != width) & (lengths != 0))
+        if len(odd):
+            whose = "" if self._layout.origin == self.name else f" of {self._layout.origin}"
             raise SspchError(
-                f"{table.name}: column {table.header[j]} ({table.types[j]}) is not numeric. {columns.NOT_A_FEATURE}"
+                f"{self._file.place(first + odd[0], title)} has {lengths[odd[0]]} values, but the first row{whose} has "
+                f"{width}. Give every row the same length, or null where the view is absent."
             )
-    names = [] if Kind.VECTOR in kinds else [table.header[j] for j in chosen]
-    shapes = [_shape(table, j) if kind is Kind.VECTOR else (1, False) for j, kind in zip(chosen, kinds, strict=True)]
-    widths = [width for width, _ in shapes]
-    if set(kinds) == {Kind.EMPTY} or not all(widths):
-        return Features(Absent(table.name, table.n_rows))
-    sparse = shapes == [(widths[0], True)]
-    check_width(table.name, sum(widths), sparse)
-    if sparse:
-        return Features(_sparse(table, chosen[0], widths[0]))
-    stored = {table.types[j] for j, kind in zip(chosen, kinds, strict=True) if kind is not Kind.EMPTY}
-    dtype = np.result_type(np.float32, *(vectors.cell_type(kind) or np.float64 for kind in stored))
-    at_once = OPEN_COLUMNS_BYTES // max(1, min(OPEN_COLUMN_BYTES, BYTES_PER_OPEN_ROW * table.group_rows))
-    if names and len(chosen) > at_once:
-        return Features(_by_columns(table, chosen, at_once, dtype), column_names=names)
-    return Features(_by_rows(table, chosen, widths, dtype), column_names=names)
 
 
-def _by_rows(table: ArrowTable, chosen: Sequence[int], widths: Sequence[int], dtype: np.dtype) -> Source:
-    spool, owners = Spool(table.name, table.options), np.repeat(chosen, widths)
-    for first, arrays in table.batches(chosen, max(1, 4 * BATCH_CELLS // len(owners))):
-        values = np.hstack(
-            [_cells(table, first, *column, dtype) for column in zip(chosen, arrays, widths, strict=True)]
-        )
-        if cell := first_gap(values):
-            raise SspchError(f"{table.place(first + cell[0], owners[cell[1]])} {GAP_REMEDY}")
-        spool.add(values)
-    return spool.close()
+class SparseColumn(_Columns):
+    """Of Spark's vectors."""
+
+    sparse = True
+
+    def __init__(self, file: ArrowFile, layout: Layout, density: float) -> None:
+        super().__init__(file, layout)
+        self.density = density
+
+    def _read(self, start: int, stop: int) -> tuple[Matrix, np.ndarray]:
+        matrices, present = [], []
+        for first, batch in self._batches(start, stop, SPARSE_BATCH_ROWS):
+            with damage_named(self.name):
+                sizes = vectors.spark_sizes(batch[0])[0]
+                self._check_lengths(first, self._layout.titles[0], sizes, self.width)
+                matrices.append(vectors.spark_matrix(batch[0], self.width))
+            present.append(sizes > 0)
+        return stack(matrices), np.concatenate(present)
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self._read(start, stop)[0]
+
+    def rows(self, start: int, stop: int) -> Rows:
+        matrix, present = self._read(start, stop)
+        rows = Rows.checked(matrix, self.name, start)
+        return Rows.masked(rows.values, rows.present & present)
 
 
-def _by_columns(table: ArrowTable, chosen: Sequence[int], at_once: int, dtype: np.dtype) -> Source:
-    """A few columns at a time, as each open one takes memory."""
-    path = table.options.scratch()
-    with open(path, "wb") as file:
-        for start in range(0, len(chosen), at_once):
-            for first, arrays in table.batches(chosen[start : start + at_once], max(1, BATCH_CELLS // at_once)):
-                for place, array in enumerate(arrays, start):
-                    file.seek((place * table.n_rows + first) * dtype.itemsize)
-                    file.write(vectors.numbers(array, dtype).data)
-    source = FlatFile(path, table.name, (table.n_rows, len(chosen)), dtype, fortran=True)
-    source.origins = (table.name,)
-    return source
+class DenseColumns(_Columns):
+    """`workspace` takes a working copy, should the table have to be transposed."""
 
+    def __init__(self, file: ArrowFile, layout: Layout, workspace: str) -> None:
+        super().__init__(file, layout)
+        self._workspace, self._batch_rows = workspace, max(1, 4 * BATCH_CELLS // self.width)
+        self._at_once = OPEN_COLUMNS_BYTES // max(1, min(OPEN_COLUMN_BYTES, BYTES_PER_OPEN_ROW * file.column_rows))
 
-def _sparse(table: ArrowTable, column: int, width: int) -> Source:
-    spool = SparseSpool(table.name, width, table.options)
-    for first, (array,) in table.batches([column], 1024):
-        sizes = vectors.spark_sizes(array)[0]
-        _check_lengths(table, first, column, sizes, width)
-        with damage_named(table.name):
-            spool.add(vectors.spark_matrix(array, width), sizes > 0)
-    return spool.close()
+    def matrix(self, start: int, stop: int) -> np.ndarray:
+        values, layout = np.empty((stop - start, self.width), self.dtype), self._layout
+        if layout.are_scalars and self.width > self._at_once:
+            for first, rows in cursors.between(
+                (self._file.pin, layout.titles), self._file.edges, self._turned, start, stop
+            ):
+                values[first - start : first - start + len(rows)] = rows
+            return values
+        edges = np.cumsum([0, *layout.widths]).tolist()
+        for first, batch in self._batches(start, stop, self._batch_rows):
+            rows = values[first - start : first - start + len(batch)]
+            for j, array in enumerate(batch.columns):
+                self._fill(rows[:, edges[j] : edges[j + 1]], first, layout.titles[j], array)
+        return values
 
+    def _fill(self, cells: np.ndarray, first: int, title: str, array: pa.Array) -> None:
+        width = cells.shape[1]
+        if vectors.is_number(array.type):
+            cells[:, 0] = vectors.numbers(array, self.dtype)
+            return
+        lengths = np.zeros(len(array), int)
+        with damage_named(self.name):
+            if vectors.is_spark(array.type):
+                lengths = vectors.spark_sizes(array)[0]
+                self._check_lengths(first, title, lengths, width)
+                cells[:] = vectors.spark_matrix(array, width).toarray()
+            elif array.null_count < len(array):
+                lengths, flat = flattened(self._file, first, title, array)
+                self._check_lengths(first, title, lengths, width)
+                cells[slice(None) if lengths.all() else lengths > 0] = vectors.numbers(flat, self.dtype).reshape(
+                    -1, width
+                )
+        cells[lengths == 0] = np.nan
 
-def _shape(table: ArrowTable, column: int) -> tuple[int, bool]:
-    """The length of the first vector, or 0 if there is none; and whether they are to be kept sparse."""
-    for first, (array,) in table.batches([column], 64):
-        sparse = np.zeros(1, bool)
-        if vectors.is_spark(array.type):
-            lengths, sparse = vectors.spark_sizes(array)
-        else:
-            lengths = _flattened(table, first, column, array)[0]
-        if lengths.any():
-            return int(lengths[lengths > 0][0]), bool(sparse.any())
-    return 0, False
+    def _turned(self, group: int) -> Iterator[np.ndarray]:
+        """A group's rows. Its columns are decoded a few at a time, as each open one takes memory."""
+        n_rows, size = int(np.diff(self._file.edges)[group]), self.dtype.itemsize
+        with temporary_space(), tempfile.SpooledTemporaryFile(TURNED_BYTES, prefix="sspch-") as file:
+            for start, stop in split(self.width, self._at_once):
+                first = 0
+                for batch in self._file.batches(
+                    group, self._layout.titles[start:stop], BATCH_CELLS // self._at_once + 1
+                ):
+                    for j, array in enumerate(batch.columns, start):
+                        file.seek((j * n_rows + first) * size)
+                        file.write(vectors.numbers(array, self.dtype).data)
+                    first += len(batch)
+            for start, stop in split(n_rows, self._batch_rows):
+                columns = np.empty((self.width, stop - start), self.dtype)
+                for j, column in enumerate(columns):
+                    file.seek((j * n_rows + start) * size)
+                    file.readinto(column.view(np.uint8))
+                yield columns.T
 
+    def rows(self, start: int, stop: int) -> Rows:
+        values = self.matrix(start, stop)
+        try:
+            return Rows.checked(values, self.name, start)
+        except SspchError:
+            row, column = first_gap(values) or (0, 0)
+        title = np.repeat(self._layout.titles, self._layout.widths)[column]
+        raise SspchError(f"{self._file.place(start + row, str(title))} {GAP_REMEDY}")
 
-def _flattened(table: ArrowTable, first: int, column: int, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
-    if vectors.is_list(array.type):
-        return vectors.flattened(array)
-    parsed = [lists.vector(cell or "", table.place(row, column)) for row, cell in enumerate(array.to_pylist(), first)]
-    return np.array(list(map(len, parsed))), pa.array(np.concatenate(parsed))
-
-
-def _cells(table: ArrowTable, first: int, column: int, array: pa.Array, width: int, dtype: np.dtype) -> np.ndarray:
-    if vectors.is_number(array.type):
-        return vectors.numbers(array, dtype)[:, None]
-    values = np.full((len(array), width), np.nan, dtype)
-    if vectors.is_spark(array.type):
-        lengths = vectors.spark_sizes(array)[0]
-        _check_lengths(table, first, column, lengths, width)
-        with damage_named(table.name):
-            values[lengths > 0] = vectors.spark_matrix(array, width).toarray()[lengths > 0]
-    elif array.null_count < len(array):
-        lengths, flat = _flattened(table, first, column, array)
-        _check_lengths(table, first, column, lengths, width)
-        values[lengths > 0] = vectors.numbers(flat, dtype).reshape(-1, width)
-    return values
-
-
-def _check_lengths(table: ArrowTable, first: int, column: int, lengths: np.ndarray, width: int) -> None:
-    odd = np.flatnonzero((lengths != width) & (lengths != 0))
-    if len(odd):
-        raise SspchError(
-            f"{table.place(first + odd[0], column)} has {lengths[odd[0]]} values, but the first row has {width}. "
-            "Give every row the same length, or null where the view is absent."
-        )
+    def transposed(self) -> Source:
+        spool = Spool(self.name, ReadOptions(self._workspace))
+        for span in split(self.shape[0], self._batch_rows):
+            spool.add(self.matrix(*span))
+        return spool.close().transposed()

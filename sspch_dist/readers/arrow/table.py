@@ -3,55 +3,61 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 
-import numpy as np
 import pyarrow as pa
 
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import columns
-from sspch_dist.readers.arrow import features, vectors
+from sspch_dist.readers.arrow import vectors
+from sspch_dist.readers.arrow.features import DenseColumns, SparseColumn
+from sspch_dist.readers.arrow.file import ArrowFile
+from sspch_dist.readers.arrow.layout import Layout
+from sspch_dist.readers.arrow.texts import ArrowTexts
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import Counting, spool_ids
-from sspch_dist.readers.table import SAMPLE_ROWS, Cell, Features, IdColumn, Kind, NoRows, Request, Row, Table, as_text
+from sspch_dist.readers.spools import Absent, Counting
+from sspch_dist.readers.table import (
+    SAMPLE_ROWS,
+    Cell,
+    Features,
+    IdColumn,
+    Kind,
+    NoRows,
+    Request,
+    Row,
+    Table,
+    Trust,
+    as_text,
+)
 from sspch_dist.readers.text import lists
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.stored import batches_of
 from sspch_dist.storage.stores import exports
 from sspch_dist.typing import JsonObject
 
-Batches = Callable[[Sequence[str], int], Iterator[pa.RecordBatch]]  # (columns, rows at most) → record batches
-
 
 class ArrowTable(Table):
-    """`group_rows` is how many rows of a column the reader may hold at once; 0 if it reads every column anyway."""
-
-    def __init__(
-        self,
-        path: str,
-        schema: pa.Schema,
-        n_rows: int,
-        group_rows: int,
-        batches: Batches,
-        request: Request,
-        options: ReadOptions,
-    ) -> None:
-        if not n_rows:
-            raise NoRows(f"{path} has no rows. Check that the file was saved whole.")
+    def __init__(self, file: ArrowFile, schema: pa.Schema, request: Request, options: ReadOptions) -> None:
+        if not file.n_rows:
+            raise NoRows(f"{file.path} has no rows. Check that the file was saved whole.")
         if len(set(schema.names)) < len(schema):
-            raise SspchError(f"{path} has several columns of one name. Rename all but one.")
-        self.name, self.selector, self.n_rows, self.group_rows = path, request.selector, n_rows, group_rows
-        self._schema, self._batches, self.options = schema, batches, options
+            raise SspchError(f"{file.path} has several columns of one name. Rename all but one.")
+        self.name, self.selector, self.n_rows, self.file = file.path, request.selector, file.n_rows, file
+        self._schema, self._learned, self._workspace = schema, request.learned, options.workspace
         header, self.types = schema.names, list(map(vectors.stored_type, schema.types))
         saved = (schema.pandas_metadata or {}).get("index_columns", [])
         index = [j for j, name in enumerate(header) if name in saved or (j == 0 and columns.is_index(name))]
-        self._range = _saved_range(saved, n_rows, header)
+        self._range = _saved_range(saved, file.n_rows, header)
         if self._range is not None:
             index.append(len(header))
             header.append(saved[0]["name"] or "__index_level_0__")
             self.types.append(pa.int64())
+            file.saved_index, file.first_column = (header[-1], self._range), header[0]
         self.header, self.width, self.index = header, len(header), index
         self.is_export = exports.is_our_header(header)
         self._samples: dict[int, list[str]] = {}
@@ -73,26 +79,18 @@ class ArrowTable(Table):
 
     def sample(self, column: int) -> list[str]:
         if column not in self._samples:
-            _, (array,) = next(self.batches([column], SAMPLE_ROWS))
-            self._samples[column] = list(map(as_text, array.to_pylist()))
+            cells = (cell for _, (array,) in self.batches([column], SAMPLE_ROWS, True) for cell in array.to_pylist())
+            with damage_named(self.name):
+                self._samples[column] = list(map(as_text, islice(cells, SAMPLE_ROWS)))
         return self._samples[column]
 
-    def batches(self, chosen: Sequence[int], rows: int) -> Iterator[tuple[int, list[pa.Array]]]:
+    def batches(self, chosen: Sequence[int], rows: int, is_peek: bool = False) -> Iterator[tuple[int, list[pa.Array]]]:
         """The first row's number, and the chosen columns."""
-        stored = [self.header[j] for j in dict.fromkeys(chosen) if j < len(self._schema)]
-        first = 0
-        with damage_named(self.name):
-            for batch in self._batches(stored or self.header[:1], rows):
-                yield first, [self._column(batch, j, first) for j in chosen]
+        titles, first = [self.header[j] for j in chosen], 0
+        for group in range(len(self.file.edges) - 1):
+            for batch in self.file.batches(group, titles, rows, is_peek):
+                yield first, batch.columns
                 first += len(batch)
-        if first != self.n_rows:
-            raise SspchError(f"{self.name} is damaged: it has {first:,} of its {self.n_rows:,} rows. Save it again.")
-
-    def _column(self, batch: pa.RecordBatch, column: int, first: int) -> pa.Array:
-        if column < len(self._schema):
-            return vectors.stored(batch[self.header[column]])
-        assert self._range is not None
-        return pa.array(self._range.start + self._range.step * np.arange(first, first + len(batch)))
 
     def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
         if not chosen:
@@ -122,12 +120,20 @@ class ArrowTable(Table):
             return [[name] if name else "" for name in map(text, values)]  # a whole name, whatever is in it
         return list(map(text, values))
 
+    def texts(self, column: int, is_required: bool = False) -> Source | None:
+        is_named = self.header[column] in self._class_names or (self.is_export and self.header[column] == "label")
+        return None if is_named or vectors.is_list(self.types[column]) else self._texts(column, is_required)
+
+    def _texts(self, column: int, is_required: bool) -> Source:
+        if column == len(self._schema) and self._range and self._range.step == 1:
+            counting = Counting([self.name], self._range.start, self.n_rows)
+            counting.pins = (self.file.pin,)
+            return counting
+        return ArrowTexts(self.file, self.header[column], is_required)
+
     def ids(self, ids: IdColumn) -> Iterator[str]:
-        for first, (array,) in self.batches([ids.column], VECTOR_CHUNK):
-            names = list(map(as_text, array.to_pylist()))
-            if not all(names):
-                self.checked_id(first + names.index(""), ids, "")
-            yield from names
+        names = self._texts(ids.column, ids.trust is Trust.GIVEN)
+        return (name for batch in batches_of(names) for name in batch.tolist())
 
     @cached_property
     def _class_names(self) -> dict[str, list[str]]:
@@ -140,13 +146,21 @@ class ArrowTable(Table):
         return found
 
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
-        found = features.read(self, chosen)
-        if ids is not None and ids.column == len(self._schema) and self._range and self._range.step == 1:
-            counting = Counting([self.name], self._range.start, self.n_rows)
-            found.ids = lambda: counting
-        elif ids is not None:
-            found.ids = lambda: spool_ids(self.ids(ids), [self.name], self.options)
+        found = self._features(chosen)
+        if ids is not None:
+            names = self._texts(ids.column, ids.trust is Trust.GIVEN)
+            found.ids = lambda: names
         return found
+
+    def _features(self, chosen: Sequence[int]) -> Features:
+        key = tuple((self.header[j], self.types[j]) for j in chosen)
+        layout = self._learned[key] = self._learned.get(key) or Layout.of(self, chosen)
+        if layout is None:
+            return Features(Absent(self.name, self.n_rows))
+        if layout.density is not None:
+            return Features(SparseColumn(self.file, layout, layout.density))
+        names = self._learned.setdefault(layout.titles, list(layout.titles) if layout.are_scalars else [])
+        return Features(DenseColumns(self.file, layout, self._workspace), column_names=names)
 
 
 def _saved_range(saved: list[str | JsonObject], n_rows: int, header: list[str]) -> range | None:

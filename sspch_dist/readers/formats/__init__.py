@@ -1,7 +1,8 @@
 """A module for each format. Adding one to this folder is all that it takes.
 
 It declares `SUFFIXES` and `open_table(path, request, options)`, and imports heavy libraries only when called. A format
-whose files are folders also declares `MARKERS`, the names by which such a folder is known.
+whose files are folders also declares `MARKERS`, the names by which such a folder is known. One that opens a
+file with a request or two, and keeps no copy or handle of it, declares `IN_PLACE`: its shards are opened side by side.
 """
 
 from __future__ import annotations
@@ -37,6 +38,10 @@ def is_data_file(path: str) -> bool:
     return suffix_of(path) in (*by_suffix(), *PICKLE_SUFFIXES, *OTHER_WORKBOOKS)
 
 
+def is_read_in_place(path: str) -> bool:
+    return getattr(by_suffix().get(suffix_of(path)), "IN_PLACE", False)
+
+
 def of_folder(path: str) -> ModuleType | None:
     """The format whose file this folder is."""
     if filesystem.kind(path) == "file":
@@ -49,7 +54,7 @@ def of_folder(path: str) -> ModuleType | None:
 
 def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     suffix = suffix_of(path)
-    module = of_folder(path) or by_suffix().get(suffix)
+    module = (None if is_read_in_place(path) else of_folder(path)) or by_suffix().get(suffix)
     if module is not None:
         with damage_named(path):
             return module.open_table(path, request, options)

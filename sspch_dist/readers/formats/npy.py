@@ -9,6 +9,7 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table
 
 SUFFIXES = (".npy",)
+IN_PLACE = True
 
 
 def open_table(path: str, request: Request, options: ReadOptions) -> Table:

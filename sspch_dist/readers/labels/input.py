@@ -14,8 +14,9 @@ from sspch_dist.readers.id_input import given_names
 from sspch_dist.readers.labels import loading
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Input, Names, Reading
-from sspch_dist.readers.spools import spool_ids
+from sspch_dist.readers.spools import joined, spool_ids
 from sspch_dist.readers.table import Kind, Request, Row, Table, Trust
+from sspch_dist.storage.rows.sources import Source
 
 
 def resolve(text: str, options: ReadOptions) -> Address:
@@ -44,17 +45,26 @@ def label_input(
         for shard, its in _with_roles(address, hints, leading):
             yield from shard.ids(its.ids) if its.ids else [""]  # a blank makes guessed ids unfit
 
-    load = partial(spool_ids, ids(), address.files, address.options)
-    return replace(found, names=Names.of(address, leading.ids, [load]))
+    def ids_in_place(shard: Table) -> Source | None:
+        own = _roles_of(shard, address, hints, leading).ids
+        return shard.texts(own.column, own.trust is Trust.GIVEN) if own else None
+
+    def load() -> list[Source]:
+        return address.in_place(ids_in_place) or [spool_ids(ids(), address.files, address.options)]
+
+    return replace(found, names=Names.of(address, leading.ids, load))
 
 
 def _with_roles(address: Address, hints: roles.Hints, leading: roles.Roles) -> Iterator[tuple[Table, roles.Roles]]:
-    for _, table in address.tables():
-        found = roles.carried_over(leading, address.table, table, partial(roles.of_labels, hints=hints))
-        lacks_ids = found.ids is None and leading.ids is not None and leading.ids.trust is Trust.GIVEN
-        if lacks_ids or _titles(table, found) != _titles(address.table, leading):
-            raise SspchError(f"The files of {address.text} have different columns. Narrow the pattern.")
-        yield table, found
+    return ((table, _roles_of(table, address, hints, leading)) for _, table in address.tables())
+
+
+def _roles_of(shard: Table, address: Address, hints: roles.Hints, leading: roles.Roles) -> roles.Roles:
+    found = roles.carried_over(leading, address.table, shard, partial(roles.of_labels, hints=hints))
+    lacks_ids = found.ids is None and leading.ids is not None and leading.ids.trust is Trust.GIVEN
+    if lacks_ids or _titles(shard, found) != _titles(address.table, leading):
+        raise SspchError(f"The files of {address.text} have different columns. Narrow the pattern.")
+    return found
 
 
 def _titles(table: Table, found: roles.Roles) -> list[str]:
@@ -65,6 +75,10 @@ def _of_numbers(address: Address, transpose: bool | None) -> list[Reading]:
     arrays = [as_vector(table.array) for _, table in address.tables() if table.array is not None]
     finish = partial(loading.load_numeric, first_column=address.table.first_class)
     return shards.orientations(arrays, address.text, False if arrays[0].width == 1 else transpose, finish, "classes")
+
+
+def _column_of(address: Address, hints: roles.Hints, leading: roles.Roles, shard: Table) -> Source | None:
+    return shard.texts(_roles_of(shard, address, hints, leading).columns[0])
 
 
 def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> list[Reading]:
@@ -78,4 +92,6 @@ def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> lis
     cells = loading.LabelCells(
         address.text, address.files, rows, _titles(table, leading), table.may_have_header, spaced
     )
+    if len(leading.columns) == 1 and (texts := address.in_place(partial(_column_of, address, hints, leading))):
+        return [loading.of_column(joined(texts, address.text), cells, address.options)]
     return loading.readings(cells, address.options)

@@ -13,6 +13,7 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.labels.cells import Parser, Style
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Loaded, Reading, exactly
@@ -21,7 +22,9 @@ from sspch_dist.storage.files.headers import Snapshot
 from sspch_dist.storage.rows import labels
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import Source
-from sspch_dist.storage.stores.dataset_store import SparseWriter, StoredMatrix
+from sspch_dist.storage.rows.stored import SparseWriter, StoredMatrix
+
+Batch = tuple[list[Row], np.ndarray | slice]  # some rows, and which of them stands at each place
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,12 @@ def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
 
     def load(keep_blank: bool, keep_lines: bool, skip: int, n_rows: int) -> Loaded:
         kept = (row for row in found.rows() if any(row[1]) or (keep_blank and (keep_lines or row[1])))
-        return _coded(islice(kept, skip, skip + n_rows), n_rows, found, survey.style, options)
+        rows, batch_rows = (
+            islice(kept, skip, skip + n_rows),
+            VECTOR_CHUNK // max(len(found.titles), survey.style.flags.longest) + 1,
+        )
+        batches = iter(lambda: list(islice(rows, batch_rows)), [])
+        return _coded(((batch, slice(None)) for batch in batches), n_rows, found, survey.style, options)
 
     if not found.spaced:
         return [Reading(exactly(survey.rows), partial(load, True, True, 0))]
@@ -121,20 +129,48 @@ def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
     return sorted(ways, key=lambda reading: reading.cost)
 
 
-def _coded(rows: Iterator[Row], n_rows: int, found: LabelCells, style: Style, options: ReadOptions) -> Loaded:
+def of_column(texts: Source, found: LabelCells, options: ReadOptions) -> Reading:
+    """From a typed column, which the workers read. Only its distinct cells are parsed."""
+
+    def batches() -> Iterator[Batch]:
+        return options.crew_for_texts(texts).map("read labels", _distinct, None, parts_of(texts))
+
+    def load(n_rows: int) -> Loaded:
+        style = Style()
+        for rows, _ in batches():
+            for _, (cell,) in rows:
+                style.add(cell)
+        loaded = _coded(batches(), n_rows, found, style, options)
+        loaded.source.pins = texts.pins
+        return loaded
+
+    return Reading(exactly(texts.shape[0]), load)
+
+
+def _distinct(_shared: None, part: Part) -> Batch:
+    from sspch_dist.readers.arrow.texts import texts_of
+
+    source, (start, stop) = part
+    cells = texts_of(source, start, stop).dictionary_encode()
+    places = cells.indices.to_numpy()
+    firsts = start + np.unique(places, return_index=True)[1]
+    return [(row, [cell]) for row, cell in zip(firsts.tolist(), cells.dictionary.to_pylist(), strict=True)], places
+
+
+def _coded(batches: Iterator[Batch], n_rows: int, found: LabelCells, style: Style, options: ReadOptions) -> Loaded:
     parser = Parser(found.name, found.titles, style, options)
     seen = {class_name: j for j, class_name in enumerate(parser.columns)}
     path = options.scratch()
     writer, n_labelled = SparseWriter(path, np.dtype(bool)), 0
-    batch_rows = VECTOR_CHUNK // max(len(found.titles), style.flags.longest) + 1
-    while batch := list(islice(rows, batch_rows)):
+    for batch, places in batches:
         named = [parser.classes(line, cells) for line, cells in batch]
         indices = [seen.setdefault(class_name, len(seen)) for names in named for class_name in names]
         labels.check_class_count(len(seen), found.name)
         indptr = np.r_[0, np.cumsum([len(names) for names in named])]
         parts = np.ones(len(indices), bool), np.array(indices, np.int32), indptr
-        writer.add(sp.csr_array(parts, (len(batch), labels.MAX_CLASSES)))
-        n_labelled += sum(map(bool, named))
+        matrix = sp.csr_array(parts, (len(batch), labels.MAX_CLASSES))[places]
+        writer.add(matrix)
+        n_labelled += int(np.count_nonzero(np.diff(matrix.indptr)))
     writer.close()
     parser.report(list(seen))
     classes = labels.ordered_classes(seen, found.name)

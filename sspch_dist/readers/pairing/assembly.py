@@ -8,10 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Rows, stack
+from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import feature_input as features
 from sspch_dist.readers import roles
@@ -19,13 +16,14 @@ from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.feature_input import feature_input
 from sspch_dist.readers.labels import input as label_files
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.moves import moved
 from sspch_dist.readers.pairing.names import Naming
 from sspch_dist.readers.pairing.readings import Input, Loaded, settle
-from sspch_dist.readers.spools import spool_ids
+from sspch_dist.readers.spools import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import LabelCoding, read_whole
-from sspch_dist.storage.rows.links import Links, checked_pairs
+from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
+from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
@@ -33,6 +31,7 @@ if TYPE_CHECKING:
     from sspch_dist.readers.pairing.join import IdJoin
 
 LABELS = "labels"
+LARGE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Files:
     ids: Mapping[str, str] = field(default_factory=dict)  # a view's name, or "labels" → address
     transpose: Sequence[str] = ()  # views' names, "labels" or "none"
     pairs: str | None = None
+    keep_order: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,25 +70,27 @@ def assemble(files: Files, options: ReadOptions) -> Assembled:
         if files.pairs is not None:
             return _by_links(files, files.pairs, views, labels, join(), options)
         if any(item.ids for item in named):
-            return _by_ids(files, views, labels, join(), options)
+            return _by_ids(files, views, labels, join())
         return Assembled(_by_position(files, views, labels))
 
 
-def assemble_view(address: str, view: KnownView, options: ReadOptions, id_file: str | None, transpose: bool) -> Corpus:
-    """One view to encode. The model's width settles which way round it is."""
-    hints = roles.Hints(options.id_column, model_columns=None if transpose else view.column_names)
+def assemble_view(
+    address: str, view: KnownView | None, options: ReadOptions, id_file: str | None, transpose: bool
+) -> Corpus:
+    """One view to encode. The model's width, if it is known, settles which way round it is."""
+    hints = roles.Hints(options.id_column, model_columns=view.column_names if view and not transpose else None)
     found = feature_input(features.resolve(address, options, transpose), hints, id_file, transpose or None)
     with ExitStack() as stack:
         join = _lazy_join(stack, options)
         (found,) = Naming([found], join).for_one_view()
         if found.ids is not None:
-            join().add("view", found.ids)
+            join().require_distinct(found.ids)
         elif options.id_column:
             raise _no_id_column(address, options)
     last = found.readings[-1]
-    is_flipped = found.ids is None and last.flipped_from == view.width != last.rows[0]
+    is_flipped = view and found.ids is None and last.flipped_from == view.width != last.rows[0]
     loaded = found.load(last.rows[0]) if is_flipped else found.load_alone()
-    return Corpus.of_view(loaded.source, view.number, found.ids, loaded.column_names)
+    return Corpus.of_view(loaded.source, view.number if view else 0, found.ids, loaded.column_names)
 
 
 def _note_if_items_are_columns(first: Input, second: Input) -> None:
@@ -150,45 +152,52 @@ def _with_labels(hints: roles.Hints, view: Address, labels: Address, chosen: rol
     return replace(hints, label_columns={j for j in range(view.table.width) if view.table.title(j) in titles})
 
 
-def _by_ids(files: Files, views: list[Input], labels: Input | None, join: IdJoin, options: ReadOptions) -> Assembled:
-    from sspch_dist.readers.pairing.join import Reordered
-
-    tables = [f"view{v}" for v in VIEWS if views[v].ids]
-    for v in VIEWS:
-        if ids := views[v].ids:
-            join.add(f"view{v}", ids)
+def _by_ids(files: Files, views: list[Input], labels: Input | None, join: IdJoin) -> Assembled:
+    named = [view.ids for view in views if view.ids]
+    for ids in named:
+        join.require_distinct(ids)
     labels_by_row = labels if labels and not labels.ids else None
-    if not tables:
-        corpus = _numbered_for_labels(files, views, labels, join)
-    elif len(tables) == 2 and not labels_by_row:
+    if not named:
+        corpus = _numbered_for_labels(files, views, labels)
+    elif len(named) == 2 and not labels_by_row:
         if files.paired is not None:
             raise SspchError("Both views have ids, which already say what is paired. Leave out --paired.")
         loaded = [view.load_alone() for view in views]
-        origins = [origin for view in views if view.ids for origin in view.ids.origins]
-        ids = spool_ids(join.items_from_union(*tables), origins, options)
-        placed = [
-            Reordered(view.source, view.source.rows, join.places(table), ids.shape[0], options)
-            for view, table in zip(loaded, tables, strict=True)
-        ]
+        ids, placed = _joined([view.source for view in loaded], named, join, files.keep_order)
         corpus = replace(Corpus.of(placed, list(files.views)), ids=ids, column_names=_column_names(loaded))
     else:
-        _check_row_pairing(files, views, join, tables)
-        join.items_as_in(tables[0])
-        corpus = replace(_by_position(files, views, labels_by_row), ids=views[0].ids or views[1].ids)
-    return _with_labels_by_id(corpus, labels, join, options) if labels and labels.ids else Assembled(corpus)
+        _check_row_pairing(files, views, join, named)
+        corpus = replace(_by_position(files, views, labels_by_row), ids=named[0])
+    if not (labels and labels.ids):
+        return Assembled(corpus)
+    items = corpus.ids or Counting([views[0].name], 0, corpus.n_rows)
+    placed_labels, coding, unmatched = _labels_by_id(
+        labels, items, join, f"the views have ids like {items.matrix(0, 1)[0]!r}"
+    )
+    return Assembled(replace(corpus, labels=placed_labels, coding=coding), unmatched)
 
 
-def _numbered_for_labels(files: Files, views: list[Input], labels: Input | None, join: IdJoin) -> Corpus:
+def _joined(views: list[Source], named: list[Source], join: IdJoin, keep_order: bool) -> tuple[Source, list[Source]]:
+    """Every id of either view, and the views with a row for each."""
+    if join.same_order(*named):
+        if keep_order or join.is_sorted(named[0]):
+            return named[0], views
+        if sum(view.shape[0] * view.row_bytes for view in views) > LARGE_BYTES:
+            notice(
+                "The rows are sorted by id, through a working copy. They pair as they lie, so --keep-order saves that."
+            )
+    items = join.union(named[0], named[1], keep_order)
+    return items, [moved(views[v], join.places(named[v], items), items.shape[0], join.options) for v in VIEWS]
+
+
+def _numbered_for_labels(files: Files, views: list[Input], labels: Input | None) -> Corpus:
     if labels is None or labels.names is None or not labels.names.may_be_row_numbers:
         raise SspchError(
             f"The labels have ids but the views have none to match them with. Give them some (--ids VIEW=FILE); if "
             f"the rows are in the labels' order, that is "
             f"--ids {next(iter(files.views))}={str(files.labels).split(':')[0]}."
         )
-    corpus = _by_position(files, views, None)
-    join.add_row_numbers("numbers", corpus.n_rows)
-    join.items_as_in("numbers")
-    return corpus
+    return _by_position(files, views, None)
 
 
 def _column_names(loaded: Sequence[Loaded]) -> tuple[ColumnNames, ...]:
@@ -210,105 +219,74 @@ def _by_links(
     files: Files, pairs: str, views: list[Input], labels: Input | None, join: IdJoin, options: ReadOptions
 ) -> Assembled:
     from sspch_dist.readers.pairing import links as link_files
-    from sspch_dist.readers.pairing.join import Reordered
 
     if files.paired is not None:
         raise SspchError("--pairs already says what is paired. Leave out --paired.")
     address, loaded = link_files.resolve(pairs, list(files.views), options), [view.load_alone() for view in views]
-    sources, ids = [view.source for view in loaded], [view.ids for view in views]
-    for v, named in enumerate(ids):
-        if named:
-            join.add(f"view{v}", named)
-        else:
-            join.add_row_numbers(f"view{v}", sources[v].shape[0])
-    links = link_files.read_links(address, list(files.views), join, options)
-    matrix, classes, unmatched_labels = _first_views_labels(labels, sources[0], join)
-    ranks = [join.ranks(f"view{v}") if ids[v] else np.arange(sources[v].shape[0]) for v in VIEWS]
-    places = link_files.places_by_links(links.pairs, ranks, [named is not None for named in ids])
-    for v, named in enumerate(ids):
-        if named:
-            sources[v] = Reordered(sources[v], sources[v].rows, iter([places[v]]), len(places[v]), options)
-            ids[v] = spool_ids(join.ids_at(f"view{v}", places[v]), named.origins, options)
-    placed = checked_pairs(np.column_stack([places[v][links.pairs[:, v]] for v in VIEWS]), sources)
-    origins = (*address.files, *(label_files.resolve(files.labels, options).files if files.labels else ()))
-    linked = Links(placed, tuple(sources), matrix[np.argsort(places[0])], tuple(ids), origins)
-    corpus = replace(linked.corpus(list(files.views), classes), column_names=_column_names(loaded))
-    return Assembled(corpus, unmatched_labels, links.unmatched)
+    sources = [view.source for view in loaded]
+    ids = [view.ids or Counting([view.name], 0, source.shape[0]) for view, source in zip(views, sources, strict=True)]
+    for named in ids:
+        join.require_distinct(named)
+    table = link_files.LinkTable(address, list(files.views), ids, join)
+    coded = _labels_by_row(labels, sources[0]) if labels and not labels.ids else None
+    movable = [view.ids is not None and not files.keep_order for view in views]
+    table.put_in_order(movable)
+    for v in (v for v in VIEWS if movable[v]):
+        sources[v], ids[v] = moved(sources[v], table.places(v), ids[v].shape[0], options), table.ids(v)
+    placed: Source | None = coded
+    classes, unmatched = coded.coding.classes if coded else (), 0
+    if coded and movable[0]:
+        placed = moved(coded, table.places(0), coded.shape[0], replace(options, crew_for=None))
+    elif labels and labels.ids:
+        placed, coding, unmatched = _labels_by_id(labels, ids[0], join, "with --pairs they must be the first view's")
+        classes = coding.classes
+    scratch = options.scratch_for(options.crew(sources[0]))
+    links = Links.of(table.pairs(scratch), sources, placed, [ids[v] if views[v].ids else None for v in VIEWS])
+    corpus = replace(links.corpus(list(files.views), classes), column_names=_column_names(loaded))
+    return Assembled(corpus, unmatched, table.unmatched)
 
 
-def _first_views_labels(labels: Input | None, view: Source, join: IdJoin) -> tuple[sp.csr_array, tuple[str, ...], int]:
-    """A row for each row of the view's file, the classes, and how many of the labels' ids match none."""
+def _labels_by_row(labels: Input, view: Source) -> Coded:
     n_items = view.shape[0]
-    if labels is None:
-        return *read_whole(None, None, n_items), 0
-    if not labels.ids:
-        if labels.reading(n_items) is None:
-            raise SspchError(
-                f"{labels.name} has {labels.n_rows:,} rows, but with --pairs the labels are those of the first view, "
-                f"and {view.name} has {n_items:,}. Give a label for each, or give the labelled view first."
-            )
-        loaded = labels.load(n_items)
-        return *read_whole(loaded.source, loaded.coding, n_items), 0
-    loaded = labels.load_alone()
-    matrix, classes = read_whole(loaded.source, loaded.coding, labels.ids.shape[0])
-    join.add(LABELS, labels.ids)
-    join.items_as_in("view0")
-    unmatched = _report_unmatched(labels, join, "with --pairs they must be the first view's")
-    no_label = sp.csr_array((1, len(classes)), dtype=bool)  # for the position -1
-    return stack([matrix, no_label])[join.positions("view0", LABELS)], classes, unmatched
+    if labels.reading(n_items) is None:
+        raise SspchError(
+            f"{labels.name} has {labels.n_rows:,} rows, but with --pairs the labels are those of the first view, "
+            f"and {view.name} has {n_items:,}. Give a label for each, or give the labelled view first."
+        )
+    loaded = labels.load(n_items)
+    return Coded(loaded.source, loaded.coding)
 
 
-def _report_unmatched(labels: Input, join: IdJoin, wanted: str) -> int:
-    unmatched, examples = join.unmatched(LABELS)
-    if labels.ids and unmatched == labels.ids.shape[0]:
+def _labels_by_id(labels: Input, items: Source, join: IdJoin, wanted: str) -> tuple[Source, LabelCoding, int]:
+    """A 0/1 row for each item, their coding, and how many of the labels' ids match none."""
+    loaded, ids = labels.load_alone(), labels.ids
+    assert ids is not None
+    join.require_distinct(ids)
+    unmatched, examples = join.unmatched(ids, items)
+    if unmatched == ids.shape[0]:
         raise SspchError(
             f"No id in {labels.name} matches an item: it has {examples}, and {wanted}. "
             "Ids are compared as text, so check leading zeros, case and endings."
         )
     if unmatched:
         notice(f"{unmatched:,} id(s) in {labels.name} match no item and are left out, such as {examples}.")
-    return unmatched
+    coded = Coded(loaded.source, loaded.coding)
+    placed: Source = coded
+    if not join.same_order(ids, items):  # by this process, as they are light
+        placed = moved(coded, join.places(ids, items), items.shape[0], replace(join.options, crew_for=None))
+    return placed, LabelCoding(coded.coding.classes, count_labelled(placed)), unmatched
 
 
-def _check_row_pairing(files: Files, views: list[Input], join: IdJoin, tables: list[str]) -> None:
+def _check_row_pairing(files: Files, views: list[Input], join: IdJoin, named: list[Source]) -> None:
     if files.paired is not None:
         raise SspchError(
             "--paired pairs rows by position, so ids cannot name the items. Give ids for both views instead."
         )
-    if len(tables) == 1:
+    if len(named) == 1:
         bare = next(view for view in views if not view.ids)
         notice(f"{bare.name} has no ids, so it is paired by row with the other view, whose ids name the items.")
-    elif not join.same_order(*tables):
+    elif not join.same_order(*named):
         raise SspchError(
             f"The views are joined by id, but {files.labels} has no ids to join on. Give it an id column "
             "(--id-column), or an id file: --ids labels=FILE."
         )
-
-
-class _Coded(Source):
-    """Labels of any form as a sparse 0/1 matrix."""
-
-    sparse, dtype = True, np.dtype(bool)
-
-    def __init__(self, source: Source, coding: LabelCoding) -> None:
-        self._source, self._coding = source, coding
-        self.name, self.shape, self.origins = source.name, (source.shape[0], len(coding.classes)), source.origins
-        self.density = source.row_bytes / 5 / max(self.width, 1)  # so that a batch is sized by the raw rows
-
-    def rows(self, start: int, stop: int) -> Rows:
-        labels: sp.csr_array = self._coding.matrix(self._source.matrix(start, stop), start)
-        return Rows.masked(labels, np.diff(labels.indptr) > 0)
-
-
-def _with_labels_by_id(corpus: Corpus, labels: Input, join: IdJoin, options: ReadOptions) -> Assembled:
-    from sspch_dist.readers.pairing.join import Reordered
-
-    loaded: Loaded = labels.load_alone()
-    assert labels.ids is not None and loaded.coding is not None
-    join.add(LABELS, labels.ids)
-    example = corpus.ids.matrix(0, 1)[0] if corpus.ids else "0"
-    unmatched = _report_unmatched(labels, join, f"the views have ids like {example!r}")
-    coded = _Coded(loaded.source, loaded.coding)
-    placed = Reordered(coded, coded.rows, join.places(LABELS), corpus.n_rows, options)
-    coding = LabelCoding(loaded.coding.classes, placed.n_placed)
-    return Assembled(replace(corpus, labels=placed, coding=coding), unmatched)

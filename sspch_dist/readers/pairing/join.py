@@ -1,32 +1,57 @@
-"""Matching rows by id in DuckDB, which spills to disk, and moving the rows to their places out of core."""
+"""Matching rows by id in DuckDB, which spills to disk. Ids that are already in order never come to this process."""
 
 from __future__ import annotations
 
-import io
 import os
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from typing import IO, TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from itertools import chain, count
+from typing import TYPE_CHECKING, Any
 
-import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from sspch_dist import progress
-from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError, StorageError
+from sspch_dist.readers.arrow.texts import texts_of
+from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.readers.spools import Counting, spool_ids
 from sspch_dist.storage.rows.sources import Source
-from sspch_dist.storage.stores.dataset_store import id_batches
 
 if TYPE_CHECKING:
-    from pyarrow import RecordBatch
+    from duckdb import DuckDBPyConnection
 
 MEMORY_LIMIT = "400MB"
-BUCKET_BYTES = 2**24
 SHOWN = 5
+
+
+@dataclass(frozen=True)
+class _Rise:
+    """Whether some ids rise from each to the next, which shows that they all differ."""
+
+    first: str
+    last: str
+    as_text: bool
+    as_numbers: bool  # that is, by length and then as text
+
+    @classmethod
+    def of(cls, _shared: None, part: Part) -> _Rise:
+        ids = texts_of(part[0], *part[1])
+        steps, rises = np.diff(pc.binary_length(ids).to_numpy()), np.asarray(pc.less(ids[:-1], ids[1:]))
+        return cls(
+            ids[0].as_py(), ids[-1].as_py(), bool(rises.all()), bool((steps + rises > 0).all() and (steps >= 0).all())
+        )
+
+    def then(self, later: _Rise) -> _Rise:
+        as_text = self.as_text and later.as_text and self.last < later.first
+        before, after = ((len(name.encode()), name) for name in (self.last, later.first))
+        return _Rise(self.first, later.last, as_text, self.as_numbers and later.as_numbers and before < after)
+
+
+def _texts(_shared: None, part: Part) -> pa.Table:
+    return pa.table({"id": texts_of(part[0], *part[1]), "position": np.arange(*part[1])})
 
 
 def _no_room(error: Exception) -> StorageError:
@@ -34,183 +59,163 @@ def _no_room(error: Exception) -> StorageError:
 
 
 class IdJoin:
-    """Holds each input's ids as a table (id, position), and the items as the table `items` (id, place)."""
+    """Answers questions about sources of ids. Each is loaded when first needed, as a table (id, position)."""
 
     def __init__(self, options: ReadOptions) -> None:
-        settings: dict[str, Any] = {"memory_limit": MEMORY_LIMIT, "threads": 2, "autoinstall_known_extensions": False}
-        try:
-            self._database = duckdb.connect(f"{options.scratch()}.duckdb", config=settings)
-        except duckdb.IOException as error:
-            raise _no_room(error) from None
-        self._database.execute("SET enable_progress_bar = false")
-        self._tables: dict[Source, str] = {}
+        self.options, self._numbers = options, count()
+        self._database: DuckDBPyConnection | None = None
+        self._tables: dict[Hashable, str] = {}
+        self._rises: dict[Hashable, _Rise] = {}
 
     def __enter__(self) -> IdJoin:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if self._database is None:
+            return
+        import duckdb
+
         with suppress(duckdb.Error):  # closing writes a checkpoint that nobody needs
             self._database.close()
         # A failed write also surfaces as a failed commit, or as a fatal error.
         if isinstance(error, duckdb.OperationalError | duckdb.FatalException):
             raise _no_room(error) from None
 
-    def table_of(self, ids: Source) -> str:
-        """The name of a table with these ids, which are loaded once."""
-        if ids in self._tables:
-            return self._tables[ids]
-        table = self._tables[ids] = f"ids{len(self._tables)}"
-        self._database.execute(f"CREATE TABLE {table} (id VARCHAR, position BIGINT)")
-        with progress.stage(f"ids of {os.path.basename(ids.name)}", ids.shape[0]) as advance:
-            for number, names in enumerate(id_batches(ids)):
-                positions = number * VECTOR_CHUNK + np.arange(len(names))
-                self._database.from_arrow(
-                    pa.table([pa.array(names.tolist(), pa.string()), positions], ["id", "position"])
-                ).insert_into(table)
-                advance(len(names))
-        return table
+    @property
+    def database(self) -> DuckDBPyConnection:
+        if self._database is None:
+            import duckdb
 
-    def add(self, table: str, ids: Source, distinct: bool = True) -> None:
-        self._database.execute(f"CREATE VIEW {table} AS SELECT * FROM {self.table_of(ids)}")
-        count, examples = self.repeats(table) if distinct else (0, "")
-        if count:
+            settings: dict[str, Any] = {
+                "memory_limit": MEMORY_LIMIT,
+                "threads": 2,
+                "autoinstall_known_extensions": False,
+            }
+            self._database = duckdb.connect(config=settings | {"temp_directory": self.options.scratch()})
+            self._database.execute("SET enable_progress_bar = false")
+        return self._database
+
+    def made(self, query: str, kind: str = "TABLE") -> str:
+        """The name of a new table, whose `rowid` follows the query's order; or of a view."""
+        name = f"t{next(self._numbers)}"
+        self.database.execute(f"CREATE {kind} {name} AS {query}")
+        return name
+
+    def filled(self, columns: str, batches: Iterator[pa.Table]) -> str:
+        name = f"t{next(self._numbers)}"
+        self.database.execute(f"CREATE TABLE {name} ({columns})")
+        for batch in batches:
+            self.database.from_arrow(batch).insert_into(name)
+        return name
+
+    def rows(self, query: str) -> list[tuple[Any, ...]]:
+        return self.database.execute(query).fetchall()
+
+    def batches(self, query: str) -> Iterator[pa.RecordBatch]:
+        """No other query may be made until the last has been taken."""
+        yield from pa.RecordBatchReader.from_stream(self.database.sql(query))
+
+    def numbers(self, query: str) -> Iterator[np.ndarray]:
+        return (batch[0].to_numpy() for batch in self.batches(query))
+
+    def table(self, ids: Source) -> str:
+        key = ids.key or ids
+        if key in self._tables:
+            return self._tables[key]
+        if isinstance(ids, Counting):
+            numbered = f"SELECT ({ids.first} + range)::VARCHAR AS id, range AS position FROM range({ids.shape[0]})"
+            self._tables[key] = self.made(numbered, "VIEW")
+            return self._tables[key]
+        stage, crew = f"ids of {os.path.basename(ids.name)}", self.options.crew_for_texts(ids)
+        with closing(crew.map(stage, _texts, None, parts_of(ids))) as batches:
+            self._tables[key] = self.filled("id VARCHAR, position BIGINT", batches)
+        return self._tables[key]
+
+    def ids_of(self, table: str, *like: Source) -> Source:
+        """A working copy of a table's ids, which come from those of `like`."""
+        names = chain.from_iterable(batch[0].to_pylist() for batch in self.batches(f"SELECT id FROM {table}"))
+        ids = spool_ids(names, [origin for source in like for origin in source.origins], self.options)
+        ids.pins = tuple(pin for source in like for pin in source.pins)
+        self._tables[ids] = self.made(f"SELECT id, rowid AS position FROM {table}", "VIEW")
+        return ids
+
+    def _rise(self, ids: Source) -> _Rise:
+        """Reading ends where they are seen not to rise."""
+        key = ids.key or ids
+        if key not in self._rises:
+            stage, crew = f"check ids of {os.path.basename(ids.name)}", self.options.crew_for_texts(ids)
+            with closing(crew.map(stage, _Rise.of, None, parts_of(ids))) as rises:
+                rise = next(rises, _Rise("", "", False, False))
+                while (rise.as_text or rise.as_numbers) and (later := next(rises, None)):
+                    rise = rise.then(later)
+            self._rises[key] = rise
+        return self._rises[key]
+
+    def is_sorted(self, ids: Source) -> bool:
+        return self._rise(ids).as_text
+
+    def repeats(self, ids: Source) -> tuple[int, str]:
+        """How many ids occur twice or are blank, and a few of them."""
+        rise = None if isinstance(ids, Counting) else self._rise(ids)
+        if rise is None or (rise.first and (rise.as_text or rise.as_numbers)):
+            return 0, ""
+        return self._sample(f"SELECT id FROM {self.table(ids)} GROUP BY id HAVING count(*) > 1 OR id = ''")
+
+    def require_distinct(self, ids: Source) -> None:
+        n_repeated, examples = self.repeats(ids)
+        if n_repeated:
             raise SspchError(
-                f"{ids.name} has {count:,} duplicate id(s), such as {examples}. Give each item one row "
+                f"{ids.name} has {n_repeated:,} duplicate id(s), such as {examples}. Give each item one row "
                 "(several labels go in one cell, as in cat;dog)."
             )
 
-    def repeats(self, table: str) -> tuple[int, str]:
-        """How many ids occur twice or are blank, and a few of them."""
-        return self._sample(f"SELECT id FROM {table} GROUP BY id HAVING count(*) > 1 OR id = ''")
-
-    def first_repeat(self, table: str) -> np.ndarray:
-        """The rows that have the first id to occur twice."""
+    def first_repeat(self, ids: Source) -> list[int]:
+        """The first two rows that have the first id to occur twice."""
+        table = self.table(ids)
         repeated = f"SELECT id FROM {table} GROUP BY id HAVING count(*) > 1 ORDER BY id LIMIT 1"
-        return self._column(f"SELECT position FROM {table} WHERE id IN ({repeated}) ORDER BY position")
+        return [
+            row for (row,) in self.rows(f"SELECT position FROM {table} WHERE id IN ({repeated}) ORDER BY 1 LIMIT 2")
+        ]
 
-    def n_shared(self, first: str, second: str) -> int:
-        return self._sample(f"SELECT id FROM {first} SEMI JOIN {second} USING (id)")[0]
+    def n_shared(self, first: Source, second: Source) -> int:
+        return self._sample(f"SELECT id FROM {self.table(first)} SEMI JOIN {self.table(second)} USING (id)")[0]
 
-    def spread(self, table: str) -> float:
+    def spread(self, ids: Source) -> float:
         """From the least to the greatest of the ids that are numbers."""
         number = "try_cast(id AS DOUBLE)"
-        return self._database.execute(f"SELECT max({number}) - min({number}) FROM {table}").fetchall()[0][0] or 0
+        return self.rows(f"SELECT max({number}) - min({number}) FROM {self.table(ids)}")[0][0] or 0
 
-    def add_row_numbers(self, table: str, n_rows: int) -> None:
-        rows = f"SELECT range::VARCHAR AS id, range AS position FROM range({n_rows})"
-        self._database.execute(f"CREATE VIEW {table} AS {rows}")
+    def same_order(self, first: Source, second: Source) -> bool:
+        if are_one(first, second) or first.shape != second.shape:
+            return first.shape == second.shape
+        both = f"{self.table(first)} a POSITIONAL JOIN {self.table(second)} b"
+        return not self.rows(f"SELECT 1 FROM {both} WHERE a.id IS DISTINCT FROM b.id LIMIT 1")
 
-    def positions(self, table: str, among: str) -> np.ndarray:
-        """For each row of a table, where its id is in another, or -1."""
-        joined = f"{table} a LEFT JOIN {among} b USING (id)"
-        return self._column(f"SELECT coalesce(b.position, -1) FROM {joined} ORDER BY a.position")
-
-    def ranks(self, table: str) -> np.ndarray:
-        """Each row's place in the order of the ids."""
-        return np.argsort(self._column(f"SELECT position FROM {table} ORDER BY id"))
-
-    def ids_at(self, table: str, places: np.ndarray) -> Iterator[str]:
-        """A table's ids, once row i has moved to `places[i]`."""
-        self._database.register("moves", pa.table([np.arange(len(places)), places], ["position", "place"]))
-        for batch in self._batches(f"SELECT id FROM {table} JOIN moves USING (position) ORDER BY place"):
-            yield from batch.to_pylist()
-
-    def same_order(self, first: str, second: str) -> bool:
-        differing = f"SELECT 1 FROM {first} a POSITIONAL JOIN {second} b WHERE a.id IS DISTINCT FROM b.id LIMIT 1"
-        return not self._database.execute(differing).fetchall()
-
-    def items_as_in(self, table: str) -> None:
-        self._database.execute(f"CREATE VIEW items AS SELECT id, position AS place FROM {table}")
-
-    def items_from_union(self, first: str, second: str) -> Iterator[str]:
-        """Every id of either table. They are sorted, so that the store does not depend on the files' row order."""
-        self._database.execute(
-            f"CREATE TABLE sorted AS SELECT id FROM {first} UNION SELECT id FROM {second} ORDER BY id"
+    def union(self, first: Source, second: Source, keep_order: bool) -> Source:
+        """Every id of either: sorted, so that a store does not depend on the files' order; or the first's first."""
+        ours, theirs = self.table(first), self.table(second)
+        others = f"SELECT id, {first.shape[0]} + position FROM {theirs} ANTI JOIN {ours} USING (id)"
+        both = f"SELECT id, position FROM {ours}" + ("" if ours == theirs else f" UNION ALL {others}")
+        return self.ids_of(
+            self.made(f"SELECT id FROM ({both}) ORDER BY {'position' if keep_order else 'id'}"), first, second
         )
-        self._database.execute("CREATE VIEW items AS SELECT id, rowid AS place FROM sorted")
-        for batch in self._batches("SELECT id FROM sorted"):
-            yield from batch.to_pylist()
 
-    def unmatched(self, table: str) -> tuple[int, str]:
-        """How many of a table's ids name no item, and a few of them."""
-        return self._sample(f"SELECT id FROM {table} ANTI JOIN items USING (id)")
+    def unmatched(self, ids: Source, items: Source) -> tuple[int, str]:
+        """How many of the ids name no item, and a few of them."""
+        if are_one(ids, items):
+            return 0, ""
+        return self._sample(f"SELECT id FROM {self.table(ids)} ANTI JOIN {self.table(items)} USING (id)")
 
-    def places(self, table: str) -> Iterator[np.ndarray]:
+    def places(self, ids: Source, items: Source) -> Iterator[np.ndarray]:
         """Each row's place among the items, or -1."""
-        query = f"SELECT coalesce(place, -1) FROM {table} LEFT JOIN items USING (id) ORDER BY position"
-        return (batch.to_numpy() for batch in self._batches(query))
-
-    def _column(self, query: str) -> np.ndarray:
-        return np.concatenate([np.empty(0, np.int64), *(batch.to_numpy() for batch in self._batches(query))])
-
-    def _batches(self, query: str) -> Iterator[RecordBatch]:
-        for batch in pa.RecordBatchReader.from_stream(self._database.sql(query)):
-            yield batch.column(0)
+        joined = f"{self.table(ids)} a LEFT JOIN {self.table(items)} b USING (id)"
+        return self.numbers(f"SELECT coalesce(b.position, -1) FROM {joined} ORDER BY a.position")
 
     def _sample(self, query: str) -> tuple[int, str]:
-        ((count, some),) = self._database.execute(f"SELECT count(*), min(id, {SHOWN}) FROM ({query})").fetchall()
-        return count, ", ".join(map(repr, some or []))
+        ((n_found, some),) = self.rows(f"SELECT count(*), min(id, {SHOWN}) FROM ({query})")
+        return n_found, ", ".join(map(repr, some or []))
 
 
-class Reordered(Source):
-    """Rows dealt into one file per range of places, so that both writing and reading are sequential."""
-
-    def __init__(
-        self,
-        like: Source,
-        read: Callable[[int, int], Rows],
-        places: Iterator[np.ndarray],
-        n_items: int,
-        options: ReadOptions,
-    ) -> None:
-        self.name, self.shape, self.dtype = like.name, (n_items, like.width), like.dtype
-        self.sparse, self.density, self.origins = like.sparse, like.density, like.origins
-        self.take_provenance(like)
-        self.chunk_rows = 2 ** int(np.log2(max(1, min(BUCKET_BYTES / (like.row_bytes + 1), 2**17))))
-        self.paths = (os.path.dirname(options.scratch()),)
-        first = self.n_placed = 0
-        with progress.stage(f"order {os.path.basename(like.name)}", like.shape[0]) as advance:
-            for batch in places:
-                for start in range(0, len(batch), self.chunk_rows):
-                    part = batch[start : start + self.chunk_rows]
-                    self._deal(read(first, first + len(part)), part)
-                    first += len(part)
-                    advance(len(part))
-
-    def _deal(self, rows: Rows, places: np.ndarray) -> None:
-        order = np.argsort(places, kind="stable")
-        order = order[(places[order] >= 0) & rows.present[order]]
-        self.n_placed += len(order)
-        buckets, starts = np.unique(places[order] // self.chunk_rows, return_index=True)
-        for bucket, members in zip(buckets, np.split(order, starts[1:]), strict=False):
-            values = rows[members].matrix()
-            values = sp.csr_array(values) if self.sparse else values
-            parts = (values.data, values.indices, values.indptr) if self.sparse else (values,)
-            record = io.BytesIO()  # saved straight to a file, NumPy would not say that the disk is full
-            for array in (places[members], *parts):
-                np.save(record, array, allow_pickle=False)
-            with open(f"{self.paths[0]}/{bucket}", "ab") as file:
-                file.write(record.getbuffer())
-
-    def _dealt(self, file: IO[bytes]) -> Iterator[tuple[np.ndarray, Matrix]]:
-        while file.tell() < os.fstat(file.fileno()).st_size:
-            places, *parts = (np.load(file) for _ in range(4 if self.sparse else 2))
-            yield places, sp.csr_array(tuple(parts), (len(places), self.width)) if self.sparse else parts[0]
-
-    def rows(self, start: int, stop: int) -> Rows:
-        nothing = (
-            sp.csr_array((0, self.width), dtype=self.dtype) if self.sparse else np.empty((0, self.width), self.dtype)
-        )
-        parts = [(np.empty(0, np.int64), nothing)]
-        for bucket in range(start // self.chunk_rows, -(-stop // self.chunk_rows)):
-            path = f"{self.paths[0]}/{bucket}"
-            if os.path.exists(path):
-                with open(path, "rb") as file:
-                    parts += self._dealt(file)
-        places, index = np.concatenate([places for places, _ in parts]), np.full(stop - start, -1)
-        wanted = np.flatnonzero((places >= start) & (places < stop))
-        index[places[wanted] - start] = wanted
-        return Rows(stack([values for _, values in parts]), index)
-
-    def matrix(self, start: int, stop: int) -> Matrix:
-        return self.rows(start, stop).spread()
+def are_one(first: Source, second: Source) -> bool:
+    """Whether two sources are the same column of the same files."""
+    return (first.key or first) == (second.key or second)

@@ -11,6 +11,7 @@ from sspch_dist.errors import notice
 from sspch_dist.readers.pairing.readings import Input
 from sspch_dist.readers.spools import Counting
 from sspch_dist.readers.table import Trust
+from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
     from sspch_dist.readers.pairing.join import IdJoin
@@ -68,20 +69,20 @@ class Naming:
         for i in [i for i, names in self._names.items() if names.trust is Trust.POSSIBLE]:
             self._drop(i, reason)
 
-    def _table(self, i: int) -> str:
-        return self._join().table_of(self._names[i].ids)
+    def _ids(self, i: int) -> Source:
+        return self._names[i].ids
 
     def _drop_repeating(self) -> None:
         for i in self._guessed():
-            count, examples = self._join().repeats(self._table(i))
+            count, examples = self._join().repeats(self._ids(i))
             if count:
                 self._drop(i, f"some repeat or are blank, such as {examples}; for many to many, see --pairs")
 
     def _can_join(self, i: int, j: int) -> bool:
         first, second = self._names[i], self._names[j]
-        if first.trust is second.trust is Trust.GIVEN or self._join().same_order(self._table(i), self._table(j)):
+        if first.trust is second.trust is Trust.GIVEN or self._join().same_order(self._ids(i), self._ids(j)):
             return True
-        shared = self._join().n_shared(self._table(i), self._table(j))
+        shared = self._join().n_shared(self._ids(i), self._ids(j))
         guesses = [names for names in (first, second) if names.trust < Trust.GIVEN]
         same_title = first.title == second.title
         if not any(names.are_numbers for names in guesses) or (same_title and not first.is_index):
@@ -90,7 +91,7 @@ class Naming:
         is_general = any(names.title in ("id", "file", "") and not names.is_index for names in (first, second))
         is_meant = same_title or (is_general and all(names.trust is Trust.LIKELY for names in guesses))
         is_meant = is_meant or (is_general and LABELS in (i, j) and not any(names.is_index for names in guesses))
-        is_scattered = self._join().spread(self._table(i)) > SCATTERED * first.ids.shape[0]
+        is_scattered = self._join().spread(self._ids(i)) > SCATTERED * first.ids.shape[0]
         return 2 * shared >= min(first.ids.shape[0], second.ids.shape[0]) and (is_meant or is_scattered)
 
     def _unlike(self, i: int, j: int) -> str:
@@ -117,7 +118,7 @@ class Naming:
         kept = set(self._names) - set(possible)
         if not possible or kept == {LABELS}:
             return
-        if all(self._join().same_order(self._table(i), self._table(j)) for i, j in combinations(self._names, 2)):
+        if all(self._join().same_order(self._ids(i), self._ids(j)) for i, j in combinations(self._names, 2)):
             self._names = {i: self._names[i] for i in kept}
         elif {0, 1} <= set(self._names) and set(possible) & {0, 1}:
             notice(f"The views are joined by {self._names[0].what} and {self._names[1].what}.")

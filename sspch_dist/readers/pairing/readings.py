@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -52,15 +52,19 @@ class Names:
     may_be_row_numbers: bool = False  # as in our own tables, about a corpus without ids
 
     @classmethod
-    def of(cls, address: Address, column: IdColumn | None, loaders: Sequence[Callable[[], Source]]) -> Names:
+    def of(cls, address: Address, column: IdColumn | None, load_parts: Callable[[], Sequence[Source]]) -> Names:
         """From a column of each shard; or, without one, from files of ids."""
         table = address.table
+
+        def loaded(is_index: bool) -> Source:
+            return joined_ids(load_parts(), address.text, is_index, address.options)
+
         if column is None:
-            return cls(lambda: joined_ids([load() for load in loaders], address.text, False), Trust.GIVEN, address.text)
+            return cls(partial(loaded, False), Trust.GIVEN, address.text)
         title, is_guess = table.title(column.column), column.trust < Trust.GIVEN
         is_index = is_guess and column.column in table.index and columns.is_index(title)
         return cls(
-            lambda: joined_ids([load() for load in loaders], address.text, is_index),
+            partial(loaded, is_index),
             column.trust,
             f"the saved index of {address.text}" if is_index else f"{title!r} of {address.text}",
             "" if is_index else plain(title).rpartition("/")[2],

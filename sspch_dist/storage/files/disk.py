@@ -6,19 +6,17 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from sspch_dist.errors import StorageError
 from sspch_dist.storage.files.locations import beside, is_remote
+from sspch_dist.storage.files.requests import at_once
 
 PARTIAL = r"[0-9a-f]{32}\.partial"  # the end of the name of a file that we, or zarr, have yet to rename
 CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # some mounts, above all for folders
-SYNCS_AT_ONCE = 16  # they then share the disk's flushes
 
 
 def write_failed(location: str, error: OSError) -> StorageError:
@@ -42,12 +40,31 @@ def sync(path: str | Path) -> None:
         os.close(descriptor)
 
 
+def sync_files(paths: Sequence[str], levels: int) -> None:
+    """With so many levels of the folders around them. URLs are passed over."""
+    files = [Path(path) for path in paths if not is_remote(path)]
+    folders = {folder for file in files for folder in file.parents[:levels]}
+    list(at_once(sync, [*files, *folders]))
+
+
+def replace(location: str, parts: Sequence[Any], is_durable: bool = False) -> None:
+    """It makes no folder: a task may outlive its job, which has removed that."""
+    partial = Path(beside(location, f"{uuid.uuid4().hex}.partial"))
+    try:
+        with partial.open("wb") as file:
+            file.writelines(parts)
+        if is_durable:
+            sync(partial)
+        partial.replace(location)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+
+
 def sync_tree(folder: str, files: bool = True) -> None:
     """Also drops the files that killed writers left unrenamed."""
-    paths = _entries(folder, files)
-    with ThreadPoolExecutor(SYNCS_AT_ONCE, "sspch-sync") as threads:
-        while batch := list(islice(paths, 64 * SYNCS_AT_ONCE)):
-            list(threads.map(sync, batch))
+    for _ in at_once(sync, _entries(folder, files)):  # they then share the disk's flushes
+        pass
     sync(os.path.dirname(folder))
 
 

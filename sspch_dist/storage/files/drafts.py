@@ -9,7 +9,6 @@ import os
 import re
 import uuid
 from contextlib import nullcontext, suppress
-from pathlib import Path
 
 from sspch_dist.errors import StorageError, notice
 from sspch_dist.storage.files import conditional, disk, filesystem, locks
@@ -30,14 +29,22 @@ def records_of(location: str, draft: str) -> str:
     return f"{location}/{PROGRESS}/{draft}"
 
 
-def mark_done(records: str, start: int, count: int) -> None:
+def mark_done(records: str, start: int, count: int, record: bytes = b"") -> None:
     """Record that the span at `start` is written. The name carries the count, so one listing reads them all."""
-    marker = f"{records}/{start}-{count}.done"
+    marker = _marker(records, start, count)
     if is_remote(marker):
-        filesystem.write(marker, b"")
+        filesystem.write(marker, record)
     else:
         with suppress(FileNotFoundError):  # the job is over, and this task has outlived it
-            Path(marker).touch()
+            disk.replace(marker, [record], is_durable=bool(record))
+
+
+def record_of(records: str, start: int, count: int) -> bytes:
+    return filesystem.read(_marker(records, start, count))
+
+
+def _marker(records: str, start: int, count: int) -> str:
+    return f"{records}/{start}-{count}.done"
 
 
 def finished_spans(records: str) -> dict[int, int]:

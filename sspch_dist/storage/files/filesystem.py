@@ -17,7 +17,7 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import IO, TYPE_CHECKING, Any, TypeVar
@@ -62,7 +62,7 @@ def _call(location: str, verb: str, action: Callable[[AbstractFileSystem, str], 
     return retried(lambda: action(*_connect(location)), f"Could not {verb} {location}", reconnect)
 
 
-def _lookup(location: str, action: Callable[[AbstractFileSystem, str], Result]) -> Result:
+def lookup(location: str, action: Callable[[AbstractFileSystem, str], Result]) -> Result:
     """To credentials that may list only a prefix, S3 can answer 403 for an object that is not there."""
     try:
         return _call(location, "read", action)
@@ -78,7 +78,7 @@ def kind(location: str) -> str | None:
     if not is_remote(location):
         return "directory" if os.path.isdir(location) else "file" if os.path.exists(location) else None
     try:
-        return _lookup(location, lambda fs, path: fs.info(path))["type"]
+        return lookup(location, lambda fs, path: fs.info(path))["type"]
     except ABSENT:
         return None
     except StorageError as error:
@@ -92,7 +92,7 @@ def exists(location: str) -> bool:
 
 
 def size(location: str) -> int:
-    return _lookup(location, lambda fs, path: fs.size(path))
+    return lookup(location, lambda fs, path: fs.size(path))
 
 
 def children(location: str) -> list[str]:
@@ -163,7 +163,7 @@ def stamp(location: str) -> list[object]:
 
 
 def read(location: str, start: int | None = None, end: int | None = None) -> bytes:
-    return _lookup(location, lambda fs, path: fs.cat_file(path, start=start, end=end))
+    return lookup(location, lambda fs, path: fs.cat_file(path, start=start, end=end))
 
 
 def read_if_any(location: str) -> bytes | None:
@@ -174,7 +174,7 @@ def read_if_any(location: str) -> bytes | None:
 
 
 def download(location: str, target: str) -> None:
-    _lookup(location, lambda fs, path: fs.get_file(path, target))
+    lookup(location, lambda fs, path: fs.get_file(path, target))
 
 
 @contextmanager
@@ -226,6 +226,32 @@ def write(location: str, contents: bytes) -> None:
             file.write(contents)
 
 
+def put(location: str, parts: Sequence[Any]) -> None:
+    """As `write`, for a task: from several buffers, without syncing, and only into a folder that exists."""
+    if is_remote(location):
+        write(location, b"".join(parts))
+    else:
+        disk.replace(location, parts)
+
+
+def make_folder(location: str) -> None:
+    """Object storage needs none."""
+    if not is_remote(location):
+        os.makedirs(location, exist_ok=True)
+
+
+def copy(source: str, target: str) -> None:
+    """Within one file system, and by its server where that can."""
+
+    def copied(fs: AbstractFileSystem, path: str) -> None:
+        if fs.async_impl:
+            fs.cp_file(_connect(source)[1], path)
+        else:
+            write(target, read(source))
+
+    _call(target, "write", copied)
+
+
 def has_conditional_writes(location: str) -> bool:
     """Some servers of the S3 protocol ignore a request's conditions, so each store's is tried once."""
     return location.startswith(S3_URLS) and _honours_conditions(location.rpartition("/")[0])
@@ -249,7 +275,7 @@ def _honours_conditions(folder: str) -> bool:
 
 def etag(location: str) -> str | None:
     try:
-        return _lookup(location, lambda fs, path: fs.info(path)).get("ETag")
+        return lookup(location, lambda fs, path: fs.info(path)).get("ETag")
     except ABSENT:
         return None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,6 +12,18 @@ from numpy.typing import DTypeLike
 from sspch_dist.errors import StorageError
 
 PART_BYTES = 2**25
+
+
+@contextmanager
+def temporary_space() -> Iterator[None]:
+    """Around writes to a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Could not write to the temporary folder {tempfile.gettempdir()}: {error.strerror}. "
+            "Free some space there, or name another in TMPDIR."
+        ) from None
 
 
 class ScratchRows:
@@ -29,14 +42,9 @@ class ScratchRows:
         self._file.close()
 
     def append(self, rows: np.ndarray) -> None:
-        try:
+        with temporary_space():
             self._file.write(rows.astype(self._dtype).tobytes())
             self._file.flush()
-        except OSError as error:
-            raise StorageError(
-                f"Could not write to the temporary folder {tempfile.gettempdir()}: {error.strerror}. "
-                "Free some space there, or name another in TMPDIR."
-            ) from None
         self._count += len(rows)
 
     def mapped(self, start: int, stop: int) -> np.ndarray:

@@ -90,6 +90,15 @@ class Output:
             conditional.pause()
         raise claims.taken_over(self.location)
 
+    def confirm(self) -> None:
+        if State.read(self.location).claim != self._claim:
+            raise claims.taken_over(self.location)
+
+    def discard(self) -> None:
+        """In place of `commit`, for a draft that was only a step on the way."""
+        self._is_filling = False
+        self._withdraw(None)
+
     def __exit__(self, *failure: Any) -> None:
         self._open.__exit__(*failure)
 
@@ -104,11 +113,11 @@ class Output:
         if isinstance(error, OSError):
             raise disk.write_failed(self.location, error) from None
 
-    def _withdraw(self, error: BaseException) -> bool:
+    def _withdraw(self, error: BaseException | None) -> bool:
         """Give up the claim, unless there is work to resume. False if this job no longer had it."""
-        is_bad_input = isinstance(error, SspchError) and not isinstance(error, Interrupted)
+        is_over = error is None or (isinstance(error, SspchError) and not isinstance(error, Interrupted))
         while (state := State.read(self.location)).claim == self._claim:
-            if self._claim.job and not is_bad_input and drafts.finished_spans(self.records):
+            if self._claim.job and not is_over and drafts.finished_spans(self.records):
                 if not isinstance(error, KeyboardInterrupt):
                     notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
                 return True

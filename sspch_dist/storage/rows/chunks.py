@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import json
-import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +17,7 @@ from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.storage.files import disk
+from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.headers import Snapshot
 from sspch_dist.storage.files.locations import absolute, is_remote
 from sspch_dist.storage.files.retries import retried
@@ -44,36 +43,35 @@ def create_array(
 
 
 def write_rows(location: str, start: int, values: np.ndarray) -> None:
-    """Write one whole chunk, durably. Each has one writer, so writes neither race nor differ when repeated."""
+    """Write whole chunks, durably. Each has one writer, so writes neither race nor differ when repeated."""
     # Opened for writing, zarr would make the folder again if the job is over and has removed it.
     metadata: Any = zarr.open_array(open_store(location), mode="r", zarr_format=3).metadata
     path = StorePath(open_store(location, read_only=False))
     array = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
     array[start : start + len(values)] = values
-    if not is_remote(location):
-        key = Path(metadata.encode_chunk_key((start // array.chunks[0], *[0] * (array.ndim - 1))))
-        for part in (key, *key.parents):
-            disk.sync(location / part)
+    numbers = range(start // array.chunks[0], -(-(start + len(values)) // array.chunks[0]))
+    keys = [metadata.encode_chunk_key((number, *[0] * (array.ndim - 1))) for number in numbers]
+    disk.sync_files([f"{location}/{key}" for key in keys], levels=array.ndim + 1)
 
 
-class MatrixWriter:
-    """Writes an uncompressed matrix into a draft, a chunk at a time. On a disk, zarr would take four times as long."""
+def checksum(values: np.ndarray) -> int:
+    return int(google_crc32c.value(np.ascontiguousarray(values).reshape(-1).view(np.uint8)))
 
-    def __init__(self, location: str, shape: tuple[int, int], dtype: np.dtype, chunk_rows: int) -> None:
-        self._array = create_array(location, shape, dtype, chunk_rows, compress=False)
-        self._location, self._chunk_rows, self._start = location, chunk_rows, 0
 
-    def add(self, values: np.ndarray) -> None:
-        if is_remote(self._location) or len(values) != self._chunk_rows or sys.byteorder != "little":
-            self._array[self._start : self._start + len(values)] = values
-        else:
-            raw = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
-            folder = Path(self._location, "c", str(self._start // self._chunk_rows))
-            folder.mkdir(parents=True)
-            with open(folder / "0", "wb") as file:
-                file.write(raw.data)
-                file.write(google_crc32c.value(raw).to_bytes(4, "little"))
-        self._start += len(values)
+def create_plain(location: str, shape: tuple[int, int], dtype: np.dtype, chunk_rows: int) -> None:
+    """An uncompressed matrix, for `write_plain`."""
+    create_array(location, shape, dtype, chunk_rows, compress=False)
+    filesystem.make_folder(f"{location}/c")
+
+
+def write_plain(location: str, number: int, chunk: np.ndarray) -> tuple[str, int]:
+    """Returns the chunk's file and its checksum. On a disk, zarr would take four times as long."""
+    chunk, folder = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<")), f"{location}/c/{number}"
+    if not is_remote(folder):
+        Path(folder).mkdir(exist_ok=True)
+    found = checksum(chunk)
+    filesystem.put(f"{folder}/0", [chunk.reshape(-1).view(np.uint8).data, found.to_bytes(CHECKSUM_BYTES, "little")])
+    return f"{folder}/0", found
 
 
 class Appender:
@@ -222,8 +220,8 @@ class ChunkReader:
                 with open(f"{self.location}/c/{number}{'/0' * (chunk.ndim - 1)}", "rb", buffering=0) as file:
                     raw = chunk.reshape(-1).view(np.uint8)
                     is_whole = file.readinto(raw) == chunk.nbytes
-                    checksum = google_crc32c.value(raw).to_bytes(CHECKSUM_BYTES, "little")
-                    if not is_whole or file.read(CHECKSUM_BYTES + 1) != checksum:  # nothing may follow it
+                    expected = checksum(raw).to_bytes(CHECKSUM_BYTES, "little")
+                    if not is_whole or file.read(CHECKSUM_BYTES + 1) != expected:  # nothing may follow it
                         return None
         except OSError:
             return None

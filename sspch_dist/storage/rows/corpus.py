@@ -16,9 +16,12 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Block, Matrix, Rows
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
+from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.labels import LabelCoding
-from sspch_dist.storage.rows.sources import Selected, Source, Span
+from sspch_dist.storage.rows.link_index import LinkIndex
+from sspch_dist.storage.rows.sources import Selected, Source
+from sspch_dist.storage.rows.spans import Span
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
@@ -78,13 +81,16 @@ class Piece:
     def blocks(self, labels: Matrix | None = None) -> Iterator[Block]:
         """`labels` is the `label_matrix`, if the caller has read it."""
         runs = [extent.runs(view, self.span, self.step) for extent, view in zip(self.extents, self.views, strict=True)]
-        labels = self.label_matrix() if labels is None else labels
+        if labels is None and not (self.labels and self.labels.in_memory):  # their chunks are longer than a block
+            labels = self.label_matrix()
         for first in range(self.span[0], self.span[1], self.step):
             progress.check_stop()
-            rows = np.arange(first, min(first + self.step, self.span[1]))
-            yield Block(
-                tuple(next(run) for run in runs), labels[rows[0] - self.span[0] : rows[-1] + 1 - self.span[0]], rows
-            )
+            stop = min(first + self.step, self.span[1])
+            if labels is None:
+                own = replace(self, span=(first, stop)).label_matrix()
+            else:
+                own = labels[first - self.span[0] : stop - self.span[0]]
+            yield Block(tuple(next(run) for run in runs), own, np.arange(first, stop))
 
     def label_matrix(self) -> sp.csr_array:
         start, stop = self.span
@@ -98,7 +104,7 @@ class ItemPiece:
     """A span of items that have several rows each. No block parts an item's rows, which all bear its number."""
 
     span: Span
-    starts: np.ndarray  # each item's first row, and the end of the last
+    index: Source  # of the links
     rows: Piece
 
     @property
@@ -106,12 +112,12 @@ class ItemPiece:
         return self.rows.ids
 
     def blocks(self) -> Iterator[Block]:
-        firsts = np.flatnonzero(np.diff(self.starts[:-1] // self.rows.step, prepend=-1))
-        for first, last in pairwise([*firsts, len(self.starts) - 1]):
-            start, stop = int(self.starts[first]), int(self.starts[last])
+        owners = self.index.matrix(*self.rows.span)[:, 0]
+        starts = self.rows.span[0] + np.searchsorted(owners, np.arange(self.span[0], self.span[1] + 1))
+        firsts = np.flatnonzero(np.diff(starts[:-1] // self.rows.step, prepend=-1))
+        for start, stop in pairwise(starts[[*firsts, -1]].tolist()):
             block = next(replace(self.rows, span=(start, stop), step=stop - start).blocks())
-            items = self.span[0] + np.arange(first, last)
-            yield replace(block, rows=np.repeat(items, np.diff(self.starts[first : last + 1])))
+            yield replace(block, rows=owners[block.rows - self.rows.span[0]])
 
 
 @dataclass(frozen=True)
@@ -127,7 +133,7 @@ class Corpus:
     fingerprint: str | None = None
     location: str | None = None
     links: Links | None = None  # if set, the rows are links, and the views hold an item once for each
-    item_starts: np.ndarray | None = None  # if set, `n_rows` and `ids` count items, and these are their first rows
+    by_items: LinkIndex | None = None  # if set, `n_rows` and `ids` count view 0's items, whose rows this gives
     column_names: tuple[ColumnNames, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # see `labels.as_given`
 
@@ -187,19 +193,25 @@ class Corpus:
         """What an output must not overlap."""
         if self.location:
             return [self.location]
-        sources = [*self.sources, *filter(None, self.links.ids if self.links else ())]
-        paths = [path for source in sources for path in (*source.paths, *source.origins)]
-        return [*paths, *(self.links.origins if self.links else ())]
+        return list(dict.fromkeys(path for source in self._all_sources for path in (*source.paths, *source.origins)))
+
+    @property
+    def pins(self) -> list[PinnedFile]:
+        return [pin for source in self._all_sources for pin in source.pins]
+
+    @property
+    def _all_sources(self) -> list[Source]:
+        return [*self.sources, *(self.links.sources if self.links else ())]
+
+    def skipped(self, row: int) -> int:
+        """How many rows a task that begins here decodes in vain."""
+        placed = [(view, row - extent.first) for view, extent in zip(self.views, self.extents, strict=True) if view]
+        skipped = [view.skipped(own) for view, own in placed if 0 <= own < view.shape[0] and self.by_items is None]
+        return max(skipped, default=0)
 
     def piece(self, span: Span, step: int) -> Piece:
         """To be read in this process."""
         return Piece(span, step, self.extents, self.coding, self.views, self.labels, self.ids)
-
-    def blocks(self, step: int) -> Iterator[Block]:
-        """Every row, read in this process."""
-        span_rows = step * max(1, 2**17 // step)
-        for start in range(0, self.n_rows, span_rows):
-            yield from self.piece((start, min(start + span_rows, self.n_rows)), step).blocks()
 
     def only(self, v: int) -> Corpus:
         """View `v` and the ids, for a pass that reads nothing else."""
@@ -241,6 +253,7 @@ class Corpus:
         reading = [
             [extent.first for extent in self.extents],
             self.coding and [self.coding.classes, self.coding.n_labelled],
+            self.column_names,
         ]
         return None if None in identities else [identities, reading]
 

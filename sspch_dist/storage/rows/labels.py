@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, dense, move_classes
+from sspch_dist.core.blocks import Matrix, Rows, dense, move_classes
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.rows.sources import MemorySource, Source, as_source
+from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
+from sspch_dist.storage.rows.sources import MemorySource, Source, SourcePart, as_source
+from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.typing import JsonObject, Labels
 
 MAX_CLASSES = 10_000
@@ -237,9 +239,28 @@ def _class_name(value: object) -> str:
     return "" if missing or text in ("-1", "-1.0") else text
 
 
-def read_whole(source: Source | None, coding: LabelCoding | None, n_rows: int) -> tuple[sp.csr_array, tuple[str, ...]]:
-    """The 0/1 matrix, in memory and sparse, and the classes."""
-    if source is None or not n_rows:
-        return sp.csr_array((n_rows, 0), dtype=bool), ()
-    coding = coding or coding_from(source, [census(source, 0, n_rows)])
-    return coding.read(source, 0, n_rows), coding.classes
+class Coded(Source):
+    """Labels of any form as a sparse 0/1 matrix, in which an unlabelled row counts as absent."""
+
+    def __init__(self, source: Source, coding: LabelCoding | None) -> None:
+        self._stand_for(source)
+        self._source, self.coding = source, coding or coding_from(source, [census(source, 0, source.shape[0])])
+        self.shape, self.sparse, self.dtype = (source.shape[0], len(self.coding.classes)), True, np.dtype(bool)
+        self.density = source.row_bytes / 5 / max(self.width, 1)  # so that a batch is sized by the raw rows
+        self.chunk_rows = max(source.chunk_rows, min(VECTOR_CHUNK, int(2**22 / (source.row_bytes + 1)) + 1))
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self.coding.read(self._source, start, stop)
+
+    def rows(self, start: int, stop: int) -> Rows:
+        labels = self.matrix(start, stop)
+        return Rows.masked(labels, np.diff(labels.indptr) > 0)
+
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
+        return [Coded(part, self.coding) for part in self._source.parts(spans)]
+
+
+def count_labelled(labels: Source) -> int:
+    """Of a sparse 0/1 matrix."""
+    batches = (labels.matrix(*span) for span in split(labels.shape[0], 16 * VECTOR_CHUNK))
+    return sum(int(np.count_nonzero(np.diff(batch.indptr))) for batch in batches)

@@ -10,67 +10,99 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Rows, stack
+from sspch_dist.core.blocks import VIEWS, Matrix, Rows, stack
 from sspch_dist.core.ledger import keys_of
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import LabelCoding
-from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, SourcePart, Span
+from sspch_dist.storage.rows.labels import LabelCoding, count_labelled
+from sspch_dist.storage.rows.link_index import RUN_ROWS, LinkIndex
+from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, SourcePart, gathered
+from sspch_dist.storage.rows.spans import Span
 
-RUN_ROWS = 4096
 MANY_READS, LARGE_BYTES = 4, 2**28
 
 
-class Gathered(Source):
-    """Row i is row `index[i]` of another source, or absent where that is -1."""
+class _ByIndex(Source):
+    """Its rows follow an index, which has each row's item in each view, or -1."""
 
-    def __init__(self, source: Source, index: np.ndarray, first: int = 0) -> None:
-        self._source, self._index, self._first = source, index, first
-        self.name, self.shape, self.dtype = source.name, (len(index), source.width), source.dtype
-        self.sparse, self.density, self.chunk_rows = source.sparse, source.density, source.chunk_rows
-        self.in_memory, self.is_array, self.is_graph = source.in_memory, source.is_array, source.is_graph
-        self.paths, self.origins = source.paths, source.origins
-        self.take_provenance(source)
-
-    def rows(self, start: int, stop: int) -> Rows:
-        wanted, index = self._wanted(start, stop)
-        if not len(wanted):
-            empty = sp.csr_array((0, self.width), dtype=self.dtype)
-            return Rows(empty if self.sparse else empty.toarray(), index)
-        found = self._source.take(wanted)
-        return Rows(found.values, np.where(index >= 0, found.index[index], -1))
+    _index: Source
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
-        return [self._part(start, stop) for start, stop in spans]
+        parts = [copy.copy(self) for _ in spans]
+        for part, index in zip(parts, self._index.parts(spans), strict=True):
+            part._index, part.pins, part.origins = index, (), ()
+        return list(parts)
 
-    def _part(self, start: int, stop: int) -> SourcePart:
+
+class Gathered(_ByIndex):
+    """A row of `source` for each row's item of view `v`."""
+
+    def __init__(self, source: Source, index: Source, v: int) -> None:
+        self._stand_for(source)
+        self._source, self._index, self._v = source, index, v
+        self.shape, self.is_graph, self.seams = (index.shape[0], source.width), source.is_graph, None
+        self.paths = (*index.paths, *source.paths)
+
+    def rows(self, start: int, stop: int) -> Rows:
+        return gathered(self._source, self._index.matrix(start, stop)[:, self._v])
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self.rows(start, stop).spread()
+
+    def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         if isinstance(self._source, DaskSource):
-            import dask
+            return [self._dask_part(self._source, *span) for span in spans]
+        return super().parts(spans)
 
-            wanted, index = self._wanted(start, stop)
-            rows = dask.delayed(MemorySource)(self._source.array[wanted], f"the linked rows of {self.name}")
-            return dask.delayed(Gathered)(rows, index, start)
-        part = copy.copy(self)
-        part._index, part._first = self._index[start:stop], start
-        return part
+    def _dask_part(self, source: DaskSource, start: int, stop: int) -> SourcePart:
+        import dask
 
-    def _wanted(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The source's rows that a range needs, in order, and each row's place among them."""
-        index = self._index[start - self._first : stop - self._first]
-        wanted = np.unique(index[index >= 0])
-        return wanted, np.where(index >= 0, np.searchsorted(wanted, index), -1)
-
-    def reads(self) -> float:
-        """How many times over a pass reads the source."""
-        present = np.flatnonzero(self._index >= 0)
-        chunk_rows = self._source.chunk_rows
-        n_chunks = -(-self._source.shape[0] // chunk_rows)
-        visits = np.unique(present // max(RUN_ROWS, chunk_rows) * n_chunks + self._index[present] // chunk_rows)
-        return len(visits) / max(n_chunks, 1)
+        items = self._index.matrix(start, stop)[:, self._v]
+        wanted = np.unique(items[items >= 0])
+        places = np.where(items >= 0, np.searchsorted(wanted, items), -1)
+        rows = dask.delayed(MemorySource)(source.array[wanted], f"the linked rows of {self.name}")
+        return dask.delayed(Gathered)(rows, MemorySource(places[:, None], "links", start), 0)
 
 
-def checked_pairs(pairs: object, views: Sequence[Source]) -> np.ndarray:
+class _RowKeys(_ByIndex):
+    """Each row's key in a model's ledger, from the ids of both its items."""
+
+    name, dtype = "keys", np.dtype(np.uint64)
+
+    def __init__(self, ids: Sequence[Source | None], index: Source) -> None:
+        self._ids, self._index, self.shape = ids, index, index.shape[:1]
+
+    def matrix(self, start: int, stop: int) -> np.ndarray:
+        index, keys = self._index.matrix(start, stop), np.zeros(stop - start, np.uint64)
+        for v, ids in enumerate(self._ids):
+            has_item = index[:, v] >= 0
+            if ids is not None and has_item.any():
+                items, places = np.unique(index[has_item, v], return_inverse=True)
+                keys[has_item] += keys_of(ids.entries(items))[places] * np.uint64(2 * v + 1)  # so that direction counts
+        return keys
+
+
+class _ItemLabels(Source):
+    """Those of view 0's items, and then of view 1's, each of which has the labels of all that it is linked to."""
+
+    def __init__(self, labels: Source, index: LinkIndex, n_second: int) -> None:
+        self._stand_for(labels)
+        self._labels, self._index, self.shape = labels, index, (labels.shape[0] + n_second, labels.width)
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        n_first = self._labels.shape[0]
+        own = [self._labels.matrix(start, min(stop, n_first))] if start < n_first else []
+        inherited = [self._inherited(max(start - n_first, 0), stop - n_first)] if stop > n_first else []
+        return stack([*own, *inherited])
+
+    def _inherited(self, start: int, stop: int) -> Matrix:
+        links = self._index.links_to(start, stop)
+        cells = np.ones(len(links), bool), (links[:, 1] - start, np.arange(len(links)))
+        owners = sp.csr_array(cells, shape=(stop - start, len(links)))
+        return (owners @ gathered(self._labels, links[:, 0]).spread()).sorted_indices()
+
+
+def checked_pairs(pairs: object, views: Sequence[Source]) -> Source:
     """(p, 2) row numbers, sorted, each link once."""
     pairs = np.asarray(pairs)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -86,79 +118,78 @@ def checked_pairs(pairs: object, views: Sequence[Source]) -> np.ndarray:
             )
     width = max(views[1].shape[0], 1)
     keys = np.unique(pairs[:, 0].astype(np.int64) * width + pairs[:, 1].astype(np.int64))
-    return np.column_stack(np.divmod(keys, width))
+    return MemorySource(np.column_stack(np.divmod(keys, width)), "links")
 
 
 @dataclass(frozen=True)
 class Links:
-    """The links and the labels are in memory; the views and the ids are wherever they are kept."""
+    """Each part is wherever it is kept, and is read a block at a time."""
 
-    pairs: np.ndarray  # as `checked_pairs` gives them
+    pairs: Source  # as `checked_pairs` gives them
     views: tuple[Source, ...]
-    labels: sp.csr_array  # a row for each item of view 0
+    labels: Source | None  # a sparse 0/1 row for each item of view 0
     ids: tuple[Source | None, ...]
-    origins: tuple[str, ...] = ()  # the files that the links and the labels were read from
+    index: LinkIndex
+
+    @classmethod
+    def of(cls, pairs: Source, views: Sequence[Source], labels: Source | None, ids: Sequence[Source | None]) -> Links:
+        labels = labels if labels and labels.width else None
+        return cls(pairs, tuple(views), labels, tuple(ids), LinkIndex(pairs, views))
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for source in (self.pairs, *self.views, self.labels, *self.ids) if source]
 
     def corpus(self, names: Sequence[str], classes: Sequence[str]) -> Corpus:
         """What training sees: a row for each link, and one for each item that has none."""
-        index = self.row_index()
-        views = [Gathered(self.views[v], index[:, v]) for v in VIEWS]
-        for view, source in zip(views, self.views, strict=True):
-            reads = 0 if source.in_memory else view.reads()
-            if reads > MANY_READS:
-                view.chunk_rows = max(view.chunk_rows, RUN_ROWS)  # a shorter run would read as many chunks
-                if source.shape[0] * source.row_bytes > LARGE_BYTES:
-                    notice(
-                        f"Linked rows lie far apart in {source.name}, so a pass over the links reads it {reads:.0f} "
-                        "times. Put linked rows near each other; `sspch ingest --pairs` does so for views with ids."
-                    )
-        no_label = sp.csr_array((1, len(classes)), dtype=bool)  # for the index -1
-        labels = stack([self.labels, no_label])[index[:, 0]]
-        linked = (index >= 0).all(axis=1)
-        edges = np.r_[np.arange(0, len(index), 256), len(index)]
-        census = edges, np.r_[0, np.cumsum(linked)][edges]
-        corpus = replace(Corpus.of(views, names), links=self, pair_census=census)
-        return _with_labels(corpus, labels, LabelCoding(tuple(classes), 0))
+        views, second = [Gathered(self.views[v], self.index, v) for v in VIEWS], self.views[1]
+        if self.index.second_reads > MANY_READS and not second.in_memory:
+            views[1].chunk_rows = max(second.chunk_rows, RUN_ROWS)  # a shorter run would read as many chunks
+            if second.shape[0] * second.row_bytes > LARGE_BYTES:
+                notice(
+                    f"Linked rows lie far apart in {second.name}, so a pass over the links reads it "
+                    f"{self.index.second_reads:.0f} times. Put linked rows near each other; `sspch ingest --pairs` "
+                    "does so for views with ids."
+                )
+        corpus = replace(Corpus.of(views, names), links=self, pair_census=self.index.pair_census)
+        labels = self.labels and Gathered(self.labels, self.index, 0)
+        return self.with_labels(corpus, labels, LabelCoding(tuple(classes), 0))
 
-    def row_index(self) -> np.ndarray:
-        """Each row's item in each view, or -1: in the order of view 0, and then view 1's items without a link."""
-        lone = [np.setdiff1d(np.arange(self.views[v].shape[0]), self.pairs[:, v]) for v in VIEWS]
-        index = np.vstack([self.pairs, np.column_stack([lone[0], np.full(len(lone[0]), -1)])])
-        index = index[np.argsort(index[:, 0], kind="stable")]
-        return np.vstack([index, np.column_stack([np.full(len(lone[1]), -1), lone[1]])])
+    def with_labels(self, corpus: Corpus, labels: Source | None, coding: LabelCoding | None) -> Corpus:
+        if coding is None or labels is None:
+            return replace(corpus, coding=coding)
+        labels = self._like_the_links(labels)
+        return replace(corpus, labels=labels, coding=replace(coding, n_labelled=count_labelled(labels)))
+
+    def _like_the_links(self, source: Source) -> Source:
+        """In memory if they are, so that a task is sent only its own rows."""
+        is_held = self.pairs.in_memory and source.shape[0]
+        return MemorySource(source.matrix(0, source.shape[0]), source.name) if is_held else source
 
     def row_ids(self, start: int, stop: int) -> np.ndarray:
         """The ids of some rows' items, as text, a column for each view; empty where a row has none."""
-        index = self.row_index()[start:stop]
+        index = self.index.matrix(start, stop)
         names = np.full(index.shape, "", np.dtypes.StringDType())
         for v, ids in enumerate(self.ids):
             items = index[index[:, v] >= 0, v]
-            names[index[:, v] >= 0, v] = ids.matrix(0, ids.shape[0])[items] if ids else items
+            names[index[:, v] >= 0, v] = ids.entries(items) if ids else items
         return names
 
     def row_keys(self) -> Source | None:
-        """Each row's key in a model's ledger, from the ids of both its items."""
-        index = self.row_index()
-        keys = np.zeros(len(index), np.uint64)
-        for v, ids in enumerate(self.ids):
-            if ids is not None:
-                starts = range(0, ids.shape[0], VECTOR_CHUNK)
-                parts = [keys_of(ids.matrix(start, min(start + VECTOR_CHUNK, ids.shape[0]))) for start in starts]
-                of_items = np.concatenate([*parts, np.zeros(1, np.uint64)])  # the last is for the index -1
-                keys += of_items[index[:, v]] * np.uint64(2 * v + 1)  # so that a link's direction counts
-        return MemorySource(keys, "keys") if any(self.ids) else None
+        return self._like_the_links(_RowKeys(self.ids, self.index)) if any(self.ids) else None
 
     def identity(self) -> object:
-        identities = [source.identity() for source in (*self.views, *filter(None, self.ids))]
-        digest = hashlib.sha256(b"".join(a.tobytes() for a in (self.pairs, self.labels.indptr, self.labels.indices)))
-        return None if None in identities else [identities, digest.hexdigest()]
+        of_items = [source.identity() for source in (*self.views, *filter(None, self.ids))]
+        if None in of_items:
+            return None
+        return [of_items, [source.identity() or _digest(source) for source in (self.pairs, self.labels) if source]]
 
 
-def _with_labels(corpus: Corpus, labels: sp.csr_array, coding: LabelCoding | None) -> Corpus:
-    if coding is None:
-        return corpus
-    coding = replace(coding, n_labelled=int(np.count_nonzero(np.diff(labels.indptr))))
-    return replace(corpus, labels=MemorySource(labels, "labels") if labels.shape[1] else None, coding=coding)
+def _digest(source: Source) -> str:
+    """Of what is in memory."""
+    whole = source.matrix(0, source.shape[0])
+    arrays = (whole.indptr, whole.indices) if sp.issparse(whole) else (whole,)
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 def item_by_item(corpus: Corpus) -> Corpus:
@@ -166,24 +197,21 @@ def item_by_item(corpus: Corpus) -> Corpus:
     links = corpus.links
     if links is None:
         return corpus
-    shape = links.views[1].shape[0], links.views[0].shape[0]
-    partners = sp.csr_array((np.ones(len(links.pairs), bool), tuple(links.pairs.T[::-1])), shape=shape)
-    items = replace(Corpus.of(links.views, corpus.view_names, paired=0), location=corpus.location)
-    items = replace(items, column_names=corpus.column_names)
-    return _with_labels(items, stack([links.labels, (partners @ links.labels).sorted_indices()]), corpus.coding)
+    items = Corpus.of(links.views, corpus.view_names, paired=0)
+    items = replace(items, location=corpus.location, column_names=corpus.column_names)
+    labels = links.labels and _ItemLabels(links.labels, links.index, links.views[1].shape[0])
+    return links.with_labels(items, labels, corpus.coding)
 
 
 def by_first_view(corpus: Corpus) -> Corpus:
     """For a pass that gives a row for each item of view 0, from all the rows that it is in."""
     if corpus.links is None:
         return corpus
-    n_items, owners = corpus.links.views[0].shape[0], corpus.links.row_index()[:, 0]
-    starts = np.searchsorted(owners[owners >= 0], np.arange(n_items + 1))
-    return replace(corpus, n_rows=n_items, item_starts=starts, ids=corpus.links.ids[0])
+    return replace(corpus, n_rows=corpus.links.views[0].shape[0], by_items=corpus.links.index, ids=corpus.links.ids[0])
 
 
 def some_links(corpus: Corpus, pairs: np.ndarray) -> Corpus:
     """A row for each of these links, without labels."""
     assert corpus.links is not None
-    views = [Gathered(corpus.links.views[v], pairs[:, v]) for v in VIEWS]
+    views = [Gathered(corpus.links.views[v], MemorySource(pairs, "links"), v) for v in VIEWS]
     return replace(Corpus.of(views, corpus.view_names), column_names=corpus.column_names)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,14 +15,18 @@ from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.storage.files.pinned import PinnedFile
+from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader
 from sspch_dist.storage.rows.packing import Packing
+from sspch_dist.storage.rows.spans import Span
 
 if TYPE_CHECKING:
     import zarr
     from dask.array import Array as DaskArray
 
-Span = tuple[int, int]
+Part = TypeVar("Part")
 SourcePart: TypeAlias = Any  # a Source, or a dask value that computes one, or None if its span is empty
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
 MIN_STRETCH_ROWS = 256  # reading fewer costs about as much
@@ -41,6 +45,9 @@ class Source:
     is_array = False  # a NumPy or SciPy array, for which the caller expects results at once
     is_graph = False  # its parts are dask values
     chunk_rows = 1  # reading fewer rows than this costs as much as reading this many
+    seams: np.ndarray | None = None  # if set, a read decodes everything from the last of these rows before it
+    key: Hashable = None  # of a column that is read in place; sources with one key have the same rows
+    pins: tuple[PinnedFile, ...] = ()  # the files that it reads in place, as they were when the job began
     paths: tuple[str, ...] = ()  # what the workers must be able to see
     origins: tuple[str, ...] = ()  # the user's files, where `paths` are working copies of them
     encoder: Encoder | None = None  # the pretrained model that made these features
@@ -56,7 +63,7 @@ class Source:
         """Take on the description of the source that this one wraps."""
         for key in ("name", "shape", "dtype", "sparse", "density", "in_memory", "is_array", "chunk_rows"):
             setattr(self, key, getattr(other, key))
-        self.paths, self.origins = other.paths, other.origins
+        self.paths, self.origins, self.pins, self.seams = other.paths, other.origins, other.pins, other.seams
         self.take_provenance(other)
 
     def rows(self, start: int, stop: int) -> Rows:
@@ -64,6 +71,8 @@ class Source:
 
     def take(self, rows: np.ndarray) -> Rows:
         """Some rows, given in rising order, reading each chunk that holds any once."""
+        if rows[-1] - rows[0] < 2 * len(rows):
+            return self.rows(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
         stretches = rows // (-(-MIN_STRETCH_ROWS // self.chunk_rows) * self.chunk_rows)
         parts = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
         return Rows.join([self.rows(int(part[0]), int(part[-1]) + 1)[part - part[0]].compact() for part in parts])
@@ -81,8 +90,15 @@ class Source:
 
     def identity(self) -> object:
         """A JSON value that changes when the contents do; None if there is none to be had."""
-        stamps = [filesystem.stamp(path) for path in self.origins or self.paths]
+        pinned = {pin.path: [pin.path, pin.size, pin.version] for pin in self.pins}
+        stamps = [pinned.get(path) or filesystem.stamp(path) for path in self.origins or self.paths]
         return [self.name, list(self.shape), stamps] if stamps else None
+
+    def skipped(self, row: int) -> int:
+        """How many rows a read that begins here decodes in vain."""
+        if self.seams is None:
+            return row % self.chunk_rows
+        return row - int(self.seams[np.searchsorted(self.seams, row, "right") - 1])
 
     def runs(self, start: int, stop: int, step: int) -> Iterator[Rows]:
         """Rows in runs of `step`, reading each chunk once even if runs and chunks do not line up."""
@@ -105,6 +121,23 @@ class Source:
     @property
     def row_bytes(self) -> float:
         return self.width * (self.density * (self.dtype.itemsize + 4) if self.sparse else self.dtype.itemsize)
+
+
+def no_rows(source: Source) -> Matrix:
+    return (
+        sp.csr_array((0, source.width), dtype=source.dtype)
+        if source.sparse
+        else np.empty((0, source.width), source.dtype)
+    )
+
+
+def gathered(source: Source, items: np.ndarray) -> Rows:
+    """The source's row for each item, in any order; absent for -1."""
+    wanted = np.unique(items[items >= 0])
+    if not len(wanted):
+        return Rows(no_rows(source), np.full(len(items), -1))
+    found = source.take(wanted)
+    return Rows(found.values, np.where(items >= 0, found.index[np.searchsorted(wanted, items)], -1))
 
 
 class MemorySource(Source):
@@ -218,28 +251,45 @@ class Shards(Source):
         self.chunk_rows = max(shard.chunk_rows for shard in shards)
         self.in_memory = any(shard.in_memory for shard in shards)
         self.paths = tuple(path for shard in shards for path in shard.paths)
+        self.origins = tuple(origin for shard in shards for origin in shard.origins)
+        self.pins = tuple(pin for shard in shards for pin in shard.pins)
+        self.key = tuple(shard.key for shard in shards) if all(shard.key for shard in shards) else None
+        if any(shard.seams is not None for shard in shards):
+            seams = ([0] if shard.seams is None else shard.seams for shard in shards)
+            self.seams = np.concatenate([first + own for first, own in zip(self._starts, seams, strict=False)])
 
-    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
-        for shard, first in zip(self._shards, self._starts.tolist(), strict=False):
-            if max(start, first) < min(stop, first + shard.shape[0]):
-                yield shard, max(start - first, 0), min(stop - first, shard.shape[0])
+    def _reach(self, start: int, stop: int) -> tuple[int, int]:
+        return int(np.searchsorted(self._starts, start, "right")) - 1, int(np.searchsorted(self._starts, stop))
+
+    def each(self, read: Callable[[Source, int, int], Part], start: int, stop: int) -> list[Part]:
+        """`read` of every shard's share of a range."""
+
+        def share(number: int) -> Part:
+            shard, first = self._shards[number], int(self._starts[number])
+            return read(shard, max(start - first, 0), min(stop - first, shard.shape[0]))
+
+        numbers = [number for number in range(*self._reach(start, stop)) if self._shards[number].shape[0]]
+        if len(numbers) < 4 or not any(is_remote(pin.path) for pin in self._shards[numbers[1]].pins):
+            return list(map(share, numbers))
+        # The outer two are read in part, and this thread goes on with them.
+        return [share(numbers[0]), *at_once(share, numbers[1:-1]), share(numbers[-1])]
 
     def matrix(self, start: int, stop: int) -> Matrix:
-        return stack([shard.matrix(first, last) for shard, first, last in self._overlaps(start, stop)])
+        return stack(self.each(lambda shard, *span: shard.matrix(*span), start, stop))
 
     def rows(self, start: int, stop: int) -> Rows:
-        return Rows.join([shard.rows(first, last) for shard, first, last in self._overlaps(start, stop)])
+        return Rows.join(self.each(lambda shard, *span: shard.rows(*span), start, stop))
+
+    def identity(self) -> object:
+        identities = [shard.identity() for shard in self._shards]
+        return None if None in identities else [self.name, identities]
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         parts = [copy.copy(self) for _ in spans]
-        for part, (start, stop) in zip(parts, spans, strict=True):
-            first, last = np.searchsorted(self._starts, start, "right") - 1, np.searchsorted(self._starts, stop)
-            part._shards, part._starts, part.paths, part.origins = (
-                self._shards[first:last],
-                self._starts[first:],
-                (),
-                (),
-            )
+        for part, span in zip(parts, spans, strict=True):
+            first, last = self._reach(*span)
+            part._shards, part._starts = self._shards[first:last], self._starts[first : last + 1]
+            part.paths, part.origins, part.pins, part.key, part.seams = (), (), (), None, None
         return list(parts)
 
 

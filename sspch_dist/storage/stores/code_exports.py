@@ -42,7 +42,8 @@ def check(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
 def export(output: claims.FileOutput, store: Contents) -> None:
     id_file = id_file_of(output.location)
     if id_file is None:
-        exports.export(output, _hexadecimal(store) if output.location.lower().endswith(".csv") else _typed(store))
+        batches = (typed(codes, ids, store.numbered) for codes, ids in store.items())
+        exports.export(output, _hexadecimal(store) if output.location.lower().endswith(".csv") else batches)
         return
     shape = store.count, store.base.n_bytes
     with ExitStack() as stack:
@@ -76,9 +77,8 @@ def _hexadecimal(store: Contents) -> Iterator[exports.Batch]:
         yield {"id": ids.tolist(), "code": [f"0x{code.tobytes().hex()}" for code in codes]}
 
 
-def _typed(store: Contents) -> Iterator[dict[str, Any]]:
+def typed(codes: np.ndarray, ids: np.ndarray, are_numbered: bool) -> dict[str, Any]:
     import pyarrow as pa
 
-    for codes, ids in store.items():
-        names = pa.array(ids) if store.numbered else pa.array(ids.tolist(), pa.string())
-        yield {"id": names, "code": pa.FixedSizeListArray.from_arrays(np.ravel(codes), codes.shape[1])}
+    names = pa.array(ids) if are_numbered else pa.array(ids.tolist(), pa.string())
+    return {"id": names, "code": pa.FixedSizeListArray.from_arrays(np.ravel(codes), codes.shape[1])}

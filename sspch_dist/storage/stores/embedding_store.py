@@ -9,7 +9,7 @@ from sspch_dist.core.ids import Lookup
 from sspch_dist.storage.files.headers import open_complete
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader
 from sspch_dist.storage.rows.sources import Source
-from sspch_dist.storage.stores.dataset_store import StoredMatrix, StoredVector
+from sspch_dist.storage.rows.stored import StoredMatrix, StoredVector
 
 
 class Embeddings:

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from sspch_dist.errors import SspchError
 from sspch_dist.storage.files import claims
 from sspch_dist.storage.files.headers import open_complete
 from sspch_dist.storage.rows.chunks import ChunkReader
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Batch = dict[str, list[Any]]  # column name → values
 
@@ -99,12 +102,24 @@ def predictions(location: str) -> Iterator[Batch]:
     step = readers["present"].chunk_rows
     for start in range(0, header["rows"], step):
         arrays = {name: reader.read(start, min(start + step, header["rows"])) for name, reader in readers.items()}
-        kept = np.flatnonzero(arrays["present"])
-        if len(kept):
-            yield {
-                "id": (arrays["ids"][kept] if header["ids"] else start + kept).tolist(),
-                "label": classes[arrays["scores"][kept].argmax(axis=1)].tolist(),
-                "labels": [classes[row].tolist() for row in arrays["predicted"][kept]],
-                "score": arrays["scores"][kept].max(axis=1).tolist(),
-                "given": arrays["labelled"][kept].tolist(),
-            }
+        if arrays["present"].any():
+            yield _predicted(arrays, start, classes) | {"given": arrays["labelled"][arrays["present"]].tolist()}
+
+
+def _predicted(arrays: dict[str, np.ndarray], first_row: int, classes: np.ndarray) -> Batch:
+    kept = np.flatnonzero(arrays["present"])
+    return {
+        "id": (arrays["ids"][kept] if "ids" in arrays else first_row + kept).tolist(),
+        "label": classes[arrays["scores"][kept].argmax(axis=1)].tolist(),
+        "labels": [classes[row].tolist() for row in arrays["predicted"][kept]],
+        "score": arrays["scores"][kept].max(axis=1).tolist(),
+    }
+
+
+def prediction_table(classes: Sequence[str], arrays: dict[str, np.ndarray], first_row: int) -> pa.Table:
+    """Its types do not depend on its rows, of which it may have none."""
+    import pyarrow as pa
+
+    types = [pa.string() if "ids" in arrays else pa.int64(), pa.string(), pa.list_(pa.string()), pa.float64()]
+    batch = _predicted(arrays, first_row, np.array(classes))
+    return pa.table(batch, pa.schema(zip(batch, types, strict=True)))

@@ -1,0 +1,62 @@
+"""Who does the heavy part of reading: the ids of many shards, and moving rows to their places."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, Protocol, TypeVar
+
+from sspch_dist import progress
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
+
+Outcome = TypeVar("Outcome")
+MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
+Part = tuple[Source, Span]
+
+
+class Crew(Protocol):
+    """Threads or a cluster's workers; see `cluster.runner.Runner`."""
+
+    def map(
+        self,
+        stage: str,
+        task: Callable[[Any, Any], Outcome],
+        shared: Any,
+        pieces: Sequence[Any],
+        *,
+        writes: bool = False,
+    ) -> Generator[Outcome]: ...
+
+    def sees(self, paths: Sequence[str]) -> bool: ...
+
+
+class Alone:
+    """The calling thread, for little work. It needs no Dask."""
+
+    def map(
+        self,
+        stage: str,
+        task: Callable[[Any, Any], Outcome],
+        shared: Any,
+        pieces: Sequence[Any],
+        *,
+        writes: bool = False,
+    ) -> Generator[Outcome]:
+        with progress.stage(stage, len(pieces)) as advance:
+            for piece in pieces:
+                yield task(shared, piece)
+                advance(1)
+
+    def sees(self, paths: Sequence[str]) -> bool:
+        return True
+
+
+def is_little(source: Source) -> bool:
+    return source.shape[0] * source.row_bytes <= 2**20 and len(source.pins) <= FEW_FILES
+
+
+def parts_of(source: Source, most_rows: int = MOST_ROWS) -> list[Part]:
+    """A piece of work for each span of the source."""
+    n_rows = source.shape[0]
+    spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(source) else -(-n_rows // MIN_SPANS))))
+    return list(zip(source.parts(spans), spans, strict=True))
