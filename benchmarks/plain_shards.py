@@ -19,8 +19,15 @@ def encoder(features, columns):
     landmarks = rng.standard_normal((columns, LANDMARKS), "f4") / columns
     projection = rng.standard_normal((columns if features == "linear" else LANDMARKS, BITS), "f4")
 
+    mean, thresholds = rng.standard_normal(columns, "f4"), rng.standard_normal(BITS, "f4")
+
     def codes(x):
-        return np.packbits((x if features == "linear" else np.exp(x @ landmarks)) @ projection > 0, axis=1)
+        x = x - mean
+        if features == "rbf":
+            norms, x = np.einsum("ij,ij->i", x, x)[:, None] / columns / 50, x @ landmarks
+            np.exp(np.subtract(x, norms, out=x), out=x)
+        lengths = np.sqrt(np.einsum("ij,ij->i", x, x))[:, None] if features == "rbf" else 1
+        return np.packbits(x @ projection > lengths * thresholds, axis=1)
 
     return lambda x: np.vstack([codes(x[start : start + BLOCK_ROWS]) for start in range(0, len(x), BLOCK_ROWS)])
 
@@ -50,8 +57,8 @@ def reader(folder, features):
     return [encoded(x) for x, _ in source(batch_size=100_000, start=0, end=source.count, show_progress=False)]
 
 
-def copy(folder, output):
-    """Both views, without the ids, checksums or syncing. The shards are of one size, a multiple of the chunk's."""
+def copy(folder, output, *syncs):
+    """Both views, without the ids or checksums. The shards are of one size, a multiple of the chunk's."""
     import pyarrow.parquet as pq
     import zarr
 
@@ -73,6 +80,8 @@ def copy(folder, output):
                 start += len(x)
 
     each_shard(copied, folder)
+    if syncs:
+        os.sync()
 
 
 def counted(record, *arguments):

@@ -93,8 +93,9 @@ def encode(folder, _rows):
 def ingest(folder, _rows):
     shards, output = lake(folder), folder / "out"
     ours = partial(sspch, "ingest", output, "--view", f"a={shards}:a", "--view", f"b={shards}:b")
-    took, floor = best(output, ours, plain("copy", shards, output))
-    print(f"ingest: {took:.1f} s; a plain copy {floor:.1f} s; {took / floor:.2f}x ({verdict(took <= 1.5 * floor)})")
+    took, *floors = best(output, ours, plain("copy", shards, output), plain("copy", shards, output, "and sync"))
+    for name, floor in zip(("a plain copy", "one that waits for the disk, as ingest does"), floors, strict=True):
+        print(f"ingest: {took:.1f} s; {name} {floor:.1f} s; {took / floor:.2f}x ({verdict(took <= 1.5 * floor)})")
 
 
 def _serve(source, delay, pipe):
@@ -188,7 +189,7 @@ def memory(folder, _rows):
 
 
 def links(folder, n_links):
-    """Each caption has ten links. Photos, captions and links are all in random order, and half the photos have a label."""
+    """Photos, captions and links are all in random order, and half of the photos have a label."""
     rng, counts = np.random.default_rng(0), {"photo": n_links // 25, "caption": n_links // 10}
 
     def ids(name, numbers):

@@ -54,8 +54,7 @@ class _Job:
         if self.encoder.kind == "image":
             inputs = [photo_at(self.source, path) for path in inputs]
         vectors, faults = networks.vectors(self.encoder, inputs, self.threads)
-        write_rows(f"{self.folder}/vectors", span[0], vectors)
-        write_rows(f"{self.folder}/faults", span[0], faults)
+        write_rows(self.folder, span[0], {"vectors": vectors, "faults": faults})
         count = int(np.count_nonzero(faults == Fault.NONE))
         mark_done(self.records, span[0], count)
         return count

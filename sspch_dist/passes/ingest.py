@@ -33,6 +33,7 @@ from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 
 SPAN_BYTES, SPAN_ROWS, MIN_SPANS = (2**22, 2**27), 2**18, 16  # the bytes at least, and at most
+SPARE_THREADS = 2  # they work while others wait for the disk
 Write = Callable[[str, tasks.Work], Record]
 
 
@@ -63,6 +64,8 @@ class _Copy:
             write_group(f"{self._folder}/{group}")
         output.allow_resuming()
         self._runner = runner_for(list(filter(None, corpus.views)), [f"{self._folder}/views/{METADATA}"], or_here=True)
+        if isinstance(self._runner, ThreadRunner):
+            self._runner.threads += SPARE_THREADS
 
     def aligned(self) -> JsonObject:
         corpus = self._corpus

@@ -127,8 +127,7 @@ class _Writer:
 
 def _save_chunks(folder: str, arrays: Arrays, first_row: int) -> None:
     """A span is one chunk of each array, so every stored object has one writer."""
-    for name, values in arrays.items():
-        write_rows(f"{folder}/{name}", first_row, values)
+    write_rows(folder, first_row, arrays)
 
 
 def _save_table(folder: str, table_of: TableOf, header: Header, arrays: Arrays, first_row: int) -> None:

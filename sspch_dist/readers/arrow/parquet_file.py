@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sspch_dist.readers.arrow.file import ArrowFile
+from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.files.pinned import PinnedFile, PinnedReader, Range
 
 TAIL_BYTES = 2**16  # what pyarrow reads first, in the hope that the footer is no longer
 GROUP_BYTES = 2**22  # smaller row groups are read several at a time
-FETCHED_BYTES = 2**24  # columns up to this size are fetched whole, and larger ones as they are decoded
+FETCHED_BYTES = 2**24  # remote columns up to this size are fetched whole, and larger ones as they are decoded
 SMALLEST_BUFFER = 2**16
 
 
@@ -39,10 +40,11 @@ class ParquetFile(ArrowFile):
     def decoded(self, group: int, titles: Sequence[str], rows: int, is_peek: bool) -> Iterator[pa.RecordBatch]:
         (footer, tail), row_groups = _footer(self.pin), range(*self._row_groups[group : group + 2])
         reader, ranges = PinnedReader(self.pin, tail), _ranges(footer, row_groups, titles)
-        buffer = SMALLEST_BUFFER if is_peek else max(SMALLEST_BUFFER, FETCHED_BYTES // 2 // max(len(ranges), 1))
-        if not is_peek and sum(stop - start for start, stop in ranges) <= FETCHED_BYTES:
-            reader.fetch(ranges)
-            buffer = 0
+        buffer = SMALLEST_BUFFER  # a longer page is read in one piece
+        if is_remote(self.path) and not is_peek:
+            buffer = max(buffer, FETCHED_BYTES // 2 // max(len(ranges), 1))
+            if sum(stop - start for start, stop in ranges) <= FETCHED_BYTES:
+                reader.fetch(ranges)
         with reader.own_failures():
             options = {"buffer_size": buffer, "pre_buffer": False, "page_checksum_verification": True}
             file = pq.ParquetFile(reader, metadata=footer, **options)

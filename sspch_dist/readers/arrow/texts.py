@@ -35,13 +35,14 @@ class ArrowTexts(Source):
         decode = partial(file.batches, titles=[self._title], rows=VECTOR_CHUNK)
         with damage_named(self.name):
             parts = [_spelt(batch[0]) for _, batch in cursors.between(self.key, file.edges, decode, start, stop)]
-        texts = pa.concat_arrays([pa.array([], pa.string()), *parts])
-        if self._is_required and (blank := pc.index(texts, "").as_py()) >= 0:
-            raise SspchError(f"{file.place(start + blank, self._title)} {NO_ID}")
+        texts = pa.concat_arrays(parts) if parts else pa.nulls(0, pa.string())
+        blanks = np.flatnonzero(pc.binary_length(texts).to_numpy() == 0) if self._is_required else ()
+        if len(blanks):
+            raise SspchError(f"{file.place(start + blanks[0], self._title)} {NO_ID}")
         return texts
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
-        return self.texts(start, stop).to_numpy(zero_copy_only=False).astype(TEXT)
+        return np.array(self.texts(start, stop).to_pylist(), TEXT)
 
     def identity(self) -> object:
         return [super().identity(), self._title]
@@ -49,10 +50,10 @@ class ArrowTexts(Source):
 
 def _spelt(array: pa.Array) -> pa.Array:
     """As `as_text` spells each cell, and without a loop where it can."""
-    if pa.types.is_integer(array.type):
-        return array.cast(pa.string()).fill_null("")
-    if array.type in (pa.string(), pa.large_string()) and pc.all(pc.string_is_ascii(array)).as_py():
-        return pc.ascii_trim(array.fill_null(""), ASCII_SPACES).cast(pa.string())
+    is_text = array.type in (pa.string(), pa.large_string())
+    if pa.types.is_integer(array.type) or (is_text and pc.all(pc.string_is_ascii(array)).as_py()):
+        texts = pc.ascii_trim(array.cast(pa.string()), ASCII_SPACES)
+        return texts.fill_null("") if texts.null_count else texts
     return pa.array([composed(as_text(cell)) for cell in array.to_pylist()], pa.string())
 
 

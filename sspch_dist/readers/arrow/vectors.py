@@ -53,7 +53,12 @@ def numbers(flat: pa.Array, dtype: np.dtype) -> np.ndarray:
 
 def flattened(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
     """How many numbers each cell has, and all of them."""
-    lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
+    if array.null_count:
+        lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
+    elif pa.types.is_fixed_size_list(array.type):
+        lengths = np.full(len(array), array.type.list_size)
+    else:
+        lengths = np.diff(array.offsets.to_numpy()).astype(np.int64)
     if not is_list(array.type.value_type):
         return lengths, array.flatten()
     inner, flat = flattened(array.flatten())

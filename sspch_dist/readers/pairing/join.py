@@ -39,7 +39,7 @@ class _Rise:
     @classmethod
     def of(cls, _shared: None, part: Part) -> _Rise:
         ids = texts_of(part[0], *part[1])
-        steps, rises = np.diff(pc.binary_length(ids).to_numpy()), np.asarray(pc.less(ids[:-1], ids[1:]))
+        steps, rises = np.diff(pc.binary_length(ids).to_numpy()), pc.less(ids[:-1], ids[1:]).cast(pa.int8()).to_numpy()
         return cls(
             ids[0].as_py(), ids[-1].as_py(), bool(rises.all()), bool((steps + rises > 0).all() and (steps >= 0).all())
         )

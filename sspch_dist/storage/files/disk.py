@@ -40,10 +40,10 @@ def sync(path: str | Path) -> None:
         os.close(descriptor)
 
 
-def sync_files(paths: Sequence[str], levels: int) -> None:
-    """With so many levels of the folders around them. URLs are passed over."""
+def sync_files(paths: Sequence[str], root: str) -> None:
+    """With the folders between them and `root`. URLs are passed over."""
     files = [Path(path) for path in paths if not is_remote(path)]
-    folders = {folder for file in files for folder in file.parents[:levels]}
+    folders = {folder for file in files for folder in file.parents if Path(root) in folder.parents}
     list(at_once(sync, [*files, *folders]))
 
 
@@ -53,6 +53,10 @@ def replace(location: str, parts: Sequence[Any], is_durable: bool = False) -> No
     try:
         with partial.open("wb") as file:
             file.writelines(parts)
+            file.flush()
+            if hasattr(os, "posix_fadvise"):  # Linux then starts to write it, so that a later sync hardly waits
+                with suppress(OSError):
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         if is_durable:
             sync(partial)
         partial.replace(location)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -42,8 +43,13 @@ def create_array(
     )
 
 
-def write_rows(location: str, start: int, values: np.ndarray) -> None:
-    """Write whole chunks, durably. Each has one writer, so writes neither race nor differ when repeated."""
+def write_rows(folder: str, start: int, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write whole chunks of some arrays, durably. Each has one writer, so writes neither race nor differ when repeated."""
+    written = [path for name, values in arrays.items() for path in _write_chunks(f"{folder}/{name}", start, values)]
+    disk.sync_files(written, folder)
+
+
+def _write_chunks(location: str, start: int, values: np.ndarray) -> list[str]:
     # Opened for writing, zarr would make the folder again if the job is over and has removed it.
     metadata: Any = zarr.open_array(open_store(location), mode="r", zarr_format=3).metadata
     path = StorePath(open_store(location, read_only=False))
@@ -51,7 +57,7 @@ def write_rows(location: str, start: int, values: np.ndarray) -> None:
     array[start : start + len(values)] = values
     numbers = range(start // array.chunks[0], -(-(start + len(values)) // array.chunks[0]))
     keys = [metadata.encode_chunk_key((number, *[0] * (array.ndim - 1))) for number in numbers]
-    disk.sync_files([f"{location}/{key}" for key in keys], levels=array.ndim + 1)
+    return [f"{location}/{key}" for key in keys]
 
 
 def checksum(values: np.ndarray) -> int:

@@ -59,7 +59,7 @@ def write_span(views: Sequence[int], folder: str, piece: Piece) -> Record:
                 written.append(path)
             found[f"present{v}"].append(rows.present)
             found[f"checksums{v}"].append(np.array(checksums, np.uint32))
-    disk.sync_files(written, levels=2)
+    disk.sync_files(written, f"{folder}/views")
     return {name: np.concatenate(parts) for name, parts in found.items()}
 
 
@@ -105,16 +105,17 @@ def write_cells(folder: str, work: tuple[Cells, Piece]) -> Record:
     dtype = _stored_type(piece.extents[cells.v])
     matrices = [canonical(block.views[cells.v].spread(), dtype) for block in piece.blocks()]
     own = slice(cells.span[0] - cells.first_cell, cells.span[1] - cells.first_cell)
-    for name, kind in (("indices", np.dtype(np.int32)), ("data", dtype)):
-        values = np.concatenate([getattr(matrix, name) for matrix in matrices])[own].astype(kind, copy=False)
-        write_rows(f"{folder}/views/{cells.v}/{name}", cells.span[0], values)
+    indices = np.concatenate([matrix.indices for matrix in matrices])[own].astype(np.int32, copy=False)
+    data = np.concatenate([matrix.data for matrix in matrices])[own]
+    write_rows(f"{folder}/views/{cells.v}", cells.span[0], {"indices": indices, "data": data})
     return {}
 
 
 def write_ids(location: str, work: tuple[Source, Span]) -> Record:
     ids, span = work
     names = ids.matrix(*span).astype(TEXT, copy=False)
-    write_rows(location, span[0], names)
+    folder, _, name = location.rpartition("/")
+    write_rows(folder, span[0], {name: names})
     return {"checksums": np.array([chunks.checksum(np.frombuffer(_joined(names), np.uint8))], np.uint32)}
 
 

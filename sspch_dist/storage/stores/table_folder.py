@@ -50,7 +50,7 @@ def write_part(folder: str, first_row: int, table: pa.Table, header: JsonObject)
     sink, path = pa.BufferOutputStream(), f"{folder}/parts/{part_name(folder, first_row)}"
     pq.write_table(table.replace_schema_metadata({"sspch": json.dumps(header)}), sink, write_page_checksum=True)
     filesystem.put(path, [sink.getvalue()])
-    disk.sync_files([path], levels=1)
+    disk.sync_files([path], folder)
 
 
 @contextmanager
