@@ -18,6 +18,7 @@ from sspch_dist.storage.files import disk, filesystem, locations, locks
 from sspch_dist.storage.rows.sources import Source
 
 Found = TypeVar("Found")
+WEB_URLS = ("http://", "https://", "ftp://")
 WORKSPACE = "sspch-work"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
@@ -79,6 +80,10 @@ class ReadOptions:
             filesystem.download(path, copy)
             self._copies[path] = copy
         return self._copies.get(path, path)
+
+    def in_place(self, path: str) -> str:
+        """A web server need not answer a request for a part of a file, so its files are fetched."""
+        return self.local_copy(path) if path.startswith(WEB_URLS) else path
 
     def scratch(self) -> str:
         """A path that nothing uses yet."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
@@ -44,19 +45,20 @@ class Spool:
 
 def kept_numbers(batches: Iterable[np.ndarray], scratch: str, row_shape: tuple[int, ...] = ()) -> Source:
     """In memory if they are few, and otherwise in a working copy at `scratch`."""
-    held, remaining = [np.empty((0, *row_shape), np.int64)], iter(batches)
-    for batch in remaining:
+    held, writer, digest = [np.empty((0, *row_shape), np.int64)], None, hashlib.sha256()
+    for batch in batches:
+        digest.update(batch.tobytes())
         held.append(batch)
-        if sum(map(len, held)) > HELD_ROWS:
-            break
-    else:
-        return MemorySource(np.concatenate(held), "numbers")
-    writer = Appender(scratch, np.int64, row_shape=row_shape)
-    for batch in chain(held, remaining):
-        writer.add(batch)
-    writer.close()
-    numbers = StoredVector.of_scratch(scratch)
-    numbers.paths = (scratch,)
+        if writer or sum(map(len, held)) > HELD_ROWS:
+            writer = writer or Appender(scratch, np.int64, row_shape=row_shape)
+            writer.add(np.concatenate(held))
+            del held[1:]
+    numbers: Source = MemorySource(np.concatenate(held), "numbers")
+    if writer:
+        writer.close()
+        numbers = StoredVector.of_scratch(scratch)
+        numbers.paths = (scratch,)
+    numbers.digest = digest.hexdigest()
     return numbers
 
 

@@ -3,7 +3,9 @@
 import itertools
 import os
 import pickle
+import threading
 from collections import Counter
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import dask
 import duckdb
@@ -269,6 +271,26 @@ def test_a_folder_is_whole_or_unreadable_wherever_its_job_fails(has_earlier, ssp
         sspch("encode", "model", "new.npy", *command).succeeded()
         assert rows_seen() == 3
     assert seen == {2 * has_earlier, None, 3} and filesystem.children(place.rpartition("/")[0]) == ["codes"]
+
+
+def test_a_web_server_that_ignores_ranges_serves_parquet(sspch):
+    write_shards("lake", TABLE, 1)
+    with ThreadingHTTPServer(("127.0.0.1", 0), SimpleHTTPRequestHandler) as web:
+        threading.Thread(target=web.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{web.server_port}/lake/part-0.parquet:image"
+        outcome = sspch("encode", "model", url, *ENCODE[3:])
+        web.shutdown()
+    outcome.succeeded()
+    assert np.array_equal(Codes.open("codes").read()[0], CODES)
+
+
+def test_a_job_does_not_resume_on_the_same_files_in_another_order():
+    rng = np.random.default_rng(0)
+    for name in ("image", "text"):
+        write_shards(name, TABLE.take(rng.permutation(len(Y))[:800]))
+    views = {name: f"{name}:{name}" for name in ("image", "text")}
+    first, again, kept = (Dataset.from_files(views, keep_order=keep)._corpus.only(1) for keep in (False, False, True))
+    assert first.identity() == again.identity() and first.views[1].identity() != kept.views[1].identity()
 
 
 @pytest.fixture

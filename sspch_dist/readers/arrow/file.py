@@ -17,14 +17,11 @@ class ArrowFile:
     """Only what its footer says, so it is small enough to travel in a task."""
 
     pin: PinnedFile
+    path: str  # as the user named it
     edges: np.ndarray  # the first row of each group, and the end. A group can only be decoded from its start
     column_rows: int  # how many rows of a column its reader may hold at once; 0 if it reads a group whole anyway
     saved_index: tuple[str, range] | None = None  # a column that pandas keeps in the metadata only
     first_column = ""
-
-    @property
-    def path(self) -> str:
-        return self.pin.path
 
     @property
     def n_rows(self) -> int:

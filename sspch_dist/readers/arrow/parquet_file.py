@@ -41,7 +41,7 @@ class ParquetFile(ArrowFile):
         (footer, tail), row_groups = _footer(self.pin), range(*self._row_groups[group : group + 2])
         reader, ranges = PinnedReader(self.pin, tail), _ranges(footer, row_groups, titles)
         buffer = SMALLEST_BUFFER  # a longer page is read in one piece
-        if is_remote(self.path) and not is_peek:
+        if is_remote(self.pin.path) and not is_peek:
             buffer = max(buffer, FETCHED_BYTES // 2 // max(len(ranges), 1))
             if sum(stop - start for start, stop in ranges) <= FETCHED_BYTES:
                 reader.fetch(ranges)

@@ -42,7 +42,8 @@ from sspch_dist.typing import JsonObject
 
 
 class ArrowTable(Table):
-    def __init__(self, file: ArrowFile, schema: pa.Schema, request: Request, options: ReadOptions) -> None:
+    def __init__(self, path: str, file: ArrowFile, schema: pa.Schema, request: Request, options: ReadOptions) -> None:
+        file.path = path
         if not file.n_rows:
             raise NoRows(f"{file.path} has no rows. Check that the file was saved whole.")
         if len(set(schema.names)) < len(schema):

@@ -13,4 +13,4 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     from sspch_dist.readers.arrow.ipc_file import IpcFile
     from sspch_dist.readers.arrow.table import ArrowTable
 
-    return ArrowTable(*options.once(path, IpcFile.open), request, options)
+    return ArrowTable(path, *options.once(options.in_place(path), IpcFile.open), request, options)

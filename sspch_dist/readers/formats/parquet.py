@@ -13,4 +13,4 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     from sspch_dist.readers.arrow.parquet_file import ParquetFile
     from sspch_dist.readers.arrow.table import ArrowTable
 
-    return ArrowTable(*options.once(path, ParquetFile.open), request, options)
+    return ArrowTable(path, *options.once(options.in_place(path), ParquetFile.open), request, options)

@@ -43,16 +43,22 @@ def moved(source: Source, batches: Iterable[np.ndarray], n_items: int, options: 
 
 
 class _Moved(Source):
-    def __init__(self, source: Source, n_items: int) -> None:
+    def __init__(self, source: Source, places: Source, n_items: int) -> None:
         self._stand_for(source)
+        self._unmoved, self._order = source, places.digest
         self.shape, self.origins, self.seams = (n_items, source.width), source.origins or source.paths, None
 
     def matrix(self, start: int, stop: int) -> Matrix:
         return self.rows(start, stop).spread()
 
+    def identity(self) -> object:
+        identity = self._unmoved.identity()
+        return identity and [identity, self._order]
+
     def _part(self) -> Self:
         part = copy.copy(self)
         part.paths, part.origins, part.pins, part.seams = (), (), (), None
+        del part._unmoved
         return part
 
 
@@ -60,7 +66,7 @@ class _Spread(_Moved):
     """The rows in their own order, with gaps for the items that lack them. `reached` is each stretch's last place."""
 
     def __init__(self, source: Source, places: Source, reached: np.ndarray, n_items: int) -> None:
-        super().__init__(source, n_items)
+        super().__init__(source, places, n_items)
         self._source, self._places, self._reached, self._n_rows = source, places, reached, source.shape[0]
         self.paths = (*places.paths, *source.paths)
         if source.seams is not None:
@@ -105,7 +111,7 @@ class _Sorted(_Moved):
     """Tasks sort the rows a run at a time. A range of places is then a short read of each run that reaches it."""
 
     def __init__(self, source: Source, places: Source, n_items: int, crew: Crew, folder: str) -> None:
-        super().__init__(source, n_items)
+        super().__init__(source, places, n_items)
         self.in_memory = self.is_array = False
         self.chunk_rows = _power_of_two(min(BUCKET_BYTES / (source.row_bytes + 1), MOST_BUCKET_ROWS))
         self._folder, self.paths = folder, (folder,)

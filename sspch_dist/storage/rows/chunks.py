@@ -44,7 +44,7 @@ def create_array(
 
 
 def write_rows(folder: str, start: int, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write whole chunks of some arrays, durably. Each has one writer, so writes neither race nor differ when repeated."""
+    """Write whole chunks of some arrays, durably. Each has one writer, so a repeated write is the same."""
     written = [path for name, values in arrays.items() for path in _write_chunks(f"{folder}/{name}", start, values)]
     disk.sync_files(written, folder)
 

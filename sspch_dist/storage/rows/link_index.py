@@ -80,7 +80,8 @@ class LinkIndex(Source):
             rows = self._add_block(span, links, n_first)
             _set_bits(is_linked, links[:, 1])
             np.add.at(census, rows // census_rows, 1)
-            visits += len(np.unique(rows // max(RUN_ROWS, chunk_rows) * n_chunks + links[:, 1] // chunk_rows))
+            visited = np.sort(rows // max(RUN_ROWS, chunk_rows) * n_chunks + links[:, 1] // chunk_rows)
+            visits += int(np.count_nonzero(np.diff(visited, prepend=-1)))
         self._blocks: list[_LinkBlock | _LoneBlock] = [*self._link_blocks]
         self._add_lone_blocks(is_linked, n_second)
         self.shape = (self._blocks[-1].rows[1], 2)
@@ -149,5 +150,4 @@ def _in_blocks(pairs: Source) -> Iterator[tuple[Span, np.ndarray]]:
 
 
 def _set_bits(packed: np.ndarray, numbers: np.ndarray) -> None:
-    for bit in range(8):
-        packed[numbers[numbers & 7 == bit] >> 3] |= 128 >> bit
+    np.bitwise_or.at(packed, numbers >> 3, (128 >> (numbers & 7)).astype(np.uint8))

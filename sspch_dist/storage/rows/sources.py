@@ -47,6 +47,7 @@ class Source:
     chunk_rows = 1  # reading fewer rows than this costs as much as reading this many
     seams: np.ndarray | None = None  # if set, a read decodes everything from the last of these rows before it
     key: Hashable = None  # of a column that is read in place; sources with one key have the same rows
+    digest: str | None = None  # of the contents, where that is known
     pins: tuple[PinnedFile, ...] = ()  # the files that it reads in place, as they were when the job began
     paths: tuple[str, ...] = ()  # what the workers must be able to see
     origins: tuple[str, ...] = ()  # the user's files, where `paths` are working copies of them
@@ -90,6 +91,8 @@ class Source:
 
     def identity(self) -> object:
         """A JSON value that changes when the contents do; None if there is none to be had."""
+        if self.digest:
+            return self.digest
         pinned = {pin.path: [pin.path, pin.size, pin.version] for pin in self.pins}
         stamps = [pinned.get(path) or filesystem.stamp(path) for path in self.origins or self.paths]
         return [self.name, list(self.shape), stamps] if stamps else None
@@ -133,11 +136,13 @@ def no_rows(source: Source) -> Matrix:
 
 def gathered(source: Source, items: np.ndarray) -> Rows:
     """The source's row for each item, in any order; absent for -1."""
-    wanted = np.unique(items[items >= 0])
-    if not len(wanted):
-        return Rows(no_rows(source), np.full(len(items), -1))
+    is_present, index = items >= 0, np.full(len(items), -1)
+    if not is_present.any():
+        return Rows(no_rows(source), index)
+    wanted, places = np.unique(items[is_present], return_inverse=True)
     found = source.take(wanted)
-    return Rows(found.values, np.where(items >= 0, found.index[np.searchsorted(wanted, items)], -1))
+    index[is_present] = found.index[places]
+    return Rows(found.values, index)
 
 
 class MemorySource(Source):
