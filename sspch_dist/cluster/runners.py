@@ -25,7 +25,7 @@ def runner_for(sources: Sequence[Source], paths: Sequence[str] = (), or_here: bo
     if client is None:
         return ThreadRunner(from_graph)
     try:
-        return DaskRunner(client, [*paths, *(path for source in sources for path in source.paths[:3])], from_graph)
+        return DaskRunner(client, [*paths, *(path for source in sources for path in source.some_paths)], from_graph)
     except Unseen as unseen:
         if not or_here and all(source.seams is None for source in sources):
             raise

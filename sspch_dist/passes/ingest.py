@@ -72,7 +72,7 @@ class _Copy:
         views = [ViewWriter(self._folder, corpus, v, self.chunk_rows, self.fingerprint) for v in VIEWS]
         labels, chunk_pairs = LabelWriter(self._folder, self.fingerprint), self._appender("chunk_pairs")
         # A working copy of the labels may lie where only this process can see it.
-        is_seen = corpus.labels is None or self._runner.sees(corpus.labels.paths[:1])
+        is_seen = corpus.labels is None or self._runner.sees(corpus.labels.some_paths)
         counts = {"pairs": 0, "labelled": 0, "without_views": 0}
         with closing(self._spans(replace(corpus, labels=corpus.labels if is_seen else None))) as records:
             for span, record in records:
@@ -155,7 +155,7 @@ class _Copy:
             return
         location, spans = f"{self._folder}/{name}", split(ids.shape[0], VECTOR_CHUNK)
         create_array(location, ids.shape[:1], str, VECTOR_CHUNK)
-        runner = self._runner if not ids.in_memory and self._runner.sees(ids.paths[:1]) else ThreadRunner()
+        runner = self._runner if not ids.in_memory and self._runner.sees(ids.some_paths) else ThreadRunner()
         for record in self._run(
             "write ids", runner, writer.write_ids, location, tasks.with_spans(ids.parts(spans), spans)
         ):

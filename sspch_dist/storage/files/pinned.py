@@ -72,7 +72,7 @@ class PinnedFile:
             if len(ranges) == 1:
                 return self._from_afar(ranges[0])
             return memoryview(b"".join(at_once(self._from_afar, ranges)))
-        except ABSENT:
+        except (FileNotFoundError, NotADirectoryError):
             raise self.changed("was removed") from None
 
     def _from_disk(self, ranges: Sequence[Range]) -> memoryview:

@@ -94,7 +94,9 @@ class Source:
         if self.digest:
             return self.digest
         pinned = {pin.path: [pin.path, pin.size, pin.version] for pin in self.pins}
-        stamps = [pinned.get(path) or filesystem.stamp(path) for path in self.origins or self.paths]
+        paths = self.origins or self.paths
+        each = at_once if len(paths) > 1 else map
+        stamps = list(each(lambda path: pinned.get(path) or filesystem.stamp(path), paths))
         return [self.name, list(self.shape), stamps] if stamps else None
 
     def skipped(self, row: int) -> int:
@@ -116,6 +118,11 @@ class Source:
             run = Rows.join([*held[:-1], held[-1][:from_last]])
             held = [held[-1][from_last:]] if from_last < len(held[-1]) else []
             yield run
+
+    @property
+    def some_paths(self) -> tuple[str, ...]:
+        """Enough to tell whether a worker can see them all."""
+        return self.paths[:3]
 
     @property
     def width(self) -> int:
