@@ -72,8 +72,8 @@ def plain(*arguments, python=sys.executable):
     return partial(sspch, *arguments, program=(PLAIN,), python=python)
 
 
-def encode(folder, _rows):
-    shards, output, other = lake(folder), folder / "out", os.environ.get("EMBEDDING_READER_PYTHON")
+def encode(folder, _rows, n_shards=SHARDS, repeats=3):
+    shards, output, other = lake(folder, n_shards), folder / "out", os.environ.get("EMBEDDING_READER_PYTHON")
     for features in ("linear", "rbf"):
         ours = partial(
             sspch, "encode", model(folder, features), f"{shards}:a", "--view", "a", "-o", output, "--workers", 0
@@ -83,8 +83,11 @@ def encode(folder, _rows):
             plain("encode", shards, features),
             *([plain("reader", shards, features, python=other)] if other else []),
         ]
-        took, floor, *reader = best(output, *jobs)
-        print(f"encode, {features}: {took:.1f} s; pyarrow and NumPy {floor:.1f} s; {took / floor:.2f}x", end=" ")
+        took, floor, *reader = best(output, *jobs, repeats=repeats)
+        print(
+            f"encode {n_shards} shards, {features}: {took:.1f} s; pyarrow and NumPy {floor:.1f} s; {took / floor:.2f}x",
+            end=" ",
+        )
         print(
             f"({verdict(took <= 1.3 * floor)})", *(f"embedding-reader and NumPy {s:.1f} s" for s in reader), flush=True
         )
@@ -214,4 +217,5 @@ def links(folder, n_links):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (encode, ingest, s3, many, memory, links)}, rows=50_000_000)
+    parts = {part.__name__: part for part in (encode, ingest, s3, many, memory, links)}
+    run_parts(__doc__, parts | {"longer": partial(encode, n_shards=4 * SHARDS, repeats=1)}, rows=50_000_000)

@@ -12,6 +12,9 @@ from sspch_dist.errors import Unseen, notice
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.sources import Source
 
+SPARE_THREADS = 2  # they work while others wait for the storage
+COPYING_BYTES = 2**29  # of memory for each thread, about twice what sorting rows takes
+
 
 def runner_for(sources: Sequence[Source], paths: Sequence[str] = (), or_here: bool = False) -> Runner:
     """The current client's cluster, or else threads. `paths` are what the workers must see beside the sources.
@@ -33,9 +36,17 @@ def runner_for(sources: Sequence[Source], paths: Sequence[str] = (), or_here: bo
         return ThreadRunner(from_graph)
 
 
+def runner_for_copying(sources: Sequence[Source], paths: Sequence[str] = ()) -> Runner:
+    """For work that moves rows more than it computes, and whose tasks have a fixed size."""
+    runner = runner_for(sources, paths, or_here=True)
+    if isinstance(runner, ThreadRunner):
+        runner.threads = max(1, min(runner.threads + SPARE_THREADS, runner.worker_memory // COPYING_BYTES))
+    return runner
+
+
 def crew_for(source: Source) -> Runner:
     """For the readers."""
-    return runner_for([source], or_here=True)
+    return runner_for_copying([source])
 
 
 def runner_for_corpus(corpus: Corpus) -> Runner:

@@ -13,7 +13,7 @@ import numpy as np
 from sspch_dist import progress
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.runners import runner_for
+from sspch_dist.cluster.runners import runner_for_copying
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
@@ -33,7 +33,6 @@ from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 
 SPAN_BYTES, SPAN_ROWS, MIN_SPANS = (2**22, 2**27), 2**18, 16  # the bytes at least, and at most
-SPARE_THREADS = 2  # they work while others wait for the disk
 Write = Callable[[str, tasks.Work], Record]
 
 
@@ -63,9 +62,7 @@ class _Copy:
         for group in ("views", "present"):
             write_group(f"{self._folder}/{group}")
         output.allow_resuming()
-        self._runner = runner_for(list(filter(None, corpus.views)), [f"{self._folder}/views/{METADATA}"], or_here=True)
-        if isinstance(self._runner, ThreadRunner):
-            self._runner.threads += SPARE_THREADS
+        self._runner = runner_for_copying(list(filter(None, corpus.views)), [f"{self._folder}/views/{METADATA}"])
 
     def aligned(self) -> JsonObject:
         corpus = self._corpus

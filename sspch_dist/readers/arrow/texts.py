@@ -36,8 +36,8 @@ class ArrowTexts(Source):
         with damage_named(self.name):
             parts = [_spelt(batch[0]) for _, batch in cursors.between(self.key, file.edges, decode, start, stop)]
         texts = pa.concat_arrays(parts) if parts else pa.nulls(0, pa.string())
-        blanks = np.flatnonzero(pc.binary_length(texts).to_numpy() == 0) if self._is_required else ()
-        if len(blanks):
+        blanks = np.flatnonzero(pc.binary_length(texts).to_numpy() == 0)
+        if self._is_required and len(blanks):
             raise SspchError(f"{file.place(start + blanks[0], self._title)} {NO_ID}")
         return texts
 

@@ -29,7 +29,7 @@ from sspch_dist.storage.rows.stored import SparseWriter, canonical
 from sspch_dist.typing import JsonObject
 
 CHUNK_BYTES = 2**23
-TASK_CELLS = 64 * VECTOR_CHUNK  # of a sparse view
+TASK_CELLS = 32 * VECTOR_CHUNK  # of a sparse view
 Record = dict[str, np.ndarray]
 
 
