@@ -84,13 +84,10 @@ def encode(folder, _rows, n_shards=SHARDS, repeats=3):
             *([plain("reader", shards, features, python=other)] if other else []),
         ]
         took, floor, *reader = best(output, *jobs, repeats=repeats)
-        print(
-            f"encode {n_shards} shards, {features}: {took:.1f} s; pyarrow and NumPy {floor:.1f} s; {took / floor:.2f}x",
-            end=" ",
-        )
-        print(
-            f"({verdict(took <= 1.3 * floor)})", *(f"embedding-reader and NumPy {s:.1f} s" for s in reader), flush=True
-        )
+        print(f"encode {n_shards} shards, {features}: {took:.1f} s; pyarrow and NumPy {floor:.1f} s;", end=" ")
+        print(f"{took / floor:.2f}x ({verdict(took <= 1.3 * floor)})", flush=True)
+        for seconds in reader:
+            print(f"  embedding-reader and NumPy {seconds:.1f} s")
 
 
 def ingest(folder, _rows):

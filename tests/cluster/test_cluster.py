@@ -384,7 +384,7 @@ def test_a_worker_of_another_version_that_joins_late_does_no_work(client, tmp_pa
         sys.modules["sspch_dist.cluster.tasks"].__version__ = version
 
     runner = runner_for([])
-    client.gather([client.submit(tasks.split, 1, 1, workers=[worker], pure=False) for worker in client.nthreads()])
+    client.gather([client.submit(tasks.paired, 1, 1, workers=[worker], pure=False) for worker in client.nthreads()])
     client.run(install, "0.0.1")
     try:
         with pytest.raises(SspchError, match=r"Worker tcp://\S+ has sspch_dist 0\.0\.1"):

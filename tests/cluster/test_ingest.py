@@ -105,6 +105,7 @@ def test_a_sparse_view_is_written_by_tasks_whose_cells_cross_the_chunks_of_rows(
     assert x.nnz > 2 * VECTOR_CHUNK and all(map(np.array_equal, parts, (x.data, x.indices, x.indptr)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "sparse", "links"])
 def test_a_run_that_fails_after_any_task_resumes_to_the_same_store(kind, sspch, tmp_path, monkeypatch):
     monkeypatch.setattr(ingest, "SPAN_BYTES", (2**17, 2**17))

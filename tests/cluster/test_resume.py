@@ -19,6 +19,8 @@ from sspch_dist.passes import outputs
 from sspch_dist.synthetic import Recipe
 from sspch_dist.training import scan
 
+pytestmark = pytest.mark.slow
+
 # Runs the command line, and dies just before its Nth rename: every write of a chunk, header or model ends in one.
 DOOMED = """
 import itertools, os, signal, sys

@@ -301,6 +301,7 @@ def server():
         yield started
 
 
+@pytest.mark.slow
 def test_on_s3_a_shard_takes_few_requests_and_failures_are_retried(server, sspch):
     requests, failed = Counter(), set()
 
@@ -322,6 +323,7 @@ def test_on_s3_a_shard_takes_few_requests_and_failures_are_retried(server, sspch
     assert server.fs.ls("bucket") == ["bucket/codes", "bucket/lake"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["create_array", "mark_done"])
 def test_on_s3_a_shard_that_is_replaced_is_named(step, server, sspch, monkeypatch):
     def meddling(*arguments, usual=getattr(outputs, step)):  # noqa: B008
