@@ -87,8 +87,8 @@ def linkable():
 
 @contextlib.contextmanager
 def bucket():
-    ids = [f"item{i:03}" for i in range(N)]
-    write_shards("products", table_of(*complete(N), ids)), write_shards("new", table_of(*complete(N, seed=1), ids))
+    for seed, name in enumerate(("products", "new")):
+        write_shards(name, table_of(*complete(N, seed=seed), [f"{name}{i:03}" for i in range(N)]))
     with faulty_s3() as server:
         for name in ("products", "new"):
             server.fs.put(name, f"bucket/{name}", recursive=True)
