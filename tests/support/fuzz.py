@@ -63,7 +63,7 @@ def ids(path, options, _rng):
 
 
 def pairs(path, options, _rng):
-    return list(links.ends_in(links.resolve(path, ["a", "b"], options).table, ["a", "b"]))
+    return links.ends_in(links.resolve(path, ["a", "b"], options).table, ["a", "b"], options)
 
 
 READERS = {features: FEATURES, labels: LABELS, ids: ["a\nb\n007\n", *LABELS[:1]], pairs: ["a,b\n1,x\n2,y\n", *LABELS]}

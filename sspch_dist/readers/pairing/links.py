@@ -48,7 +48,7 @@ class _End(Source):
         return ids if ids.dtype.kind in "iu" else np.array([composed(as_text(name)) for name in ids.tolist()], TEXT)
 
 
-def _ends_in(table: Table, view_names: Sequence[str], options: ReadOptions) -> list[Source]:
+def ends_in(table: Table, view_names: Sequence[str], options: ReadOptions) -> list[Source]:
     """In text, the first row may be a header: with ids of any form, only the views can tell."""
     if table.array is not None:
         return [_End(table.array, v) for v in VIEWS]
@@ -91,7 +91,7 @@ class LinkTable:
         options, paths, ends, may_have_header = self._join.options, [], [], []
         for path, table in self._address.tables():
             paths.append(path)
-            ends.append(_ends_in(table, self._names, options))
+            ends.append(ends_in(table, self._names, options))
             may_have_header.append(not table.is_typed and table.array is None)
         columns = [joined([of_file[v] for of_file in ends], self._address.text) for v in VIEWS]
         self._pins, starts = columns[0].pins, np.cumsum([0, *(first.shape[0] for first, _ in ends)])
