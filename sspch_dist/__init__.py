@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sspch_dist.evaluation import evaluate, tune
     from sspch_dist.files import open_view
     from sspch_dist.index import Index
+    from sspch_dist.partitions import partition
     from sspch_dist.pretrained import embed
     from sspch_dist.retrieval import search
     from sspch_dist.storage.stores.code_store import Codes
@@ -27,6 +28,7 @@ __all__ = [
     "embed",
     "evaluate",
     "open_view",
+    "partition",
     "search",
     "tune",
 ]
@@ -40,6 +42,7 @@ _HOMES = {
     "embed": "pretrained",
     "evaluate": "evaluation",
     "open_view": "files",
+    "partition": "partitions",
     "search": "retrieval",
     "tune": "evaluation",
 }

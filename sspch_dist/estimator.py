@@ -227,6 +227,7 @@ class SemiPairedHasher(BaseEstimator):
         k: int | None = None,
         *,
         radius: int | None = None,
+        recall: float | None = None,
     ) -> Hits:
         """Encode raw `queries` of `view` and `search` codes of this model: a store, or an array from `encode`."""
         from sspch_dist import retrieval
@@ -234,7 +235,8 @@ class SemiPairedHasher(BaseEstimator):
         stored = Codes.open(codes) if isinstance(codes, str | PathLike) else codes
         if isinstance(stored, Codes):
             contents_of(stored).check_model(self.model_id_)
-        return retrieval.search(self.encode(queries, view), stored, k, radius=radius)
+        name = self.view_names_[view_number(view, self.view_names_)]
+        return retrieval.search_as(name, self.encode(queries, view), stored, k, radius, recall)
 
     def match(
         self, first: View | Dataset, second: View | Dataset | None = None, precision: float = 0.9

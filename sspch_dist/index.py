@@ -6,7 +6,8 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import psutil
@@ -30,19 +31,35 @@ from sspch_dist.storage.stores import code_writer
 from sspch_dist.storage.stores.code_store import Codes, Contents
 from sspch_dist.typing import Hits, Ids, Location, View
 
+if TYPE_CHECKING:
+    from sspch_dist.core.partitions.probing import HeldPartitions
+
 Result = TypeVar("Result")
 USUAL_MEMORY = 700 * 2**20
 REOPENINGS = 5
+PLACE_BYTES = 8  # for each code in a partition: its row, and its place
 
 
 @dataclass(frozen=True)
 class _State:
     contents: Contents
     held: Held | None  # None where the codes do not fit in memory
+    holds_partitions: bool = False  # there is room for them too
 
-    @property
-    def database(self) -> hits.Searchable:
-        return self.held or retrieval.searchable(self.contents)
+    def database(self, recall: float | None = None, view: str | None = None) -> hits.Searchable:
+        """For queries of the view of this name."""
+        if self.held is None or (recall is not None and recall < 1 and not self.holds_partitions):
+            return retrieval.searchable(self.contents, recall, view)
+        margin_for = retrieval.margins(self.contents, recall, view)
+        return self.held if margin_for is None else self._partitions.probed(margin_for)
+
+    @cached_property
+    def _partitions(self) -> HeldPartitions:
+        from sspch_dist.core.partitions.probing import HeldPartitions
+
+        assert self.held is not None
+        assert self.contents.partitions is not None
+        return HeldPartitions(self.held, self.contents.partitions.in_memory)
 
 
 class Index:
@@ -96,25 +113,39 @@ class Index:
         rerank: bool = False,
         *,
         radius: int | None = None,
+        recall: float | None = None,
     ) -> Hits:
         """The items nearest to each row of `X`, as `(distances, ids)`; `k` and `radius` are as in `sspch_dist.search`.
 
         `only` limits the hits to these ids. With `rerank`, the nearest codes are ordered by the query's unquantised
-        values, so their Hamming distances need not rise.
+        values, so their Hamming distances need not rise. With `recall`, a partitioned store is scanned only in part,
+        enough to find about that share of the exact hits.
         """
+        retrieval.check_recall(recall)
         v = view_number(view, self._model.view_names)
         values, present = query_values(self._model, one_view(_as_rows(X), v), v)
         if not present.all():
             raise SspchError(f"Query {present.argmin()} (counting from 0) is all NaN, so it has no hits. Leave it out.")
-        queries = pack(values)
+        queries, name = pack(values), self._model.view_names[v]
         return self._answer(
-            lambda state: hits.find(_among(state, only), queries, k, radius, values if rerank else None)
+            lambda state: hits.find(_among(state, only, recall, name), queries, k, radius, values if rerank else None)
         )
 
-    def like(self, ids: Ids, k: int | None = None, only: Ids | None = None, *, radius: int | None = None) -> Hits:
+    def like(
+        self,
+        ids: Ids,
+        k: int | None = None,
+        only: Ids | None = None,
+        *,
+        radius: int | None = None,
+        recall: float | None = None,
+    ) -> Hits:
         """The nearest other items to each of these stored ones."""
-        wanted = item_ids.as_text(ids)
-        return self._answer(lambda state: hits.like(state.database, wanted, k, radius, _among(state, only)))
+        retrieval.check_recall(recall)
+        wanted, view = item_ids.as_text(ids), self._state.contents.header["view"]
+        return self._answer(
+            lambda state: hits.like(state.database(), wanted, k, radius, _among(state, only, recall, view))
+        )
 
     def add(self, X: View | Dataset, ids: Ids | None = None) -> np.ndarray:
         """Encode rows of the store's view into it, in place of any items with their ids. Returns the ids.
@@ -170,7 +201,8 @@ class Index:
             return _State(contents, None)
         held = contents.held(CPU_COUNT, (earlier.contents, earlier.held) if earlier and earlier.held else None)
         held.parts[0].ids.prepare()  # now, and not in the first change or filtered search
-        return _State(contents, held)
+        copy_bytes = contents.base.count * (contents.base.n_bytes + PLACE_BYTES) * ("partitions" in contents.header)
+        return _State(contents, held, contents.base.bytes_in_memory + copy_bytes <= self._memory_limit)
 
     def _answer(self, question: Callable[[_State], Result]) -> Result:
         for _ in range(REOPENINGS):
@@ -185,8 +217,9 @@ def _as_rows(X: View | Dataset) -> View | Dataset:
     return X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
 
 
-def _among(state: _State, only: Ids | None) -> hits.Searchable:
-    return state.database if only is None else state.database.only(item_ids.as_text(only, "only"))
+def _among(state: _State, only: Ids | None, recall: float | None, view: str) -> hits.Searchable:
+    """The items of a filter are all compared, so it never gives fewer hits than there are."""
+    return state.database(recall, view) if only is None else state.database().only(item_ids.as_text(only, "only"))
 
 
 def _in_bytes(limit: int | str | None) -> int:

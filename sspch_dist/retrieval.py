@@ -1,20 +1,30 @@
-"""`search`: exact Hamming search over codes in memory or in a store."""
+"""`search`: Hamming search over codes in memory or in a store."""
 
 from __future__ import annotations
 
 import os
-from typing import TypeGuard, cast
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 
 from sspch_dist.core.ranking import hamming, hits
 from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.rows.sources import as_source
+from sspch_dist.storage.stores import partition_record
 from sspch_dist.storage.stores.code_store import Codes, Contents, contents_of
 from sspch_dist.typing import Array, Hits, Location
 
+if TYPE_CHECKING:
+    from sspch_dist.core.partitions.probing import MarginFor
+
 SMALL_STORE = 2**16  # codes; such a store is read whole, once
+NOT_CALIBRATED = (
+    "Recall in {} is calibrated on its own codes, so queries of the other view may get less than they ask for. "
+    "Encode some of those, and give them to `sspch partition` as --queries (queries=)."
+)
 
 
 def search(
@@ -23,6 +33,7 @@ def search(
     k: int | None = None,
     *,
     radius: int | None = None,
+    recall: float | None = None,
 ) -> Hits:
     """The codes nearest to each query code, as `(distances, ids)`, ordered by distance and then by row.
 
@@ -31,7 +42,25 @@ def search(
 
     With `k` (10 by default) both results have shape (n_queries, min(k, n_codes)). With `radius` they are lists
     with an array per query, of every code at that distance or nearer; at most `k` of them if both are given.
+
+    The search is exact unless `recall` is given. A store that `partition` has prepared is then scanned only in part,
+    enough to find about that share of the exact hits.
     """
+    return search_as(None, queries, codes, k, radius, recall)
+
+
+def search_as(
+    view: str | None,
+    queries: Array | Codes | Location,
+    codes: Array | Codes | Location,
+    k: int | None,
+    radius: int | None,
+    recall: float | None,
+) -> Hits:
+    """`search`, where the name of the queries' view may be known."""
+    check_recall(recall)
+    if recall is not None and not is_store(codes):
+        notice("An array of codes has no partitions, so the search is exact. `partition` prepares a store for recall.")
     if radius is None and type(queries) is np.ndarray and type(codes) is np.ndarray and _is_quick(queries, codes, k):
         keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], k or hits.DEFAULT_K)
         keys.sort()
@@ -41,11 +70,11 @@ def search(
         asked = queries if isinstance(queries, Codes) else Codes.open(queries)
         if stored is not None:
             stored.check_model(asked.model_id)
-        queries = asked.read()[0]
+        queries, view = asked.read()[0], asked.view
     queries = np.atleast_2d(np.asarray(queries))
     if stored is not None:
         check_queries(queries, stored.base.n_bytes)
-        return hits.find(searchable(stored), queries, k, radius)
+        return hits.find(searchable(stored, recall, view), queries, k, radius)
     source = as_source(codes, "codes", "fill")
     _check_packed(source.shape, source.dtype, "codes")
     check_queries(queries, source.shape[1])
@@ -70,12 +99,50 @@ def is_store(codes: object) -> TypeGuard[Codes | Location]:
     return isinstance(codes, Codes | str | os.PathLike)
 
 
-def searchable(stored: Contents) -> hits.Searchable:
+def searchable(stored: Contents, recall: float | None = None, view: str | None = None) -> hits.Searchable:
+    """`view` is the name of the queries' view; by default they are of the other one."""
+    margin_for = margins(stored, recall, view)
     if stored.base.n_rows <= SMALL_STORE:
         return stored.small_copy
+    if margin_for is not None and stored.partitions is not None:
+        from sspch_dist.passes.probing import ProbedStore
+
+        return ProbedStore(stored, stored.partitions, margin_for)
     from sspch_dist.passes.searching import StoredCodes
 
     return StoredCodes(stored)
+
+
+def check_recall(recall: object) -> None:
+    if recall is not None and (isinstance(recall, bool) or not isinstance(recall, Real) or not 0 < float(recall) <= 1):
+        raise SspchError(f"recall is {recall!r}; give a share above 0 and up to 1, such as 0.95.")
+
+
+def margins(stored: Contents, recall: float | None, view: str | None) -> MarginFor | None:
+    """How wide to search for a number of hits. None if the search is to be exact."""
+    if recall is None or recall == 1:
+        return None
+    if "partitions" not in stored.header:
+        notice(f"{stored.location} has no partitions, so the search is exact. `sspch partition` makes them.")
+        return None
+    kind = "own" if view == stored.header["view"] else "other"
+    if kind not in stored.header["partitions"]["calibrated_for"]:
+        notice(NOT_CALIBRATED.format(stored.location))
+        kind = "own"
+    if partition_record.is_stale(stored):
+        notice(
+            f"{stored.location} has changed much since it was partitioned, so recall may be off. Run `sspch partition`."
+        )
+    return partial(_margin, stored, kind, recall)
+
+
+def _margin(stored: Contents, kind: str, recall: float, k: int | None) -> int | None:
+    assert stored.partitions is not None
+    margin = None if k is None else stored.partitions.table.learned.calibrations[kind].margin(k, recall)
+    if margin is None:
+        asked = "a radius without k" if k is None else f"{k:,} hits at a recall of {recall:g}"
+        notice(f"The partitions are not calibrated for {asked}, so the search is exact.")
+    return margin
 
 
 def check_queries(queries: np.ndarray, n_bytes: int) -> None:

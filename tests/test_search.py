@@ -43,9 +43,9 @@ def test_hits_are_exact_and_ordered_by_distance_then_id(n, n_bytes, k, radius, v
 def test_each_kernel_finds_what_brute_force_does(kernel, n_bytes, monkeypatch):
     if kernel == "AVX2" and not shuffle.is_available():
         pytest.skip("this processor has no AVX2")
-    monkeypatch.setattr(shuffle, "is_faster_for", lambda _: kernel == "AVX2")
+    monkeypatch.setattr(shuffle, "is_faster_for", lambda *_: kernel == "AVX2")
     if kernel == "in place":
-        monkeypatch.setattr(popcount, "update_heaps", popcount.update_heaps_in_place)
+        monkeypatch.setattr(popcount, "visit_tiles", popcount.visit_in_place)
     top_k = uncompiled.top_k if kernel == "NumPy" else search_kernels.top_k
     rng = np.random.default_rng(n_bytes)
     for n, k, values in ((40, 50, 256), (257, 3, 1), (5000, 20, 2), (5000, 100, 256)):

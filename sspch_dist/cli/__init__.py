@@ -36,6 +36,7 @@ for command in (
     data.ingest,
     models.train,
     codes.encode,
+    codes.partition,
     search.search,
     match.match,
     codes.remove,

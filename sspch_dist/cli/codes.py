@@ -1,4 +1,4 @@
-"""Commands that make, change and export a codes store: encode, remove, export."""
+"""Commands that make, change and export a codes store: encode, partition, remove, export."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from sspch_dist.cli.options import (
     ParquetFolder,
     Parsing,
     argument,
+    note_unused,
     option,
     with_groups,
 )
@@ -94,6 +95,35 @@ def _append(trained: Model, v: int, source: str, location: str, files: OneView, 
             _, added = appending.append(trained, corpus, store, cluster.block_rows)
         numbered = {"first_id": int(added[0])} if corpus.only(v).ids is None and len(added) else {}
     return {"location": location, "added": len(added), **numbered}
+
+
+@with_groups
+def partition(
+    codes: CodesStore,
+    cluster: Cluster,
+    queries: Annotated[
+        str | None,
+        option("A codes store of queries like the real ones, to calibrate recall on; by default, training rows."),
+    ] = None,
+    partitions: Annotated[
+        int | None, option("How many; by default, twice the square root of the codes.", min=1, max=2**16)
+    ] = None,
+    seed: Annotated[int, option("Of the samples.", min=0)] = 0,
+    as_json: Json = False,
+) -> None:
+    """Prepare a codes store for `search --recall`.
+
+    Such a search scans only the partitions near its query. The store can be searched and changed meanwhile.
+
+    Example: sspch partition images.zarr
+    """
+    import sspch_dist
+
+    note_unused("the codes are read in whole chunks.", block_rows=cluster.block_rows)
+    store = sspch_dist.Codes.open(codes)
+    with cluster.connect(local=False):
+        sspch_dist.partition(store, queries, n_partitions=partitions, random_state=seed)
+    console.report(describe.opened_store(store.location, "codes"), as_json, console.facts)
 
 
 @with_groups

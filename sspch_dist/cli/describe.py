@@ -12,20 +12,26 @@ if TYPE_CHECKING:
 
 def store(location: str, header: JsonObject) -> JsonObject:
     return {"location": location} | {
-        key: value for key, value in header.items() if key not in ("folder", "job", "complete", "stamp", "next")
+        key: value
+        for key, value in header.items()
+        if key not in ("folder", "job", "complete", "stamp", "next", "queries")
     }
 
 
 def opened_store(location: str, kind: str) -> JsonObject:
     from sspch_dist.storage.files.headers import open_complete
+    from sspch_dist.storage.stores import partition_record
     from sspch_dist.storage.stores.code_store import Contents
 
     header = open_complete(location, kind)[0]
-    if "changes" not in header:
+    if "changes" not in header and "partitions" not in header:
         return store(location, header)
     now = Contents(location)
-    counts = {"rows": now.count, "codes": now.count, "changes": sum(map(len, now.log))}
-    return store(location, now.header | counts)
+    counts = {"rows": now.count, "codes": now.count, "changes": now.n_changed}
+    partitions = {"partitioning": partition_record.summary(now)} if "partitions" in now.header else {}
+    return store(
+        location, {key: value for key, value in now.header.items() if key != "partitions"} | counts | partitions
+    )
 
 
 def model(location: str, trained: Model) -> JsonObject:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Queries:
+    view: str
     names: Sequence[str | int]
     values: np.ndarray | None  # None for stored items
     inputs: tuple[str, ...] = ()
@@ -58,7 +59,7 @@ class Asking:
         if not self.queries:
             files.note_unused("they are for the file of --queries.", but=used)
         if self.like:
-            return Queries(list(map(composed, self.like)), None)
+            return Queries(stored_view, list(map(composed, self.like)), None)
         other = 1 - view_number(stored_view, trained.view_names)
         views = [other, 1 - other] if self.view is None else [view_number(self.view, trained.view_names)]
         if self.queries:
@@ -82,7 +83,12 @@ class Asking:
             )
         features = query_features(trained, fitting[0], given, self.encoder)
         values = query_values(trained, one_view(features, fitting[0]), fitting[0])[0]
-        return Queries(given, values, tuple(map(absolute, filter(None, [*(self.image or ()), self.encoder]))))
+        return Queries(
+            trained.view_names[fitting[0]],
+            given,
+            values,
+            tuple(map(absolute, filter(None, [*(self.image or ()), self.encoder]))),
+        )
 
 
 def _from_features(
@@ -104,4 +110,4 @@ def _from_features(
         raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")
     if not present.all():
         notice(f"{(~present).sum():,} rows lack the view {trained.view_names[v]!r} and are not searched for.")
-    return Queries(names.tolist(), values, tuple(whole.inputs), tuple(corpus.originals))
+    return Queries(trained.view_names[v], names.tolist(), values, tuple(whole.inputs), tuple(corpus.originals))

@@ -40,6 +40,9 @@ def search(
     k: Annotated[int | None, option("Hits per query; 10 unless --radius is given.", "-k", min=1)] = None,
     radius: Annotated[int | None, option("Find every code within this Hamming distance.", min=0)] = None,
     only: Annotated[str | None, option("A file of the ids that may be hits, or FILE:COLUMN.")] = None,
+    recall: Annotated[
+        float | None, option("The share of the exact hits to find, as in 0.95; faster, after `sspch partition`.")
+    ] = None,
     rerank: Rerank = False,
     output: Annotated[str | None, option("Write the hits to a .csv, .parquet or .html file.", "--output", "-o")] = None,
     show: Annotated[
@@ -50,7 +53,7 @@ def search(
 ) -> None:
     """Find the stored items nearest to each query.
 
-    The search is exact, by Hamming distance. --text, --image and --like may be repeated.
+    The search is by Hamming distance, and exact without --recall. --text, --image and --like may be repeated.
 
     Example: sspch search model.sspch images.zarr --text "dark sunglasses" -o hits.html
     """
@@ -64,6 +67,7 @@ def search(
     from sspch_dist.storage.stores.code_store import contents_of
 
     asking.check()
+    retrieval.check_recall(recall)
     if output and not (_is_page(output) or exports.is_table(output)):
         raise SspchError(f"Cannot tell what format {output} should be. End its name in .csv, .parquet or .html.")
     if asking.like and rerank:
@@ -79,8 +83,10 @@ def search(
     if output:
         claims.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
     with cluster.connect(local=False):
-        database = among = retrieval.searchable(stored)
-        if only is not None:
+        database = retrieval.searchable(stored)
+        if only is None:
+            among = retrieval.searchable(stored, recall, asked.view)
+        else:
             among = database.only(as_text(files.listed_ids(only, output)))
             if not among.most_hits:
                 notice(f"No id in {only} is in the store, so there are no hits. Ids are compared as text.")

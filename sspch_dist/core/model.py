@@ -24,6 +24,8 @@ from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
 from sspch_dist.typing import JsonObject
 
+SAMPLE_CODES = 2000
+
 
 @dataclass
 class Evidence:
@@ -85,6 +87,7 @@ class Model:
     encoders: tuple[Encoder | None, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
     format_version: int | None = None  # of the file that it was loaded from
+    stored_codes: tuple[np.ndarray | None, ...] = (None, None)  # `sample_codes`, as that file has them
 
     def known_view(self, v: int) -> KnownView:
         return KnownView(v, self.plan.maps[v].width, self.column_names[v])
@@ -96,6 +99,19 @@ class Model:
         return tuple(
             HashFunction(self.plan.maps[v], self.learned.centres[v], self.learned.projections[v]) for v in VIEWS
         )
+
+    def sample_codes(self, v: int) -> np.ndarray | None:
+        """The codes of some training rows, which stand in for queries when a store's partitions are calibrated."""
+        if self.stored_codes[v] is not None or self.evidence is None:
+            return self.stored_codes[v]
+        if v not in self._sample_codes:
+            rows = self.evidence.sample.views[v]
+            self._sample_codes[v] = self.hashes[v].encode(rows[np.flatnonzero(rows.present)[:SAMPLE_CODES]])
+        return self._sample_codes[v]
+
+    @cached_property
+    def _sample_codes(self) -> dict[int, np.ndarray]:
+        return {}
 
     def propagator(self) -> Propagator:
         if self.learned.solution is None:

@@ -94,8 +94,9 @@ def encode_to(
     columns = {"codes": outputs.Column((function.n_bytes,), np.uint8, compress=False)}
     header = {"bits": model.settings.n_bits, "model_id": model.id, "view": model.view_names[v]}
     header |= {"originals": originals} if originals else {}
+    queries = None if as_tables else model.sample_codes(1 - v)
     kernel, needed = partial(_stored_codes, function, v), footprint(model, corpus)
     table_of = _as_table if as_tables else None
     return outputs.write_store(
-        "encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of
+        "encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of, queries
     )

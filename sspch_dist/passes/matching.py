@@ -6,12 +6,17 @@ and a few numbers for each row in memory.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from dask.system import CPU_COUNT
 
+from sspch_dist import progress
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
@@ -22,7 +27,12 @@ from sspch_dist.passes.reading import HasBlocks, Reading
 from sspch_dist.storage.files.scratch import ScratchRows
 from sspch_dist.storage.rows.spans import split
 
+if TYPE_CHECKING:
+    from sspch_dist.core.matching.probed import Probed
+
 FEW_COSINES = 2**22
+PARTITIONS_PAY_FROM = 2**34  # comparisons
+SAMPLE_ROWS = 4000
 FEWEST_QUERIES, MOST_QUERIES, USUAL_TASKS = 1024, 2**14, 16
 
 
@@ -38,6 +48,14 @@ class _Encoded:
     def of(cls, function: HashFunction, v: int, block: Block) -> _Encoded:
         values = candidates.unit(function.values(block.views[v]))
         return cls(block.rows[block.views[v].present], candidates.codes_of(values), values.astype(np.float16))
+
+
+@dataclass(frozen=True)
+class _Side:
+    """All the loose rows of one view."""
+
+    codes: np.ndarray
+    values: ScratchRows
 
 
 def _encode(job: tuple[Sequence[HashFunction], np.ndarray], piece: HasBlocks) -> list[tuple[int, _Encoded]]:
@@ -63,25 +81,48 @@ def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skip
                     values[v].append(part.values)
         if not all(rows):
             return Proposals.none(tuple(map(len, values)))
-        joined = [np.concatenate(codes.pop(0)) for _ in VIEWS]
+        sides = [_Side(np.concatenate(codes.pop(0)), values[v]) for v in VIEWS]
         found = [stack.enter_context(ScratchRows(candidates.CANDIDATES)) for _ in VIEWS]
+        matches = _sample_matches(sides) if len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM else None
         for v in VIEWS:
-            for tile in _candidates(readings[0].runner, joined[v], joined[1 - v], values[v], values[1 - v]):
+            probed = None if matches is None else _probed(sides[v], sides[1 - v], matches[v], matches[1 - v])
+            for tile in _candidates(readings[0].runner, sides[v], sides[1 - v], probed):
                 found[v].append(tile)
         return margins.propose([tiles.parts for tiles in found]).renumbered(list(map(np.concatenate, rows)))
 
 
-def _candidates(
-    runner: Runner, queries: np.ndarray, codes: np.ndarray, own: ScratchRows, others: ScratchRows
-) -> Iterator[np.ndarray]:
-    if len(own) * len(others) <= FEW_COSINES and len(others) <= MOST_QUERIES:
-        values = others.mapped(0, len(others)).astype(np.float32)
-        yield from (candidates.exact(part.astype(np.float32), values) for part in own.parts())
+def _sample_matches(sides: Sequence[_Side]) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows of each view that an exact search finds to be each other's best. They stand in for the links."""
+
+    def best(rows: np.ndarray, own: _Side, other: _Side) -> np.ndarray:
+        shortlists = candidates.shortlists(other.codes, own.codes[rows])
+        cosines = _cosines(own.values.mapped(0, len(own.values))[rows].astype(np.float32), shortlists, other.values)
+        return shortlists[np.arange(len(rows)), cosines.argmax(axis=1)]
+
+    v = int(len(sides[1].codes) < len(sides[0].codes))  # more of the smaller side's rows have a partner
+    rows = np.random.default_rng(0).permutation(len(sides[v].codes))[:SAMPLE_ROWS]
+    others = best(rows, sides[v], sides[1 - v])
+    is_mutual = best(others, sides[1 - v], sides[v]) == rows
+    return (others[is_mutual], rows[is_mutual]) if v else (rows[is_mutual], others[is_mutual])
+
+
+def _probed(own: _Side, other: _Side, rows: np.ndarray, matches: np.ndarray) -> Probed | None:
+    from sspch_dist.core.matching.probed import Probed
+
+    with progress.stage("learn partitions"):
+        return Probed.of(other.codes, own.codes[rows], matches, CPU_COUNT)
+
+
+def _candidates(runner: Runner, own: _Side, other: _Side, probed: Probed | None) -> Iterator[np.ndarray]:
+    if len(own.values) * len(other.values) <= FEW_COSINES and len(other.values) <= MOST_QUERIES:
+        values = other.values.mapped(0, len(other.values)).astype(np.float32)
+        yield from (candidates.exact(part.astype(np.float32), values) for part in own.values.parts())
         return
-    spans = split(len(queries), int(np.clip(len(queries) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
-    shortlists = runner.map("find partners", candidates.shortlists, codes, [queries[a:b] for a, b in spans])
+    spans = split(len(own.codes), int(np.clip(len(own.codes) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
+    finder = partial(candidates.shortlists, other.codes) if probed is None else probed.shortlists
+    shortlists = runner.map("find partners", operator.call, finder, [own.codes[a:b] for a, b in spans])
     for rows, span in zip(shortlists, spans, strict=True):
-        yield candidates.best_of(rows, _cosines(own.mapped(*span).astype(np.float32), rows, others))
+        yield candidates.best_of(rows, _cosines(own.values.mapped(*span).astype(np.float32), rows, other.values))
 
 
 def _cosines(queries: np.ndarray, rows: np.ndarray, others: ScratchRows) -> np.ndarray:

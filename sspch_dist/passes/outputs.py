@@ -31,7 +31,7 @@ from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.rows.corpus import Corpus, Piece
 from sspch_dist.storage.rows.spans import split
-from sspch_dist.storage.stores import table_folder
+from sspch_dist.storage.stores import code_store, table_folder
 from sspch_dist.typing import JsonObject, Location, Result
 
 if TYPE_CHECKING:
@@ -146,11 +146,12 @@ def write_store(
     header: Header,
     if_empty: str | None = None,
     table_of: TableOf | None = None,
+    queries: np.ndarray | None = None,
 ) -> Header:
     """Write the kernel's `columns` and its `present` mask, resuming an unfinished run. Returns the header.
 
     With `if_empty`, that is the error if no row is present, and any earlier output stays. With `table_of`, the output
-    is a folder of Parquet files instead of a store.
+    is a folder of Parquet files instead of a store. `queries` are sample codes of the other view, for a codes store.
     """
     kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
     identity, location = corpus.identity(), absolute(location)
@@ -179,7 +180,10 @@ def write_store(
         if table_of is not None:
             table_folder.publish(output, [start for start, _ in spans], location, overwrite)
             return {"kind": kind, **counted, **header, "files": len(spans)}
-        # Only a changed codes store needs version 2.
+        if queries is not None and len(queries):
+            code_store.write_sample_queries(output.folder, queries)
+            counted["queries"] = len(queries)
+        # Only a changed or partitioned codes store needs a later version.
         return output.commit(format_version=1, **counted, **header, stamp=_stamp(job, span_rows))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.cluster.tasks import Outcome, Shared, Task
-from sspch_dist.core.ids import NO_ROWS, Lookup, as_numbers
+from sspch_dist.core.ids import NO_ROWS, TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held
 from sspch_dist.storage.rows.sources import Source
@@ -18,6 +18,7 @@ from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores.code_store import Base, Contents
 
 MIN_SPAN_CODES = 2**16
+SPARE_HITS = 8  # asked of a changed store, so that it is seldom read again
 GROWTH = 4  # of the number of hits asked for, where too many turn out to be changed items
 
 
@@ -28,7 +29,7 @@ class ArrayCodes:
         self._source, self.most_hits = source, source.shape[0]
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
-        return _nearest(self._source, queries, k)
+        return nearest_keys(self._source, queries, k)
 
     def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
         return _within(self._source, queries, radius)
@@ -43,7 +44,7 @@ class StoredCodes:
     def __init__(self, contents: Contents) -> None:
         self._contents, self._base, self._added = contents, contents.base, contents.added
         self.most_hits = self._base.count + self._added.most_hits
-        self._rows_read, self._ids_read = NO_ROWS, self._base.ids_at(NO_ROWS)
+        self._rows_read, self._ids_read = NO_ROWS, np.empty(0, np.int64 if self._base.numbered else TEXT)
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
         keys = np.hstack([self._nearest_in_base(queries, k), self._added.nearest(queries, k)])
@@ -51,16 +52,20 @@ class StoredCodes:
         return keys[:, keys[0] != hamming.EMPTY]
 
     def _nearest_in_base(self, queries: np.ndarray, k: int) -> np.ndarray:
-        found, short, asked = np.full((len(queries), k), hamming.EMPTY), np.arange(len(queries)), k
+        found, short = np.full((len(queries), k), hamming.EMPTY), np.arange(len(queries))
+        asked = k + min(self._contents.n_changed, SPARE_HITS + k // 4)
         while len(short) and self._base.count:
             asked = min(asked, self._base.count)
             hamming.check_hit_count(len(short) * asked)
-            keys = _nearest(self._base, queries[short], asked)
+            keys = self._search_base(queries[short], asked)
             keys[self._overridden(keys)] = hamming.EMPTY
             found[short, : min(k, asked)] = np.sort(keys, axis=1)[:, :k]
             short = short[found[short, -1] == hamming.EMPTY] if asked < self._base.count else NO_ROWS
             asked *= GROWTH
         return found
+
+    def _search_base(self, queries: np.ndarray, k: int) -> np.ndarray:
+        return nearest_keys(self._base, queries, k)
 
     def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
         hits = _within(self._base, queries, radius)
@@ -74,14 +79,22 @@ class StoredCodes:
     def _base_ids(self, rows: np.ndarray) -> np.ndarray:
         """An id costs the reading of its chunk, so none is read twice."""
         new = np.setdiff1d(rows, self._rows_read)
-        order = np.argsort(np.concatenate([self._rows_read, new]))
-        self._rows_read = np.concatenate([self._rows_read, new])[order]
-        self._ids_read = np.concatenate([self._ids_read, self._base.ids_at(new)])[order]
+        if len(new):
+            self._remember(new, self._base.ids_at(new))
         return self._ids_read[np.searchsorted(self._rows_read, rows)]
+
+    def _remember(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Returns the order in which the earlier rows and then these are kept."""
+        self._rows_read, kept = np.unique(np.concatenate([self._rows_read, rows]), return_index=True)
+        self._ids_read = np.concatenate([self._ids_read, ids])[kept]
+        return kept
+
+    def _base_codes(self, rows: np.ndarray) -> np.ndarray:
+        return self._base.codes.take(rows)
 
     def codes_at(self, positions: np.ndarray) -> np.ndarray:
         in_base, codes = positions < self._base.n_rows, np.empty((*positions.shape, self._base.n_bytes), np.uint8)
-        codes[in_base] = self._base.codes.take(positions[in_base])
+        codes[in_base] = self._base_codes(positions[in_base])
         codes[~in_base] = self._added.codes_at(positions[~in_base])
         return codes
 
@@ -107,7 +120,7 @@ class StoredCodes:
         )
 
 
-def _nearest(database: Base | Source, queries: np.ndarray, k: int) -> np.ndarray:
+def nearest_keys(database: Base | Source, queries: np.ndarray, k: int) -> np.ndarray:
     keys = np.empty((len(queries), 0), np.int64)
     for heaps in _map(database, _search_span, partial(hamming.top_k, queries, k=k)):
         keys = np.sort(np.hstack([keys, heaps]), axis=1)[:, :k]

@@ -92,7 +92,7 @@ if os.environ["FAULT"] == "full":
 for path in glob.glob(os.environ["NUMBA_CACHE_DIR"] + "/*/*." + os.environ["FAULT"]):
     os.truncate(path, 9)
 from sspch_dist import search
-from sspch_dist.core.ranking.popcount import update_heaps_in_place as kernel
+from sspch_dist.core.ranking.popcount import visit_in_place as kernel
 codes = np.eye(4, dtype="u1")
 assert search(codes[2], codes, 1)[1].item() == 2
 assert bool(kernel.stats.cache_hits) == (os.environ["FAULT"] == "none")

@@ -18,9 +18,11 @@ from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.errors import SspchError
 
 ROW_BITS = 48
+ROW_MASK = 2**ROW_BITS - 1
 EMPTY = np.iinfo(np.int64).max
 FEW_QUERIES = 2  # so few do not repay the copy into a tile
 MAX_RADIUS_HITS = 50_000_000
+VISIT_FIELDS = 6
 
 
 class CodeBlock(NamedTuple):
@@ -33,8 +35,19 @@ class CodeBlock(NamedTuple):
 CodeBlocks = Iterable[CodeBlock]
 
 
+class Visits(NamedTuple):
+    """Which queries are compared with which ranges of some codes. For each query, the ranges must come ascending.
+
+    A row of `table` is a range's start and stop; its first code's number in a key, and among the dead; and the start
+    and stop of its queries in `members`.
+    """
+
+    table: np.ndarray
+    members: np.ndarray
+
+
 def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (keys >> ROW_BITS).astype(np.int32), keys & (2**ROW_BITS - 1)
+    return (keys >> ROW_BITS).astype(np.int32), keys & ROW_MASK
 
 
 def words(codes: np.ndarray) -> np.ndarray:
@@ -49,11 +62,14 @@ def words(codes: np.ndarray) -> np.ndarray:
     return as_words
 
 
+def _numbering(block: CodeBlock) -> tuple[np.ndarray, int]:
+    return (block.rows, 0) if isinstance(block.rows, np.ndarray) else (NO_ROWS, block.rows)
+
+
 def _prepared(block: CodeBlock) -> tuple[object, ...]:
     """The tuple's length is part of its type, which makes the number of words a constant to the compiler."""
     as_words = words(block.codes)
-    listed, first = (block.rows, 0) if isinstance(block.rows, np.ndarray) else (NO_ROWS, block.rows)
-    return as_words, listed, first, block.dead, block.first_of_dead, (0,) * as_words.shape[1]
+    return as_words, *_numbering(block), block.dead, block.first_of_dead, (0,) * as_words.shape[1]
 
 
 @cache
@@ -63,16 +79,32 @@ def _kernels(name: str) -> ModuleType:
 
 def top_k(queries: np.ndarray, blocks: CodeBlocks, k: int) -> np.ndarray:
     """The k smallest keys of each query, unordered, and EMPTY where there are fewer. Rows must come ascending."""
-    heaps, as_words = np.full((len(queries), k), EMPTY), words(queries)
-    if len(queries) <= FEW_QUERIES:
-        kernel = _kernels("popcount").update_heaps_in_place
-    elif _kernels("shuffle").is_faster_for(queries):
-        kernel = _kernels("shuffle").kernel_for(queries)
-    else:
-        kernel = _kernels("popcount").update_heaps
+    heaps, everyone = np.full((len(queries), k), EMPTY), np.arange(len(queries))
     for block in blocks:
-        kernel(as_words, *_prepared(block), heaps)
+        listed, first = _numbering(block)
+        table = np.array([[0, len(block.codes), first, block.first_of_dead, 0, len(queries)]])
+        visit(queries, block.codes, Visits(table, everyone), block.dead, heaps, listed)
     return heaps
+
+
+def visit(
+    queries: np.ndarray,
+    codes: np.ndarray,
+    visits: Visits,
+    dead: np.ndarray,
+    heaps: np.ndarray,
+    rows: np.ndarray = NO_ROWS,
+) -> None:
+    """Keep each query's smallest keys in its row of `heaps`. `rows` numbers the codes, if they are not consecutive."""
+    queries_per_visit = len(visits.members) / max(len(visits.table), 1)
+    if queries_per_visit <= FEW_QUERIES:
+        kernel = _kernels("popcount").visit_in_place
+    elif _kernels("shuffle").is_faster_for(queries_per_visit, codes.shape[1]):
+        kernel = _kernels("shuffle").visit
+    else:
+        kernel = _kernels("popcount").visit_tiles
+    as_words = words(codes)
+    kernel(words(queries), as_words, rows, dead, *visits, (0,) * as_words.shape[1], heaps)
 
 
 def within(queries: np.ndarray, blocks: CodeBlocks, radius: int) -> np.ndarray:

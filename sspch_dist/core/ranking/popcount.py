@@ -35,13 +35,13 @@ def _bit_counter(_typing_context: object, total: Type, a: Type, b: Type) -> tupl
     return a(a, a, a), generate
 
 
-_add_differing_bits: Any = intrinsic(_bit_counter)
+add_differing_bits: Any = intrinsic(_bit_counter)
 
 
 @compiled
-def _load_tile(codes: np.ndarray, start: int, tile: np.ndarray, shape: Words) -> int:
+def _load_tile(codes: np.ndarray, start: int, stop: int, tile: np.ndarray, shape: Words) -> int:
     """Transpose, so that a word of consecutive codes is contiguous."""
-    count = min(TILE, len(codes) - start)
+    count = min(TILE, stop - start)
     for i in range(count):
         for w in range(len(shape)):
             tile[w * TILE + i] = codes[start + i, w]
@@ -52,7 +52,7 @@ def _load_tile(codes: np.ndarray, start: int, tile: np.ndarray, shape: Words) ->
 def _distance(tile: np.ndarray, i: Integer, queries: np.ndarray, q: int, shape: Words) -> Integer:
     total = tile.dtype.type(0)
     for w in range(len(shape)):
-        total = _add_differing_bits(total, tile[np.uint64(w * TILE) + np.uint64(i)], queries[q, w])
+        total = add_differing_bits(total, tile[np.uint64(w * TILE) + np.uint64(i)], queries[q, w])
     return total
 
 
@@ -67,6 +67,13 @@ def _run_minimum(tile: np.ndarray, run: int, queries: np.ndarray, q: int, shape:
 @njit(inline="always")
 def key_of(distance: Integer, position: int, rows: np.ndarray, first: int) -> Integer:
     return (distance << ROW_BITS) | (rows[position] if len(rows) else first + position)
+
+
+@njit(inline="always")
+def visit_at(visits: np.ndarray, visit: int) -> tuple[int, int, int, int, int, int]:
+    """A row of `hamming.Visits.table`, with the two numbers moved back to those that code 0 would have."""
+    start, stop = visits[visit, 0], visits[visit, 1]
+    return start, stop, visits[visit, 2] - start, visits[visit, 3] - start, visits[visit, 4], visits[visit, 5]
 
 
 @compiled
@@ -96,36 +103,40 @@ def replace_largest(heaps: np.ndarray, q: int, key: int) -> None:
 
 
 @compiled
-def update_heaps(
+def visit_tiles(
     queries: np.ndarray,
     codes: np.ndarray,
     rows: np.ndarray,
-    first: int,
     dead: np.ndarray,
-    first_of_dead: int,
+    visits: np.ndarray,
+    members: np.ndarray,
     shape: Words,
     heaps: np.ndarray,
 ) -> None:
     tile = np.zeros(len(shape) * TILE, codes.dtype)
-    worst = heaps[:, 0] >> ROW_BITS
-    for start in range(0, len(codes), TILE):
-        count = _load_tile(codes, start, tile, shape)
-        for q in range(len(queries)):
-            for run in range(0, count, RUN):
-                # A later row that only ties with the k-th best loses to it, so ties cost nothing.
-                if _run_minimum(tile, run, queries, q, shape) < worst[q]:
+    for visit in range(len(visits)):
+        begin, stop, first, first_of_dead, first_member, last_member = visit_at(visits, visit)
+        for start in range(begin, stop, TILE):
+            count = _load_tile(codes, start, stop, tile, shape)
+            for member in range(first_member, last_member):
+                q = members[member]
+                worst = heaps[q, 0] >> ROW_BITS
+                for run in range(0, count, RUN):
+                    # A later row that only ties with the k-th best loses to it, so ties cost nothing.
+                    if _run_minimum(tile, run, queries, q, shape) >= worst:
+                        continue
                     for i in range(run, min(run + RUN, count)):
                         distance = np.int64(_distance(tile, i, queries, q, shape))
-                        if distance < worst[q] and not is_among(dead, first_of_dead + start + i):
+                        if distance < worst and not is_among(dead, first_of_dead + start + i):
                             replace_largest(heaps, q, key_of(distance, start + i, rows, first))
-                            worst[q] = heaps[q, 0] >> ROW_BITS
+                            worst = heaps[q, 0] >> ROW_BITS
 
 
 @njit(inline="always")
 def distance_in_place(flat: np.ndarray, i: Integer, queries: np.ndarray, q: int, shape: Words) -> Integer:
     total = flat.dtype.type(0)
     for w in range(len(shape)):
-        total = _add_differing_bits(total, flat[np.uint64(i) * np.uint64(len(shape)) + np.uint64(w)], queries[q, w])
+        total = add_differing_bits(total, flat[np.uint64(i) * np.uint64(len(shape)) + np.uint64(w)], queries[q, w])
     return total
 
 
@@ -145,26 +156,27 @@ def _next_nearer(flat: np.ndarray, i: int, count: int, queries: np.ndarray, q: i
 
 
 @compiled
-def update_heaps_in_place(
+def visit_in_place(
     queries: np.ndarray,
     codes: np.ndarray,
     rows: np.ndarray,
-    first: int,
     dead: np.ndarray,
-    first_of_dead: int,
+    visits: np.ndarray,
+    members: np.ndarray,
     shape: Words,
     heaps: np.ndarray,
 ) -> None:
     flat = codes.ravel()
-    for q in range(len(queries)):
-        worst = heaps[q, 0] >> ROW_BITS
-        i = _next_nearer(flat, 0, len(codes), queries, q, worst, shape)
-        while i < len(codes):
-            if not is_among(dead, first_of_dead + i):
-                distance = np.int64(distance_in_place(flat, i, queries, q, shape))
-                replace_largest(heaps, q, key_of(distance, i, rows, first))
-                worst = heaps[q, 0] >> ROW_BITS
-            i = _next_nearer(flat, i + 1, len(codes), queries, q, worst, shape)
+    for visit in range(len(visits)):
+        start, stop, first, first_of_dead, first_member, last_member = visit_at(visits, visit)
+        for member in range(first_member, last_member):
+            q = members[member]
+            i = _next_nearer(flat, start, stop, queries, q, heaps[q, 0] >> ROW_BITS, shape)
+            while i < stop:
+                if not is_among(dead, first_of_dead + i):
+                    distance = np.int64(distance_in_place(flat, i, queries, q, shape))
+                    replace_largest(heaps, q, key_of(distance, i, rows, first))
+                i = _next_nearer(flat, i + 1, stop, queries, q, heaps[q, 0] >> ROW_BITS, shape)
 
 
 @compiled
@@ -182,7 +194,7 @@ def collect(
     tile = np.zeros(len(shape) * TILE, codes.dtype)
     hits = [np.int64(0) for _ in range(0)]
     for start in range(0, len(codes), TILE):
-        count = _load_tile(codes, start, tile, shape)
+        count = _load_tile(codes, start, len(codes), tile, shape)
         for q in range(len(queries)):
             for run in range(0, count, RUN):
                 if len(hits) <= 2 * room and _run_minimum(tile, run, queries, q, shape) <= radius:
@@ -207,7 +219,7 @@ def count(
         for i in range(len(codes)):
             distance = codes.dtype.type(0)
             for w in range(codes.shape[1]):
-                distance = _add_differing_bits(distance, codes[i, w], queries[q, w])
+                distance = add_differing_bits(distance, codes[i, w], queries[q, w])
             kind = 0
             for cell in range(indptr[i], indptr[i + 1]):
                 kind = max(kind, 1 + wanted[q, indices[cell]])

@@ -8,7 +8,7 @@ a half. The totals are thus lower bounds: they only mark candidates, which are c
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from numba.core.types import Type
 from numba.extending import intrinsic
 
 from sspch_dist.core.compiling import compiled, target_features
-from sspch_dist.core.ranking.hamming import ROW_BITS, words
-from sspch_dist.core.ranking.popcount import Words, distance_in_place, is_among, key_of, replace_largest
+from sspch_dist.core.ranking.hamming import ROW_BITS
+from sspch_dist.core.ranking.popcount import Words, distance_in_place, is_among, key_of, replace_largest, visit_at
 
 LANES, VECTORS, GROUP = 32, 4, 4  # bytes in a vector; vectors at once; nibbles that are summed before the halves part
 RUN = LANES * VECTORS
@@ -28,6 +28,7 @@ TILE_BYTES = 2**14  # half of the smallest first-level cache
 FEWEST_QUERIES, MOST_BYTES = 24, 40  # fewer do not repay the split; a byte would not hold longer codes' totals
 NIBBLES = np.arange(16, dtype=np.uint8)
 BOUNDS = np.minimum(np.bitwise_count(NIBBLES[:, None] ^ NIBBLES), 3)
+PAIR_BOUNDS = (BOUNDS[:, None] | BOUNDS << 4).view(np.uint64)  # the lookup table for a nibble of each of two queries
 
 
 @cache
@@ -40,17 +41,15 @@ def _counts_bits_in_vectors() -> bool:
     return "avx512vpopcntdq" in target_features()
 
 
-def is_faster_for(queries: np.ndarray) -> bool:
-    suits = len(queries) >= FEWEST_QUERIES and queries.shape[1] <= MOST_BYTES
+def is_faster_for(n_queries: float, n_bytes: int) -> bool:
+    suits = n_queries >= FEWEST_QUERIES and n_bytes <= MOST_BYTES
     return suits and is_available() and not _counts_bits_in_vectors()
 
 
-def kernel_for(queries: np.ndarray) -> Callable[..., None]:
-    """It takes the arguments of `popcount.update_heaps`."""
-    padded = np.pad(words(queries), ((0, len(queries) % 2), (0, 0))).view(np.uint8)
-    nibbles = np.stack([padded & 15, padded >> 4], axis=2).reshape(len(padded), -1)
-    tables = BOUNDS[nibbles[0::2]] | BOUNDS[nibbles[1::2]] << 4
-    return partial(_update_heaps, tables.reshape(len(tables), -1), (0,) * (nibbles.shape[1] // GROUP))
+def visit(queries: np.ndarray, *arguments: object) -> None:
+    """It takes the arguments of `popcount.visit_tiles`."""
+    n_nibbles = 2 * queries.itemsize * queries.shape[1]
+    _visit((0,) * (n_nibbles // GROUP), queries, *arguments)
 
 
 def _marker(
@@ -138,39 +137,60 @@ def _split(halves: np.ndarray, n_halves: int, start: int, count: int, column: np
 
 
 @compiled
-def _update_heaps(
-    tables: np.ndarray,
+def _fill_tables(query_bytes: np.ndarray, members: np.ndarray, start: int, stop: int, tables: np.ndarray) -> None:
+    """A row for each two of these members. An odd one out is paired with itself."""
+    for pair in range((stop - start + 1) // 2):
+        one, other = members[start + 2 * pair], members[min(start + 2 * pair + 1, stop - 1)]
+        for byte in range(query_bytes.shape[1]):
+            a, b, at = query_bytes[one, byte], query_bytes[other, byte], np.uint64(4 * byte)
+            for half in range(2):
+                tables[pair, at + np.uint64(half)] = PAIR_BOUNDS[a & 15, b & 15, half]
+                tables[pair, at + np.uint64(2 + half)] = PAIR_BOUNDS[a >> 4, b >> 4, half]
+
+
+@compiled
+def _visit(
     groups: tuple[int, ...],
     queries: np.ndarray,
     codes: np.ndarray,
     rows: np.ndarray,
-    first: int,
     dead: np.ndarray,
-    first_of_dead: int,
+    visits: np.ndarray,
+    members: np.ndarray,
     shape: Words,
     heaps: np.ndarray,
 ) -> None:
     flat, n_halves = codes.ravel(), len(shape) * codes.itemsize // 4
-    halves, run_bytes = flat.view(np.uint32), 8 * n_halves * RUN
+    halves, query_bytes, run_bytes = flat.view(np.uint32), queries.view(np.uint8), 8 * n_halves * RUN
     planes = np.zeros((max(1, TILE_BYTES // run_bytes), run_bytes), np.uint8)
-    column, marks = np.zeros(RUN, np.uint32), np.zeros(2 * VECTORS, np.uint32)
-    worst = np.zeros(2 * len(tables), np.int64)  # nothing is nearer than 0 to the query that evens their number
-    worst[: len(queries)] = heaps[:, 0] >> ROW_BITS
-    for start in range(0, len(codes), len(planes) * RUN):
-        n_runs = min(len(planes), -((start - len(codes)) // RUN))
-        for run in range(n_runs):
-            _split(halves, n_halves, start + run * RUN, min(RUN, len(codes) - start - run * RUN), column, planes[run])
-        for pair in range(len(tables)):
-            worsts = min(worst[2 * pair], 255), min(worst[2 * pair + 1], 255)
+    table_words = np.empty(((len(queries) + 1) // 2, 16 * n_halves), np.uint64)
+    tables, column, marks = table_words.view(np.uint8), np.zeros(RUN, np.uint32), np.zeros(2 * VECTORS, np.uint32)
+    worst = np.zeros(len(queries) + 1, np.int64)  # by the order of a visit's members
+    for number in range(len(visits)):
+        begin, stop, first, first_of_dead, first_member, last_member = visit_at(visits, number)
+        n_members = last_member - first_member
+        _fill_tables(query_bytes, members, first_member, last_member, table_words)
+        for member in range(n_members):
+            worst[member] = heaps[members[first_member + member], 0] >> ROW_BITS
+        worst[n_members] = 0  # so nothing is nearer to the query that evens their number
+        for start in range(begin, stop, len(planes) * RUN):
+            n_runs = min(len(planes), -((start - stop) // RUN))
             for run in range(n_runs):
-                if not _mark_nearer(tables, planes, (pair, run), worsts, marks, groups):
-                    continue
-                for j in range(2 * VECTORS):
-                    q, bits = 2 * pair + j // VECTORS, np.int64(marks[j])
-                    while bits:
-                        i, bits = start + run * RUN + j % VECTORS * LANES + _lowest_bit(bits), bits & (bits - 1)
-                        if i < len(codes):
+                _split(halves, n_halves, start + run * RUN, min(RUN, stop - start - run * RUN), column, planes[run])
+            for pair in range((n_members + 1) // 2):
+                worsts = min(worst[2 * pair], 255), min(worst[2 * pair + 1], 255)
+                for run in range(n_runs):
+                    if not _mark_nearer(tables, planes, (pair, run), worsts, marks, groups):
+                        continue
+                    for j in range(2 * VECTORS):
+                        member, bits = 2 * pair + j // VECTORS, np.int64(marks[j])
+                        while bits:
+                            i, bits = start + run * RUN + j % VECTORS * LANES + _lowest_bit(bits), bits & (bits - 1)
+                            if i >= stop:
+                                break
+                            q = members[first_member + member]
                             distance = np.int64(distance_in_place(flat, i, queries, q, shape))
-                            if distance < worst[q] and not is_among(dead, first_of_dead + i):
+                            if distance < worst[member] and not is_among(dead, first_of_dead + i):
                                 replace_largest(heaps, q, key_of(distance, i, rows, first))
-                                worst[q] = heaps[q, 0] >> ROW_BITS
+                                worst[member] = heaps[q, 0] >> ROW_BITS
+                    worsts = min(worst[2 * pair], 255), min(worst[2 * pair + 1], 255)

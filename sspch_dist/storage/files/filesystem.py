@@ -166,6 +166,27 @@ def read(location: str, start: int | None = None, end: int | None = None) -> byt
     return lookup(location, lambda fs, path: fs.cat_file(path, start=start, end=end))
 
 
+def read_into(location: str, start: int, target: memoryview) -> bool:
+    """Fill `target` with a range of a file. False if the file is missing, or ends too soon."""
+
+    def from_disk() -> bool:
+        with open(location, "rb", buffering=0) as file:
+            file.seek(start)
+            filled = 0
+            while filled < len(target) and (count := file.readinto(target[filled:])):
+                filled += count
+        return filled == len(target)
+
+    try:
+        if not is_remote(location):
+            return retried(from_disk, f"Could not read {location}")
+        found = read(location, start, start + len(target))
+    except ABSENT:
+        return False
+    target[: len(found)] = found
+    return len(found) == len(target)
+
+
 def read_if_any(location: str) -> bytes | None:
     try:
         return read(location)

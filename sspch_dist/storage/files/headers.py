@@ -17,7 +17,8 @@ from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {
     "dataset": 3,
-    "codes": 2,
+    "codes": 3,
+    "partitions": 1,
     "change": 1,
     "embeddings": 2,
     "propagation": 1,
@@ -31,7 +32,7 @@ LOG = "sspch_log"  # beside the header, on remote storage: the claim, and the la
 # All that a store's contents may have at their top. No other name in a store's folder is ever deleted.
 CONTENTS = frozenset(
     {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links"}
-    | {"codes", "changes"}
+    | {"codes", "changes", "queries", "partitions"}
     | {"vectors", "faults", "inputs"}
     | {"scores", "predicted", "labelled", "anchor_graph"}
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.headers import Header, Snapshot, complete_in, open_complete, read_metadata
 from sspch_dist.storage.files.locations import absolute
-from sspch_dist.storage.rows.chunks import ChunkReader
+from sspch_dist.storage.rows.chunks import ChunkReader, create_array
 from sspch_dist.storage.stores import changes
 from sspch_dist.storage.stores.changes import Change
 from sspch_dist.typing import Location
+
+if TYPE_CHECKING:
+    from sspch_dist.storage.stores.partition_store import Partitions
 
 TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them
 OPENING_TRIES = 20
@@ -50,10 +54,15 @@ class Base:
 
     def items(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The present codes, with their ids."""
+        return ((codes, ids) for codes, _, ids in self.numbered_items(start, stop))
+
+    def numbered_items(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The present codes, with their rows and their ids."""
         for first, last in self.spans(start, stop, BLOCK_CODES // 4):
-            ids = np.arange(first, last) if self._ids is None else self._ids.read(first, last)
             present = slice(None) if self._present is None else self._present.read(first, last)
-            yield self.codes.read(first, last)[present], ids[present]
+            rows = np.arange(first, last)[present]
+            ids = rows if self._ids is None else self._ids.read(first, last)[present]
+            yield self.codes.read(first, last)[present], rows, ids
 
     def ids_at(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._ids is None else self._ids.take(rows.ravel()).reshape(rows.shape)
@@ -63,9 +72,14 @@ class Base:
         return self.codes.take(rows), self.ids_at(rows)
 
     @property
-    def bytes_in_memory(self) -> int:
+    def item_bytes(self) -> int:
+        """In memory."""
         needs_ids = self._ids is not None or self._present is not None
-        return self.count * (self.n_bytes + needs_ids * (NUMBER_ID_BYTES if self.numbered else TEXT_ID_BYTES))
+        return int(self.n_bytes + needs_ids * (NUMBER_ID_BYTES if self.numbered else TEXT_ID_BYTES))
+
+    @property
+    def bytes_in_memory(self) -> int:
+        return int(self.count * self.item_bytes)
 
     def loaded(self) -> Part:
         needs_ids = self._ids is not None or self._present is not None
@@ -109,10 +123,16 @@ class Contents:
         self.numbered: bool = record.get("numbered", self.base.numbered)
         self.next_number: int = record.get("next", self.header.get("next", self.base.n_rows))
         self.since: str | None = record.get("since")  # the first change; the same arrays may be written anew
+        self.n_changed = sum(map(len, self.log))
+        is_same = (
+            earlier and earlier.base is self.base and earlier.header.get("partitions") == self.header.get("partitions")
+        )
+        if is_same and "partitions" in vars(earlier):
+            self.partitions = vars(earlier)["partitions"]
 
     def __getstate__(self) -> dict[str, object]:
         """Without what a search has cached, which can be as large as the store."""
-        return {name: value for name, value in vars(self).items() if name not in ("small_copy", "added")}
+        return {name: value for name, value in vars(self).items() if name not in ("small_copy", "added", "partitions")}
 
     def _change(self, name: str) -> Change:
         folder = self.base.snapshot.folder
@@ -127,6 +147,20 @@ class Contents:
                 f"{self.location} was encoded by another model ({self.header['model_id']}, not {model_id}), so its "
                 "codes are stale for this one and the distances would mean nothing. Encode it again with this model."
             )
+
+    @cached_property
+    def partitions(self) -> Partitions | None:
+        if "partitions" not in self.header:
+            return None
+        from sspch_dist.storage.stores.partition_store import Partitions
+
+        return Partitions(self.base, self.header["partitions"])
+
+    def sample_queries(self) -> np.ndarray | None:
+        """Codes of the other view, if `encode` kept some."""
+        if not self.header.get("queries"):
+            return None
+        return ChunkReader.of(self.base.snapshot, "queries").read(0, self.header["queries"])
 
     @cached_property
     def added(self) -> Held:
@@ -200,6 +234,11 @@ class Codes:
         """All the codes, and their ids, in memory."""
         codes, ids = zip(*self._contents.items(), strict=True)
         return np.concatenate(codes), np.concatenate(ids)
+
+
+def write_sample_queries(folder: str, queries: np.ndarray) -> None:
+    filesystem.remove(f"{folder}/queries")  # of a run that was killed
+    create_array(f"{folder}/queries", queries.shape, np.uint8, len(queries), compress=False)[:] = queries
 
 
 def contents_of(codes: Codes | Location) -> Contents:

@@ -14,19 +14,20 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage.files import conditional, disk, drafts, filesystem, headers, locks
+from sspch_dist.storage.files import archive, conditional, disk, drafts, filesystem, headers, locks
 from sspch_dist.storage.files.commits import State
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.rows.chunks import Appender
 from sspch_dist.storage.rows.column_names import listed
 from sspch_dist.storage.stores import changes
 from sspch_dist.storage.stores.changes import Change
-from sspch_dist.storage.stores.code_store import Contents
+from sspch_dist.storage.stores.code_store import Base, Contents, write_sample_queries
 
 # The changes are folded into the arrays once they name a quarter as many items, within these bounds.
 FOLD_SHARE, FOLD_FROM, FOLD_BY = 4, 2**14, 2**20
 PATIENCE = 60  # seconds, for another writer
 FEWEST_TRIES = 5  # however long each takes
+CHANGED_VERSION = 2  # of the format; only partitions need a later one
 
 Items = Iterable[tuple[np.ndarray, np.ndarray]]  # codes and ids
 Result = TypeVar("Result")
@@ -42,13 +43,13 @@ def apply(known: Contents, make: Callable[[Contents], Change]) -> Contents:
         after = _log(now, change)
         return _folded(after) if after is not None and _is_due_for_folding(now, after) else after
 
-    return _in_turn(known, attempt)
+    return in_turn(known, attempt)
 
 
 def _is_due_for_folding(before: Contents, after: Contents) -> bool:
     """Without a lock, rewrites would keep undoing each other, so only the change that crosses the line tries one."""
     limit = np.clip(after.base.n_rows // FOLD_SHARE, FOLD_FROM, FOLD_BY)
-    was, now = (sum(map(len, moment.log)) // limit for moment in (before, after))
+    was, now = (moment.n_changed // limit for moment in (before, after))
     return bool(now > (was if is_remote(after.location) else 0))
 
 
@@ -86,7 +87,12 @@ def absorb(known: Contents, batch: Contents) -> tuple[Contents, int]:
             after = _rewrite(now, batch.base.loaded().ids, batch.items())
         return None if after is None else (after, now.next_number)
 
-    return _in_turn(known, attempt)
+    return in_turn(known, attempt)
+
+
+def fold(known: Contents) -> Contents:
+    """Rewrite the arrays with the changes in them."""
+    return in_turn(known, lambda now: _rewrite(now, Lookup(None), []) if now.log else now)
 
 
 def first_new_number(store: Contents) -> int:
@@ -95,15 +101,12 @@ def first_new_number(store: Contents) -> int:
     return store.next_number
 
 
-def _in_turn(known: Contents, attempt: Callable[[Contents], Result | None]) -> Result:
+def in_turn(known: Contents, attempt: Callable[[Contents], Result | None]) -> Result:
     """`attempt` gives None if another writer's commit came first."""
-    model_id, view, give_up_at = known.header["model_id"], known.header["view"], time.monotonic() + PATIENCE
+    give_up_at = time.monotonic() + PATIENCE
     with _locked(known.location, give_up_at):
         for tries in count(1):
-            known = Contents(known.location, known)
-            known.check_model(model_id)
-            if known.header["view"] != view:
-                raise SspchError(f"{known.location} now holds the view {known.header['view']!r}. Open it again.")
+            known = reopened(known)
             result = attempt(known)
             if result is not None:
                 return result
@@ -111,6 +114,15 @@ def _in_turn(known: Contents, attempt: Callable[[Contents], Result | None]) -> R
                 break
             conditional.pause()
     raise Interrupted(f"Other jobs keep changing {known.location}, so this change was not made. Try again.")
+
+
+def reopened(known: Contents) -> Contents:
+    """The store as it is now, if it still holds codes of the same kind."""
+    now = Contents(known.location, known)
+    now.check_model(known.header["model_id"])
+    if now.header["view"] != known.header["view"]:
+        raise SspchError(f"{now.location} now holds the view {now.header['view']!r}. Open it again.")
+    return now
 
 
 @contextmanager
@@ -140,7 +152,7 @@ def _log(now: Contents, change: Change) -> Contents | None:
         "next": max(now.next_number, int(numbers.max(initial=-1)) + 1),
     }
     merged.save(snapshot.folder)
-    header = now.header | {"format_version": headers.FORMAT_VERSIONS["codes"], "changes": record}
+    header = now.header | {"format_version": max(CHANGED_VERSION, now.header["format_version"]), "changes": record}
     committed = state.commit(header, state.claim)
     if committed is None:
         return None  # a later sweep takes its file
@@ -162,7 +174,7 @@ def _rewrite(now: Contents, gone: Lookup, new: Items) -> Contents | None:
     state = State.of(now.location, now.metadata)
     draft = state.new_name(drafts.PREFIX)
     try:
-        header = _fill(now, draft, gone, new)
+        header = _with_partitions(now, draft, _fill(now, draft, gone, new))
     except BaseException as error:
         with suppress(StorageError):
             filesystem.remove(f"{now.location}/{draft}")  # no commit has named it
@@ -203,7 +215,34 @@ def _fill(now: Contents, draft: str, gone: Lookup, new: Items) -> headers.Header
             next_number = max(next_number, int(ids.max(initial=-1)) + 1) if numbered else 0
         for array in (codes_array, ids_array, present):
             array.close()
+        if (queries := now.sample_queries()) is not None:
+            write_sample_queries(folder, queries)
     except OSError as error:
         raise disk.write_failed(now.location, error) from None
-    described = {key: now.header[key] for key in ("bits", "model_id", "view", "originals") if key in now.header}
+    kept_keys = ("bits", "model_id", "view", "originals", "queries")
+    described = {key: now.header[key] for key in kept_keys if key in now.header} | {"format_version": CHANGED_VERSION}
     return headers.new_header("codes", rows=n_rows, codes=n_rows, ids=True, **described, next=next_number, stamp=draft)
+
+
+def _with_partitions(now: Contents, draft: str, header: headers.Header) -> headers.Header:
+    """The new arrays are sorted into the partitions that the old ones had."""
+    if now.partitions is None or not header["codes"]:
+        return header
+    from sspch_dist.storage.stores import partition_writer
+
+    base, earlier = Base(header, headers.Snapshot.of_scratch(f"{now.location}/{draft}")), now.partitions.record
+    try:
+        learned = now.partitions.table.learned
+    except archive.Damaged as error:
+        notice(f"{now.location} loses its partitions. {error}")
+        return header
+    try:
+        folder = partition_writer.new_folder(base, earlier["generation"])
+        record = partition_writer.finish(folder, partition_writer.fill(folder, base, learned.centres), learned)
+    except OSError as error:
+        raise disk.write_failed(now.location, error) from None
+    changed = earlier["changed"] + max(now.n_changed, base.count - now.base.count)
+    return header | {
+        "format_version": headers.FORMAT_VERSIONS["codes"],
+        "partitions": earlier | record | {"changed": changed},
+    }

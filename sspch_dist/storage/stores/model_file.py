@@ -41,6 +41,7 @@ def write_model(model: Model, file: IO[bytes], statistics: bool = True) -> None:
             "refinement": _put_refinement(archive, model.refinement),
             "matching": asdict(model.matching),
             "evidence": put_evidence(archive, model.evidence if statistics else None),
+            "sample_codes": [archive.put(f"sample_codes/{v}", model.sample_codes(v)) for v in VIEWS],
             "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
         }
 
@@ -92,6 +93,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
             class_values=header.get("class_values", {}),
             format_version=header["format_version"],
+            stored_codes=tuple(map(archive.get, header.get("sample_codes", (None, None)))),
         )
 
 

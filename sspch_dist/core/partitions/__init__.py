@@ -1,0 +1,1 @@
+"""Partitions of codes around k-means centres, so that a search scans only those near its query."""

@@ -1,0 +1,40 @@
+"""How wide a margin gives a recall, measured on sample queries whose exact hits are known."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+
+KS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300, 500, 700, 1000)  # the stored format relies on these
+HITS_NEEDED = 1024
+
+
+@dataclass(frozen=True)
+class Calibration:
+    recalls: np.ndarray  # (len(KS), margins); each errs low by a standard error and one query
+
+    @classmethod
+    def of(cls, distances: np.ndarray, gaps: np.ndarray) -> Calibration:
+        """From each query's exact hits, in order: their distances, and the gaps of their partitions."""
+        widest = int(gaps.max(initial=0))
+        return cls(np.array([_recalls(distances, gaps, min(k, gaps.shape[1]), widest) for k in KS], np.float32))
+
+    def margin(self, k: int, recall: float) -> int | None:
+        """None if the sample shows none that gives this recall."""
+        above = bisect_left(KS, k)
+        if above == len(KS):
+            return None
+        margin = max(int(self.recalls[row].searchsorted(recall)) for row in {above, above - (KS[above] > k)})
+        return margin if margin < self.recalls.shape[1] else None
+
+
+def _recalls(distances: np.ndarray, gaps: np.ndarray, k: int, widest: int) -> np.ndarray:
+    """At each margin. Any code as near as the k-th counts as found."""
+    n_queries = len(gaps)
+    queries, places = np.nonzero(distances <= distances[:, k - 1 : k])
+    counts = np.bincount(queries * (widest + 1) + gaps[queries, places], minlength=n_queries * (widest + 1))
+    found = np.minimum(counts.reshape(n_queries, -1).cumsum(axis=1), k) / k
+    at_least = found.mean(axis=0) - found.std(axis=0) / np.sqrt(n_queries) - 1 / n_queries
+    return np.maximum.accumulate(at_least)

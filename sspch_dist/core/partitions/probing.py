@@ -1,0 +1,131 @@
+"""Searching the chosen partitions of codes that are in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sspch_dist.core.compiling import compiled
+from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.partitions.centres import PARTITION, Centres, bounds_of
+from sspch_dist.core.ranking import hamming
+from sspch_dist.core.ranking.held import Held
+
+QUERIES_AT_ONCE = 2**13
+THREADS_PAY_FROM = 2**19  # comparisons with centres
+GROWTH = 4  # of the codes scanned, where too many of them were removed
+
+MarginFor = Callable[[int | None], int | None]  # from k, if there is one; None asks for an exact search
+
+
+def by_partition(probes: np.ndarray) -> np.ndarray:
+    return probes.take(np.argsort(probes[:, 0].astype(PARTITION), kind="stable"), axis=0)
+
+
+@compiled
+def _visits(probes: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `hamming.Visits`: a visit for each run of probes of one partition."""
+    table, members = np.empty((len(probes), hamming.VISIT_FIELDS), np.int64), np.empty(len(probes), np.int64)
+    n_visits = 0
+    for i in range(len(probes)):
+        partition, members[i] = probes[i, 0], probes[i, 1]
+        if i == 0 or partition != probes[i - 1, 0]:
+            start = bounds[partition]
+            table[n_visits] = start, bounds[partition + 1], start, start, i, i
+            n_visits += 1
+        table[n_visits - 1, -1] += 1
+    return table[:n_visits], members
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """Codes in the order of their partitions. A code's place is its number in that order."""
+
+    centres: Centres
+    bounds: np.ndarray  # (partitions + 1,), the place at which each begins
+    codes: np.ndarray
+    rows: np.ndarray  # the position of each in the original order
+
+    @classmethod
+    def of(cls, centres: Centres, codes: np.ndarray, partitions: np.ndarray) -> Partitioned:
+        rows = np.argsort(partitions, kind="stable")
+        return cls(centres, bounds_of(np.bincount(partitions, minlength=len(centres))), codes.take(rows, axis=0), rows)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Of each row."""
+        places = np.empty_like(self.rows)
+        places[self.rows] = np.arange(len(self.rows), dtype=places.dtype)
+        return places
+
+    def nearest(self, queries: np.ndarray, k: int, margin: int, dead: np.ndarray = NO_ROWS) -> np.ndarray:
+        """Each query's k smallest keys within the margin, in order. `dead` are sorted places; k others must exist."""
+        keys, fewest = self._scan(queries, k, margin, dead, k), k
+        while len(dead) and len(short := np.flatnonzero(keys[:, 0] == hamming.EMPTY)):
+            fewest *= GROWTH
+            keys[short] = self._scan(queries[short], k, margin, dead, fewest)
+        places = keys & hamming.ROW_MASK
+        keys += self.rows[places] - places
+        keys.sort()
+        return keys
+
+    def _scan(self, queries: np.ndarray, k: int, margin: int, dead: np.ndarray, fewest: int) -> np.ndarray:
+        probes = self.centres.probes(queries, margin, self.bounds, fewest)
+        if len(queries) > hamming.FEW_QUERIES:  # so that a partition is fetched once for all its queries
+            probes = by_partition(probes)
+        heaps = np.full((len(queries), k), hamming.EMPTY)
+        hamming.visit(queries, self.codes, hamming.Visits(*_visits(probes, self.bounds)), dead, heaps)
+        return heaps
+
+
+class HeldPartitions:
+    """`Held` codes whose first part is also partitioned. What was added since is searched whole."""
+
+    def __init__(self, held: Held, partitioned: Partitioned) -> None:
+        self.held, self._partitioned = held, partitioned
+        base, *added = held.parts
+        self._dead = np.sort(partitioned.places[base.dead]).astype(np.int64) if len(base.dead) else NO_ROWS
+        self._n_live = len(base.codes) - len(base.dead)
+        self._added = Held(added, held.numbered, held.threads, first=len(base.codes)) if added else None
+
+    def probed(self, margin_for: MarginFor) -> ProbedHeld:
+        return ProbedHeld(self, margin_for)
+
+    def nearest(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
+        if k >= self._n_live:
+            return self.held.nearest(queries, k)
+        keys = self._nearest_in_base(queries, k, margin)
+        return keys if self._added is None else np.sort(np.hstack([keys, self._added.nearest(queries, k)]))[:, :k]
+
+    def _nearest_in_base(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
+        def nearest(some: np.ndarray) -> np.ndarray:
+            return self._partitioned.nearest(some, k, margin, self._dead)
+
+        if len(queries) * len(self._partitioned.centres) < THREADS_PAY_FROM:
+            return nearest(queries)
+        threads = self.held.threads
+        shares = np.array_split(queries, threads * -(-len(queries) // (threads * QUERIES_AT_ONCE)))
+        with ThreadPoolExecutor(threads, "sspch") as pool:
+            return np.concatenate(list(pool.map(nearest, shares)))
+
+
+class ProbedHeld:
+    """`HeldPartitions` for one search, at one recall."""
+
+    def __init__(self, partitions: HeldPartitions, margin_for: MarginFor) -> None:
+        self._partitions, self._margin_for, held = partitions, margin_for, partitions.held
+        self.most_hits, self.codes_at, self.ids_at, self.only = held.most_hits, held.codes_at, held.ids_at, held.only
+
+    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
+        margin = self._margin_for(k)
+        if margin is None:
+            return self._partitions.held.nearest(queries, k)
+        return self._partitions.nearest(queries, k, margin)
+
+    def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
+        self._margin_for(None)
+        return self._partitions.held.within(queries, radius)

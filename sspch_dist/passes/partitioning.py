@@ -1,0 +1,128 @@
+"""Partitioning a codes store: sample, learn the centres, sort the codes, calibrate, commit."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from sspch_dist import progress
+from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
+from sspch_dist.core.partitions import kmeans
+from sspch_dist.core.partitions.calibration import HITS_NEEDED, Calibration
+from sspch_dist.core.ranking import hamming
+from sspch_dist.core.sample import priority
+from sspch_dist.errors import Interrupted, StorageError, notice
+from sspch_dist.passes import searching
+from sspch_dist.storage.files import archive, disk, filesystem
+from sspch_dist.storage.rows.spans import Span
+from sspch_dist.storage.stores import code_writer, partition_commits, partition_writer
+from sspch_dist.storage.stores.code_store import Base, Contents
+from sspch_dist.storage.stores.partition_store import Learned
+from sspch_dist.typing import JsonObject
+
+MOST_QUERIES, OWN_QUERIES = 2000, 1000
+SAMPLE_SPAN_ROWS = 2**22
+FOLD_SHARE = 100  # changes are folded in first if they name more than one item in so many
+TRIES = 3
+
+
+def partition(store: Contents, given: dict[str, np.ndarray], count: int | None, seed: int) -> Contents:
+    """The store afterwards. `given` are sample queries, by whether they are of its "own" view or the "other"."""
+    for _ in range(TRIES):
+        if store.n_changed * FOLD_SHARE > store.base.count:
+            store = code_writer.fold(store)
+        if not store.base.count:
+            notice(f"{store.location} has no codes, so there is nothing to partition.")
+            return store
+        after = _attempt(store, given, count or kmeans.usual_count(store.base.count), seed)
+        if after is not None:
+            return after
+        store = code_writer.reopened(store)
+    raise Interrupted(f"Other jobs keep rewriting {store.location}, so it was not partitioned. Try again.")
+
+
+def _attempt(store: Contents, given: dict[str, np.ndarray], count: int, seed: int) -> Contents | None:
+    """None if another job has rewritten or partitioned the store meanwhile. Adds and removals go on undisturbed."""
+    folder = partition_commits.new_folder(store)
+    if folder is None:
+        return None
+    try:
+        record = _write(folder, store, given, count, seed)
+    except BaseException as error:
+        is_overtaken = isinstance(error, Exception) and partition_commits.is_overtaken(store, folder)
+        with suppress(StorageError):
+            filesystem.remove(folder)
+        if is_overtaken:
+            return None
+        if isinstance(error, OSError):
+            raise disk.write_failed(store.location, error) from None
+        raise
+    return partition_commits.attach(store, folder, record)
+
+
+def _write(folder: str, store: Contents, given: dict[str, np.ndarray], count: int, seed: int) -> JsonObject:
+    base, runner = store.base, runner_for([], [store.location])
+    sample = _sample(base, runner, max(kmeans.SAMPLE_PER_PARTITION * count, OWN_QUERIES), seed)
+    with progress.stage("learn partitions"):
+        centres = kmeans.learn(sample, count, seed, CPU_COUNT)
+    queries = _sample_queries(store, given, sample, seed)
+    hits = {view: _exact_hits(base, codes) for view, codes in queries.items()}
+    watched = np.unique(np.concatenate([rows for _, rows in hits.values()]))
+    filled = partition_writer.fill(folder, base, centres, partial(runner.map, writes=True), watched)
+
+    calibrations = {}
+    for view, (distances, rows) in hits.items():
+        gaps = centres.centres.gaps(queries[view], filled.watched[np.searchsorted(watched, rows)])
+        calibrations[view] = Calibration.of(distances, gaps)
+    learned = Learned(centres, calibrations, queries.get("other"))
+    return partition_writer.finish(folder, filled, learned) | {"learned_from": base.count}
+
+
+def _sample(base: Base, runner: Runner, size: int, seed: int) -> np.ndarray:
+    """About `size` codes, whatever the chunks."""
+    spans = list(base.spans(0, base.n_rows, SAMPLE_SPAN_ROWS))
+    return np.concatenate(list(runner.map("sample codes", _sample_span, (base, size / base.count, seed), spans)))
+
+
+def _sample_span(job: tuple[Base, float, int], span: Span) -> np.ndarray:
+    base, share, seed = job
+    kept = []
+    for codes, rows in base.blocks(*span):
+        rows = rows if isinstance(rows, np.ndarray) else np.arange(rows, rows + len(codes))
+        kept.append(codes[priority(rows, seed) < share])
+    return np.concatenate(kept)
+
+
+def _sample_queries(
+    store: Contents, given: dict[str, np.ndarray], sample: np.ndarray, seed: int
+) -> dict[str, np.ndarray]:
+    """The other view's are the user's; or else those that were given last time; or else those that `encode` kept."""
+    rng = np.random.default_rng(seed)
+    found = {"own": sample[rng.permutation(len(sample))[:OWN_QUERIES]]}
+    other = given.get("other")
+    if other is None and store.partitions is not None:
+        with suppress(archive.Damaged):  # partitioning again is the remedy for that
+            other = store.partitions.table.learned.queries
+    other = store.sample_queries() if other is None else other
+    return found | ({} if other is None else {"other": other}) | given
+
+
+def _exact_hits(base: Base, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each query's nearest code is left out. It may be the query itself, or a partner that real queries lack."""
+    keys = searching.nearest_keys(base, queries, min(HITS_NEEDED + 1, base.count))
+    return hamming.split_keys(keys[:, min(1, base.count - 1) :])
+
+
+def sample_of(store: Contents, seed: int) -> np.ndarray:
+    """Up to `MOST_QUERIES` of a store's codes, in one read."""
+    kept, priorities, seen = np.empty((0, store.base.n_bytes), np.uint8), np.empty(0), 0
+    for codes, _ in store.items():
+        kept = np.concatenate([kept, codes])
+        priorities = np.concatenate([priorities, priority(seen + np.arange(len(codes)), seed)])
+        lowest, seen = np.argsort(priorities)[:MOST_QUERIES], seen + len(codes)
+        kept, priorities = kept[lowest], priorities[lowest]
+    return kept
