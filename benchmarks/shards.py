@@ -10,7 +10,7 @@ import os
 import shutil
 import sys
 import time
-from collections import Counter
+from collections import Counter, namedtuple
 from functools import partial
 from pathlib import Path
 
@@ -98,17 +98,25 @@ def ingest(folder, _rows):
         print(f"ingest: {took:.1f} s; {name} {floor:.1f} s; {took / floor:.2f}x ({verdict(took <= 1.5 * floor)})")
 
 
+Request = namedtuple("Request", "at method path size")
+
+
 def _serve(source, delay, pipe):
     """In a process of its own. It is asked for its environment, and then for the requests since the last question."""
-    from faulty_s3 import faulty_s3, put_directly
+    from faulty_s3 import bytes_asked, faulty_s3, put_directly
 
     with faulty_s3() as server:
-        for path in source.iterdir():
-            put_directly(f"bucket/lake/{path.name}", path.read_bytes())
+        sizes = {}
+        for path in filter(Path.is_file, source.rglob("*")):
+            key = f"bucket/lake/{path.relative_to(source)}"
+            put_directly(key, path.read_bytes())
+            sizes[f"/{key}"] = path.stat().st_size
         log = []
 
         def slowly(request):
-            log.append((time.time(), request["REQUEST_METHOD"], request["PATH_INFO"]))
+            method, path = request["REQUEST_METHOD"], request["PATH_INFO"]
+            size = bytes_asked(request, sizes.get(path, 0)) if method == "GET" else 0
+            log.append(Request(time.time(), method, path, size))
             time.sleep(delay)
 
         server.fault = slowly
@@ -152,7 +160,7 @@ def s3(folder, _rows):
                 *command, "--scheduler", client.scheduler.address, program=(PLAIN, "counted", folder / "count")
             )
             log, read = requests(), int((folder / "count").read_text())
-            of_shards = Counter(path for _, _, path in log if path.startswith("/bucket/lake/"))
+            of_shards = Counter(path for _, _, path, _ in log if path.startswith("/bucket/lake/"))
             print(f"{command[0]} on S3: {usage}; the client read {read / size:.3f} of the input;", end=" ")
             print(f"{np.median(list(of_shards.values())):.0f} requests a shard, {len(log)} in all", flush=True)
         print(f"the codes are {size_of_remote('bucket/codes') / size_of(shards) * 2:.3f} of the input")
@@ -171,9 +179,9 @@ def many(folder, _rows):
         start, last = time.time(), f"/bucket/lake/part-{MANY_SHARDS - 1}.parquet"
         usage = sspch(*s3_commands(folder, 16)[0], "--scheduler", client.scheduler.address)
         log = requests()
-    opened = next(at for at, _, path in log if path == last)
-    began = next(at for at, _, path in log if at > opened and path.endswith("part-0000.parquet")) - start
-    wrote = next(at for at, method, path in log if method == "PUT" and "/parts/" in path) - start
+    opened = next(at for at, _, path, _ in log if path == last)
+    began = next(at for at, _, path, _ in log if at > opened and path.endswith("part-0000.parquet")) - start
+    wrote = next(at for at, method, path, _ in log if method == "PUT" and "/parts/" in path) - start
     print(f"{MANY_SHARDS:,} shards: workers begin after {began:.0f} s ({verdict(began <= 30)}), and write the", end=" ")
     print(f"first codes after {wrote:.0f} s; {usage}; {len(log) / MANY_SHARDS:.1f} requests a shard")
 

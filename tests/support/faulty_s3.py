@@ -9,6 +9,7 @@ import time
 from unittest import mock
 
 from multi_host import s3_environment
+from werkzeug.http import parse_range_header
 
 BUSY, EXPIRED, DENIED = ("503 Busy", "ServiceUnavailable"), ("400 Bad", "ExpiredToken"), ("403 No", "AccessDenied")
 LOST_ANSWER = ("500 Error", "InternalError")  # the request is carried out all the same
@@ -28,6 +29,13 @@ def _backend():
 def put_directly(path, contents):
     """Far quicker than a request."""
     _backend().put_object(*path.split("/", 1), contents)
+
+
+def bytes_asked(request, size):
+    """By a GET of an object of this size."""
+    ranges = parse_range_header(request.get("HTTP_RANGE"))
+    start, stop = (ranges and ranges.range_for_length(size)) or (0, size)
+    return stop - start
 
 
 class FaultyS3:

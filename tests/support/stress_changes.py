@@ -1,7 +1,8 @@
-"""Adds, replacements and removals that race with each other, with rewrites and with `encode --overwrite`.
+"""Adds, replacements and removals that race with each other, with rewrites, partitioning and `encode --overwrite`.
 
 Each writer reports every change as it begins and as it ends. After a round the store must hold each acknowledged change
 exactly once, each failed one wholly or not at all, and nothing else. No two rows of a run have the same code.
+Its partitions, if it has any, must hold the same items.
 """
 
 import math
@@ -19,15 +20,18 @@ import numpy as np
 from faulty_s3 import BUSY, CONFLICT, LATE_ANSWER, LATE_LANDING, LOST_ANSWER
 from sabotage import Saboteur, heed_permissions
 
-from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError
+from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, partition
+from sspch_dist.core.ranking import hits
+from sspch_dist.passes.probing import ProbedStore
 from sspch_dist.storage.stores import code_writer
+from sspch_dist.storage.stores.code_store import Contents
 
 WIDTH, WRITERS, LARGE = 64, 3, 25
 
 
 @dataclass
 class Change:
-    kind: str  # add, replace, remove or overwrite
+    kind: str  # add, replace, remove, partition or overwrite
     rows: range  # the seeds of its rows
     ids: list | None  # None for rows that are numbered on
     began: float = math.inf
@@ -55,6 +59,9 @@ def carry_out(change, hasher, location, indexes):
     if change.kind == "overwrite":
         hasher.encode_to(Dataset([rows, rows], ids=change.ids), location, 0, overwrite=True)
         return change.ids
+    if change.kind == "partition":
+        partition(location, n_partitions=3)
+        return None
     if location not in indexes:
         indexes[location] = Index(hasher, location)
     if change.kind == "remove":
@@ -139,6 +146,8 @@ class Record:
                     plan.changes.append(self.new_change(kind, int(kind == "replace"), [targets.pop()]))
             plan.fatal_step = rng.randrange(steps) if rng.random() < 0.05 else None
             plan.error_rate, plan.heeds_permissions = rng.choice([0, 0, 0, 0.04]), rng.random() < 0.7
+        for plan in rng.sample(plans, rng.choice([0, 0, 0, 1, 1, 2])):
+            plan.changes.insert(rng.randrange(len(plan.changes) + 1), self.new_change("partition", 0))
         for plan in plans[:overwriting]:
             plan.changes[0] = self.new_change("overwrite", 6)
         return plans
@@ -151,11 +160,20 @@ class Record:
         items = {code.tobytes(): str(name) for code, name in zip(codes, ids.tolist(), strict=True)}
         assert len(items) == len(codes), "a row was added twice"
         assert len(set(items.values())) == len(codes), "two items have one id"
+        self._check_partitions(codes, ids)
         return items
+
+    def _check_partitions(self, codes, ids):
+        """The narrowest search for each code finds its item."""
+        store = Contents(self.location)
+        if store.partitions is not None:
+            distances, found = hits.find(ProbedStore(store, store.partitions, lambda _k: 0), codes, 1, None)
+            assert not distances.any() and found[:, 0].tolist() == ids.tolist(), "the partitions have lost an item"
+            self._tally["partitions checked"] += 1
 
     def check(self, changes):
         stored, begun = self._stored(), [change for change in changes if change.began < math.inf]
-        landed = [change for change in begun if self._has_landed(change, stored)]
+        landed = [change for change in begun if change.kind != "partition" and self._has_landed(change, stored)]
         overwrites = [change for change in begun if change.kind == "overwrite"]
         last = next((change for change in landed if change.kind == "overwrite"), None)
         if len(overwrites) == 1:
@@ -163,7 +181,10 @@ class Record:
         for change in begun:
             outcome = "acknowledged" if change.is_acknowledged else "failed" if change.error else "killed"
             self._tally[f"{change.kind} {outcome}"] += 1
-            if change.is_acknowledged and change not in landed:
+            if change.kind == "partition":
+                is_lost = change.is_acknowledged and not overwrites and Contents(self.location).partitions is None
+                assert not is_lost, "an acknowledged partitioning was lost"
+            elif change.is_acknowledged and change not in landed:
                 assert last is not None, f"an acknowledged {change.kind} was lost"
                 # It must have come before the overwrite, and so before all that the store kept.
                 kept = [other for other in landed if other.is_acknowledged and other.kind != "remove"]
