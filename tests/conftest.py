@@ -11,7 +11,9 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask
 import pytest
+from faulty_s3 import faulty_s3
 from helpers import corpus, small
 
 from sspch_dist import Dataset
@@ -56,6 +58,16 @@ def store(tmp_path, trained):
     _, views, y = trained
     Dataset(views, y, names=("image", "text"), ids=[f"{i:04}" for i in range(len(y))]).save(tmp_path / "corpus.zarr")
     return tmp_path / "corpus.zarr"
+
+
+@pytest.fixture(params=["disk", "s3"])
+def anywhere(request, tmp_path):
+    """A location for a store, and its server if it has one."""
+    if request.param == "disk":
+        yield str(tmp_path / "codes"), None
+    else:
+        with faulty_s3() as server, dask.config.set({"sspch.storage-timeout": "5s"}):
+            yield "s3://bucket/codes[1]", server
 
 
 @dataclass

@@ -16,8 +16,9 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
 from faulty_s3 import LOST_ANSWER, faulty_s3
-from helpers import complete, files_of, hamming, mean_average_precision, small
+from helpers import complete, files_of, hamming, holds, mean_average_precision, small
 from places import FIXTURES, ROOT
+from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, evaluate, search
 from sspch_dist.storage.files import filesystem
@@ -38,12 +39,6 @@ def encoded(hasher, location, n=100, named=True):
     texts = np.where(np.arange(n)[:, None] % 7 == 3, np.nan, TEXTS[:n])
     hasher.encode_to(Dataset([IMAGES[:n], texts], ids=NAMES[:n] if named else None), location, 1, overwrite=True)
     return {NAMES[i] if named else str(i): hasher.encode(TEXTS[i : i + 1], 1)[0] for i in range(n) if i % 7 != 3}
-
-
-def holds(location):
-    codes, ids = Codes.open(location).read()
-    assert len(set(ids.tolist())) == len(ids) == len(Codes.open(location))
-    return {str(name): code.tolist() for name, code in zip(ids.tolist(), codes, strict=True)}
 
 
 def as_lists(truth):
@@ -160,15 +155,6 @@ def test_blocks_are_searched_on_the_cluster(hasher, tmp_path, client, monkeypatc
         assert found[0] == found[1]
 
 
-@pytest.fixture(params=["disk", "s3"])
-def anywhere(request, tmp_path):
-    if request.param == "disk":
-        yield str(tmp_path / "codes"), None
-    else:
-        with faulty_s3() as server, dask.config.set({"sspch.storage-timeout": "5s"}):
-            yield "s3://bucket/codes[1]", server
-
-
 def test_writers_and_readers_side_by_side_lose_nothing(anywhere, hasher, monkeypatch):
     monkeypatch.setattr(code_writer, "FOLD_FROM", 20)
     (location, server), rng = anywhere, random.Random(0)
@@ -192,16 +178,8 @@ def test_writers_and_readers_side_by_side_lose_nothing(anywhere, hasher, monkeyp
 def change_until_killed(model, location, fatal_step, fold, environment):
     os.environ.update(environment)
     code_writer.FOLD_FROM = 10 if fold else 2**14
-    index, steps, call = Index(SemiPairedHasher.load(model), location), count(), filesystem._call
-
-    def step(*arguments):
-        if next(steps) == fatal_step:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return call(*arguments) if arguments else None
-
-    filesystem._call = step
-    changing = ("os.rename", "os.remove", "os.link", "os.mkdir")
-    sys.addaudithook(lambda event, _: step() if event in changing else None)
+    index = Index(SemiPairedHasher.load(model), location)
+    Saboteur(location).arm(fatal_step, 0, 0)
     index.remove(NAMES[:20]) if fatal_step % 2 else index.add(TEXTS[200:220], NAMES[20:40])
 
 

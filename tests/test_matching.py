@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core.matching import candidates, margins
+from sspch_dist.core.matching import candidates, margins, probed
 from sspch_dist.passes import matching
 from sspch_dist.storage.files import scratch
 from sspch_dist.storage.stores import checkpoint
@@ -92,6 +92,18 @@ def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_pa
     assert set(map(tuple, linker.match(da.from_array(with_gap, (400, -1)), second)[0] - [1, 0])) >= set(
         map(tuple, links[:500])
     )
+
+
+def test_large_collections_are_linked_through_partitions(linker, client, monkeypatch):
+    first, second = (view[900:] for view in translations()[0])
+    monkeypatch.setattr(matching, "FEW_COSINES", 0)
+    exact, made, of = set(map(tuple, linker.match(first, second)[0])), [], probed.Probed.of
+    monkeypatch.setattr(matching, "PARTITIONS_PAY_FROM", 1), monkeypatch.setattr(probed, "LARGEST_SHARE", 0.9)
+    monkeypatch.setattr(probed.Probed, "of", lambda *arguments: made.append(of(*arguments)) or made[-1])
+    assert len(set(map(tuple, linker.match(first, second)[0])) & exact) >= 0.95 * len(exact) > 1500
+    assert len(made) == 2 and all(made)
+    monkeypatch.setattr(probed, "LARGEST_SHARE", 0.001)
+    assert set(map(tuple, linker.match(first, second)[0])) == exact and made[2:] == [None, None]
 
 
 def test_what_cannot_be_estimated_or_reached_is_said(linker):

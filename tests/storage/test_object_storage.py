@@ -205,3 +205,4 @@ def test_a_file_system_with_real_folders_does_the_whole_job(sspch, tmp_path):
 def test_a_short_stress_run(server):
     tally = stress("s3://bucket", 16, 0, server, overwriting_share=0.25)
     assert tally["published"] >= 2 and tally["whole reads"] and tally["add acknowledged"] > 12
+    assert tally["partition acknowledged"] and tally["partitions checked"]

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import zarr
 from zarr.storage import LocalStore
 
-from sspch_dist import SemiPairedHasher
+from sspch_dist import Codes, SemiPairedHasher
 
 SMALL = {"n_bits": 16, "n_landmarks": 64, "n_anchors": 24, "kernel_width": 0.5, "warp": "none", "random_state": 0}
 WIDE = {"n_bits": 32, "n_landmarks": 128, "kernel_width": 2.0, "favour": "partner"}
@@ -96,6 +96,13 @@ def elsewhere(function, *arguments, **options):
 
 def files_of(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def holds(location):
+    """A codes store's items."""
+    codes, ids = Codes.open(location).read()
+    assert len(set(ids.tolist())) == len(ids) == len(Codes.open(location))
+    return {str(name): code.tolist() for name, code in zip(ids.tolist(), codes, strict=True)}
 
 
 def bent(n, seed=0, classes=6):
