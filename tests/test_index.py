@@ -4,24 +4,20 @@ import multiprocessing
 import os
 import random
 import shutil
-import signal
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
-import dask
 import faiss
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
-from faulty_s3 import LOST_ANSWER, faulty_s3
+from faulty_s3 import LOST_ANSWER
 from helpers import complete, files_of, hamming, holds, mean_average_precision, small
 from places import FIXTURES, ROOT
 from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, evaluate, search
-from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.stores import code_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")

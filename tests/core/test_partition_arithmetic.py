@@ -41,7 +41,7 @@ def test_a_probed_search_is_exact_within_its_partitions(seed):
     distances[:, dead] = 999
     for margin, some in ((0, slice(1)), (10, slice(None)), (10**6, slice(None))):
         found, rows = split_keys(partitioned.nearest(queries[some], k, margin, np.sort(partitioned.places[dead])))
-        assert np.array_equal(found, np.take_along_axis(distances, rows, axis=1)) and found.max() < 999
+        assert np.array_equal(found, np.take_along_axis(distances[some], rows, axis=1)) and found.max() < 999
         assert all(len(set(hits)) == k for hits in rows.tolist()) and (np.diff(found) >= 0).all()
         within = np.sort(np.where(gaps <= margin, distances, 999), axis=1)[some, :k]
         is_enough = within[:, -1] < 999  # for the others the margin is widened
