@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from functools import cache, partial
 from unittest import mock
 
@@ -61,7 +62,7 @@ def split(name):
 
 def trained(folder, name, bits=64):
     if not (path := folder / f"{name}-{bits}.sspch").exists():
-        favour = "partner" if name == "kyoto" else "class"
+        favour = "partner" if split(name).y is None else "class"
         SemiPairedHasher(bits, favour=favour, random_state=0).fit(split(name).views, split(name).y).save(path)
     return SemiPairedHasher.load(path, statistics=False)
 
@@ -106,7 +107,7 @@ def share_found(distances, exact):
 
 
 def recall(folder, _rows):
-    for name in ("kyoto", "fashion"):
+    for name in ("kyoto", "fashion", "multi30k"):
         for view in (1, 0):
             hasher, path = stored(folder, name, view=view)
             partition(path)
@@ -288,4 +289,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "There are no labels|A query has no feature")
     run_parts(__doc__, PARTS, rows=10_000_000)

@@ -170,8 +170,7 @@ def test_odd_stores(kind, hasher, tmp_path):
 def test_a_store_may_be_emptied_and_filled_again(hasher, tmp_path, monkeypatch):
     monkeypatch.setattr(code_writer, "FOLD_BY", 1)
     index = Index(hasher, partition(encoded(hasher, tmp_path / "codes", 3)))
-    with pytest.warns(SspchWarning, match="loses its partitions"):
-        index.remove(NAMES[:3])
+    index.remove(NAMES[:3])
     with pytest.warns(SspchWarning, match="nothing to partition"):
         partition(index.location)
     index.add(TEXTS[:50], NAMES[:50])
@@ -267,6 +266,15 @@ def test_damage_is_named_and_partitioning_again_mends_it(name, harm, hasher, tmp
             index.search(QUERIES, 0, recall=0.99)
         assert np.array_equal(index.search(QUERIES, 0)[1], exact[1])
     assert finds_every_item(partition(location).location)
+
+
+def test_damaged_partitions_do_not_stop_changes(hasher, tmp_path, monkeypatch):
+    monkeypatch.setattr(code_writer, "FOLD_BY", 1)
+    items = holds(partition(encoded(hasher, tmp_path / "codes", 100)).location)
+    next(tmp_path.rglob("table")).unlink()
+    with pytest.warns(SspchWarning, match="loses its partitions"):
+        Index(hasher, tmp_path / "codes").remove(NAMES[0])
+    assert items.pop(NAMES[0]) and holds(tmp_path / "codes") == items
 
 
 @pytest.mark.slow

@@ -112,9 +112,7 @@ def _sample_queries(
 
 
 def _exact_hits(base: Base, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's nearest code is left out. It may be the query itself, or a partner that real queries lack."""
-    keys = searching.nearest_keys(base, queries, min(HITS_NEEDED + 1, base.count))
-    return hamming.split_keys(keys[:, min(1, base.count - 1) :])
+    return hamming.split_keys(searching.nearest_keys(base, queries, min(HITS_NEEDED, base.count)))
 
 
 def sample_of(store: Contents, seed: int) -> np.ndarray:

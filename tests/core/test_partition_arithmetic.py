@@ -68,8 +68,9 @@ def test_a_calibrated_margin_is_the_least_that_surely_gives_the_recall():
     calibration = Calibration.of(distances, gaps)
 
     def at_least(k, margin):
-        found = np.minimum(((distances <= distances[:, [k - 1]]) & (gaps <= margin)).sum(axis=1), k) / k
-        return found.mean() - found.std() / 20 - 1 / 400
+        is_near = [distances[:, first:] <= distances[:, [first + k - 1]] for first in (0, 1)]
+        found = [np.minimum((is_near[first] & (gaps[:, first:] <= margin)).sum(axis=1), k) / k for first in (0, 1)]
+        return min(shares.mean() - shares.std() / 20 - 1 / 400 for shares in found)
 
     for k in (1, 10, 100):
         for recall in (0.8, 0.95, 0.99):

@@ -17,9 +17,14 @@ class Calibration:
 
     @classmethod
     def of(cls, distances: np.ndarray, gaps: np.ndarray) -> Calibration:
-        """From each query's exact hits, in order: their distances, and the gaps of their partitions."""
-        widest = int(gaps.max(initial=0))
-        return cls(np.array([_recalls(distances, gaps, min(k, gaps.shape[1]), widest) for k in KS], np.float32))
+        """From each query's exact hits, in order: their distances, and the gaps of their partitions.
+
+        A sample query's nearest code may be itself, or a partner that real queries lack. So recall is measured with
+        and without that code, and the lower counts.
+        """
+        widest, firsts = int(gaps.max(initial=0)), range(min(2, gaps.shape[1]))
+        recalls = [[_recalls(distances[:, first:], gaps[:, first:], k, widest) for k in KS] for first in firsts]
+        return cls(np.min(recalls, axis=0).astype(np.float32))
 
     def margin(self, k: int, recall: float) -> int | None:
         """None if the sample shows none that gives this recall."""
@@ -32,7 +37,7 @@ class Calibration:
 
 def _recalls(distances: np.ndarray, gaps: np.ndarray, k: int, widest: int) -> np.ndarray:
     """At each margin. Any code as near as the k-th counts as found."""
-    n_queries = len(gaps)
+    n_queries, k = len(gaps), min(k, gaps.shape[1])
     queries, places = np.nonzero(distances <= distances[:, k - 1 : k])
     counts = np.bincount(queries * (widest + 1) + gaps[queries, places], minlength=n_queries * (widest + 1))
     found = np.minimum(counts.reshape(n_queries, -1).cumsum(axis=1), k) / k
