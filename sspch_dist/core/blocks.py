@@ -19,6 +19,16 @@ def dense(matrix: Matrix) -> np.ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def as_csr(matrix: Matrix) -> sp.csr_array:
+    """SciPy takes longer to make a matrix than a query takes to multiply with it, so none is made in vain."""
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+
+
+def row_range(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """A slice of a sparse matrix is a copy, which is spared where it would be of every row."""
+    return matrix if start == 0 and stop >= matrix.shape[0] and sp.issparse(matrix) else matrix[start:stop]
+
+
 def stack(matrices: Sequence[Matrix]) -> Matrix:
     if any(sp.issparse(matrix) for matrix in matrices):
         return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
@@ -55,7 +65,7 @@ class Rows:
     def checked(cls, values: Matrix, name: str, first_row: int) -> Rows:
         """Read all-NaN rows as absent, and refuse any other NaN or infinity."""
         if sp.issparse(values):
-            values = sp.csr_array(values)
+            values = as_csr(values)
             if not values.has_canonical_format:
                 values = values.copy()
                 values.sum_duplicates()
@@ -92,7 +102,7 @@ class Rows:
         """The present rows in order; a view of `values` where they are consecutive."""
         index = self.index[self.present]
         if len(index) and (np.diff(index) == 1).all():
-            return self.values[index[0] : index[-1] + 1]
+            return row_range(self.values, index[0], index[-1] + 1)
         return self.values[index]
 
     def filled(self) -> np.ndarray:
@@ -119,6 +129,8 @@ def _dense_gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums = values.sum(axis=1) if values.itemsize < 4 else values @ np.ones(values.shape[1], values.dtype)
     suspects = np.flatnonzero(~np.isfinite(sums))
     absent = np.zeros(len(values), bool)
+    if not len(suspects):
+        return absent, suspects
     absent[suspects] = np.isnan(np.fmax.reduce(values[suspects], axis=1))
     suspects = suspects[~absent[suspects]]
     return absent, suspects[~np.isfinite(values[suspects]).all(axis=1)]
@@ -126,6 +138,8 @@ def _dense_gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _sparse_gaps(values: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     cells = np.flatnonzero(~np.isfinite(values.data))
+    if not len(cells):
+        return np.zeros(values.shape[0], bool), cells
     rows = np.searchsorted(values.indptr, cells, side="right") - 1
     absent = np.bincount(rows[np.isnan(values.data[cells])], minlength=values.shape[0]) == values.shape[1]
     return absent, np.unique(rows[~absent[rows]])

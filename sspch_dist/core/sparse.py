@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
+from functools import cache
 from importlib import import_module
 from typing import Any
 
 
 def issparse(value: object) -> bool:
-    return "scipy.sparse" in sys.modules and import_module("scipy.sparse").issparse(value)
+    return "scipy.sparse" in sys.modules and __getattr__("issparse")(value)
 
 
+@cache
 def __getattr__(name: str) -> Any:
     if name.startswith("__"):
         raise AttributeError(name)

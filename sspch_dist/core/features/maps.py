@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, Rows, dense
+from sspch_dist.core.blocks import Matrix, Rows, as_csr, dense
 
 WARPS = ("none", "sqrt", "standard")
 TILE_ROWS = 512  # long enough for BLAS to run at speed, short enough for the elementwise steps to stay in cache
@@ -99,8 +99,9 @@ class Warp:
     def __call__(self, x: Matrix, out: np.ndarray | None = None) -> Matrix:
         if not self.sparse:
             return self._apply(dense(x), slice(None), out)
-        x = sp.csr_array(x.astype(self.shift.dtype))
-        return sp.csr_array((self._apply(x.data, x.indices, None), x.indices, x.indptr), shape=x.shape)
+        x = as_csr(x)
+        cells = self._apply(x.data.astype(self.shift.dtype, copy=False), x.indices, None)
+        return sp.csr_array((cells, x.indices.copy(), x.indptr.copy()), shape=x.shape)
 
     def _apply(self, x: np.ndarray, columns: slice | np.ndarray, out: np.ndarray | None) -> np.ndarray:
         out = np.empty(x.shape, self.shift.dtype) if out is None else out

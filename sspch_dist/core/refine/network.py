@@ -34,7 +34,7 @@ class Correction:
         if not len(self.direct):
             return self.offset
         if sp.issparse(warped):
-            return self.slotting(warped).astype(self.direct.dtype) @ self.direct + self.offset
+            return self.slotting(warped).astype(self.direct.dtype, copy=False) @ self.direct + self.offset
         units = warped.astype(self.hidden.dtype, copy=False) @ self.hidden
         # relu(a + b) = max(a, −b) + b, which saves a pass over the units.
         values = np.maximum(units, -self.bias, out=units) @ self.output

@@ -11,7 +11,7 @@ import numpy as np
 
 from sspch_dist.clients import compute
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, Rows, stack
+from sspch_dist.core.blocks import Matrix, Rows, row_range, stack
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files import filesystem
@@ -165,7 +165,7 @@ class MemorySource(Source):
             self.density = array.nnz / max(1, array.shape[0] * self.width)
 
     def matrix(self, start: int, stop: int) -> Matrix:
-        rows = self.array[start - self._first : stop - self._first]
+        rows = row_range(self.array, start - self._first, stop - self._first)
         return rows if self.sparse else np.asarray(rows)
 
     def take(self, rows: np.ndarray) -> Rows:
