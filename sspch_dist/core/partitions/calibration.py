@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,8 +32,14 @@ class Calibration:
         above = bisect_left(KS, k)
         if above == len(KS):
             return None
-        margin = max(int(self.recalls[row].searchsorted(recall)) for row in {above, above - (KS[above] > k)})
-        return margin if margin < self.recalls.shape[1] else None
+        below = above - (KS[above] > k)
+        margin = max(bisect_left(self._rows[above], recall), bisect_left(self._rows[below], recall))
+        return margin if margin < len(self._rows[above]) else None
+
+    @cached_property
+    def _rows(self) -> list[list[float]]:
+        """Each search asks for a margin, and lists answer in a tenth of the time."""
+        return self.recalls.tolist()
 
 
 def _recalls(distances: np.ndarray, gaps: np.ndarray, k: int, widest: int) -> np.ndarray:

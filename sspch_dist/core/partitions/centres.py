@@ -66,7 +66,7 @@ class Centres:
 
         A query's margin is widened until its partitions, which begin at `bounds`, hold at least `fewest` codes.
         """
-        return _probes(words(queries), *self.operands, margin, bounds, min(fewest, int(bounds[-1])))
+        return list_probes(words(queries), *self.operands, margin, bounds, min(fewest, int(bounds[-1])))
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _gaps(
 
 
 @compiled
-def _probes(
+def list_probes(
     queries: np.ndarray,
     planes: np.ndarray,
     offsets: np.ndarray,

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from sspch_dist.core.compiling import compiled
 from sspch_dist.core.ids import NO_ROWS
-from sspch_dist.core.partitions.centres import PARTITION, Centres, bounds_of
+from sspch_dist.core.partitions.centres import PARTITION, Centres, bounds_of, list_probes
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import Held
+from sspch_dist.core.ranking.popcount import Words, visit_in_place
 
 QUERIES_AT_ONCE = 2**13
 THREADS_PAY_FROM = 2**19  # comparisons with centres
@@ -23,6 +23,7 @@ MarginFor = Callable[[int | None], int | None]  # from k, if there is one; None 
 
 
 def by_partition(probes: np.ndarray) -> np.ndarray:
+    """So that a partition is fetched once for all its queries."""
     return probes.take(np.argsort(probes[:, 0].astype(PARTITION), kind="stable"), axis=0)
 
 
@@ -41,14 +42,44 @@ def _visits(probes: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndar
     return table[:n_visits], members
 
 
-@dataclass(frozen=True)
-class Partitioned:
-    """Codes in the order of their partitions. A code's place is its number in that order."""
+@compiled
+def _scan_in_place(
+    queries: np.ndarray,
+    planes: np.ndarray,
+    offsets: np.ndarray,
+    shape: Words,
+    margin: int,
+    bounds: np.ndarray,
+    fewest: int,
+    codes: np.ndarray,
+    dead: np.ndarray,
+    k: int,
+) -> np.ndarray:
+    """The steps of a scan in one call, since for one query the calls would cost more than the steps."""
+    heaps = np.full((len(queries), k), hamming.EMPTY)
+    table, members = _visits(list_probes(queries, planes, offsets, shape, margin, bounds, fewest), bounds)
+    visit_in_place(queries, codes, dead[:0], dead, table, members, shape, heaps)
+    return heaps
 
-    centres: Centres
-    bounds: np.ndarray  # (partitions + 1,), the place at which each begins
-    codes: np.ndarray
-    rows: np.ndarray  # the position of each in the original order
+
+@compiled
+def _renumber(keys: np.ndarray, rows: np.ndarray) -> None:
+    """From places to rows."""
+    for q in range(len(keys)):
+        for j in range(keys.shape[1]):
+            place = keys[q, j] & hamming.ROW_MASK
+            keys[q, j] += rows[place] - place
+
+
+class Partitioned:
+    """Codes in the order of their partitions. A code's place is its number in that order.
+
+    `bounds` are the places at which the partitions begin, and `rows` the codes' positions in the original order.
+    """
+
+    def __init__(self, centres: Centres, bounds: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> None:
+        self.centres, self.bounds, self.rows = centres, bounds, rows
+        self._words = hamming.words(codes)  # padded now, and not in each search
 
     @classmethod
     def of(cls, centres: Centres, codes: np.ndarray, partitions: np.ndarray) -> Partitioned:
@@ -68,17 +99,17 @@ class Partitioned:
         while len(dead) and len(short := np.flatnonzero(keys[:, 0] == hamming.EMPTY)):
             fewest *= GROWTH
             keys[short] = self._scan(queries[short], k, margin, dead, fewest)
-        places = keys & hamming.ROW_MASK
-        keys += self.rows[places] - places
+        _renumber(keys, self.rows)
         keys.sort()
         return keys
 
     def _scan(self, queries: np.ndarray, k: int, margin: int, dead: np.ndarray, fewest: int) -> np.ndarray:
-        probes = self.centres.probes(queries, margin, self.bounds, fewest)
-        if len(queries) > hamming.FEW_QUERIES:  # so that a partition is fetched once for all its queries
-            probes = by_partition(probes)
+        if len(queries) <= hamming.FEW_QUERIES:
+            probing = *self.centres.operands, margin, self.bounds, min(fewest, len(self.rows))
+            return _scan_in_place(hamming.words(queries), *probing, self._words, dead, k)
+        probes = by_partition(self.centres.probes(queries, margin, self.bounds, fewest))
         heaps = np.full((len(queries), k), hamming.EMPTY)
-        hamming.visit(queries, self.codes, hamming.Visits(*_visits(probes, self.bounds)), dead, heaps)
+        hamming.visit(queries, self._words.view(np.uint8), hamming.Visits(*_visits(probes, self.bounds)), dead, heaps)
         return heaps
 
 
@@ -102,11 +133,9 @@ class HeldPartitions:
         return keys if self._added is None else np.sort(np.hstack([keys, self._added.nearest(queries, k)]))[:, :k]
 
     def _nearest_in_base(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
-        def nearest(some: np.ndarray) -> np.ndarray:
-            return self._partitioned.nearest(some, k, margin, self._dead)
-
-        if len(queries) * len(self._partitioned.centres) < THREADS_PAY_FROM:
-            return nearest(queries)
+        if len(queries) * len(self._partitioned.bounds) < THREADS_PAY_FROM:
+            return self._partitioned.nearest(queries, k, margin, self._dead)
+        nearest = partial(self._partitioned.nearest, k=k, margin=margin, dead=self._dead)
         threads = self.held.threads
         shares = np.array_split(queries, threads * -(-len(queries) // (threads * QUERIES_AT_ONCE)))
         with ThreadPoolExecutor(threads, "sspch") as pool:
