@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core.matching import candidates, margins, probed
+from sspch_dist.core.matching.cosines import fill_cosines
 from sspch_dist.passes import matching
 from sspch_dist.storage.files import scratch
 from sspch_dist.storage.stores import checkpoint
@@ -74,6 +75,17 @@ def test_the_precision_is_got_and_unrelated_rows_get_no_links(sizes, width):
         count = found.count_at(precision)
         assert is_right[:count].sum() >= (precision - 0.03) * count
     assert width == 4 or found.count_at(0.8) > shared / 2
+
+
+def test_cosines_with_every_float16_up_to_one_are_numpys():
+    sizes, rng = np.arange(0x3C01, dtype=np.uint16).view(np.float16), np.random.default_rng(0)
+    for width in (1, 37):
+        values = np.resize(rng.permutation(np.r_[sizes, -sizes]), (2 * len(sizes) // width, width))
+        queries, rows = rng.uniform(-1, 1, (2, width)).astype(np.float16), np.tile(np.arange(len(values) + 9), (2, 1))
+        found = np.full(rows.shape, 7, np.float32)
+        fill_cosines(queries, rows, values, 4, found)
+        expected = np.pad(queries.astype(float) @ values.astype(float).T, ((0, 0), (4, 5)), constant_values=7)
+        assert np.allclose(found, expected, rtol=1e-6, atol=1e-6 * (width > 1))
 
 
 def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_path, client, monkeypatch):

@@ -324,9 +324,7 @@ def partition_until_killed(location, fatal_step, environment):
 @pytest.mark.slow
 def test_a_kill_leaves_the_old_partitions_or_the_new(anywhere, hasher):
     (location, server), processes = anywhere, multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(
-        ["s3fs", "faiss", "sspch_dist.estimator", "sspch_dist.index", "sspch_dist.partitions"]
-    )
+    processes.set_forkserver_preload(["s3fs", "faiss", "sspch_dist.index", "sspch_dist.partitions"])
     items, outcomes = holds(encoded(hasher, location, 200).location), set()
     for fatal_step in count(0, 7):
         partition(location, n_partitions=3)

@@ -5,15 +5,20 @@ from __future__ import annotations
 import sys
 from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 
-def issparse(value: object) -> bool:
-    return "scipy.sparse" in sys.modules and __getattr__("issparse")(value)
-
-
 @cache
+def _module() -> ModuleType:
+    return import_module("scipy.sparse")
+
+
+def issparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and _module().issparse(value)
+
+
 def __getattr__(name: str) -> Any:
     if name.startswith("__"):
         raise AttributeError(name)
-    return getattr(import_module("scipy.sparse"), name)
+    return getattr(_module(), name)

@@ -83,20 +83,22 @@ def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skip
             return Proposals.none(tuple(map(len, values)))
         sides = [_Side(np.concatenate(codes.pop(0)), values[v]) for v in VIEWS]
         found = [stack.enter_context(ScratchRows(candidates.CANDIDATES)) for _ in VIEWS]
-        matches = _sample_matches(sides) if len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM else None
+        runner, is_large = readings[0].runner, len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM
+        matches = _sample_matches(runner, sides) if is_large else None
         for v in VIEWS:
             probed = None if matches is None else _probed(sides[v], sides[1 - v], matches[v], matches[1 - v])
-            for tile in _candidates(readings[0].runner, sides[v], sides[1 - v], probed):
+            for tile in _candidates(runner, sides[v], sides[1 - v], probed):
                 found[v].append(tile)
         return margins.propose([tiles.parts for tiles in found]).renumbered(list(map(np.concatenate, rows)))
 
 
-def _sample_matches(sides: Sequence[_Side]) -> tuple[np.ndarray, np.ndarray]:
+def _sample_matches(runner: Runner, sides: Sequence[_Side]) -> tuple[np.ndarray, np.ndarray]:
     """Some rows of each view that an exact search finds to be each other's best. They stand in for the links."""
 
     def best(rows: np.ndarray, own: _Side, other: _Side) -> np.ndarray:
-        shortlists = candidates.shortlists(other.codes, own.codes[rows])
-        cosines = _cosines(own.values.mapped(0, len(own.values))[rows].astype(np.float32), shortlists, other.values)
+        finder, shares = partial(candidates.shortlists, other.codes), np.array_split(own.codes[rows], runner.threads)
+        shortlists = np.concatenate(list(runner.map("sample partners", operator.call, finder, shares)))
+        cosines = _cosines(own.values.mapped(0, len(own.values))[rows], shortlists, other.values)
         return shortlists[np.arange(len(rows)), cosines.argmax(axis=1)]
 
     v = int(len(sides[1].codes) < len(sides[0].codes))  # more of the smaller side's rows have a partner
@@ -122,14 +124,15 @@ def _candidates(runner: Runner, own: _Side, other: _Side, probed: Probed | None)
     finder = partial(candidates.shortlists, other.codes) if probed is None else probed.shortlists
     shortlists = runner.map("find partners", operator.call, finder, [own.codes[a:b] for a, b in spans])
     for rows, span in zip(shortlists, spans, strict=True):
-        yield candidates.best_of(rows, _cosines(own.values.mapped(*span).astype(np.float32), rows, other.values))
+        yield candidates.best_of(rows, _cosines(own.values.mapped(*span), rows, other.values))
 
 
 def _cosines(queries: np.ndarray, rows: np.ndarray, others: ScratchRows) -> np.ndarray:
     """Of each query with the rows of its shortlist."""
+    from sspch_dist.core.matching.cosines import fill_cosines
+
     cosines, first = np.empty(rows.shape, np.float32), 0
     for part in others.parts():
-        owners, places = np.nonzero((rows >= first) & (rows < first + len(part)))
-        cosines[owners, places] = candidates.cosines_of(queries, owners, part, rows[owners, places] - first)
+        fill_cosines(queries, rows, part, first, cosines)
         first += len(part)
     return cosines

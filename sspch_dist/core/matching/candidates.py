@@ -14,7 +14,6 @@ SHORTLIST = 24
 FEWEST_BITS = 128  # of the codes that make the shortlist
 # Best first; the row is -1 where none is left.
 CANDIDATES = np.dtype([("rows", np.int64, KEPT), ("cosines", np.float32, KEPT)])
-TILE_ROWS = 256
 
 
 def unit(values: np.ndarray) -> np.ndarray:
@@ -34,13 +33,6 @@ def shortlists(codes: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """For each query, the rows of its nearest codes."""
     keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], min(SHORTLIST, len(codes)))
     return hamming.split_keys(np.sort(keys, axis=1))[1]
-
-
-def cosines_of(queries: np.ndarray, owners: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Of `queries[owners]` with `values[rows]`, which are of unit length."""
-    step = TILE_ROWS * SHORTLIST
-    parts = (slice(start, start + step) for start in range(0, len(rows), step))
-    return np.concatenate([[], *(np.vecdot(queries[owners[part]], values[rows[part]]) for part in parts)])
 
 
 def best_of(rows: np.ndarray, cosines: np.ndarray) -> np.ndarray:
