@@ -4,7 +4,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench bench-shards race stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench bench-shards bench-partitions race stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -79,6 +79,10 @@ bench-shards: .venv/.dev-installed
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/reader
 	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/reader embedding-reader
 	EMBEDDING_READER_PYTHON=.venv/reader/bin/python $(BIN)/python benchmarks/shards.py $(PARTS)
+
+# Needs SSPCH_DATA_DIR.
+bench-partitions: .venv/.dev-installed
+	$(BIN)/python benchmarks/partitions.py $(PARTS)
 
 # Needs SSPCH_DATA_DIR.
 race: .venv/.installed

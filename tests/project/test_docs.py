@@ -110,6 +110,7 @@ FILES = {
     "data": tables,
     "deploy": recipes,
     "matching": linkable,
+    "partitions": trained,
     "serving": trained,
     "settings": trained,
     "shards": bucket,

@@ -22,7 +22,6 @@ def _fill(scaled: np.ndarray, rows: np.ndarray, halves: np.ndarray, first: int, 
             if 0 <= row < len(halves):
                 for column in range(halves.shape[1]):
                     half = halves[row, column]
-                    total += scaled[q, column] * np.uint32((half & 0x8000) << 16 | (half & 0x7FFF) << 13).view(
-                        np.float32
-                    )
+                    moved = np.uint32((half & 0x8000) << 16 | (half & 0x7FFF) << 13)
+                    total += scaled[q, column] * moved.view(np.float32)
                 cosines[q, place] = total
