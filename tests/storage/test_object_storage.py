@@ -175,6 +175,8 @@ def test_credentials_for_one_prefix_do_the_whole_job(missing_is_denied, server, 
     sspch("train", f"{at}/c.zarr", "-o", f"{at}/model", *SMALL_FLAGS, "--workers", 0).succeeded()
     for view in (0, 1):
         sspch("encode", f"{at}/model", f"{at}/c.zarr", "--view", view, "-o", f"{at}/codes", "--overwrite").succeeded()
+    sspch("partition", f"{at}/codes").succeeded()
+    sspch("search", f"{at}/model", f"{at}/codes", "--like", 3, "--recall", 0.9).succeeded()
     sspch("predict", f"{at}/model", f"{at}/c.zarr", "--view", 0, "-o", f"{at}/classes.csv").succeeded()
     sspch("train", f"{at}/c.zarr", "-o", "s3://bucket/other/model").refused("s3://bucket/other")
 

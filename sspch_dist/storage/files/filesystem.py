@@ -62,10 +62,10 @@ def _call(location: str, verb: str, action: Callable[[AbstractFileSystem, str], 
     return retried(lambda: action(*_connect(location)), f"Could not {verb} {location}", reconnect)
 
 
-def lookup(location: str, action: Callable[[AbstractFileSystem, str], Result]) -> Result:
+def lookup(location: str, action: Callable[[AbstractFileSystem, str], Result], verb: str = "read") -> Result:
     """To credentials that may list only a prefix, S3 can answer 403 for an object that is not there."""
     try:
-        return _call(location, "read", action)
+        return _call(location, verb, action)
     except StorageError as error:
         folder, _, name = location.rpartition("/")
         if is_remote(folder) and is_denial(error.__cause__) and name not in children(folder):
@@ -418,7 +418,7 @@ def remove(location: str) -> None:
                 fs.rmdir(name)
 
     with suppress(*ABSENT):
-        _call(location, "remove", removed)
+        lookup(location, removed, "remove")
 
 
 def remove_if_empty(folder: str) -> None:
