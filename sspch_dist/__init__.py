@@ -7,6 +7,7 @@ from sspch_dist.errors import SspchError, SspchWarning
 from sspch_dist.version import __version__
 
 if TYPE_CHECKING:
+    from sspch_dist.checking import check
     from sspch_dist.dataset import Dataset
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
@@ -25,6 +26,7 @@ __all__ = [
     "SspchError",
     "SspchWarning",
     "__version__",
+    "check",
     "embed",
     "evaluate",
     "open_view",
@@ -39,6 +41,7 @@ _HOMES = {
     "Dataset": "dataset",
     "Index": "index",
     "SemiPairedHasher": "estimator",
+    "check": "checking",
     "embed": "pretrained",
     "evaluate": "evaluation",
     "open_view": "files",

@@ -6,14 +6,17 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
 _changing_scheduler = threading.Lock()
+_listening: WeakSet[Client] = WeakSet()
 
 
 def current_client() -> Client | None:
@@ -95,3 +98,28 @@ def client_for_tasks() -> Client | None:
     if worker is not None and threading.current_thread() in getattr(worker.executor, "_threads", ()):
         return None
     return current_client()
+
+
+@dataclass(frozen=True)
+class Messenger:
+    """Gives a warning from a task to the client that sent it. `distributed.warn` would tell a cluster's every user."""
+
+    topic: str | None = None
+
+    @classmethod
+    def for_tasks(cls) -> Messenger:
+        client = client_for_tasks()
+        if client is None:
+            return cls()
+        topic = f"sspch-notes-{client.id}"
+        if client not in _listening:
+            _listening.add(client)
+            client.subscribe_topic(topic, lambda event: notice(event[1]))
+        return cls(topic)
+
+    def notice(self, message: str) -> None:
+        worker = current_worker() if self.topic else None
+        if worker is None or self.topic is None:
+            notice(message)
+        else:
+            worker.log_event(self.topic, message)

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike, fspath
+from typing import Any
 
 import numpy as np
 
 from sspch_dist import files
-from sspch_dist.core.ids import TEXT
+from sspch_dist.core.model import KnownView
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import frames
+from sspch_dist.readers import in_memory
 from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.files.transaction import check_store_output
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import Coded, LabelCoding, as_labels
-from sspch_dist.storage.rows.links import Links, checked_pairs
-from sspch_dist.storage.rows.sources import MemorySource, Source, as_features
+from sspch_dist.storage.rows.labels import as_labels
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.subsets import subset
 from sspch_dist.storage.stores import dataset_store
 from sspch_dist.typing import Array, Ids, Labels, Location, View
 
@@ -29,15 +30,17 @@ class Dataset:
     ----------
     views : two NumPy, SciPy sparse, zarr or dask arrays, or data frames
         Row-aligned, with an all-NaN row where an item lacks the view; or in the paper's layout, see `paired`.
-        Frames whose indexes differ are joined on them, and the names of their columns are kept.
+        A frame may be of pandas, Polars, Arrow or Dask. Its columns get the roles that they have in a file, and two
+        frames are joined on their ids or else on their indexes.
     y : array, optional
         A label per item (-1 or NaN for none; None or "" among names), a list of labels per item, or an
-        item × class matrix in which a positive entry is a label.
+        item × class matrix in which a positive entry is a label. A frame's columns name the classes.
     paired : int, optional
         The paper's layout: the last `paired` rows of view 0 and the first `paired` of view 1 are the same items.
         `y` and `ids` then have `len(views[0]) + len(views[1]) - paired` rows.
     pairs : array of shape (p, 2), optional
-        Links, many to many: each is a row number of view 0 and one of view 1. The views then hold each item once,
+        Links, many to many: each is a row number (or an id) of view 0 and one of view 1.
+        The views then hold each item once,
         `y` has a row for each row of view 0, and `ids` is two arrays, one (or None) for each view.
     names : two strings
         What the views are called in models and on the command line.
@@ -65,19 +68,13 @@ class Dataset:
             raise SspchError("Give exactly two views, as a list of two arrays: [images, texts].")
         if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) and name for name in names):
             raise SspchError(f"The views' names are {names!r}; give two different names.")
-        if pairs is None and paired is None:
-            views, y = frames.aligned(views, y, ids)
-        sources = [_as_view(view, f"view {name}", missing_chunks) for view, name in zip(views, names, strict=True)]
-        labels, coding, class_values = (None, None, {}) if y is None else as_labels(y, missing_chunks)
-        if pairs is None:
-            corpus = replace(Corpus.of(sources, names, paired), labels=labels, coding=coding, ids=_as_ids(ids))
-            for source in (corpus.labels, corpus.ids):
-                _check_rows(source, corpus.n_rows, "the views have")
-        elif paired is None:
-            corpus = _linked(sources, names, pairs, labels, coding, ids)
-        else:
-            raise SspchError("pairs already says what is paired. Leave out paired.")
-        self._corpus = replace(corpus, column_names=tuple(map(frames.column_names, views)), class_values=class_values)
+        for view, name in zip(views, names, strict=True):
+            _refuse_path(view, f"view {name}")
+            if isinstance(view, files.FileView):
+                raise SspchError(
+                    "Two views in files may have to be joined by id. Open them together with Dataset.from_files."
+                )
+        self._corpus = in_memory.assemble(in_memory.Given(views, y, names, paired, pairs, ids, missing_chunks))
 
     @classmethod
     def open(cls, location: Location) -> Dataset:
@@ -133,6 +130,29 @@ class Dataset:
     def __len__(self) -> int:
         return self._corpus.n_rows
 
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, as scikit-learn's splitters read it."""
+        return (len(self),)
+
+    def __getitem__(self, rows: slice | Array | list[int] | tuple[object, ...]) -> Dataset:
+        """Some rows, by a slice, their numbers or a mask. They are read where they lie.
+
+        This is how `GridSearchCV` and `cross_val_score` split a `Dataset`. With links, a row is a link.
+        """
+        chosen: Any = rows[0] if isinstance(rows, tuple) and rows[1:] == (Ellipsis,) else rows
+        try:
+            numbers = (
+                np.arange(*chosen.indices(len(self))) if isinstance(chosen, slice) else np.arange(len(self))[chosen]
+            )
+        except IndexError as error:
+            raise SspchError(f"Those are not rows of this dataset of {len(self):,} ({error}). Check them.") from None
+        if numbers.ndim != 1:
+            raise SspchError("Choose rows by a slice, a list of numbers or a mask. For their values, use read.")
+        return as_dataset(subset(self._with_coding(), numbers), type(self))
+
+    __iter__ = None  # or else Python would iterate by `__getitem__`
+
     def __repr__(self) -> str:
         views = ", ".join(f"{name} ({e.width})" for name, e in zip(self.view_names, self._corpus.extents, strict=True))
         links = self._corpus.links
@@ -177,63 +197,19 @@ def _refuse_path(data: object, name: str) -> None:
         )
 
 
-def _as_view(view: View, name: str, missing_chunks: str = "auto") -> Source:
-    _refuse_path(view, name)
-    if isinstance(view, files.FileView):
-        raise SspchError("Two views in files may have to be joined by id. Open them together with Dataset.from_files.")
-    return as_features(frames.as_numbers(view, name), name, missing_chunks)
-
-
-def one_view(X: View | Dataset, v: int) -> Corpus:
-    """Rows of view `v`, or a `Dataset` that has them."""
+def one_view(X: View | Dataset, v: int, known: KnownView | None = None) -> Corpus:
+    """Rows of view `v`, or a `Dataset` that has them. `known` is what a model expects of them."""
     if isinstance(X, files.FileView):
         return files.corpus_of(X, v)
-    return X._corpus if isinstance(X, Dataset) else Corpus.of_view(_as_view(X, "X"), v, None, frames.column_names(X))
-
-
-def _as_ids(ids: object) -> Source | None:
-    if ids is None:
-        return None
-    text = np.asarray(ids).astype(TEXT).ravel()
-    distinct, counts = np.unique(text, return_counts=True)
-    if len(distinct) < len(text):
-        raise SspchError(f"Some ids occur twice: {distinct[counts > 1][:5].tolist()}. Give each item its own.")
-    return MemorySource(text, "ids")
+    _refuse_path(X, "X")
+    return X._corpus if isinstance(X, Dataset) else in_memory.assemble_view(X, v, known)
 
 
 def as_id_source(ids: object, n_rows: int) -> Source | None:
-    source = _as_ids(ids)
+    source = in_memory.id_source(ids)
     if source is not None and source.shape[0] != n_rows:
         raise SspchError(f"There are {source.shape[0]:,} ids for {n_rows:,} rows. Give one for each.")
     return source
-
-
-def _check_rows(source: Source | None, n_items: int, whose: str) -> None:
-    if source is not None and source.shape[0] != n_items:
-        raise SspchError(
-            f"{source.name} has {source.shape[0]:,} rows but {whose} {n_items:,} items. "
-            "Give one row per item (-1 marks an unlabelled one)."
-        )
-
-
-def _linked(
-    views: Sequence[Source],
-    names: Sequence[str],
-    pairs: Array | Sequence[Sequence[int]],
-    labels: Source | None,
-    coding: LabelCoding | None,
-    ids: object,
-) -> Corpus:
-    by_view = [None, None] if ids is None else list(ids) if isinstance(ids, Iterable) else []
-    if len(by_view) != len(views) or any(map(np.isscalar, by_view)):
-        raise SspchError("With pairs, each view has its own items. Give ids as two arrays: [image_ids, text_ids].")
-    named = tuple(map(_as_ids, by_view))
-    for source, view in zip((labels, *named), (views[0], *views), strict=True):
-        _check_rows(source, view.shape[0], f"{view.name} has")
-    coded = Coded(labels, coding) if labels and labels.shape[0] else None
-    return Links.of(checked_pairs(pairs, views), views, coded, named).corpus(
-        names, coded.coding.classes if coded else ()
-    )
 
 
 def as_dataset(corpus: Corpus, kind: type[Dataset] = Dataset) -> Dataset:
@@ -244,7 +220,15 @@ def as_dataset(corpus: Corpus, kind: type[Dataset] = Dataset) -> Dataset:
 
 def as_corpus(views: Sequence[View] | Dataset, y: Labels | None = None) -> Corpus:
     if isinstance(views, Dataset):
-        if y is not None:
-            raise SspchError("A Dataset carries its own labels. Leave y out, or give it to Dataset(views, y).")
-        return views._corpus
+        corpus = views._corpus
+        if y is None:
+            return corpus
+        if corpus.classes or corpus.labels is not None or corpus.links is not None:
+            raise SspchError(
+                "This Dataset carries its own labels, or links. Leave y out, or give it to Dataset(views, y)."
+            )
+        labels, coding, class_values = as_labels(y)
+        in_memory.check_rows(labels, corpus.n_rows, "the views have")
+        # The fingerprint is of the store alone.
+        return replace(corpus, labels=labels, coding=coding, class_values=class_values, fingerprint=None)
     return Dataset(views, y)._corpus

@@ -3,8 +3,12 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class SspchError(ValueError):
@@ -29,6 +33,8 @@ class SspchWarning(UserWarning):
 
 def notice(message: str) -> None:
     """Warn, at the line that called into the package."""
+    if _is_quiet.get():
+        return
     frame, level, callers_level = inspect.currentframe(), 1, 2
     while frame is not None:
         level += 1
@@ -36,6 +42,16 @@ def notice(message: str) -> None:
             callers_level = level
         frame = frame.f_back
     warnings.warn(message, SspchWarning, stacklevel=callers_level)
+
+
+@contextmanager
+def unnoticed() -> Iterator[None]:
+    """For a second reading of files, whose notes have been given or do not apply."""
+    earlier = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(earlier)
 
 
 def format_bytes(size: float) -> str:

@@ -262,7 +262,8 @@ class SemiPairedHasher(BaseEstimator):
 
         linking.check_precision(precision)
         if second is not None:
-            linked = linking.between(self._model, [one_view(first, 0), one_view(second, 1)], precision, self.block_rows)
+            sides = [one_view(rows, v, self._model.known_view(v)) for v, rows in enumerate((first, second))]
+            linked = linking.between(self._model, sides, precision, self.block_rows)
         elif isinstance(first, Dataset):
             linked = linking.within(self._model, as_corpus(first), precision, self.block_rows)
         else:
@@ -393,7 +394,7 @@ class SemiPairedHasher(BaseEstimator):
 
     def _one_view(self, X: View | Dataset, view: int | str) -> tuple[Corpus, int]:
         v = view_number(view, self._model.view_names)
-        return one_view(X, v), v
+        return one_view(X, v, self._model.known_view(v)), v
 
 
 def model_of(hasher: SemiPairedHasher) -> Model:

@@ -16,6 +16,7 @@ from dask.utils import parse_bytes
 
 from sspch_dist import retrieval
 from sspch_dist.core import ids as item_ids
+from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.ranking import hits
 from sspch_dist.core.ranking.held import Held
@@ -23,10 +24,11 @@ from sspch_dist.dataset import Dataset, as_id_source, one_view
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.estimator import SemiPairedHasher, model_of
 from sspch_dist.passes import appending, conforming
+from sspch_dist.passes.drift import Drift
 from sspch_dist.passes.queries import query_values
 from sspch_dist.storage.files.headers import Replaced
 from sspch_dist.storage.files.locations import absolute
-from sspch_dist.storage.rows.corpus import view_number
+from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.stores import code_writer
 from sspch_dist.storage.stores.code_store import Codes, Contents
 from sspch_dist.typing import Hits, Ids, Location, View
@@ -88,7 +90,7 @@ class Index:
 
     def __getstate__(self) -> dict[str, object]:
         """The codes stay in the store, and a copy reads them again."""
-        return {name: value for name, value in vars(self).items() if name not in ("_changing", "_state")}
+        return {name: value for name, value in vars(self).items() if name not in ("_changing", "_drifts", "_state")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -96,6 +98,7 @@ class Index:
 
     def _open(self) -> None:
         self._changing = threading.Lock()
+        self._drifts = [Drift.of(self._model, v, is_sparing=True) for v in VIEWS]
         self._state = self._latest(None)
 
     def __len__(self) -> int:
@@ -123,7 +126,7 @@ class Index:
         """
         retrieval.check_recall(recall)
         v = view_number(view, self._model.view_names)
-        values, present = query_values(self._model, one_view(_as_rows(X), v), v)
+        values, present = query_values(self._model, self._rows(X, v), v, drift=self._drifts[v])
         if not present.all():
             raise SspchError(f"Query {present.argmin()} (counting from 0) is all NaN, so it has no hits. Leave it out.")
         queries, name = pack(values), self._model.view_names[v]
@@ -154,7 +157,7 @@ class Index:
         view are left out.
         """
         v = view_number(self._state.contents.header["view"], self._model.view_names)
-        corpus = conforming.one_view(self._model, one_view(_as_rows(X), v), v)
+        corpus = conforming.one_view(self._model, self._rows(X, v), v)
         if ids is not None:
             corpus = replace(corpus, ids=as_id_source(item_ids.as_text(ids), corpus.n_rows))
         with self._changing:
@@ -176,6 +179,10 @@ class Index:
         """Take in what other processes have changed. `add` and `remove` do so too."""
         with self._changing:
             self._catch_up()
+
+    def _rows(self, X: View | Dataset, v: int) -> Corpus:
+        rows = X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
+        return one_view(rows, v, self._model.known_view(v))
 
     def _catch_up(self) -> None:
         self._state = self._latest(self._state)
@@ -211,10 +218,6 @@ class Index:
             except Replaced:  # a writer has folded the changes into new arrays
                 self.refresh()
         return question(self._state)
-
-
-def _as_rows(X: View | Dataset) -> View | Dataset:
-    return X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
 
 
 def _among(state: _State, only: Ids | None, recall: float | None, view: str) -> hits.Searchable:

@@ -55,6 +55,30 @@ def curves(
     return figure
 
 
+def likeness(result: JsonObject) -> Figure:
+    """Draw the likeness of the pairs along the rows.
+
+    Parameters
+    ----------
+    result : dict
+        From `sspch_dist.check`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes, rows = figure.subplots(), [point["row"] for point in result["curve"]]
+    for key, label in (("likeness", "against any rows"), ("among_neighbours", "against neighbouring rows")):
+        axes.plot(rows, [point[key] for point in result["curve"]], label=label, marker="." if len(rows) < 20 else "")
+    axes.axhline(0.5, color="grey", linestyle=":", label="chance")
+    axes.set(xlabel="row", ylabel="share of other rows that fit\nworse than the partner", ylim=(0.3, 1.02))
+    axes.set_xlim(0, result["rows"])
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
 def retrieved_images(queries: np.ndarray, results: np.ndarray, correct: np.ndarray) -> Figure:
     """A row per query: its picture, then those of its results, framed in red where the class is wrong."""
     n_queries, k = correct.shape

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import classes, codes, console, data, demo, embed, match, models, search, stopping
+from sspch_dist.cli import check, classes, codes, console, data, demo, embed, match, models, search, stopping
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -34,6 +34,7 @@ for command in (
     demo.demo,
     embed.embed,
     data.ingest,
+    check.check,
     models.train,
     codes.encode,
     codes.partition,
@@ -66,11 +67,12 @@ def _overview(
 ) -> None:
     """Learn short binary codes so that a query in one view (say, an image) finds items in another (text).
 
-    Try `sspch demo`. On your own data: ingest, train, encode, search; from photos and texts, embed first.
+    Try `sspch demo`. On your own data: ingest, check, train, encode, search; from photos and texts, embed first.
     """
 
 
 def main() -> None:
+    console.spell_out_unprintable()
     try:
         with stopping.prompt_stops(), console.reporting():
             app(prog_name="sspch")

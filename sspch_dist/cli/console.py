@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
 import re
 import sys
@@ -20,6 +22,20 @@ _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 def printable(text: object) -> str:
     """Ids and names come from users' files, and must not steer the terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].replace("×", "x")
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def spell_out_unprintable() -> None:
+    """What the terminal's encoding lacks is written as an escape."""
+    codecs.register_error("sspch", _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+            stream.reconfigure(errors="sspch")
 
 
 def say(message: str) -> None:

@@ -36,7 +36,7 @@ def ingest(
 ) -> None:
     """Turn two views and their labels into a dataset store.
 
-    Reads .npy, .npz, zarr, HDF5, AnnData, netCDF, MATLAB, Parquet, Arrow, CSV, TSV and .xlsx.
+    Reads .npy, .npz, zarr, HDF5, AnnData, netCDF, MATLAB, Parquet, Arrow, safetensors, JSON Lines, CSV and .xlsx.
 
     Items are paired by id where both views have ids, and otherwise by row. --pairs links them many to many.
     It works on threads, unless --workers or --scheduler is given. After a kill, the same command resumes.

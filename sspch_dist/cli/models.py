@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli import console, describe
+from sspch_dist.cli import console, describe, outputs
 from sspch_dist.cli.options import (
     Cluster,
     DatasetOrFiles,
@@ -159,13 +159,11 @@ def tune(
     """
     from sspch_dist import SemiPairedHasher, evaluation
     from sspch_dist.dataset import as_dataset
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import claims
 
     lengths = numbers("--bits", bits, int)
     beta_values, gamma_values = numbers("--betas", betas, float), numbers("--gammas", gammas, float)
-    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
-        raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
-    plot = plot and locations.absolute(plot)
+    plot = outputs.plot_location(plot)
     with files.opened(dataset, plot, cluster.on_demand()) as corpus:
         if plot:
             claims.check_file_output(plot, overwrite, corpus.inputs)
@@ -175,8 +173,7 @@ def tune(
     if plot:
         from sspch_dist.plots import grid_heat_map
 
-        with claims.file_output(plot, overwrite) as target, target.opened() as file:
-            grid_heat_map(points).savefig(file, format=plot[-3:].lower(), dpi=130)
+        outputs.save_plot(grid_heat_map(points), plot, overwrite)
     best = max(points, key=lambda point: (not point["collapsed"], point["map"]))
     console.report({"method": method, "seed": learning.random_state, "best": best, "grid": points}, as_json, _show_grid)
 

@@ -6,7 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from sspch_dist.errors import SspchError
+
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from sspch_dist.storage.files.claims import FileOutput
 
 
@@ -57,3 +61,18 @@ def store_for(
     else:
         with claims.file_output(location, overwrite) as table, workspace(f"{location}.rows") as folder:
             yield f"{folder}/rows", table
+
+
+def plot_location(plot: str | None) -> str | None:
+    from sspch_dist.storage.files import locations
+
+    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise SspchError(f"Cannot tell what format {plot} should be. End its name in .png, .svg or .pdf.")
+    return plot and locations.absolute(plot)
+
+
+def save_plot(figure: Figure, location: str, overwrite: bool) -> None:
+    from sspch_dist.storage.files import claims
+
+    with claims.file_output(location, overwrite) as target, target.opened() as file:
+        figure.savefig(file, format=location[-3:].lower(), dpi=130)

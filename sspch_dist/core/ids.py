@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.typing import Ids
 
 TEXT = np.dtypes.StringDType()
@@ -24,20 +24,31 @@ def as_text(ids: Ids, what: str = "ids") -> np.ndarray:
         return ids.astype(TEXT).ravel()
     listed: Iterable[object] = [ids]
     if isinstance(ids, np.ndarray):
+        note_if_rounded(ids, what)
         listed = ids.ravel().tolist()
     elif isinstance(ids, Iterable) and not isinstance(ids, str | bytes):
-        listed = ids
+        listed = list(ids)
+    if not isinstance(ids, np.ndarray) or ids.dtype == object:
+        note_if_rounded(np.array([name for name in listed if isinstance(name, float | np.floating)]), what)
     try:
-        return np.array([name if isinstance(name, str) else _spelt(name, what) for name in listed], TEXT)
+        return np.array([composed(name) if isinstance(name, str) else _spelt(name, what) for name in listed], TEXT)
     except UnicodeError:
         raise SspchError(f"{what} has an id that is not valid Unicode. Mend or rename it.") from None
+
+
+def note_if_rounded(ids: np.ndarray, subject: str) -> None:
+    if ids.dtype.kind == "f" and (np.abs(ids) >= 2 ** (np.finfo(ids.dtype).nmant + 1)).any():
+        notice(
+            f"{subject} holds ids as {ids.dtype} numbers, too long for that type, so they may have lost digits and "
+            "name no real item. Read them again from their source, as text or as int64."
+        )
 
 
 def _spelt(name: object, what: str) -> str:
     if name is None or isinstance(name, bool | np.bool_ | list | tuple | np.ndarray) or name != name:
         raise SspchError(f"{what} has {name!r}, which is no id. Give a flat list of names or whole numbers.")
     if isinstance(name, bytes):
-        return name.decode()
+        return composed(name.decode())
     return str(int(name)) if isinstance(name, float | np.floating) and name % 1 == 0 else str(name)
 
 
@@ -59,12 +70,19 @@ def as_numbers(ids: np.ndarray) -> np.ndarray:
 
 def _hashes(ids: np.ndarray) -> np.ndarray:
     """Python's own, which differ between processes, so they are never stored or sent."""
-    parts = (ids[start : start + BATCH].tolist() for start in range(0, len(ids), BATCH))
+    parts = (_all_composed(ids[start : start + BATCH].tolist()) for start in range(0, len(ids), BATCH))
     return np.concatenate([NO_ROWS, *(np.fromiter(map(hash, part), np.int64, len(part)) for part in parts)])
 
 
+def _all_composed(names: list[str]) -> list[str]:
+    return names if "".join(names).isascii() else list(map(composed, names))
+
+
 class Lookup:
-    """Finds ids in a list of distinct ones. Without a list, each of `count` items has its position for its id."""
+    """Finds ids in a list of distinct ones. Without a list, each of `count` items has its position for its id.
+
+    Accents may be composed or not, as a store may hold either.
+    """
 
     def __init__(self, ids: np.ndarray | None, count: int = 0) -> None:
         self.ids, self._count = ids, count
@@ -99,6 +117,8 @@ class Lookup:
             alike = known[places] == keys[pending]
             pending, places = pending[alike], places[alike]
             same = self.ids[order[places]] == wanted[pending]
+            for i in np.flatnonzero(~same):
+                same[i] = composed(self.ids[order[places[i]]]) == composed(wanted[pending[i]])
             found[pending[same]] = order[places[same]]
             pending, places = pending[~same], places[~same] + 1
         return found

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, move_classes
+from sspch_dist.core.checks.inspection import Inspection
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.features.plan import Plan
@@ -35,16 +36,18 @@ class Evidence:
     sample: Block  # bounded; for ITQ and validation
     n_rows: int  # the next batch's rows are numbered from here
     ledger: Ledger = field(default_factory=Ledger.empty)  # of the rows that had ids
+    inspection: Inspection = field(default_factory=Inspection)  # for the checks after the scan; never stored
 
     def __sizeof__(self) -> int:
         """Lets dask account for a result, and spill it."""
-        return sum(value.nbytes for value in self.statistics.sums.values())
+        return sum(value.nbytes for value in self.statistics.sums.values()) + self.inspection.__sizeof__()
 
     def absorb(self, other: Evidence, sampler: Sampler) -> None:
         self.statistics += other.statistics
         self.sample = sampler.merge([self.sample, other.sample])
         self.n_rows += other.n_rows
         self.ledger = Ledger.merged([self.ledger, other.ledger])
+        self.inspection += other.inspection
 
     def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> Evidence:
         """Rows that have been counted alone, once more as the pairs that they were found to be."""

@@ -17,6 +17,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import StorageError
 from sspch_dist.passes import encoding, outputs
 from sspch_dist.passes.conforming import one_view
+from sspch_dist.passes.drift import watched
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.stores import code_writer
@@ -54,7 +55,10 @@ def _flagged_codes(function: HashFunction, v: int, block: Block) -> np.ndarray:
 def _encoded(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The codes of the rows that have the view, and their numbers."""
     function, corpus = model.hashes[v], replace(corpus, ids=None)
-    kernel, footprint = partial(_flagged_codes, function, v), encoding.footprint(model, corpus)
+    kernel, footprint = (
+        watched(model, corpus, v, partial(_flagged_codes, function, v)),
+        encoding.footprint(model, corpus),
+    )
     flagged = outputs.rowwise("encode", corpus, kernel, function.n_bytes + 1, np.uint8, footprint, block_rows)
     flagged = flagged if isinstance(flagged, np.ndarray) else compute(flagged)[0]
     rows = np.flatnonzero(flagged[:, -1])

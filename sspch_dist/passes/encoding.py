@@ -15,6 +15,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
+from sspch_dist.passes.drift import watched
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.stores import code_exports
@@ -68,13 +69,13 @@ def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
 
 def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
     corpus, function = replace(one_view(model, corpus, v), ids=None), model.hashes[v]
-    kernel = partial(_codes, function, v, allow_absent)
+    kernel = watched(model, corpus, v, partial(_codes, function, v, allow_absent))
     return outputs.rowwise("encode", corpus, kernel, function.n_bytes, np.uint8, footprint(model, corpus), block_rows)
 
 
 def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
     corpus, n_bits = replace(one_view(model, corpus, v), ids=None), model.settings.n_bits
-    kernel = partial(_values, model.hashes[v], v, allow_absent)
+    kernel = watched(model, corpus, v, partial(_values, model.hashes[v], v, allow_absent))
     needed = memory.apply_footprint(corpus, model, 16 * n_bits, 4 * n_bits)
     return outputs.rowwise("transform", corpus, kernel, n_bits, np.float32, needed, block_rows)
 
@@ -95,7 +96,7 @@ def encode_to(
     header = {"bits": model.settings.n_bits, "model_id": model.id, "view": model.view_names[v]}
     header |= {"originals": originals} if originals else {}
     queries = None if as_tables else model.sample_codes(1 - v)
-    kernel, needed = partial(_stored_codes, function, v), footprint(model, corpus)
+    kernel, needed = watched(model, corpus, v, partial(_stored_codes, function, v)), footprint(model, corpus)
     table_of = _as_table if as_tables else None
     return outputs.write_store(
         "encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of, queries

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -17,12 +17,14 @@ from sspch_dist.cluster.runners import runner_for_copying
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.errors import notice
+from sspch_dist.errors import SspchError, notice
+from sspch_dist.passes import examining
+from sspch_dist.passes.ingest_sample import Picked, Picker, Sampling
 from sspch_dist.storage.files import drafts, filesystem, pinned
 from sspch_dist.storage.files.headers import METADATA, Header, write_group
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, create_array
-from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus, Piece
 from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, grouped, split
@@ -33,7 +35,7 @@ from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 
 SPAN_BYTES, SPAN_ROWS, MIN_SPANS = (2**22, 2**27), 2**18, 16  # the bytes at least, and at most
-Write = Callable[[str, tasks.Work], Record]
+Write = Callable[[str, tasks.Work], Record | tuple[Record, Picked]]
 
 
 def ingest(corpus: Corpus, location: Location, overwrite: bool, reading: JsonObject | None = None) -> Header:
@@ -46,7 +48,10 @@ def ingest(corpus: Corpus, location: Location, overwrite: bool, reading: JsonObj
         counts = copy.aligned() if corpus.links is None else copy.linked(corpus.links)
         pinned.check_unchanged(corpus.pins)
         sizes = {"rows": corpus.n_rows, "chunk_rows": copy.chunk_rows}
-        return output.commit(**writer.format_of(corpus), **sizes, **counts, fingerprint=str(copy.fingerprint))
+        header = output.commit(**writer.format_of(corpus), **sizes, **counts, fingerprint=str(copy.fingerprint))
+    with suppress(SspchError):  # the store is made, so the job has not failed
+        examining.note_findings(corpus, copy.sampling.inspection(), copy.runner, has_outliers=False)
+    return header
 
 
 class _Copy:
@@ -54,6 +59,7 @@ class _Copy:
         self._output, self._folder, self._corpus = output, output.folder, corpus
         self.chunk_rows = writer.chunk_rows_for(corpus.n_rows, max(view.row_bytes for view in corpus.views if view))
         self.fingerprint, self._n_tasks = Fingerprint(corpus), 0
+        self.sampling = Sampling(corpus)
         if output.done:
             notice(f"Resuming: {len(output.done):,} span(s) were already written.")
             for name in filesystem.descendants(self._folder, depth=4):
@@ -62,14 +68,14 @@ class _Copy:
         for group in ("views", "present"):
             write_group(f"{self._folder}/{group}")
         output.allow_resuming()
-        self._runner = runner_for_copying(list(filter(None, corpus.views)), [f"{self._folder}/views/{METADATA}"])
+        self.runner = runner_for_copying(list(filter(None, corpus.views)), [f"{self._folder}/views/{METADATA}"])
 
     def aligned(self) -> JsonObject:
         corpus = self._corpus
         views = [ViewWriter(self._folder, corpus, v, self.chunk_rows, self.fingerprint) for v in VIEWS]
         labels, chunk_pairs = LabelWriter(self._folder, self.fingerprint), self._appender("chunk_pairs")
         # A working copy of the labels may lie where only this process can see it.
-        is_seen = corpus.labels is None or self._runner.sees(corpus.labels.some_paths)
+        is_seen = corpus.labels is None or self.runner.sees(corpus.labels.some_paths)
         counts = {"pairs": 0, "labelled": 0, "without_views": 0}
         with closing(self._spans(replace(corpus, labels=corpus.labels if is_seen else None))) as records:
             for span, record in records:
@@ -131,13 +137,14 @@ class _Copy:
         spans = split(corpus.n_rows, self.chunk_rows * max(1, int(rows) // self.chunk_rows))
         spans = [(spans[group][0][0], spans[group][-1][1]) for group in grouped(spans, corpus.skipped)]
         pieces = self._pieces(corpus, spans)
-        write = partial(writer.write_span, [v for v in VIEWS if corpus.views[v]])
-        with closing(self._run("write", self._runner, write, self._folder, pieces)) as records:
+        views = [v for v in VIEWS if corpus.views[v]]
+        write = partial(_write_and_pick, views, self.sampling.picker(views))
+        with closing(self._run("write", self.runner, write, self._folder, pieces)) as records:
             yield from zip(spans, records, strict=True)
 
     def _pieces(self, corpus: Corpus, spans: Sequence[Span]) -> list[tasks.Work]:
         corpus = replace(corpus, ids=None)
-        if isinstance(self._runner, ThreadRunner):  # nothing need be cut out and sent
+        if isinstance(self.runner, ThreadRunner):  # nothing need be cut out and sent
             return [corpus.piece(span, self.chunk_rows) for span in spans]
         return tasks.pieces(corpus, spans, self.chunk_rows)
 
@@ -145,14 +152,14 @@ class _Copy:
         alone = corpus.only(view.v)
         # One at a time, as neighbours share rows, which a dask array's spans may not.
         work = [tasks.paired(cells, *self._pieces(alone, [cells.rows])) for cells in view.close()]
-        list(self._run("write sparse cells", self._runner, writer.write_cells, self._folder, work))
+        list(self._run("write sparse cells", self.runner, writer.write_cells, self._folder, work))
 
     def _ids(self, name: str, ids: Source | None) -> None:
         if ids is None:
             return
         location, spans = f"{self._folder}/{name}", split(ids.shape[0], VECTOR_CHUNK)
         create_array(location, ids.shape[:1], str, VECTOR_CHUNK)
-        runner = self._runner if not ids.in_memory and self._runner.sees(ids.some_paths) else ThreadRunner()
+        runner = self.runner if not ids.in_memory and self.runner.sees(ids.some_paths) else ThreadRunner()
         for record in self._run(
             "write ids", runner, writer.write_ids, location, tasks.with_spans(ids.parts(spans), spans)
         ):
@@ -172,16 +179,24 @@ class _Copy:
         task = partial(_recorded, write, target)
         with closing(runner.map(stage, task, output.records, to_do, writes=True)) as fresh:
             for number in numbers:
-                yield _recalled(output.records, number) if number in output.done else next(fresh)
-            yield from fresh if to_do else ()  # nothing, but the stage then ends
+                record, picked = (_recalled(output.records, number), None) if number in output.done else next(fresh)
+                self.sampling.add(picked)
+                yield record
+            list(fresh if to_do else ())  # nothing, but the stage then ends
 
 
-def _recorded(write: Write, target: str, records: str, work: tuple[int, tasks.Work]) -> Record:
+def _write_and_pick(views: Sequence[int], picker: Picker, folder: str, piece: Piece) -> tuple[Record, Picked]:
+    picked: Picked = []
+    return writer.write_span(views, folder, piece, lambda block: picked.extend(picker(block))), picked
+
+
+def _recorded(write: Write, target: str, records: str, work: tuple[int, tasks.Work]) -> tuple[Record, Picked | None]:
     number, piece = work
-    record, saved = write(target, piece), io.BytesIO()
+    written, saved = write(target, piece), io.BytesIO()
+    record, picked = written if isinstance(written, tuple) else (written, None)
     np.savez(saved, **record)  # type: ignore[arg-type]
     drafts.mark_done(records, number, 0, saved.getvalue())
-    return record
+    return record, picked
 
 
 def _recalled(records: str, number: int) -> Record:

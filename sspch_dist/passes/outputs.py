@@ -63,6 +63,7 @@ def rowwise(
     lazy = not all(view.is_array for view in corpus.views if view)
     if (
         not lazy
+        and not any(view.is_graph for view in corpus.views if view)
         and corpus.n_rows <= (block_rows or memory.BLOCK_ROWS)
         and (corpus.labels is None or corpus.labels.in_memory)
     ):

@@ -13,6 +13,7 @@ from sspch_dist.core.hashing import Predictor, top_classes
 from sspch_dist.core.model import Model
 from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
+from sspch_dist.passes.drift import watched
 from sspch_dist.passes.encoding import refuse_absent
 from sspch_dist.passes.propagation import score_columns
 from sspch_dist.storage.files.headers import Header
@@ -46,7 +47,8 @@ def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Res
     predictor, corpus = model.predictor(v), replace(one_view(model, corpus, v), ids=None)
     kernel, width, dtype = (_indicators, len(model.classes), "u1") if model.multi_label else (_numbers, 1, "i8")
     footprint = _footprint(model, corpus, width * np.dtype(dtype).itemsize)
-    return outputs.rowwise("predict", corpus, partial(kernel, predictor, v), width, dtype, footprint, block_rows)
+    classes = watched(model, corpus, v, partial(kernel, predictor, v))
+    return outputs.rowwise("predict", corpus, classes, width, dtype, footprint, block_rows)
 
 
 def predict_to(
@@ -59,7 +61,8 @@ def predict_to(
     as_tables: bool = False,
 ) -> Header:
     """Into a propagation store, in which no label is given."""
-    kernel, corpus = partial(_stored, model.predictor(v), v, model.multi_label), one_view(model, corpus, v)
+    predictor, corpus = model.predictor(v), one_view(model, corpus, v)
+    kernel = watched(model, corpus, v, partial(_stored, predictor, v, model.multi_label))
     header = {"model_id": model.id, "classes": list(model.classes), "anchor_graph": False, "view": model.view_names[v]}
     columns, footprint = score_columns(model), _footprint(model, corpus, 9 * len(model.classes) + 64)
     if_empty = f"No row has the view {model.view_names[v]!r}. Check the source and --view."

@@ -8,32 +8,36 @@ from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Model
 from sspch_dist.errors import notice
 from sspch_dist.passes.conforming import one_view
+from sspch_dist.passes.drift import Drift
 from sspch_dist.readers.crew import Crew, Part, parts_of
 from sspch_dist.storage.rows.corpus import Corpus
 
 BLOCK_ROWS, BLOCK_BYTES = 8192, 2**25
 
 
-def query_values(model: Model, corpus: Corpus, v: int, crew: Crew | None = None) -> tuple[np.ndarray, np.ndarray]:
+def query_values(
+    model: Model, corpus: Corpus, v: int, crew: Crew | None = None, drift: Drift | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The values of the rows that have the view, and a mask of those."""
     corpus = one_view(model, corpus, v)
-    source, function = corpus.views[v], model.hashes[v]
+    source, function, drift = corpus.views[v], model.hashes[v], drift or Drift.of(model, v)
     assert source is not None
     if crew is None:
-        found = [_encoded(function, (source, (0, source.shape[0])))]
+        found = [_encoded((function, drift), (source, (0, source.shape[0])))]
     else:
-        found = list(crew.map("encode queries", _encoded, function, parts_of(source)))
+        found = list(crew.map("encode queries", _encoded, (function, drift.in_tasks()), parts_of(source)))
     values, present, have_blanks = zip(*found, strict=True)
     if any(have_blanks):
         notice("A query has no feature other than zero, as when no word of it is known; its hits mean nothing.")
     return np.concatenate(values), _in_corpus(np.concatenate(present), corpus, v)
 
 
-def _encoded(function: HashFunction, part: Part) -> tuple[np.ndarray, np.ndarray, bool]:
+def _encoded(shared: tuple[HashFunction, Drift], part: Part) -> tuple[np.ndarray, np.ndarray, bool]:
     """Also whether a sparse row is all zeros."""
-    (source, span), has_blanks = part, False
+    (function, drift), (source, span), has_blanks = shared, part, False
     values, present = [np.empty((0, function.projection.shape[1]), np.float32)], [np.empty(0, bool)]
     for rows in source.runs(*span, max(1, min(BLOCK_ROWS, int(BLOCK_BYTES / (source.row_bytes + 1))))):
+        drift.look(rows)
         values.append(function.values(rows))
         present.append(rows.present)
         has_blanks |= source.sparse and not np.diff(rows.matrix().indptr).all()

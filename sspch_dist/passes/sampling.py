@@ -102,6 +102,20 @@ def draw_sample(
     return sampler.merge(parts), known_pairs or pairs * corpus.n_rows / np.diff(edges)[read].sum()
 
 
+def spread_sample(corpus: Corpus, runner: Runner, size: int, block_rows: int) -> tuple[Block, float]:
+    """A sample in random order, whatever the first reads find; and the share of rows that are pairs, or a guess."""
+    edges = run_edges(corpus)
+    runs = _first_runs(corpus, edges, np.random.default_rng(0))
+    n_read, parts, n_pairs = int(np.diff(edges)[runs].sum()), list[Block](), 0
+    sampler = Sampler(size, 0, (n_read, 0, 0))
+    batches = batches_of_runs(corpus, runs, 1 if runner.from_graph else RUNS_PER_TASK, block_rows)
+    for part, count in runner.map("sample", sample_pieces, sampler, batches):
+        sampler.add(parts, part)
+        n_pairs += count
+    share = n_pairs / n_read if corpus.pair_census is None else corpus.pair_census[1][-1] / corpus.n_rows
+    return sampler.merge(parts), share
+
+
 def _has_both_views(parts: Sequence[Block]) -> bool:
     return all(sum(part.views[v].present.sum() for part in parts) >= 2 for v in VIEWS)
 

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import posixpath
+import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from urllib.parse import unquote
 
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import formats, lakes
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
 from sspch_dist.storage.files import filesystem, headers, locations
 from sspch_dist.storage.files.requests import at_once
+from sspch_dist.storage.rows.column_names import listed
 from sspch_dist.storage.rows.labels import natural_key
 from sspch_dist.storage.rows.sources import Source
 
 SIDECAR = ".ids.txt"
 COMPANIONS = (".txt", ".list", ".xlsx", ".xlsm")  # beside other files, these are notes or lists of ids
+SIDE_FORMATS = (".safetensors", ".jsonl", ".ndjson", ".json")  # likewise, or a model's weights
+_NOTES = re.compile(r"(?i)(readme|licen[cs]e).*|(state|dataset_info|dataset_dict)\.json|.*\.ids\.txt")
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 SHARDS_TRIED = 20
 
@@ -100,8 +105,10 @@ def resolve(text: str, request: Request, options: ReadOptions) -> Address:
 def _files(path: str, options: ReadOptions) -> list[str]:
     kind = filesystem.kind(path)
     if kind == "directory" and not formats.of_folder(path):
-        found = _in_folder(path, options)
-        found = [name for name in found if formats.suffix_of(name) not in COMPANIONS] or found
+        passed_over: list[str] = []
+        known = _in_folder(path, options, passed_over)
+        found = _without_companions(known)
+        _note_passed_over(path, found, [*passed_over, *sorted(set(known) - set(found))])
         suffixes = sorted(set(map(formats.suffix_of, found)))
         if len(suffixes) > 1:
             raise SspchError(
@@ -113,13 +120,46 @@ def _files(path: str, options: ReadOptions) -> list[str]:
         found = [
             file
             for match in _matches(path)
-            for file in (_in_folder(match, options) if _is_partition(match) else [match])
+            for file in (_in_folder(match, options, []) if _is_partition(match) else [match])
         ]
         found = [name for name in found if not name.endswith(SIDECAR)] or found
         found = [name for name in found if formats.suffix_of(name) in formats.by_suffix()] or found
+        found = [name for name in found if formats.suffix_of(name) not in SIDE_FORMATS] or _without_companions(found)
     else:
         return []
     return sorted(found, key=natural_key)
+
+
+def _without_companions(files: list[str]) -> list[str]:
+    suffixes = Counter(formats.suffix_of(name) for name in files if not name.endswith(SIDECAR))
+    kept = suffixes.keys() - {*COMPANIONS, *SIDE_FORMATS}
+    n_companions = sum(suffixes[suffix] for suffix in COMPANIONS if not _are_all_notes(files, suffix))
+    side = max(SIDE_FORMATS, key=lambda suffix: (bool(suffixes[suffix]) and suffix != ".json", suffixes[suffix]))
+    kept = kept or ({side} if suffixes[side] > n_companions else set(COMPANIONS))
+    return [name for name in files if formats.suffix_of(name) in kept]
+
+
+def _are_all_notes(files: list[str], suffix: str) -> bool:
+    return all(_NOTES.fullmatch(posixpath.basename(name)) for name in files if formats.suffix_of(name) == suffix)
+
+
+def _note_passed_over(folder: str, found: list[str], others: list[str]) -> None:
+    others = sorted(path for path in others if not _NOTES.fullmatch(posixpath.basename(path)))
+    unsure = [path for path in others if "." not in posixpath.basename(path)] or others
+    subfolders = [path for path in unsure[:SHARDS_TRIED] if filesystem.kind(path) == "directory"]
+    example = next(iter(found or _in_subfolder(subfolders)), None)
+    pattern = f"'{folder}/**/*{formats.suffix_of(example)}'" if example and subfolders else None
+    if not found and pattern:
+        raise SspchError(f"{folder} holds no data files, but its subfolders do. Name one, or read them all: {pattern}.")
+    if found and others:
+        names = listed([path.removeprefix(f"{folder}/") for path in dict.fromkeys([*subfolders, *others])], 3)
+        remedy = f" To read the subfolders too, give {pattern}." if pattern else ""
+        notice(f"{folder}: {len(others):,} other file(s) or folder(s) are passed over: {names}.{remedy}")
+
+
+def _in_subfolder(subfolders: list[str]) -> list[str]:
+    names = filesystem.descendants(subfolders[0], depth=3) if subfolders else []
+    return _without_companions([name for name in names if formats.suffix_of(name) in formats.by_suffix()])
 
 
 def _matches(pattern: str) -> list[str]:
@@ -136,16 +176,18 @@ def _is_underscored_array(path: str) -> bool:
     return posixpath.basename(path).startswith("_") and formats.suffix_of(path) in (".npy", ".npz")
 
 
-def _in_folder(folder: str, options: ReadOptions) -> list[str]:
+def _in_folder(folder: str, options: ReadOptions, passed_over: list[str]) -> list[str]:
     found = []
     for name in options.listing(folder):
         path = f"{folder}/{name}"
         if name.startswith((".", "_", "~$")) and not _is_underscored_array(path):
             continue
         if _is_partition(path):
-            found += _in_folder(path, options)
+            found += _in_folder(path, options, passed_over)
         elif formats.suffix_of(name) in formats.by_suffix():
             found.append(path)
+        else:
+            passed_over.append(path)
     return found
 
 

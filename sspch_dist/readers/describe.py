@@ -36,7 +36,8 @@ def _of_array(table: Table, shapes: list[tuple[int, ...]]) -> JsonObject:
     assert table.array is not None
     shape = [sum(shape[0] for shape in shapes), *shapes[0][1:]] if len(shapes[0]) > 1 else list(shapes[0])
     about = {"shape": shape, "dtype": str(table.array.dtype), "sparse": table.array.sparse}
-    return about | ({"row_names": table.title(1)} if table.declared_ids else {})
+    ids = roles.of_features(table, roles.Hints()).ids
+    return about | ({"row_names": table.title(ids.column)} if ids else {})
 
 
 def _of_columns(table: Table, options: ReadOptions) -> JsonObject:

@@ -13,7 +13,7 @@ import numpy as np
 from sspch_dist import progress
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import addresses, roles, shards
+from sspch_dist.readers import addresses, numbering, roles, shards
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.id_input import given_names, id_source
 from sspch_dist.readers.options import ReadOptions
@@ -21,6 +21,7 @@ from sspch_dist.readers.pairing.readings import Input, Loaded, Names, Reading, e
 from sspch_dist.readers.spools import Absent, Spool, spool_ids
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
 from sspch_dist.storage.rows import column_names
+from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.sources import MemorySource, Selected, Source, as_features
 from sspch_dist.storage.rows.stored import batches_of
 
@@ -33,9 +34,7 @@ def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> A
 def feature_input(address: Address, hints: roles.Hints, id_file: str | None, transpose: bool | None) -> Input:
     leading = roles.of_features(address.table, hints)
     files, names = _one_file_per_item(address, leading) or _shards(address, hints, leading)
-    sources = [_as_matrix(file.source) for file in files]
-    for source in sources:
-        as_features(source, source.name)
+    sources = [as_features(_as_matrix(file.source), file.source.name) for file in files]
     titles = files[0].column_names
     if transpose:
         names, titles = _swapped_names(address, files, names)
@@ -49,7 +48,9 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
     if titles and readings[-1].flipped_from:
         unused = f"{readings[-1].note} To join on the names of its columns, say so with --transpose."
         readings[-1] = replace(readings[-1], note=unused)
-    return Input(address.text, readings, names, tuple(titles) or None)
+    paths = [file.path or address.text for file in files]
+    order = FileOrder.of(paths, [source.shape[bool(transpose)] for source in sources])
+    return Input(address.text, readings, names, tuple(titles) or None, order, paths)
 
 
 def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple[list[Features], Names | None]:
@@ -57,13 +58,14 @@ def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple
     with progress.stage(f"read {os.path.basename(address.text)}", len(address.files)) as advance:
         for path, table in address.tables():
             found = roles.carried_over(leading, address.table, table, partial(roles.of_features, hints=hints))
-            files.append(table.features(found.columns, found.ids))
+            files.append(replace(table.features(found.columns, found.ids), path=path))
             sidecar = os.path.splitext(path)[0] + addresses.SIDECAR
             if table.array is not None and address.has_file(sidecar):
                 files[-1].ids = partial(id_source, sidecar, address.options, set(table.array.shape))
                 files[-1].has_sidecar = True
             advance(1)
     _make_columns_agree(address, files)
+    numbering.note_gaps(address.text, address.files)
     if address.table.partitions and (leading.ids is None or leading.ids.trust is Trust.POSSIBLE):
         notice(f"{address.text} is partitioned, so its rows come partition by partition, not in their first order.")
     return files, _names(address, files, leading)

@@ -9,6 +9,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.readings import Names
+from sspch_dist.readers.pairing.spelling import note_lost_digits
 from sspch_dist.readers.spools import joined, spool_ids
 from sspch_dist.readers.table import NoRows, Request, Table, Trust
 from sspch_dist.storage.rows.sources import Source
@@ -24,6 +25,7 @@ def given_names(text: str, options: ReadOptions, expected: set[int]) -> Names:
 def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
     """`expected` are the numbers of rows that the ids may be for."""
     address = addresses.resolve(text, Request(names=HEADERS), options)
+    note_lost_digits(address.table, _column(address.table, options))
     if in_place := address.in_place(lambda table: table.texts(_column(table, options), is_required=True)):
         return joined(in_place, text)
     ids = spool_ids(_ids(address), address.files, options)

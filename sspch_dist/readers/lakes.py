@@ -1,7 +1,8 @@
-"""Folders in which a log, and not the listing, says which files make up the table."""
+"""Folders in which a log or a manifest, and not the listing, says which files make up the table."""
 
 from __future__ import annotations
 
+import json
 import os
 import posixpath
 from urllib.parse import unquote
@@ -11,6 +12,7 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.storage.files import filesystem, locations
 
 DELTA_LOG = "_delta_log"
+HUGGING_FACE_STATE, HUGGING_FACE_INFO = "state.json", "dataset_info.json"
 UNREAD_FEATURES = {"deletionVectors": "delta.enableDeletionVectors", "columnMapping": "delta.columnMapping.mode"}
 EXPORT = "Export the current rows to plain Parquet."
 
@@ -27,16 +29,32 @@ def live_files(files: list[str], options: ReadOptions) -> list[str]:
     if ".hoodie" in beside or in_iceberg:
         kind = "an Iceberg" if in_iceberg else "a Hudi"
         raise SspchError(f"{folder} belongs to {kind} table, whose files include rows that it has deleted. {EXPORT}")
-    if DELTA_LOG not in beside:
+    if DELTA_LOG in beside:
+        live, manifest = _in_delta_log(folder, options), "Delta log"
+    elif HUGGING_FACE_STATE in beside and files[0].endswith(".arrow") and (saved := _in_saved_state(folder)):
+        live, manifest = set(saved), HUGGING_FACE_STATE
+        files = sorted(files, key=lambda path: saved.get(path, -1))
+    elif HUGGING_FACE_INFO in beside:  # its download cache, which has no list
+        live, manifest = {path for path in files if not posixpath.basename(path).startswith("cache-")}, "dataset"
+        live = live or set(files)
+    else:
         return files
-    live = _in_delta_log(folder, options)
     for path in sorted(live.difference(files)):
         if not filesystem.exists(path):
-            raise SspchError(f"The Delta log of {folder} lists {path}, which is missing. Restore it.")
+            raise SspchError(f"The {manifest} of {folder} lists {path}, which is missing. Restore it.")
     kept = [path for path in files if path in live]
     if len(kept) < len(files):
-        notice(f"{folder}: {len(files) - len(kept):,} file(s) that its Delta log does not list are left out.")
+        notice(f"{folder}: {len(files) - len(kept):,} file(s) that its {manifest} does not list are left out.")
     return kept
+
+
+def _in_saved_state(folder: str) -> dict[str, int]:
+    """Each file of a Hugging Face dataset, and its place. Mapping or shuffling one leaves copies beside them."""
+    try:
+        listed = json.loads(filesystem.read(f"{folder}/{HUGGING_FACE_STATE}"))["_data_files"]
+        return {f"{folder}/{file['filename']}": place for place, file in enumerate(listed)}
+    except (KeyError, TypeError, json.JSONDecodeError, UnicodeError):  # another program's
+        return {}
 
 
 def _in_delta_log(folder: str, options: ReadOptions) -> set[str]:

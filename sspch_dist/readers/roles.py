@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
@@ -34,7 +34,7 @@ class Roles:
 
 def of_features(table: Table, hints: Hints) -> Roles:
     if table.array is not None:
-        return Roles(table.declared_ids, [0])
+        return _of_array(table, hints)
     ids = _stated_ids(table, hints) or _leading_names(table)
     rest = _without_ids(table, ids)
     selected = _selected_features(table, hints, ids)
@@ -50,15 +50,28 @@ def of_features(table: Table, hints: Hints) -> Roles:
         _note_doubtful_features(table, chosen, hints)
     left_out = [table.title(j) for j in sorted(set(rest) - set(chosen))]
     if left_out and table.selector is None:
-        notice(f"{table.name}: left out of the features: {listed(left_out)}. To include a column, name it.")
+        remedy = f"To choose the columns, write {table.choosing('a,b')}."
+        notice(f"{table.name}: left out of the features: {listed(left_out)}. {remedy}")
     if not chosen:
         raise SspchError(f"{table.name} has no feature columns. {columns.listing(table)}")
     return Roles(ids, chosen)
 
 
+def _of_array(table: Table, hints: Hints) -> Roles:
+    """Of several arrays that may name its rows, one that the other inputs have too serves best."""
+    if table.declared_ids is None or table.width == 2:
+        return Roles(table.declared_ids, [0])
+
+    def merit(j: int) -> tuple[bool, ...]:
+        title = table.title(j)
+        return _are_distinct(table.sample(j)), plain(title) in hints.shared, columns.says_id(title.rpartition("/")[2])
+
+    return Roles(IdColumn(max(range(1, table.width), key=merit), table.declared_ids.trust), [0])
+
+
 def of_labels(table: Table, hints: Hints) -> Roles:
     if table.array is not None:
-        return Roles(table.declared_ids, [0])
+        return _of_array(table, hints)
     ids = _stated_ids(table, hints)
     rest = _without_ids(table, ids)
     chosen = columns.select(table, table.selector) if table.selector else _usual_label_column(table, rest)
@@ -124,6 +137,26 @@ def of_links(table: Table, view_names: Sequence[str]) -> list[int]:
     return chosen[::-1] if named[0] == chosen[1] or named[1] == chosen[0] else chosen
 
 
+def possible_keys(table: Table) -> list[int]:
+    """The columns that rows could be matched by, likeliest first."""
+    if table.array is not None or not table.header:
+        return list(range(1, table.width)) if table.array is not None else []
+    used = [j for j in table.used_columns() if j not in table.partitions and not columns.is_index(table.title(j))]
+    used = [j for j in used if plain(table.title(j)) not in columns.LABEL_NAMES]
+    named = [j for j in used if _looks_like_ids(table, j)]
+    has_vectors = any(table.kind(j) is Kind.VECTOR for j in used)
+    others = [j for j in used if j not in named and (has_vectors or table.kind(j) is Kind.TEXT)]
+    return named + [j for j in others if _could_be_key(table, j)]
+
+
+def _could_be_key(table: Table, column: int) -> bool:
+    """Unlike a class or a split, it has many values."""
+    if table.kind(column) not in (Kind.TEXT, Kind.NUMBER):
+        return False
+    cells = table.sample(column)
+    return (table.kind(column) is Kind.TEXT or are_whole(cells)) and 10 * len(set(cells)) >= len(cells)
+
+
 def carried_over(found: Roles, leading: Table, shard: Table, afresh: Callable[[Table], Roles]) -> Roles:
     """A shard's roles. Its first rows alone might suggest others."""
     if (shard.header, shard.width) == (leading.header, leading.width):
@@ -134,7 +167,7 @@ def carried_over(found: Roles, leading: Table, shard: Table, afresh: Callable[[T
     moved = places(titles, shard.header) if same_columns else None
     if moved is None:
         return afresh(shard)
-    return Roles(found.ids and IdColumn(int(moved[0]), found.ids.trust), moved[len(id_titles) :].tolist())
+    return Roles(found.ids and replace(found.ids, column=int(moved[0])), moved[len(id_titles) :].tolist())
 
 
 def are_whole(cells: Sequence[str]) -> bool:
@@ -200,6 +233,9 @@ def _guessed_ids(
             return True
         if table.kind(j) is Kind.TEXT and (j in first or plain(name) in hints.shared):
             return (numeric and j in first) or _are_distinct(table.sample(j))
+        if table.kind(j) is Kind.NUMBER and j not in in_the_way and name and plain(name) in hints.shared:
+            cells = table.sample(j)
+            return len(cells) >= TELLING_ROWS and are_whole(cells) and _are_distinct(cells)
         cells = table.sample(j) if j in first and len(in_the_way) == 2 and not numeric else []
         return len(cells) >= TELLING_ROWS and are_whole(cells) and _are_distinct(cells)  # a numbered list of labels
 
@@ -210,8 +246,11 @@ def _guessed_ids(
     if best is None:
         return None
     if best not in in_the_way:
-        return IdColumn(best, Trust.POSSIBLE)
-    notice(f"{table.name}: column {table.title(best)!r} is read as naming the rows; see --id-column.")
+        is_named = best in named_index or _looks_like_ids(table, best)
+        return IdColumn(best, Trust.POSSIBLE, table.kind(best) is Kind.NUMBER and not is_named)
+    notice(
+        f"{table.name}: column {table.title(best)!r} is read as naming the rows. To use another, {table.naming_ids()}."
+    )
     return IdColumn(best, Trust.LIKELY)
 
 
@@ -257,7 +296,7 @@ def _vector_column(table: Table, rest: Sequence[int], hints: Hints) -> list[int]
     vectors = [j for j in vectors if plain(table.title(j)) not in columns.LABEL_NAMES]
     if len(vectors) > 1:
         raise SspchError(
-            f"{table.name} holds several arrays. Name one, as in {table.name}:{table.title(vectors[0])}. "
+            f"{table.name} holds several arrays. Name one, as in {table.choosing(table.title(vectors[0]))}. "
             + columns.listing(table)
         )
     return vectors
@@ -287,7 +326,7 @@ def _note_doubtful_features(table: Table, chosen: Sequence[int], hints: Hints) -
         if counts_rows or len(cells) >= 10 * TELLING_ROWS or not any(are_whole(table.sample(k)) for k in others):
             notice(
                 f"{table.name}: column {table.title(j)!r} holds whole numbers that all differ, as ids do, yet is read "
-                f"as a feature. If it is not one, pass --id-column {table.title(j)}."
+                f"as a feature. If it is not one, {table.naming_ids(j)}."
             )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import shlex
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,6 +42,7 @@ class Trust(enum.IntEnum):
 class IdColumn:
     column: int
     trust: Trust
+    is_bare_key: bool = False  # whole numbers, taken up only because another input has a column of that name
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Features:
     blank_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # absent items, or just spacing
     gap: str | None = None  # the first partly empty row's error, which is void if the file is to be transposed
     has_sidecar: bool = False  # the ids are from a file beside it
+    path: str = ""
 
 
 class NoRows(SspchError):
@@ -110,6 +113,18 @@ class Table:
     def used_columns(self) -> list[int]:
         return list(range(self.width))
 
+    def number_type(self, column: int) -> np.dtype | None:
+        """Of a typed column of numbers."""
+        return None
+
+    def naming_ids(self, column: int | None = None) -> str:
+        """How to say that a column holds the ids."""
+        return "pass --id-column " + ("NAME" if column is None else shlex.quote(self.title(column)))
+
+    def choosing(self, titles: str) -> str:
+        """How to choose columns."""
+        return f"{self.name}:{titles}"
+
     def title(self, column: int) -> str:
         return self.header[column] if self.header else str(column + 1)
 
@@ -142,6 +157,9 @@ class Partition(Table):
 
     def texts(self, column: int, is_required: bool = False) -> Source | None:
         return None if column in self._values else self._file.texts(column, is_required)
+
+    def number_type(self, column: int) -> np.dtype | None:
+        return None if column in self._values else self._file.number_type(column)
 
     def used_columns(self) -> list[int]:
         return [*self._file.used_columns(), *self._values]

@@ -8,12 +8,13 @@ from sspch_dist import progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runners import runner_for_corpus
+from sspch_dist.core.checks.inspection import Inspection
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve import likeness
 from sspch_dist.core.solve.learning import Learned, check_labels, check_learnable, learn
 from sspch_dist.errors import SspchError
+from sspch_dist.passes import examining
 from sspch_dist.passes.census import with_coding
 from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.files.locations import refuse_overlap
@@ -90,9 +91,12 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
 
 def scan(job: Job) -> Evidence:
     """The one pass: the sums and the sample of the job's own rows."""
-    shared = ScanJob(job.maps, job.sampler, job.first_row, unit_labels=job.settings.method == "scm-orth")
-    batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
-    likeness.check_pairing(batch.sample, job.settings.random_state)
+    corpus, usual = job.corpus, [view.usual for view in job.maps]
+    inspector = examining.inspector_for(corpus, 2 * job.state.populations[1] or corpus.n_rows / 2, usual)
+    shared = ScanJob(job.maps, job.sampler, job.first_row, job.settings.method == "scm-orth", inspector)
+    batch = scan_corpus(corpus, job.runner, shared, job.state, job.saver)
+    inspection, batch.inspection = batch.inspection, Inspection()
+    examining.note_findings(corpus, inspection, job.runner, has_outliers=True)
     return batch
 
 

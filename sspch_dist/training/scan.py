@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from sspch_dist.cluster import tasks, tree
 from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
+from sspch_dist.core.checks.inspection import Inspection, Inspector
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.ledger import Ledger, keys_of
 from sspch_dist.core.model import Evidence
@@ -31,19 +32,22 @@ class ScanJob:
     sampler: Sampler
     first_row: int  # rows are numbered after those of earlier batches
     unit_labels: bool
+    inspector: Inspector = field(default_factory=Inspector)
 
 
 def scan_piece(job: ScanJob, piece: Piece) -> Evidence:
     labels = piece.label_matrix()
     statistics = Statistics(classes=np.unique(labels.indices))
     parts: list[Block] = []
-    keys, entries = _keys(piece), []
+    keys, entries, inspection = _keys(piece), [], Inspection()
     for block in piece.blocks(labels):
         statistics.add_block(block, job.maps, job.unit_labels)
         job.sampler.add(parts, job.sampler.pick(replace(block, rows=block.rows + job.first_row)))
+        inspection += job.inspector.inspect(block)
         if keys is not None:
             entries.append(Ledger.of(block, keys[block.rows - piece.span[0]]))
-    return Evidence(statistics, job.sampler.merge(parts), piece.span[1] - piece.span[0], Ledger.merged(entries))
+    n_rows = piece.span[1] - piece.span[0]
+    return Evidence(statistics, job.sampler.merge(parts), n_rows, Ledger.merged(entries), inspection)
 
 
 def _keys(piece: Piece) -> np.ndarray | None:

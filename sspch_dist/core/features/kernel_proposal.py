@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from sspch_dist.core.blocks import Block, Matrix
+from sspch_dist.core.checks.columns import wide_columns
 from sspch_dist.core.features.maps import WARPS, Warp, squared_distances
 from sspch_dist.core.linalg import top_eigenpairs
 
@@ -62,6 +63,8 @@ def propose_kernel(
         return sum(len(t) * _explained(d, width, t) for d, (_, t) in zip(distances(name), tasks, strict=True))
 
     width = fixed_width or USUAL_WIDTH
+    if fixed_warp == "auto" and not tasks and len(wide_columns(sample.views[v].matrix())):
+        fixed_warp = "standard"
     name = fixed_warp if fixed_warp != "auto" else max(WARPS, key=lambda name: score(name, width))
     if fixed_width is None:
         position = WIDTHS.index(width)

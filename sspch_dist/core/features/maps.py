@@ -10,6 +10,8 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, as_csr, dense
+from sspch_dist.core.checks.columns import typical_spread
+from sspch_dist.core.checks.usual import Usual
 
 WARPS = ("none", "sqrt", "standard")
 TILE_ROWS = 512  # long enough for BLAS to run at speed, short enough for the elementwise steps to stay in cache
@@ -91,7 +93,7 @@ class Warp:
         shifted = cls(name, sparse, floor, shift.astype(np.float64), None)(x)
         spread = np.sqrt(np.maximum(column_means(shifted * shifted) - column_means(shifted) ** 2, 0))
         # The added tenth keeps a nearly constant column from being blown up.
-        units = spread + 0.1 * spread.mean() if name == "standard" else np.ones_like(spread)
+        units = spread + 0.1 * typical_spread(spread) if name == "standard" else np.ones_like(spread)
         units = np.where(units > 0, units, 1)
         scale = 1 / (units * (np.linalg.norm(spread / units) or 1))
         return cls(name, sparse, floor, shift, scale.astype(dtype))
@@ -128,6 +130,7 @@ class ViewMap:
     bandwidth: float | None  # of the RBF features, exp(−distance² / bandwidth); None makes them the warped row itself
     kernel_shift: np.ndarray | None  # (L,), the sample's mean RBF features
     is_shared: bool = False  # both views lie in one space, and have the same landmarks
+    usual: Usual | None = None  # of the raw training rows
 
     @property
     def dtype(self) -> np.dtype:

@@ -28,12 +28,25 @@ def is_shared(sample: Block, settings: Settings) -> bool:
     return True
 
 
-def _obstacle(sample: Block, settings: Settings) -> str | None:
+def lie_together(sample: Block) -> bool | None:
+    """None if there are too few pairs to tell."""
+    if _unlike_columns(sample):
+        return False
+    return _pairs_are_close(sample) if sample.paired.sum() >= FEWEST_PAIRS else None
+
+
+def _unlike_columns(sample: Block) -> str | None:
     first, second = (view.values for view in sample.views)
     if first.shape[1] != second.shape[1]:
         return f"they have {first.shape[1]:,} and {second.shape[1]:,} columns"
     if sp.issparse(first) != sp.issparse(second):
         return "one is sparse and the other dense"
+    return None
+
+
+def _obstacle(sample: Block, settings: Settings) -> str | None:
+    if unlike := _unlike_columns(sample):
+        return unlike
     if any(settings.pca):
         return "PCA would give each its own axes"
     if settings.kernel_width[0] != settings.kernel_width[1]:

@@ -10,6 +10,8 @@ import numpy as np
 from sspch_dist import progress
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Rows, bytes_of, dense
+from sspch_dist.core.checks.columns import typical_spread
+from sspch_dist.core.checks.usual import without_outliers
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.refine.recipe import STARTING_SPREAD
@@ -50,11 +52,11 @@ class Scaling:
         directions: int,
     ) -> Scaling:
         whitener = _whitener(covariance, directions) if sizes.directions else np.empty((len(covariance), 0))
-        mean, unit = np.empty(0), np.empty(0)
+        mean, unit, sample = np.empty(0), np.empty(0), without_outliers(sample, view.usual)
         if sizes.columns:
             warped = np.vstack([view.warp(x) for _, x in view.tiles(sample)])
             mean, spread = warped.mean(axis=0, dtype=np.float64), warped.std(axis=0, dtype=np.float64)
-            unit = spread + (0.1 * spread.mean() or 1)  # a nearly constant column is not blown up
+            unit = spread + (0.1 * typical_spread(spread) or 1)  # a nearly constant column is not blown up
         elif slots.count:
             squares = sum(np.square(view.warp(x).data, dtype=np.float64).sum() for _, x in view.tiles(sample))
             unit = np.sqrt([squares / sample.present.sum() or 1])

@@ -63,8 +63,10 @@ def choose(entries: Catalogue, selector: str | None, path: str, for_features: bo
         raise SspchError(f"{path} holds no array that can be read. Save the data as a plain matrix.{remark}")
     shown = [f"{name} ({' × '.join(map(str, shape))})" for name, shape in list(shapes.items())[:LISTED]]
     problem = "holds several arrays" if selector is None else f"has no array {selector!r}"
+    example = max(shapes, key=lambda name: len(shapes[name]) == 2) if for_features else next(iter(shapes))
+    each = f", or '{path}:*' if each is an item" if for_features and len(shapes[example]) == 1 else ""
     message = (
-        f"{path} {problem}. Name one, as in {path}:{next(iter(shapes))}. "
+        f"{path} {problem}. Name one, as in {path}:{example}{each}. "
         f"It has: {', '.join(shown)}{', ...' if len(shapes) > LISTED else ''}.{remark}"
     )
     raise SeveralArrays(message, shapes) if selector is None else SspchError(message)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import math
 from collections.abc import Sequence
@@ -42,15 +43,22 @@ class FlatFile(Source):
         self._offset, self._fortran = offset, fortran and len(shape) > 1
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
+        size = math.prod(self.shape[1:])
         if not self._fortran:
-            return self._cells([start * self.width], (stop - start) * self.width).reshape(stop - start, *self.shape[1:])
-        columns = self._cells(range(start, start + self.width * self.shape[0], self.shape[0] or 1), stop - start)
-        return np.ascontiguousarray(columns.reshape(self.width, stop - start).T)
+            return self._cells([start * size], (stop - start) * size).reshape(stop - start, *self.shape[1:])
+        columns = self._cells(range(start, start + size * self.shape[0], self.shape[0] or 1), stop - start)
+        return np.ascontiguousarray(columns.reshape(*self.shape[:0:-1], stop - start).T)
 
     def _cells(self, firsts: Sequence[int], count: int) -> np.ndarray:
         starts = [self._offset + first * self.dtype.itemsize for first in firsts]
         raw = self._file.read_ranges([(start, start + count * self.dtype.itemsize) for start in starts])
         return np.frombuffer(raw, self.dtype) if len(raw) else np.zeros(len(starts) * count, self.dtype)
+
+    def reshaped(self, shape: tuple[int, ...]) -> FlatFile:
+        """Less some axes of length one, which leaves every cell where it is."""
+        other = copy.copy(self)
+        other.shape = shape
+        return other
 
     def transposed(self) -> FlatFile:
         return FlatFile(self._file, self.name, self.shape[::-1], self.dtype, self._offset, not self._fortran)

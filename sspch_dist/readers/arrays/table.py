@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cache, partial
+
+import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
-from sspch_dist.readers.arrays import anndata
+from sspch_dist.readers.arrays import anndata, cell_ranger, items
 from sspch_dist.readers.arrays.catalogue import Catalogue, choose
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions, check_loadable
@@ -43,26 +45,34 @@ class ArrayTable(Table):
         self.name, self.array, self.width, self.header = array.name, array, 1, [""]
         self._path, self._options = path, options
         self.column_names: Names | None = None
+        self._names: list[Names] = []
 
     def name_rows(self, title: str, names: Names, trust: Trust) -> None:
-        self.header, self.width, self.declared_ids, self._open_names = ["", title], 2, IdColumn(1, trust), names
+        """Each call adds a column of names."""
+        self.header, self.width, self.declared_ids = [*self.header, title], self.width + 1, IdColumn(1, trust)
+        self._names.append(cache(partial(self._opened, names)))
 
-    @cached_property
-    def _names(self) -> Source:
+    def _opened(self, names: Names) -> Source:
         with damage_named(self._path):
-            return as_vector(self._open_names())
+            return as_vector(names())
+
+    def _column(self, column: int) -> Source:
+        return self._names[column - 1]() if column else as_vector(self.array)
+
+    def number_type(self, column: int) -> np.dtype | None:
+        return self._column(column).dtype if self.kind(column) is Kind.NUMBER else None
 
     def kind(self, column: int) -> Kind:
-        if (self._names if column else self.array).dtype.kind in "USOT":
+        if (self._column(column) if column else self.array).dtype.kind in "USOT":
             return Kind.TEXT
         return Kind.NUMBER if column or self.array.width == 1 else Kind.VECTOR
 
     def sample(self, column: int) -> list[str]:
-        source = self._names if column else as_vector(self.array)
+        source = self._column(column)
         return _texts(source, 0, min(SAMPLE_ROWS, source.shape[0]))
 
     def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
-        sources = [self._names if column else as_vector(self.array) for column in chosen]
+        sources = list(map(self._column, chosen))
         for start in range(0, sources[0].shape[0], VECTOR_CHUNK):
             stop = min(start + VECTOR_CHUNK, sources[0].shape[0])
             texts = [_texts(source, start, stop) for source in sources]
@@ -105,7 +115,9 @@ def transposed(source: Source) -> Source:
 
 def chosen_table(entries: Catalogue, path: str, request: Request, options: ReadOptions, remark: str = "") -> ArrayTable:
     """The array that the request names, with the names that the file has for its rows and columns."""
-    entries = anndata.decoded(entries)
+    entries = cell_ranger.decoded(anndata.decoded(entries))
+    if request.numeric and (of_items := items.chosen(entries, request.selector)):
+        return _table_of_items(entries, of_items, path, options)
     key = choose(entries, request.selector, path, request.numeric, remark)
     entry, folder = entries[key], posixpath.dirname(key)
     table = ArrayTable(entry.source(f"{path}:{key}"), path, options)
@@ -134,7 +146,15 @@ def chosen_table(entries: Catalogue, path: str, request: Request, options: ReadO
     ):
         opened = [(name, names(name, n_rows)) for name in candidates]
         fitting = [(name, ids) for name, ids in opened if ids]
-        if len(fitting) == 1 and (len(shape) > 1 or not request.numeric):
-            table.name_rows(*fitting[0], trust)
+        if fitting and (len(fitting) == 1 or trust is Trust.POSSIBLE) and (len(shape) > 1 or not request.numeric):
+            for name, ids in fitting:
+                table.name_rows(name, ids, trust)
             break
+    return table
+
+
+def _table_of_items(entries: Catalogue, names: list[str], path: str, options: ReadOptions) -> ArrayTable:
+    table, ids = ArrayTable(items.stacked(entries, names, path, options), path, options), items.ids_in(names)
+    notice(f"{path} holds a vector for each item; the arrays' names are the ids.")
+    table.name_rows("id", partial(MemorySource, np.array(ids), path), Trust.GIVEN)
     return table

@@ -31,7 +31,7 @@ class _Columns(Source):
     def __init__(self, file: ArrowFile, layout: Layout) -> None:
         self._file, self._layout, self.seams = file, layout, file.edges[file.edges < file.n_rows]
         self.name, self.shape, self.dtype = file.path, (file.n_rows, sum(layout.widths)), layout.dtype
-        self.paths, self.origins, self.pins = (file.pin.path,), (file.path,), (file.pin,)
+        self.paths, self.origins, self.pins = (file.pin.path,), (file.path,), () if file.is_copy else (file.pin,)
 
     def identity(self) -> object:
         return [super().identity(), self._layout.titles]

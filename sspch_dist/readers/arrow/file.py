@@ -22,6 +22,7 @@ class ArrowFile:
     column_rows: int  # how many rows of a column its reader may hold at once; 0 if it reads a group whole anyway
     saved_index: tuple[str, range] | None = None  # a column that pandas keeps in the metadata only
     first_column = ""
+    is_copy = False  # a working copy of the user's file
 
     @property
     def n_rows(self) -> int:

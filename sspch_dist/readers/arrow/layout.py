@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import columns
 from sspch_dist.readers.arrow import vectors
 from sspch_dist.readers.arrow.file import ArrowFile
 from sspch_dist.readers.table import Kind, check_width
@@ -38,7 +37,8 @@ class Layout:
         for j, kind in zip(chosen, kinds, strict=True):
             if kind in (Kind.TEXT, Kind.OTHER):
                 raise SspchError(
-                    f"{table.name}: column {table.header[j]} ({table.types[j]}) is not numeric. {columns.NOT_A_FEATURE}"
+                    f"{table.name}: column {table.header[j]} ({table.types[j]}) is not numeric. If it holds ids, "
+                    f"{table.naming_ids(j)}; to choose columns, write {table.choosing('a,b')}."
                 )
         shapes = [_shape(table, j) if kind is Kind.VECTOR else (1, None) for j, kind in zip(chosen, kinds, strict=True)]
         widths, density = tuple(width for width, _ in shapes), shapes[0][1] if len(shapes) == 1 else None

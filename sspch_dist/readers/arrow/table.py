@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
 
 from sspch_dist.errors import SspchError
@@ -77,6 +78,9 @@ class ArrowTable(Table):
         if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
             return Kind.OTHER
         return Kind.VECTOR if lists.are_vectors(self.sample(column)) else Kind.TEXT
+
+    def number_type(self, column: int) -> np.dtype | None:
+        return vectors.cell_type(self.types[column]) if self.kind(column) is Kind.NUMBER else None
 
     def sample(self, column: int) -> list[str]:
         if column not in self._samples:

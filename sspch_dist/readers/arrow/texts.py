@@ -28,7 +28,7 @@ class ArrowTexts(Source):
     def __init__(self, file: ArrowFile, title: str, is_required: bool) -> None:
         self._file, self._title, self._is_required = file, title, is_required
         self.name, self.shape, self.key = file.path, (file.n_rows,), (file.pin, title, is_required)
-        self.paths, self.origins, self.pins = (file.pin.path,), (file.path,), (file.pin,)
+        self.paths, self.origins, self.pins = (file.pin.path,), (file.path,), () if file.is_copy else (file.pin,)
 
     def texts(self, start: int, stop: int) -> pa.Array:
         file = self._file

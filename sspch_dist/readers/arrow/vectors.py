@@ -14,14 +14,18 @@ SPARK_SPARSE = 0
 
 def stored_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind):
-        return kind.value_type
+        return stored_type(kind.value_type)
+    if pa.types.is_string_view(kind):  # which few of Arrow's functions take
+        return pa.large_string()
     is_wrapped = isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type)
     return kind.storage_type if is_wrapped else kind
 
 
 def stored(array: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(array.type):
-        return array.dictionary_decode()
+        return stored(array.dictionary).take(array.indices)
+    if pa.types.is_string_view(array.type):
+        return array.cast(pa.large_string())
     return array if stored_type(array.type) == array.type else array.storage
 
 

@@ -35,7 +35,7 @@ def label_input(
         )
     else:
         readings = _of_cells(address, hints, leading)
-    found = Input(address.text, readings)
+    found = Input(address.text, readings, paths=address.files)
     if id_file is not None:
         return replace(found, names=given_names(id_file, address.options, {found.n_rows}))
     if leading.ids is None or transpose:

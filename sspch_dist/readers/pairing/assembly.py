@@ -16,8 +16,9 @@ from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.feature_input import feature_input
 from sspch_dist.readers.labels import input as label_files
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.moves import moved
+from sspch_dist.readers.pairing.moves import moved, places_of
 from sspch_dist.readers.pairing.names import Naming
+from sspch_dist.readers.pairing.numbered import Numbered
 from sspch_dist.readers.pairing.readings import Input, Loaded, settle
 from sspch_dist.readers.spools import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
@@ -53,6 +54,11 @@ class Assembled:
 
 
 def assemble(files: Files, options: ReadOptions) -> Assembled:
+    assembled = _paired(files, options)
+    return replace(assembled, corpus=replace(assembled.corpus, addresses=tuple(files.views.values())))
+
+
+def _paired(files: Files, options: ReadOptions) -> Assembled:
     opened = _open(files, options)
     _note_if_items_are_columns(opened[0], opened[1])
     with ExitStack() as stack:
@@ -71,6 +77,8 @@ def assemble(files: Files, options: ReadOptions) -> Assembled:
             return _by_links(files, files.pairs, views, labels, join(), options)
         if any(item.ids for item in named):
             return _by_ids(files, views, labels, join())
+        if files.paired is None and (numbered := Numbered.of(views)):
+            return Assembled(_by_numbers(files, views, labels, numbered, options))
         return Assembled(_by_position(files, views, labels))
 
 
@@ -164,7 +172,7 @@ def _by_ids(files: Files, views: list[Input], labels: Input | None, join: IdJoin
             raise SspchError("Both views have ids, which already say what is paired. Leave out --paired.")
         loaded = [view.load_alone() for view in views]
         ids, placed = _joined([view.source for view in loaded], named, join, files.keep_order)
-        corpus = replace(Corpus.of(placed, list(files.views)), ids=ids, column_names=_column_names(loaded))
+        corpus = replace(_described(Corpus.of(placed, list(files.views)), loaded), ids=ids)
     else:
         _check_row_pairing(files, views, join, named)
         corpus = replace(_by_position(files, views, labels_by_row), ids=named[0])
@@ -204,12 +212,44 @@ def _column_names(loaded: Sequence[Loaded]) -> tuple[ColumnNames, ...]:
     return tuple(view.column_names for view in loaded[:2])
 
 
+def _described(corpus: Corpus, loaded: Sequence[Loaded]) -> Corpus:
+    """With the names of its columns, and where its rows lay in the files if that is not plain."""
+    orders = []
+    for view, source, extent in zip(loaded, corpus.views, corpus.extents, strict=False):
+        order, places = view.file_order, places_of(source) if source else None
+        is_plain = order is None or (places is None and len(order.names) == 1)
+        orders.append(None if is_plain or order is None else replace(order, places=places, first=extent.first))
+    return replace(corpus, column_names=_column_names(loaded), file_orders=tuple(orders))
+
+
+def _by_numbers(
+    files: Files, views: list[Input], labels: Input | None, numbered: Numbered, options: ReadOptions
+) -> Corpus:
+    loaded = [views[v].load(numbered.n_rows(v)) for v in VIEWS]
+    placed = [numbered.placed(loaded[v].source, v, options) for v in VIEWS]
+    corpus = _described(Corpus.of(placed, list(files.views)), loaded)
+    if labels is None:
+        return corpus
+    v = numbered.view_like(labels)
+    if v is None and labels.reading(corpus.n_rows) is None:
+        raise SspchError(
+            f"{labels.name} has {labels.n_rows:,} rows, and the views' shards make {corpus.n_rows:,} items. "
+            "Restore the missing shards, or give a label for every item."
+        )
+    found = labels.load(corpus.n_rows if v is None else numbered.n_rows(v))
+    if v is None:
+        return replace(corpus, labels=found.source, coding=found.coding)
+    coded = Coded(found.source, found.coding)
+    spread = numbered.placed(coded, v, replace(options, crew_for=None))
+    return replace(corpus, labels=spread, coding=LabelCoding(coded.coding.classes, coded.coding.n_labelled))
+
+
 def _by_position(files: Files, views: list[Input], labels: Input | None) -> Corpus:
     given = [*views, *([labels] if labels else [])]
     counts = settle(given, files.paired, may_doubt=not files.transpose)
     loaded = [item.load(count) for item, count in zip(given, counts, strict=True)]
     corpus = Corpus.of([view.source for view in loaded[:2]], list(files.views), files.paired)
-    corpus = replace(corpus, column_names=_column_names(loaded))
+    corpus = _described(corpus, loaded)
     if not corpus.n_rows:
         raise SspchError(f"{views[0].name} has no rows. Check that it was saved whole.")
     return replace(corpus, labels=loaded[2].source, coding=loaded[2].coding) if labels else corpus
@@ -227,7 +267,7 @@ def _by_links(
     ids = [view.ids or Counting([view.name], 0, source.shape[0]) for view, source in zip(views, sources, strict=True)]
     for named in ids:
         join.require_distinct(named)
-    table = link_files.LinkTable(address, list(files.views), ids, join)
+    table = link_files.LinkTable(address, list(files.views), ids, join, [view.ids is None for view in views])
     coded = _labels_by_row(labels, sources[0]) if labels and not labels.ids else None
     movable = [view.ids is not None and not files.keep_order for view in views]
     table.put_in_order(movable)
@@ -266,7 +306,7 @@ def _labels_by_id(labels: Input, items: Source, join: IdJoin, wanted: str) -> tu
     if unmatched == ids.shape[0]:
         raise SspchError(
             f"No id in {labels.name} matches an item: it has {examples}, and {wanted}. "
-            "Ids are compared as text, so check leading zeros, case and endings."
+            "Ids are compared as text, so check their case, prefixes and endings."
         )
     if unmatched:
         notice(f"{unmatched:,} id(s) in {labels.name} match no item and are left out, such as {examples}.")

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import islice
+from operator import eq, le
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,7 @@ from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.arrow.texts import texts_of
 from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing import spelling
 from sspch_dist.readers.pairing.join import SHOWN, IdJoin
 from sspch_dist.readers.spools import IdSpool, joined, kept_numbers
 from sspch_dist.readers.table import Request, Table, as_text
@@ -72,10 +74,21 @@ def _read(_shared: None, parts: Sequence[Part]) -> list[pa.Array]:
 class LinkTable:
     """The links between two sources of ids. An item is known by its number, which changes when its view is ordered."""
 
-    def __init__(self, address: Address, view_names: Sequence[str], ids: Sequence[Source], join: IdJoin) -> None:
+    def __init__(
+        self,
+        address: Address,
+        view_names: Sequence[str],
+        ids: Sequence[Source],
+        join: IdJoin,
+        are_row_numbers: Sequence[bool],
+    ) -> None:
+        self._are_row_numbers = are_row_numbers
         self._address, self._names, self._ids, self._join = address, view_names, ids, join
         self._items = [join.table(source) for source in ids]
         self._links, paths = self._loaded()
+        for v in VIEWS:
+            self._respell(v)
+        self._count_from_zero()
         found = self._found()
         if swapped := self._swapped_files(found):
             for number in swapped:
@@ -94,6 +107,7 @@ class LinkTable:
             ends.append(ends_in(table, self._names, options))
             may_have_header.append(not table.is_typed and table.array is None)
         columns = [joined([of_file[v] for of_file in ends], self._address.text) for v in VIEWS]
+        self._columns = columns
         self._pins, starts = columns[0].pins, np.cumsum([0, *(first.shape[0] for first, _ in ends)])
         work = list(zip(*map(parts_of, columns), strict=True))
 
@@ -107,6 +121,25 @@ class LinkTable:
         layout = "a VARCHAR, b VARCHAR, position BIGINT, file INTEGER, may_be_header BOOLEAN"
         with closing(options.crew_for_texts(columns[0]).map("read links", _read, None, work)) as read:
             return self._join.filled(layout, tables(read)), paths
+
+    def _respell(self, v: int) -> None:
+        end, links = "ab"[v], self._links
+        if spelling.may_differ(self._columns[v], self._ids[v]):
+            query = f"SELECT {end} AS id FROM {links}"
+            if spellings := spelling.other_spellings(self._join, query, self._ids[v], self._address.text):
+                self._join.rows(f"UPDATE {links} SET {end} = respelt FROM {spellings} WHERE {end} = id")
+
+    def _count_from_zero(self) -> None:
+        """R and MATLAB count rows from 1. Then no link has a 0, and some link has the number of rows."""
+        ends = [end for end, is_numbered in zip("ab", self._are_row_numbers, strict=True) if is_numbered]
+        numbers = {end: f"try_cast({end} AS BIGINT)" for end in ends}
+        ranges = [self._join.rows(f"SELECT min({n}), max({n}) FROM {self._links}")[0] for n in numbers.values()]
+        counts = [self._ids["ab".index(end)].shape[0] for end in ends]
+        highs = [high for low, high in ranges if low and low > 0]
+        if ends and len(highs) == len(ends) and any(map(eq, highs, counts)) and all(map(le, highs, counts)):
+            lowered = ", ".join(f"{end} = coalesce(({n} - 1)::VARCHAR, {end})" for end, n in numbers.items())
+            self._join.rows(f"UPDATE {self._links} SET {lowered}")
+            notice(f"{self._address.text} has no row 0, and one past the last, so it is read as counting from 1.")
 
     def _found(self) -> str:
         """With each end's row in its view's files, or null. One join at a time, as each may need all the memory."""

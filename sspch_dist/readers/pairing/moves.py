@@ -42,10 +42,15 @@ def moved(source: Source, batches: Iterable[np.ndarray], n_items: int, options: 
     return source if n_placed == n_items == source.shape[0] else _Spread(source, places, np.array(reached[1:]), n_items)
 
 
+def places_of(source: Source) -> Source | None:
+    """Where each row of a result of `moved` went; None if all stayed."""
+    return source.places if isinstance(source, _Moved) else None
+
+
 class _Moved(Source):
     def __init__(self, source: Source, places: Source, n_items: int) -> None:
         self._stand_for(source)
-        self._unmoved, self._order = source, places.digest
+        self._unmoved, self._order, self.places = source, places.digest, places
         self.shape, self.origins, self.seams = (n_items, source.width), source.origins or source.paths, None
 
     def matrix(self, start: int, stop: int) -> Matrix:
@@ -58,7 +63,7 @@ class _Moved(Source):
     def _part(self) -> Self:
         part = copy.copy(self)
         part.paths, part.origins, part.pins, part.seams = (), (), (), None
-        del part._unmoved
+        del part._unmoved, part.places
         return part
 
 

@@ -8,6 +8,7 @@ from itertools import combinations
 from typing import TYPE_CHECKING
 
 from sspch_dist.errors import notice
+from sspch_dist.readers.pairing import spelling
 from sspch_dist.readers.pairing.readings import Input
 from sspch_dist.readers.spools import Counting
 from sspch_dist.readers.table import Trust
@@ -38,7 +39,10 @@ class Naming:
     def for_links(self) -> list[Input]:
         for i in [i for i, names in self._names.items() if names.is_index]:
             self._drop(i, "links name such rows by their numbers")
+        for i in [i for i, names in self._names.items() if names.is_bare_key]:
+            del self._names[i]
         self._drop_repeating()
+        self._respell(LABELS, like=[0])
         self._check_labels(views=[0])
         return self._result()
 
@@ -51,8 +55,10 @@ class Naming:
         if len(self._names) == 1:
             self._drop_possible("no other input names its rows")
         self._drop_repeating()
+        self._respell(1, like=[0])
         if {0, 1} <= set(self._names) and not self._can_join(0, 1):
             self._keep_one_view()
+        self._respell(LABELS, like=[0, 1])
         self._check_labels(views=[0, 1])
         self._drop_needless()
         return self._result()
@@ -72,6 +78,12 @@ class Naming:
     def _ids(self, i: int) -> Source:
         return self._names[i].ids
 
+    def _respell(self, i: int, like: Sequence[int]) -> None:
+        model = next((self._ids(j) for j in like if j in self._names and i in self._names), None)
+        if model is not None and spelling.may_differ(self._ids(i), model):
+            ids = spelling.respelt(self._join(), self._ids(i), model, self._inputs[i].name)
+            self._names[i] = replace(self._names[i], load=lambda: ids)
+
     def _drop_repeating(self) -> None:
         for i in self._guessed():
             count, examples = self._join().repeats(self._ids(i))
@@ -85,7 +97,8 @@ class Naming:
         shared = self._join().n_shared(self._ids(i), self._ids(j))
         guesses = [names for names in (first, second) if names.trust < Trust.GIVEN]
         same_title = first.title == second.title
-        if not any(names.are_numbers for names in guesses) or (same_title and not first.is_index):
+        is_one_key = same_title and not first.is_index and not first.is_bare_key
+        if is_one_key or not any(names.are_numbers for names in guesses):
             return shared > 0
         # Numbers of different things, such as image_id and caption_id, match by chance.
         is_general = any(names.title in ("id", "file", "") and not names.is_index for names in (first, second))

@@ -13,9 +13,11 @@ import numpy as np
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.pairing.spelling import note_lost_digits
 from sspch_dist.readers.spools import joined_ids
 from sspch_dist.readers.table import IdColumn, Kind, Trust
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
+from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.sources import Source
 
@@ -25,6 +27,7 @@ class Loaded:
     source: Source
     coding: LabelCoding | None = None
     column_names: ColumnNames = None
+    file_order: FileOrder | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Names:
     is_index: bool = False  # numbers with no title
     option: str | None = None  # the option that would make them the ids
     may_be_row_numbers: bool = False  # as in our own tables, about a corpus without ids
+    is_bare_key: bool = False  # see `IdColumn`
 
     @classmethod
     def of(cls, address: Address, column: IdColumn | None, load_parts: Callable[[], Sequence[Source]]) -> Names:
@@ -57,6 +61,8 @@ class Names:
         table = address.table
 
         def loaded(is_index: bool) -> Source:
+            if column is not None:
+                note_lost_digits(table, column.column)
             return joined_ids(load_parts(), address.text, is_index, address.options)
 
         if column is None:
@@ -72,6 +78,7 @@ class Names:
             is_index,
             f"--id-column {'index' if is_index else shlex.quote(title)}",
             table.is_export,
+            column.is_bare_key,
         )
 
     @cached_property
@@ -85,6 +92,8 @@ class Input:
     readings: list[Reading]
     names: Names | None = None
     column_names: ColumnNames = None  # as the first reading has them
+    file_order: FileOrder | None = None  # likewise
+    paths: Sequence[str] = ()
 
     @property
     def ids(self) -> Source | None:
@@ -104,7 +113,8 @@ class Input:
             raise SspchError(f"{self.name} has {self.n_rows:,} rows but {counted}. Give one id per row.")
         if reading.note:
             notice(f"{self.name} {reading.note}")
-        return replace(reading.load(n_rows), column_names=None if reading.flipped_from else self.column_names)
+        names = None if reading.flipped_from else self.column_names
+        return replace(reading.load(n_rows), column_names=names, file_order=None if reading.cost else self.file_order)
 
     def load_alone(self) -> Loaded:
         return self.load(self.ids.shape[0] if self.ids else self.n_rows)
@@ -172,8 +182,18 @@ def _mismatch(inputs: Sequence[Input], paired: int | None) -> SspchError:
             f"The rows do not fit the paper's layout with --paired {paired}: {sizes}. Each view needs at least that "
             "many, and the labels one row per item (both views' rows less the pairs). See also --transpose."
         )
+    fewer, more = sorted(item.n_rows for item in inputs[:2])
+    if 0 < fewer < more and more % fewer == 0:
+        each = f"i // {more // fewer}"
+        links = f"{each}, i" if inputs[0].n_rows == fewer else f"i, {each}"
+        return SspchError(
+            f"The inputs have different numbers of rows: {sizes}. If each item of the shorter view has "
+            f"{more // fewer} of the other in turn, pass --pairs links.npy, made by: i = numpy.arange({more}); "
+            f'numpy.save("links.npy", numpy.c_[{links}]). Or else pair them by id (--id-column, --ids), or by the '
+            "paper's layout (--paired N). For a features × samples matrix, use --transpose."
+        )
     return SspchError(
-        f"The inputs have different numbers of rows: {sizes}. Pair them by id (--id-column, --ids), by the paper's "
-        "layout (--paired N), or by row with NaN rows for an absent view. "
+        f"The inputs have different numbers of rows: {sizes}. Pair them by id (--id-column, --ids), by links "
+        "(--pairs), by the paper's layout (--paired N), or by row with NaN rows for an absent view. "
         "For a features × samples matrix, use --transpose."
     )

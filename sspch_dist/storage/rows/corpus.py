@@ -18,6 +18,7 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.column_names import ColumnNames
+from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.link_index import LinkIndex
 from sspch_dist.storage.rows.sources import Selected, Source
@@ -136,6 +137,8 @@ class Corpus:
     by_items: LinkIndex | None = None  # if set, `n_rows` and `ids` count view 0's items, whose rows this gives
     column_names: tuple[ColumnNames, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # see `labels.as_given`
+    file_orders: tuple[FileOrder | None, ...] = (None, None)
+    addresses: tuple[str, ...] | None = None  # of the views, while they are read from the user's files
 
     @classmethod
     def of(cls, views: Sequence[Source], names: Sequence[str], paired: int | None = None) -> Corpus:
@@ -145,7 +148,7 @@ class Corpus:
             raise SspchError(
                 f"The views have different numbers of rows: {views[0].name} has {counts[0]:,} and {views[1].name} "
                 f"has {counts[1]:,}. Give an absent view as a row of NaN, or the number of pairs in the paper's "
-                "layout (--paired N), or ids to join on (--id-column, --ids)."
+                "layout (--paired N), or links (pairs=, --pairs), or ids to join on (--id-column, --ids)."
             )
         if paired is not None and not 0 <= paired <= min(counts):
             raise SspchError(f"paired is {paired:,}; it must be from 0 to the shorter view's {min(counts):,} rows.")
@@ -223,7 +226,10 @@ class Corpus:
     def swapped(self) -> Corpus:
         """With the views the other way round, for a pass that takes `only` one."""
         links = self.links and replace(self.links, views=self.links.views[::-1], ids=self.links.ids[::-1])
-        turned = {name: getattr(self, name)[::-1] for name in ("view_names", "views", "extents", "column_names")}
+        turned = {
+            name: getattr(self, name)[::-1]
+            for name in ("view_names", "views", "extents", "column_names", "file_orders")
+        }
         return replace(self, links=links, **turned)
 
     def with_columns(self, v: int, places: np.ndarray) -> Corpus:

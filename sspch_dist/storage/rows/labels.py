@@ -13,6 +13,7 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, dense, move_classes
+from sspch_dist.core.ids import composed
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import MemorySource, Source, SourcePart, as_source
@@ -21,6 +22,7 @@ from sspch_dist.typing import JsonObject, Labels
 
 MAX_CLASSES = 10_000
 _SEVERAL = list | tuple | set | frozenset | np.ndarray
+_SEVERAL_IN_TEXT = re.compile(r"[;|]|^\[.*,.*\]$")
 _FLAGS = {"0", "1", "-1", "true", "false", "nan", ""}
 
 
@@ -159,12 +161,19 @@ def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCod
     if any(isinstance(value, _SEVERAL) for value in values):
         return _from_lists(values, source.name)
     names = list(map(_class_name, values))
-    if "nan" in names:
-        notice(f"{source.name} has the text 'nan', which is read as a class. An unlabelled row is None or ''.")
     classes = ordered_classes(filter(None, names), source.name)
+    _note_whole_names(classes, source.name)
     numbers = positions_in(("", *classes), names) - 1
     coding = LabelCoding(classes, int((numbers >= 0).sum()), np.arange(len(classes)))
     return MemorySource(numbers, source.name), coding, _unusual_values(classes, names, values)
+
+
+def _note_whole_names(classes: Sequence[str], where: str) -> None:
+    """In a file these would be no label, or several. A program has None and lists to say so."""
+    if name := next((name for name in classes if name.lower() in ("nan", "na", "n/a", "null", "<na>")), None):
+        notice(f"{where} has the text {name!r}, which is read as a class. An unlabelled row is None or ''.")
+    if name := next((name for name in classes if _SEVERAL_IN_TEXT.search(name)), None):
+        notice(f"{where} has the text {name!r}, which is read as one class. Give several labels as a list of names.")
 
 
 def _needs_objects(y: Sequence[Any]) -> bool:
@@ -185,11 +194,16 @@ def _from_lists(values: list[object], where: str) -> tuple[Source, LabelCoding, 
     if are_flags:
         rows = [FlagLists.set_in([item.lower() for item in row]) for row in rows]
     rows = [[name for name in dict.fromkeys(row) if name not in ("", "-1")] for row in rows]
+    source, coding = from_names(rows, where)
+    return source, coding, {} if are_flags else _unusual_values(coding.classes, chain(*named), chain(*given))
+
+
+def from_names(rows: Sequence[Sequence[str]], where: str) -> tuple[Source, LabelCoding]:
+    """From each row's distinct class names."""
     classes = ordered_classes(chain.from_iterable(rows), where)
     indices, indptr = positions_in(classes, chain.from_iterable(rows)), np.cumsum([0, *map(len, rows)])
     matrix = sp.csr_array((np.ones(len(indices), bool), indices, indptr), (len(rows), len(classes))).sorted_indices()
-    class_values = {} if are_flags else _unusual_values(classes, chain(*named), chain(*given))
-    return MemorySource(matrix, where), LabelCoding(classes, sum(map(bool, rows))), class_values
+    return MemorySource(matrix, where), LabelCoding(classes, sum(map(bool, rows)))
 
 
 def _listed_name(value: Any) -> str:
@@ -236,7 +250,9 @@ class FlagLists:
 def _class_name(value: object) -> str:
     text = value.decode() if isinstance(value, bytes) else str(value).strip()
     missing = value is None or (not isinstance(value, str | bytes) and text in ("nan", "<NA>", "NaT"))
-    return "" if missing or text in ("-1", "-1.0") else text
+    if isinstance(value, float) and value.is_integer():
+        text = str(int(value))
+    return "" if missing or text in ("-1", "-1.0") else composed(text)
 
 
 class Coded(Source):

@@ -329,6 +329,15 @@ class Selected(Source):
         return [Selected(part, self._places) for part in self._source.parts(spans)]
 
 
+class _Squeezed(Source):
+    def __init__(self, source: Source, shape: tuple[int, ...]) -> None:
+        self._stand_for(source)
+        self._source, self.shape = source, shape
+
+    def matrix(self, start: int, stop: int) -> Matrix:
+        return self._source.matrix(start, stop).reshape(stop - start, self.width)
+
+
 class Unpacked(Source):
     """The numbers that packed ones stand for, with NaN for the missing."""
 
@@ -390,12 +399,34 @@ def as_source(array: Any, name: str, missing_chunks: str = "auto", labels: bool 
         raise SspchError(f"{name} has rows of different lengths. Give a rectangular array.") from None
 
 
+def _squeezed(source: Source) -> Source:
+    """Without the axes of length one that a model leaves, as in (n, 1, d), (n, d, 1, 1) and (1, n, d)."""
+    if len(source.shape) <= 2:
+        return source
+    longer = [size for size in source.shape[1:] if size != 1]
+    if len(longer) <= 1:
+        shape = (source.shape[0], *(longer or [1]))
+    elif source.shape[0] == 1 and len(longer) == 2:
+        shape = tuple(longer)
+    else:
+        return source
+    if hasattr(source, "reshaped"):
+        return source.reshaped(shape)
+    if isinstance(source, MemorySource | DaskSource):
+        return type(source)(source.array.reshape(shape), source.name)
+    return _Squeezed(source, shape) if shape[0] == source.shape[0] else source
+
+
 def as_features(array: object, name: str, missing_chunks: str = "auto") -> Source:
-    source = as_source(array, name, missing_chunks)
+    source = _squeezed(as_source(array, name, missing_chunks))
     if len(source.shape) != 2 or not source.width:
+        remedy = "Reshape it: x.reshape(1, -1) for one item."
+        if source.shape[:1] == (1,) and len(source.shape) > 2:
+            remedy = "Leave out its first axis: x[0]."
+        elif len(source.shape) > 2:
+            remedy = "Pool each item's vectors, x.mean(axis=1), or lay them end to end: x.reshape(len(x), -1)."
         raise SspchError(
-            f"{source.name} has shape {source.shape}; features are a 2-D array with a row per item. "
-            "Reshape it: x.reshape(1, -1) for one item."
+            f"{source.name} has shape {source.shape}; features are a 2-D array with a row per item. {remedy}"
         )
     if source.dtype.kind not in "biuf":
         raise SspchError(f"{source.name} holds {source.dtype} values; features must be real numbers. Convert them.")

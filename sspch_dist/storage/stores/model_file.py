@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
+from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
@@ -114,6 +115,7 @@ def put_plan(archive: Archive, plan: Plan) -> JsonObject:
         }
         numbers = {name: getattr(view, name) for name in _VIEW_NUMBERS}
         references = archive.put_all(f"plan/{v}", arrays)
+        numbers["usual"] = view.usual and archive.put_all(f"plan/{v}/usual", vars(view.usual))
         views.append({"warp": view.warp.name, "sparse": view.warp.sparse, **numbers, "arrays": references})
     return {"views": views, "kernel_widths": plan.kernel_widths, "sample_size": plan.sample_size}
 
@@ -126,7 +128,8 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
         warp = Warp(view["warp"], view["sparse"], arrays["floor"], arrays["shift"], arrays["scale"])
         numbers = {name: view[name] for name in _VIEW_NUMBERS if name in view}
         points = {name: arrays[name] for name in ("landmarks", "kernel_shift")}
-        maps.append(ViewMap(reduction=reduction, warp=warp, **points, **numbers))
+        usual = Usual(**archive.get_all(view["usual"])) if view.get("usual") else None
+        maps.append(ViewMap(reduction=reduction, warp=warp, usual=usual, **points, **numbers))
     return Plan(tuple(maps), tuple(plan["kernel_widths"]), plan["sample_size"])
 
 

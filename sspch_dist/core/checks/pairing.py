@@ -1,0 +1,78 @@
+"""Which stretches of rows are mispaired.
+
+Likeness varies along any real corpus, so a low stretch is only a suspect. It is convicted if another offset fits its
+rows better, or if no offset does and its pairs are no better than chance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sspch_dist.core.blocks import Block
+from sspch_dist.core.checks import stretches
+from sspch_dist.core.checks.likeness import best_offset
+from sspch_dist.core.checks.probe import CHANCE, Likeness
+
+CONSECUTIVE_ROWS = 1024  # that are read to try offsets
+SUSPECT_DROP, CLEAR_DROP = 4.0, 5.5  # standard errors
+SUSPECT_SHARE, LOST_SHARE = 0.6, 0.3  # of the likeness elsewhere
+STRONG, STRONGER = 0.7, 0.8  # the likeness elsewhere beside which chance is telling, in a large stretch and a small one
+LARGE_SHARE = 0.025  # of the sample; the map may have learned nothing of a smaller class
+MOST_FOUND = 20
+
+Read = Callable[[int, int], Block]  # the rows between two positions
+
+
+@dataclass(frozen=True)
+class Mispaired:
+    members: np.ndarray  # of the sample
+    start: int  # positions
+    stop: int
+    offset: int | None
+    is_sure: bool  # or else its pairs are alike, but no more than neighbours are, as those of one class may be
+
+
+def mispaired(
+    likeness: Likeness, positions: np.ndarray, candidates: np.ndarray, read: Read, most_acquitted: int
+) -> Iterator[Mispaired]:
+    """`positions` put the sample's pairs in some order, and `candidates` masks those that are to be searched."""
+    left = np.flatnonzero(candidates)[np.argsort(positions[candidates])]
+    n_found = n_acquitted = 0
+    while n_found < MOST_FOUND and n_acquitted < most_acquitted and len(left):
+        wide, near = likeness.wide[left], likeness.near[left]
+        stretch = stretches.weakest(wide + near)
+        if stretch is None or max(stretch.drop(wide), stretch.drop(near)) < SUSPECT_DROP:
+            return
+        members, left = left[stretch.start : stretch.stop], np.delete(left, np.s_[stretch.start : stretch.stop])
+        start, stop = int(positions[members[0]]), int(positions[members[-1]]) + 1
+        is_suspect = min(stretch.share_left(wide), stretch.share_left(near)) < SUSPECT_SHARE
+        offset = offset_between(positions[members], read) if is_suspect else 0
+        is_large = len(members) >= LARGE_SHARE * len(positions)
+        if is_large:
+            is_lost, is_doubtful = _is_lost(stretch, wide, STRONG), _is_lost(stretch, near, STRONG)
+        else:
+            is_lost = is_doubtful = _is_lost(stretch, wide, STRONGER) and not likeness.are_of_one_kind(members)
+        if offset or (offset is None and (is_lost or is_doubtful)):
+            n_found += 1
+            yield Mispaired(members, start, stop, offset, bool(offset) or is_lost)
+        else:
+            n_acquitted += 1
+
+
+def offset_between(positions: np.ndarray, read: Read) -> int | None:
+    """From the rows around the middle one of these rising positions."""
+    start = max(int(positions[0]), int(positions[len(positions) // 2]) - CONSECUTIVE_ROWS // 2)
+    return best_offset(read(start, min(start + CONSECUTIVE_ROWS, int(positions[-1]) + 1)))
+
+
+def _is_lost(stretch: stretches.Stretch, likeness: np.ndarray, needed: float) -> bool:
+    is_telling = stretch.means(likeness)[1] >= needed and stretch.drop(likeness) >= CLEAR_DROP
+    return is_telling and stretch.share_left(likeness) < LOST_SHARE
+
+
+def beyond_chance(likeness: np.ndarray) -> float:
+    """In standard errors."""
+    return float((likeness.mean() - CHANCE) * np.sqrt(len(likeness)) / max(likeness.std(), 0.1))

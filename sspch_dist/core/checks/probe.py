@@ -1,0 +1,111 @@
+"""How alike each sampled pair is, by a linear map between the views that was learned without that pair."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import VIEWS, Matrix
+from sspch_dist.core.checks.inspection import RUN_ROWS, Pairs
+from sspch_dist.core.checks.usual import Usual
+from sspch_dist.core.linalg import top_eigenpairs
+from sspch_dist.core.sample import priority
+
+DIRECTIONS, ROWS_PER_DIRECTION, FOLDS = 48, 10, 8
+LARGEST_CELL = 4  # in its column's units
+NEIGHBOURS, STRANGERS = 3, 8  # on either side; in all
+CHANCE = 0.5
+KINDRED = 0.04  # a mean cosine
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """For each pair, the share of other rows that fit it worse than its own partner does. Chance gives a half."""
+
+    wide: np.ndarray  # among rows from anywhere
+    near: np.ndarray  # among its neighbours, which may be of its class or its article
+    scores: Sequence[np.ndarray]  # of each view, at unit length
+
+    @classmethod
+    def of(cls, pairs: Pairs, usual: Sequence[Usual | None]) -> Likeness:
+        n_pairs, rng = len(pairs), np.random.default_rng(0)
+        count = min(DIRECTIONS, n_pairs // ROWS_PER_DIRECTION)
+        scores = [_unit_rows(_whitened(levelled(pairs.views[v], usual[v]), count, rng)) for v in VIEWS]
+        expected = _expected(scores, (FOLDS * priority(pairs.rows // RUN_ROWS, 2)).astype(int))
+        own = [np.vecdot(expected[v], scores[v]) for v in VIEWS]
+
+        def share_beaten(others: Sequence[np.ndarray]) -> np.ndarray:
+            wins, contests = np.zeros(n_pairs), np.zeros(n_pairs)
+            for other in others:
+                # A photo with five captions has five rows, and any of them would do.
+                differs = (scores[0][other, 0] != scores[0][:, 0]) & (scores[1][other, 0] != scores[1][:, 0])
+                for v in VIEWS:
+                    wins += differs * np.sign(own[v] - np.vecdot(expected[v], scores[v][other]))
+                    contests += differs
+            return CHANCE + wins / (2 * np.maximum(contests, 1))
+
+        places, steps = np.arange(n_pairs), range(-NEIGHBOURS, NEIGHBOURS + 1)
+        neighbours = [np.clip(places + step, 0, n_pairs - 1) for step in steps if step]
+        strangers = [rng.permutation(n_pairs) for _ in range(STRANGERS)]
+        return cls(share_beaten(strangers), share_beaten(neighbours), scores)
+
+    def are_of_one_kind(self, members: np.ndarray) -> bool:
+        """Whether these pairs resemble each other in both views, as those of one class do."""
+        count = len(members)
+        totals = [np.square(scores[members].sum(axis=0)).sum() for scores in self.scores]
+        return bool((min(totals) - count) / (count * (count - 1)) > KINDRED)
+
+
+def levelled(rows: Matrix, usual: Usual | None) -> Matrix:
+    """So that no column, no outlier and no long document outweighs the others."""
+    if sp.issparse(rows):
+        is_used = np.zeros(rows.shape[1], bool)
+        is_used[rows.indices] = True
+        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        lengths = np.sqrt(np.bincount(owners, np.square(rows.data, dtype=np.float64), rows.shape[0]))
+        cells = (rows.data / np.maximum(lengths, 1e-300)[owners]).astype(np.float32)
+        columns = (np.cumsum(is_used, dtype=rows.indices.dtype) - 1)[rows.indices]
+        return sp.csr_array((cells, columns, rows.indptr), (rows.shape[0], max(1, int(is_used.sum()))))
+    if usual is None or usual.centre is None:
+        return np.sign(rows.astype(np.float64) - rows[:1]).astype(np.float32)
+    cells = usual.standardised(rows)
+    cells = np.clip(cells, -LARGEST_CELL, LARGEST_CELL, out=cells).astype(np.float32, copy=False)
+    cells -= cells.mean(axis=0)
+    return cells
+
+
+def _whitened(rows: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The scores on the main directions, strongest first and at about equal variance, by subspace iteration."""
+    scores = rng.standard_normal((rows.shape[0], min(count, rows.shape[1])), np.float32)
+    for _ in range(2):
+        scores = rows @ (rows.T @ scores)
+        scores -= scores.mean(axis=0)
+        precise = scores.astype(np.float64)
+        variances, axes = top_eigenpairs(precise.T @ precise, count, 1e-11)
+        scores = (precise @ (axes / np.sqrt(variances))).astype(np.float32)
+    return scores if scores.size else np.zeros((len(scores), 1), np.float32)
+
+
+def _unit_rows(x: np.ndarray) -> np.ndarray:
+    return x / np.maximum(np.sqrt(np.vecdot(x, x)), 1e-30)[:, None]
+
+
+def _expected(scores: Sequence[np.ndarray], folds: np.ndarray) -> list[np.ndarray]:
+    """Each view's scores as the other view predicts them, from the pairs of the other folds."""
+    total, expected = scores[0].T @ scores[1], [np.empty_like(x) for x in scores]
+    for fold in range(FOLDS):
+        members = np.flatnonzero(folds == fold)
+        first, second = scores[0][members], scores[1][members]
+        cross = total - first.T @ second
+        # Cubing the correlations leaves little of those that are noise.
+        cross = cross @ cross.T @ cross
+        expected[0][members], expected[1][members] = second @ cross.T, first @ cross
+    return expected
+
+
+def main_directions(rows: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Two views need different random numbers, as some of the start is left in the scores."""
+    return _whitened(levelled(rows, None if sp.issparse(rows) else Usual.learn(rows)), count, rng)

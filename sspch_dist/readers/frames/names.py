@@ -1,0 +1,77 @@
+"""What a frame calls its rows: a column of ids, or its index."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sspch_dist.core.ids import TEXT, composed
+from sspch_dist.readers.frames.kinds import Frame, is_pandas
+from sspch_dist.readers.frames.table import FrameTable, selected
+from sspch_dist.readers.pairing.readings import Names
+from sspch_dist.readers.pairing.spelling import note_lost_digits
+from sspch_dist.readers.table import IdColumn, Kind, Trust, as_text
+from sspch_dist.storage.rows.column_names import plain
+from sspch_dist.storage.rows.sources import MemorySource
+
+
+@dataclass(frozen=True)
+class RowNames:
+    values: np.ndarray
+    owner: str
+    title: str | None = None  # None for an index
+    trust: Trust = Trust.LIKELY
+    are_numbers: bool = False
+
+    @classmethod
+    def of(cls, values: np.ndarray, head: FrameTable, ids: IdColumn) -> RowNames:
+        note_lost_digits(head, ids.column)
+        return cls(values, head.name, head.title(ids.column), ids.trust, head.kind(ids.column) is Kind.NUMBER)
+
+    @classmethod
+    def of_index(cls, parts: list[Frame], owner: str) -> RowNames | None:
+        """None if it only counts the rows, of the whole or of each part."""
+        values = np.concatenate([index.to_numpy() for index in parts])
+        are_numbers = values.dtype.kind in "iu"
+        if are_numbers and parts[0].name is None:
+            in_parts = np.concatenate([np.arange(len(index)) for index in parts])
+            if np.array_equal(values, in_parts) or np.array_equal(values, np.arange(len(values))):
+                return None
+        return cls(values, owner, are_numbers=are_numbers and parts[0].name is None)
+
+    @cached_property
+    def texts(self) -> np.ndarray:
+        if self.values.dtype == TEXT or self.values.dtype.kind in "iu":
+            return self.values.astype(TEXT, copy=False)
+        return np.array([composed(as_text(name)) for name in self.values.tolist()], TEXT)
+
+    def for_joining(self, among_indexes: bool) -> Names:
+        """An index of bare numbers may be left over from a split, so only another index is sure to mean the same."""
+        source = MemorySource(self.texts, self.owner)
+        if self.title is not None:
+            what = f"{self.title!r} of {self.owner}"
+            return Names(
+                lambda: source, self.trust, what, plain(self.title), self.are_numbers and self.trust < Trust.GIVEN
+            )
+        is_doubtful = self.are_numbers and not among_indexes
+        trust = Trust.POSSIBLE if is_doubtful else Trust.LIKELY
+        return Names(lambda: source, trust, f"the index of {self.owner}", "", is_doubtful, is_doubtful)
+
+
+def id_column(head: FrameTable, ids: IdColumn | None) -> IdColumn | None:
+    """Unless it stands for the index."""
+    return ids if ids is not None and ids.column < head.width else None
+
+
+def texts_in(frame: Frame, name: str, ids: IdColumn) -> np.ndarray:
+    if not len(frame):
+        return np.empty(0, TEXT)
+    return np.array(list(FrameTable(selected(frame, [ids.column]), name).ids(IdColumn(0, ids.trust))), TEXT)
+
+
+def names_in(frame: Frame, head: FrameTable | None, ids: IdColumn | None, name: str) -> RowNames | None:
+    if head is not None and ids is not None:
+        return RowNames.of(texts_in(frame, name, ids), head, ids)
+    return RowNames.of_index([frame.index], name) if is_pandas(frame) else None

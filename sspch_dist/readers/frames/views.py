@@ -1,0 +1,144 @@
+"""A frame as a view: its features, their names, and the names of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sspch_dist.clients import compute
+from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import Matrix, working_dtype
+from sspch_dist.readers import columns, roles
+from sspch_dist.readers.frames.kinds import Frame, is_column, is_dask
+from sspch_dist.readers.frames.names import RowNames, id_column, names_in, texts_in
+from sspch_dist.readers.frames.table import FrameTable, are_numbers, in_memory, numbers, selected, titles_of
+from sspch_dist.readers.table import IdColumn
+from sspch_dist.storage.rows.column_names import ColumnNames, plain
+from sspch_dist.storage.rows.links import Gathered
+from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, as_features
+
+if TYPE_CHECKING:
+    from sspch_dist.core.model import KnownView
+
+FEW_COLUMNS = 256  # among more whole numbers, such as counts of words, only a column's name can mark it as ids
+
+
+@dataclass(frozen=True)
+class FrameView:
+    source: Source
+    column_names: ColumnNames = None
+    names: RowNames | None = None
+
+    def reordered(self, rows: np.ndarray) -> FrameView:
+        """These rows; absent for -1."""
+        source = self.source
+        assert isinstance(source, MemorySource | DaskSource)
+        if np.array_equal(rows, np.arange(source.shape[0])):
+            return self
+        if source.sparse:
+            return replace(self, source=Gathered(source, MemorySource(rows[:, None], "rows"), 0))
+        absent = np.full((int((rows < 0).any()), source.width), np.nan, working_dtype(source.dtype))
+        array = np.concatenate([source.array, absent]) if len(absent) else source.array
+        return replace(self, source=_as_source(array[rows % len(array)], source.name))
+
+
+def _as_source(array: Matrix, name: str) -> Source:
+    source = as_features(array, name)
+    source.is_array = True  # a frame's results come at once, even if it is read a partition at a time
+    return source
+
+
+@dataclass(frozen=True)
+class _Layout:
+    head: FrameTable | None  # None where the columns' names and types leave no doubt
+    ids: IdColumn | None
+    columns: list[int]
+
+    @classmethod
+    def of(cls, frame: Frame, name: str, shared: Collection[str], known: KnownView | None) -> _Layout:
+        titles = titles_of(frame)
+        if not len(frame) or (are_numbers(frame) and _are_all_features(frame, titles, known)):
+            return cls(None, None, list(range(len(titles))))
+        head = FrameTable.of_head(frame, name)
+        found = roles.of_features(head, roles.Hints(shared=shared, model_columns=known.column_names if known else None))
+        return cls(head, id_column(head, found.ids), found.columns)
+
+
+def _are_all_features(frame: Frame, titles: tuple[str, ...], known: KnownView | None) -> bool:
+    if known and (titles == known.column_names or (known.column_names is None and len(titles) == known.width)):
+        return True
+    if len(set(titles)) < len(titles):
+        return True
+    has_roles = any(columns.suggests_id(t) or columns.is_index(t) or plain(t) in columns.NEVER_FEATURES for t in titles)
+    return not has_roles and (len(titles) > FEW_COLUMNS or are_numbers(frame, "bf"))
+
+
+def _features(frame: Frame, chosen: Sequence[int], name: str) -> Matrix:
+    frame = selected(frame, chosen)
+    if are_numbers(frame) or not len(frame):
+        return numbers(frame)
+    table = FrameTable(frame, name)
+    return table.features(table.used_columns(), None).source.matrix(0, len(frame))
+
+
+def _column_names(frame: Frame, chosen: Sequence[int]) -> ColumnNames:
+    frame = selected(frame, chosen)
+    return titles_of(frame) if are_numbers(frame) else None
+
+
+def header_of(data: Frame) -> set[str]:
+    """In plain form."""
+    if is_column(data):
+        return set()
+    if hasattr(type(data), "collect_schema"):  # Polars
+        return set(map(plain, data.collect_schema().names()))
+    return {plain(str(title)) for title in (data.column_names if hasattr(type(data), "column_names") else data.columns)}
+
+
+def view_of(data: Frame, name: str, shared: Collection[str] = (), known: KnownView | None = None) -> FrameView:
+    """`shared` are the other inputs' column names; `known` is what a model expects."""
+    if is_dask(data):
+        return _of_partitions(data.to_delayed(), name, shared, known)
+    frame = in_memory(data)
+    layout = _Layout.of(frame, name, shared, known)
+    source = _as_source(_features(frame, layout.columns, name), name)
+    return FrameView(source, _column_names(frame, layout.columns), names_in(frame, layout.head, layout.ids, name))
+
+
+def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], known: KnownView | None) -> FrameView:
+    """Only one partition and the names of the rows come to this process."""
+    import dask
+    import dask.array as da
+
+    for part in parts:
+        if len(first := in_memory(compute(part)[0])):
+            break
+    layout = _Layout.of(first, name, shared, known)
+    model = _features(first, layout.columns, name)
+    dtype = working_dtype(model.dtype)
+    named = compute(*(dask.delayed(_row_names)(part, name, layout.ids) for part in parts))
+    width, read = model.shape[1], dask.delayed(_block)
+    blocks = [
+        da.from_delayed(read(part, layout.columns, name, width, dtype), (len(rows), width), dtype)
+        for part, rows in zip(parts, named, strict=True)
+        if len(rows)
+    ]
+    if layout.head is not None and layout.ids is not None:
+        names: RowNames | None = RowNames.of(np.concatenate(named), layout.head, layout.ids)
+    else:
+        names = RowNames.of_index(list(named), name)
+    source = _as_source(da.concatenate(blocks) if blocks else model, name)
+    return FrameView(source, _column_names(first, layout.columns), names)
+
+
+def _row_names(part: Frame, name: str, ids: IdColumn | None) -> Frame:
+    return part.index if ids is None else texts_in(in_memory(part), name, ids)
+
+
+def _block(part: Frame, chosen: Sequence[int], name: str, width: int, dtype: np.dtype) -> np.ndarray:
+    values = _features(in_memory(part), chosen, name)
+    values = values.toarray() if sp.issparse(values) else values
+    return values.astype(dtype, copy=False) if values.shape[1] else np.full((len(part), width), np.nan, dtype)
