@@ -31,6 +31,7 @@ from sspch_dist.storage.rows.spans import Span, grouped, split
 from sspch_dist.storage.rows.stored import batches_of
 from sspch_dist.storage.stores import dataset_writer as writer
 from sspch_dist.storage.stores.dataset_writer import Fingerprint, LabelWriter, Record, ViewWriter
+from sspch_dist.storage.stores.file_orders import write_file_orders
 from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 
@@ -90,6 +91,7 @@ class _Copy:
         for view in views:
             self._finish(corpus, view)
         self._ids("ids", corpus.ids)
+        write_file_orders(self._folder, corpus.file_orders)
         about = {"classes": list(corpus.classes), "ids": corpus.ids is not None}
         return {"views": [view.describe() for view in views], **counts, **about}
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import zarr
 from distributed.diagnostics.plugin import SchedulerPlugin
 from faulty_s3 import faulty_s3
-from helpers import corpus, files_of, small, words
+from helpers import contents_of, corpus, files_of, small, words
 from lakes import table_of, write_shards
 from multi_host import wait_until
 
@@ -69,7 +69,7 @@ def test_the_store_is_the_same_and_only_rows_out_of_order_are_copied(
     else:
         monkeypatch.setattr(moves, "PLACES_AT_ONCE", 300)
     sspch("ingest", "store", *FILES, *flags).succeeded()
-    assert files_of(tmp_path / "store") == files_of(tmp_path / "expected")
+    assert contents_of(tmp_path / "store") == contents_of(tmp_path / "expected")
     assert len(sorted_views) == (3 if order == "shuffled" else 0)
     assert sorted(os.listdir()) == ["expected", "images", "store", "texts"]
 

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from helpers import SMALL_FLAGS, corpus, files_of
+from helpers import SMALL_FLAGS, contents_of, corpus
 
 from sspch_dist import Codes, Dataset
 from sspch_dist.readers.pairing import moves
@@ -224,7 +224,7 @@ def test_a_join_on_shuffled_ids_gives_one_store(image, ingest, tmp_path, monkeyp
     assert outcome.json["classes"] == ["ant", "bee", "cat", "dog"] and outcome.json["unmatched_labels"] == 2
     assert "'7', 'stray'" in outcome.err  # "007" is an item; 7 is not
     ingest(image, *write_shuffled(1), store="again.zarr")
-    assert files_of(tmp_path / "out.zarr") == files_of(tmp_path / "again.zarr")
+    assert contents_of(tmp_path / "out.zarr") == contents_of(tmp_path / "again.zarr")
 
 
 def test_a_folder_with_a_vector_per_item_is_joined_by_file_name(ingest):

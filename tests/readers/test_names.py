@@ -155,8 +155,9 @@ def test_frames_are_joined_on_their_index():
     assert views[0][:80].tolist() == A[:80].tolist() and np.isnan(views[0][80:]).all()
     with pytest.warns(SspchWarning, match="paired by position"):
         assert Dataset([frame(A), frame(B).set_axis(ORDER)]).read()[0][1].tolist() == B.tolist()
-    with pytest.warns(SspchWarning, match="'image_id'.*set_index"):
-        Dataset([frame(A, image_id=ORDER), B])
+    with pytest.warns(SspchWarning, match="'image_id' is read as naming the rows"):
+        views, _, ids = Dataset([frame(A, image_id=ORDER), B]).read()
+    assert views[0].tolist() == A.tolist() and ids.tolist() == list(map(str, ORDER))
 
 
 @pytest.mark.parametrize("params", [{}, {"features": "linear"}, {"method": "cca", "n_bits": 4}])

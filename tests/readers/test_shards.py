@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from faulty_s3 import BUSY, faulty_s3
-from helpers import complete, corpus, files_of, present, small
+from helpers import complete, contents_of, corpus, files_of, present, small
 from lakes import table_of, vectors, write_shards, write_table
 
 from sspch_dist import Codes, Dataset, Index, SspchError, open_view
@@ -156,7 +156,8 @@ def test_a_dataset_from_files_is_the_one_that_ingest_makes(sspch, tmp_path):
     data = Dataset.from_files({"image": "lake:image", "text": "lake:text"}, "lake:label")
     data.save("from python")
     Dataset(VIEWS, Y, names=("image", "text"), ids=IDS).save("from arrays")
-    assert files_of(tmp_path / "store") == files_of(tmp_path / "from python") == files_of(tmp_path / "from arrays")
+    assert files_of(tmp_path / "store") == files_of(tmp_path / "from python")
+    assert contents_of(tmp_path / "store") == files_of(tmp_path / "from arrays")
     assert small().fit(data).model_id_ == HASHER.model_id_
 
 

@@ -199,7 +199,7 @@ def test_a_mark_that_could_be_either_needs_the_option(ingest):
         (FEATURES, LABELS.replace("café", "cat,dog"), ["y.csv: row 2 has 3 cells"]),
         (FEATURES, LABELS.replace("café", "0.5"), ["y.csv: row 2", "0.5"]),
         (FEATURES, LABELS + "7,dog\n", ["y.csv", "duplicate", "'7'"]),
-        (FEATURES, "id,label\nx,1\ny,2\n", ["No id", "leading zeros"]),
+        (FEATURES, "id,label\nx,1\ny,2\n", ["No id", "prefixes and endings"]),
         (FEATURES, "id,kind,note\n7,cat,hm\n", ["y.csv: row 2, column 'kind'", "y.csv:COLUMN"]),
         (BY_ROW, "label\nx\ny\n", ["different numbers of rows"]),
     ],

@@ -8,9 +8,11 @@ import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
+import safetensors.numpy
 import scipy.io
 import scipy.sparse as sp
 import xarray
@@ -75,6 +77,8 @@ for _name, _write in {
     ".parquet text": lambda path, x, ids: pq.write_table(
         pa.table({"id": ids, "v": list(map(json.dumps, x.tolist()))}), path
     ),
+    ".jsonl": lambda path, x, ids: pl.DataFrame({"id": ids, "v": x}).write_ndjson(path),
+    ".safetensors": with_sidecar(lambda path, x: safetensors.numpy.save_file({"x": x}, path)),
     ".feather": lambda path, x, ids: pa.feather.write_feather(
         pa.table({"id": ids, "v": pa.FixedShapeTensorArray.from_numpy_ndarray(x)}), path
     ),
@@ -96,6 +100,13 @@ def _mat(path, x, ids):
 def _hdf5(path, x, ids):
     with h5py.File(path, "w") as file:
         file["set/x"], file["set/image_ids"] = x, text_of(ids)
+
+
+@writer(VIEWS, ".h5 items")
+def _hdf5_items(path, x, ids):
+    with h5py.File(path, "w") as file:
+        for name, row in zip(ids, x, strict=True):
+            file[str(name)] = row
 
 
 @writer(VIEWS, ".zarr xarray")

@@ -98,6 +98,11 @@ def files_of(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def contents_of(store):
+    """A dataset's files, less its record of where the rows came from."""
+    return {name: data for name, data in files_of(store).items() if not name.startswith("files/")}
+
+
 def holds(location):
     """A codes store's items."""
     codes, ids = Codes.open(location).read()

@@ -20,7 +20,7 @@ CONSECUTIVE_ROWS = 1024  # that are read to try offsets
 SUSPECT_DROP, CLEAR_DROP = 4.0, 5.5  # standard errors
 SUSPECT_SHARE, LOST_SHARE = 0.6, 0.3  # of the likeness elsewhere
 STRONG, STRONGER = 0.7, 0.8  # the likeness elsewhere beside which chance is telling, in a large stretch and a small one
-LARGE_SHARE = 0.025  # of the sample; the map may have learned nothing of a smaller class
+LARGE_SHARE = 0.025  # of the sample
 MOST_FOUND = 20
 
 Read = Callable[[int, int], Block]  # the rows between two positions
@@ -51,10 +51,9 @@ def mispaired(
         is_suspect = min(stretch.share_left(wide), stretch.share_left(near)) < SUSPECT_SHARE
         offset = offset_between(positions[members], read) if is_suspect else 0
         is_large = len(members) >= LARGE_SHARE * len(positions)
-        if is_large:
-            is_lost, is_doubtful = _is_lost(stretch, wide, STRONG), _is_lost(stretch, near, STRONG)
-        else:
-            is_lost = is_doubtful = _is_lost(stretch, wide, STRONGER) and not likeness.are_of_one_kind(members)
+        # The map may have learned nothing of one class.
+        is_lost = _is_lost(stretch, wide, STRONG if is_large else STRONGER) and not likeness.are_of_one_kind(members)
+        is_doubtful = is_large and _is_lost(stretch, near, STRONG)
         if offset or (offset is None and (is_lost or is_doubtful)):
             n_found += 1
             yield Mispaired(members, start, stop, offset, bool(offset) or is_lost)

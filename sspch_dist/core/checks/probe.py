@@ -53,10 +53,10 @@ class Likeness:
         return cls(share_beaten(strangers), share_beaten(neighbours), scores)
 
     def are_of_one_kind(self, members: np.ndarray) -> bool:
-        """Whether these pairs resemble each other in both views, as those of one class do."""
-        count = len(members)
-        totals = [np.square(scores[members].sum(axis=0)).sum() for scores in self.scores]
-        return bool((min(totals) - count) / (count * (count - 1)) > KINDRED)
+        """Whether the first of these pairs resemble the last in both views, as those of one class do."""
+        count = len(members) // 3
+        cosines = [x[members[:count]].mean(axis=0) @ x[members[-count:]].mean(axis=0) for x in self.scores]
+        return bool(min(cosines) > KINDRED)
 
 
 def levelled(rows: Matrix, usual: Usual | None) -> Matrix:
@@ -85,8 +85,10 @@ def _whitened(rows: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
         scores -= scores.mean(axis=0)
         precise = scores.astype(np.float64)
         variances, axes = top_eigenpairs(precise.T @ precise, count, 1e-11)
+        if not len(variances):
+            return np.zeros((len(scores), 1), np.float32)
         scores = (precise @ (axes / np.sqrt(variances))).astype(np.float32)
-    return scores if scores.size else np.zeros((len(scores), 1), np.float32)
+    return scores
 
 
 def _unit_rows(x: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from sspch_dist.core.checks.usual import Usual
 WARPS = ("none", "sqrt", "standard")
 TILE_ROWS = 512  # long enough for BLAS to run at speed, short enough for the elementwise steps to stay in cache
 TILE_CELLS = 2**22
+LARGEST_CELL = 1e6  # where a usual row has length 1; the square of a mark such as 1e37 would overflow
 FAR_EXPONENT = -20  # a row so far from one landmark may be so far from all that exp underflows
 
 
@@ -113,6 +114,7 @@ class Warp:
         np.subtract(x, self.shift[columns], out=out, casting="same_kind")
         if self.scale is not None:
             out *= self.scale[columns]
+            np.maximum(np.minimum(out, LARGEST_CELL, out=out), -LARGEST_CELL, out=out)
         return out
 
 

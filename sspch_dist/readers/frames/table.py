@@ -55,7 +55,10 @@ def in_memory(data: Frame) -> Frame:
     table = data.to_arrow() if hasattr(type(data), "to_arrow") else data
     if is_column(table):
         return pa.table({"0": table})
-    return table if isinstance(table, pa.Table) else pa.table(table)
+    table = table if isinstance(table, pa.Table) else pa.table(table)
+    # pandas keeps a default index in the metadata alone.
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    return table.replace_schema_metadata() if any(isinstance(part, dict) for part in index) else table
 
 
 def titles_of(frame: Frame) -> tuple[str, ...]:

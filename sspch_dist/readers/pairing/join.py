@@ -134,7 +134,7 @@ class IdJoin:
     def ids_of(self, table: str, *like: Source) -> Source:
         """A working copy of a table's ids, which come from those of `like`."""
         names = chain.from_iterable(batch[0].to_pylist() for batch in self.batches(f"SELECT id FROM {table}"))
-        ids = spool_ids(names, [origin for source in like for origin in source.origins], self.options)
+        ids = spool_ids(names, [origin for source in like for origin in source.origins or [source.name]], self.options)
         ids.pins = tuple(pin for source in like for pin in source.pins)
         self._tables[ids] = self.made(f"SELECT id, rowid AS position FROM {table}", "VIEW")
         return ids

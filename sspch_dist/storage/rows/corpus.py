@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -137,7 +137,7 @@ class Corpus:
     by_items: LinkIndex | None = None  # if set, `n_rows` and `ids` count view 0's items, whose rows this gives
     column_names: tuple[ColumnNames, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # see `labels.as_given`
-    file_orders: tuple[FileOrder | None, ...] = (None, None)
+    file_orders: Iterable[FileOrder | None] = (None, None)  # a store's are read only if they are wanted
     addresses: tuple[str, ...] | None = None  # of the views, while they are read from the user's files
 
     @classmethod
@@ -226,11 +226,8 @@ class Corpus:
     def swapped(self) -> Corpus:
         """With the views the other way round, for a pass that takes `only` one."""
         links = self.links and replace(self.links, views=self.links.views[::-1], ids=self.links.ids[::-1])
-        turned = {
-            name: getattr(self, name)[::-1]
-            for name in ("view_names", "views", "extents", "column_names", "file_orders")
-        }
-        return replace(self, links=links, **turned)
+        turned = {name: getattr(self, name)[::-1] for name in ("view_names", "views", "extents", "column_names")}
+        return replace(self, links=links, file_orders=(None, None), **turned)
 
     def with_columns(self, v: int, places: np.ndarray) -> Corpus:
         """With only these columns of view `v`, in this order."""

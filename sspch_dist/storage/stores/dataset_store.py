@@ -13,10 +13,10 @@ from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.rows.chunks import ChunkReader
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.corpus import Corpus, Extent
-from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.stored import StoredMatrix, StoredVector
+from sspch_dist.storage.stores.file_orders import StoredFileOrders
 from sspch_dist.typing import JsonObject, Location
 
 
@@ -57,7 +57,7 @@ def open_dataset(location: Location) -> tuple[Corpus, Header]:
         coding=LabelCoding(classes, header["labelled"]),
         ids=StoredVector(snapshot, "ids") if header["ids"] else None,
         pair_census=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
-        file_orders=tuple(_file_order(snapshot, v, header["views"][v].get("files")) for v in VIEWS),
+        file_orders=StoredFileOrders(snapshot),
         **described,
     )
     return corpus, header
@@ -66,14 +66,6 @@ def open_dataset(location: Location) -> tuple[Corpus, Header]:
 def _column_names(snapshot: Snapshot, v: int) -> ColumnNames:
     reader = ChunkReader.of(snapshot, f"column_names/{v}")
     return tuple(reader.read(0, reader.shape[0]).tolist())
-
-
-def _file_order(snapshot: Snapshot, v: int, about: JsonObject | None) -> FileOrder | None:
-    if about is None:
-        return None
-    names, ends = (ChunkReader.of(snapshot, f"files/{v}/{name}").read(0, about["count"]) for name in ("names", "ends"))
-    places = StoredVector(snapshot, f"files/{v}/places") if about["moved"] else None
-    return FileOrder(tuple(names.tolist()), ends, places, about["first_row"])
 
 
 def _open_linked(snapshot: Snapshot, header: Header, views: tuple[StoredView, ...]) -> Corpus:

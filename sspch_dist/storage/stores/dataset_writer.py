@@ -23,10 +23,9 @@ from sspch_dist.storage.rows import chunks
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, create_array, write_rows
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.corpus import Corpus, Extent, Piece
-from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
-from sspch_dist.storage.rows.stored import SparseWriter, batches_of, canonical
+from sspch_dist.storage.rows.stored import SparseWriter, canonical
 from sspch_dist.typing import JsonObject
 
 CHUNK_BYTES = 2**23
@@ -147,7 +146,6 @@ class ViewWriter:
         self.v, self._corpus, self._chunk_rows, self._fingerprint = v, corpus, chunk_rows, fingerprint
         self._extent, self._location, self.count = corpus.extents[v], f"{folder}/views/{v}", 0
         self._names = _write_column_names(folder, v, corpus.column_names[v])
-        self._names |= _write_file_order(folder, v, corpus.file_orders[v])
         self._present = Appender(f"{folder}/present/{v}", bool, compress=False)
         if self._extent.sparse:
             write_group(self._location)
@@ -202,22 +200,6 @@ def _write_column_names(folder: str, v: int, names: ColumnNames) -> JsonObject:
     texts = np.array(names, TEXT)
     create_array(f"{folder}/column_names/{v}", texts.shape, str, VECTOR_CHUNK)[:] = texts
     return {"column_names": hashlib.sha256(_joined(texts)).hexdigest()[:16]}
-
-
-def _write_file_order(folder: str, v: int, order: FileOrder | None) -> JsonObject:
-    if order is None:
-        return {}
-    write_group(f"{folder}/files")
-    write_group(folder := f"{folder}/files/{v}")
-    for name, values, dtype in (("names", np.array(order.names, TEXT), str), ("ends", order.ends, np.int64)):
-        create_array(f"{folder}/{name}", values.shape, dtype, len(values))
-        write_rows(folder, 0, {name: values})
-    if order.places is not None:
-        places = Appender(f"{folder}/places", np.int64)
-        for batch in batches_of(order.places):
-            places.add(batch)
-        places.close()
-    return {"files": {"count": len(order.names), "moved": order.places is not None, "first_row": order.first}}
 
 
 class LabelWriter:
