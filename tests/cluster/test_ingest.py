@@ -189,7 +189,7 @@ def test_a_killed_worker_changes_nothing(sspch, tmp_path):
             killer = Killer(stage, client.run(os.getpid))
             client.cluster.scheduler.add_plugin(killer, name=stage)
             sspch("ingest", stage, *FILES, "--scheduler", client.scheduler.address).succeeded()
-            assert killer.count > 3 and files_of(tmp_path / stage) == files_of(tmp_path / "expected")
+            assert killer.count > 3 and contents_of(tmp_path / stage) == contents_of(tmp_path / "expected")
 
 
 @pytest.mark.slow

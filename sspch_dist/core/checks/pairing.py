@@ -17,8 +17,8 @@ from sspch_dist.core.checks.likeness import best_offset
 from sspch_dist.core.checks.probe import CHANCE, Likeness
 
 CONSECUTIVE_ROWS = 1024  # that are read to try offsets
-SUSPECT_DROP, CLEAR_DROP = 4.0, 5.5  # standard errors
-SUSPECT_SHARE, LOST_SHARE = 0.6, 0.3  # of the likeness elsewhere
+SUSPECT_DROP, CLEAR_DROP, FAR_DROP = 4.0, 5.5, 3.5  # standard errors
+SUSPECT_SHARE, LOST_SHARE, FAR_SHARE = 0.6, 0.3, 0.45  # of the likeness elsewhere
 STRONG, STRONGER = 0.7, 0.8  # the likeness elsewhere beside which chance is telling, in a large stretch and a small one
 LARGE_SHARE = 0.025  # of the sample
 MOST_FOUND = 20
@@ -42,7 +42,7 @@ def mispaired(
     left = np.flatnonzero(candidates)[np.argsort(positions[candidates])]
     n_found = n_acquitted = 0
     while n_found < MOST_FOUND and n_acquitted < most_acquitted and len(left):
-        wide, near = likeness.wide[left], likeness.near[left]
+        wide, near, close = likeness.wide[left], likeness.near[left], likeness.close[left]
         stretch = stretches.weakest(wide + near)
         if stretch is None or max(stretch.drop(wide), stretch.drop(near)) < SUSPECT_DROP:
             return
@@ -51,8 +51,9 @@ def mispaired(
         is_suspect = min(stretch.share_left(wide), stretch.share_left(near)) < SUSPECT_SHARE
         offset = offset_between(positions[members], read) if is_suspect else 0
         is_large = len(members) >= LARGE_SHARE * len(positions)
-        # The map may have learned nothing of one class.
+        # The map may have learned nothing of one class, and some rows have nothing to show.
         is_lost = _is_lost(stretch, wide, STRONG if is_large else STRONGER) and not likeness.are_of_one_kind(members)
+        is_lost = is_lost and stretch.share_left(close) < FAR_SHARE and stretch.drop(close) >= FAR_DROP
         is_doubtful = is_large and _is_lost(stretch, near, STRONG)
         if offset or (offset is None and (is_lost or is_doubtful)):
             n_found += 1

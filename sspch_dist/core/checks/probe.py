@@ -27,14 +27,16 @@ class Likeness:
 
     wide: np.ndarray  # among rows from anywhere
     near: np.ndarray  # among its neighbours, which may be of its class or its article
+    close: np.ndarray  # by distance, which is small in a pair whose views both say little
     scores: Sequence[np.ndarray]  # of each view, at unit length
 
     @classmethod
     def of(cls, pairs: Pairs, usual: Sequence[Usual | None]) -> Likeness:
         n_pairs, rng = len(pairs), np.random.default_rng(0)
         count = min(DIRECTIONS, n_pairs // ROWS_PER_DIRECTION)
-        scores = [_unit_rows(_whitened(levelled(pairs.views[v], usual[v]), count, rng)) for v in VIEWS]
-        expected = _expected(scores, (FOLDS * priority(pairs.rows // RUN_ROWS, 2)).astype(int))
+        whitened = [_whitened(levelled(pairs.views[v], usual[v]), count, rng) for v in VIEWS]
+        scores, folds = list(map(_unit_rows, whitened)), (FOLDS * priority(pairs.rows // RUN_ROWS, 2)).astype(int)
+        expected = _expected(scores, folds)
         own = [np.vecdot(expected[v], scores[v]) for v in VIEWS]
 
         def share_beaten(others: Sequence[np.ndarray]) -> np.ndarray:
@@ -50,7 +52,7 @@ class Likeness:
         places, steps = np.arange(n_pairs), range(-NEIGHBOURS, NEIGHBOURS + 1)
         neighbours = [np.clip(places + step, 0, n_pairs - 1) for step in steps if step]
         strangers = [rng.permutation(n_pairs) for _ in range(STRANGERS)]
-        return cls(share_beaten(strangers), share_beaten(neighbours), scores)
+        return cls(share_beaten(strangers), share_beaten(neighbours), _closeness(whitened, folds, rng), scores)
 
     def are_of_one_kind(self, members: np.ndarray) -> bool:
         """Whether the first of these pairs resemble the last in both views, as those of one class do."""
@@ -106,6 +108,19 @@ def _expected(scores: Sequence[np.ndarray], folds: np.ndarray) -> list[np.ndarra
         cross = cross @ cross.T @ cross
         expected[0][members], expected[1][members] = second @ cross.T, first @ cross
     return expected
+
+
+def _closeness(scores: Sequence[np.ndarray], folds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The share of random pairs that lie farther apart, along the canonical directions of the other folds."""
+    total, own, of_strangers = scores[0].T @ scores[1], np.empty(len(folds)), np.empty(len(folds))
+    for fold in range(FOLDS):
+        members = np.flatnonzero(folds == fold)
+        first, second = scores[0][members], scores[1][members]
+        left, correlations, right = np.linalg.svd(total - first.T @ second, full_matrices=False)
+        first, second = first @ left * correlations**2, second @ right.T * correlations**2
+        own[members] = np.square(first - second).sum(axis=1)
+        of_strangers[members] = np.square(first - rng.permutation(second)).sum(axis=1)
+    return 1 - np.searchsorted(np.sort(of_strangers), own) / len(own)
 
 
 def main_directions(rows: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
