@@ -4,7 +4,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench bench-shards bench-partitions race stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -83,6 +83,10 @@ bench-shards: .venv/.dev-installed
 # Needs SSPCH_DATA_DIR.
 bench-partitions: .venv/.dev-installed
 	$(BIN)/python benchmarks/partitions.py $(PARTS)
+
+# Needs SSPCH_DATA_DIR.
+bench-checks: .venv/.dev-installed
+	$(BIN)/python benchmarks/checks.py $(PARTS)
 
 # Needs SSPCH_DATA_DIR.
 race: .venv/.installed

@@ -106,6 +106,7 @@ def products():
 
 FILES = {
     "README": clone,
+    "checking": trained,
     "cli": features,
     "data": tables,
     "deploy": recipes,

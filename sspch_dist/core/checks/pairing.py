@@ -42,7 +42,7 @@ def mispaired(
     left = np.flatnonzero(candidates)[np.argsort(positions[candidates])]
     n_found = n_acquitted = 0
     while n_found < MOST_FOUND and n_acquitted < most_acquitted and len(left):
-        wide, near, close = likeness.wide[left], likeness.near[left], likeness.close[left]
+        searched, wide, near = left, likeness.wide[left], likeness.near[left]
         stretch = stretches.weakest(wide + near)
         if stretch is None or max(stretch.drop(wide), stretch.drop(near)) < SUSPECT_DROP:
             return
@@ -50,11 +50,7 @@ def mispaired(
         start, stop = int(positions[members[0]]), int(positions[members[-1]]) + 1
         is_suspect = min(stretch.share_left(wide), stretch.share_left(near)) < SUSPECT_SHARE
         offset = offset_between(positions[members], read) if is_suspect else 0
-        is_large = len(members) >= LARGE_SHARE * len(positions)
-        # The map may have learned nothing of one class, and some rows have nothing to show.
-        is_lost = _is_lost(stretch, wide, STRONG if is_large else STRONGER) and not likeness.are_of_one_kind(members)
-        is_lost = is_lost and stretch.share_left(close) < FAR_SHARE and stretch.drop(close) >= FAR_DROP
-        is_doubtful = is_large and _is_lost(stretch, near, STRONG)
+        is_lost, is_doubtful = _verdict(likeness, searched, stretch, len(members) >= LARGE_SHARE * len(positions))
         if offset or (offset is None and (is_lost or is_doubtful)):
             n_found += 1
             yield Mispaired(members, start, stop, offset, bool(offset) or is_lost)
@@ -68,9 +64,20 @@ def offset_between(positions: np.ndarray, read: Read) -> int | None:
     return best_offset(read(start, min(start + CONSECUTIVE_ROWS, int(positions[-1]) + 1)))
 
 
-def _is_lost(stretch: stretches.Stretch, likeness: np.ndarray, needed: float) -> bool:
-    is_telling = stretch.means(likeness)[1] >= needed and stretch.drop(likeness) >= CLEAR_DROP
-    return is_telling and stretch.share_left(likeness) < LOST_SHARE
+def _verdict(likeness: Likeness, searched: np.ndarray, stretch: stretches.Stretch, is_large: bool) -> tuple[bool, bool]:
+    """Whether its pairs are no better than random ones; and whether they are no better than neighbours."""
+    members = searched[stretch.start : stretch.stop]
+    weight = np.sqrt(likeness.distinct_share(members))
+
+    def is_at_chance(values: np.ndarray, needed: float) -> bool:
+        is_telling = stretch.means(values)[1] >= needed and weight * stretch.drop(values) >= CLEAR_DROP
+        return is_telling and stretch.share_left(values) < LOST_SHARE
+
+    wide, near, close = likeness.wide[searched], likeness.near[searched], likeness.close[searched]
+    # Some rows have nothing to show, and the map may have learned nothing of one class.
+    are_far = stretch.share_left(close) < FAR_SHARE and stretch.drop(close) >= FAR_DROP
+    is_lost = is_at_chance(wide, STRONG if is_large else STRONGER) and are_far and not likeness.are_of_one_kind(members)
+    return is_lost, is_large and is_at_chance(near, STRONG)
 
 
 def beyond_chance(likeness: np.ndarray) -> float:

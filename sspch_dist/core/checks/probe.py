@@ -54,6 +54,10 @@ class Likeness:
         strangers = [rng.permutation(n_pairs) for _ in range(STRANGERS)]
         return cls(share_beaten(strangers), share_beaten(neighbours), _closeness(whitened, folds, rng), scores)
 
+    def distinct_share(self, members: np.ndarray) -> float:
+        """The five captions of one photo tell little more than one does."""
+        return min(len(np.unique(x[members, 0])) for x in self.scores) / len(members)
+
     def are_of_one_kind(self, members: np.ndarray) -> bool:
         """Whether the first of these pairs resemble the last in both views, as those of one class do."""
         count = len(members) // 3
