@@ -32,12 +32,28 @@ FAULTS = {
     "shuffled": lambda rows: np.random.default_rng(0).permutation(rows),
 }
 QUICK = {"n_bits": 16, "n_landmarks": 64, "n_anchors": 32, "refine": False, "match": False, "random_state": 0}
-WITHOUT_CHECKS = """
-from sspch_dist.core.checks import inspection, usual
-inspection.Inspector.inspect = lambda *_: inspection.Inspection()
-usual.Usual.learn = lambda _: None
-usual.Usual.difference = lambda *_: None
+TIMED = """
+import atexit, sys, time
+start, spent = time.perf_counter(), []
 from sspch_dist.cli import main
+from sspch_dist.core.checks.inspection import Inspector
+from sspch_dist.core.checks.usual import Usual
+from sspch_dist.passes import examining
+from sspch_dist.passes.drift import Drift
+
+def timed(owner, name, clock):
+    function = getattr(owner, name)
+    def run(*arguments, **options):
+        before = clock()
+        result = function(*arguments, **options)
+        spent.append(clock() - before)
+        return result
+    setattr(owner, name, run)
+
+timed(examining, "note_findings", time.perf_counter)
+for owner, name in ((Inspector, "inspect"), (Drift, "look"), (Usual, "learn")):
+    timed(owner, name, time.thread_time)
+atexit.register(lambda: print(sum(spent), time.perf_counter() - start, file=sys.stderr))
 main()
 """
 
@@ -140,19 +156,20 @@ def smallest(folder, _):
 
 
 def cost(folder, _):
-    """Each command as it is, and with the checks cut out."""
-    programs = [("-c", "from sspch_dist.cli import main; main()"), ("-c", WITHOUT_CHECKS)]
+    """The time within the checks, on all threads. Whole commands vary by more than that from run to run."""
     for name, load in LARGE.items():
         sources = written(folder, load().views)
         commands = {
-            "ingest": (7, folder / "store", *(f"--view={view}={path}" for view, path in sources.items())),
-            "train": (2, folder / "store", "-o", folder / "model", "--no-refine", "--workers", 0),
-            "encode": (5, folder / "model", folder / "store", "--view", "a", "-o", folder / "codes", "--workers", 0),
+            "ingest": (5, folder / "store", *(f"--view={view}={path}" for view, path in sources.items())),
+            "train": (1, folder / "store", "-o", folder / "model", "--no-refine", "--workers", 0),
+            "encode": (1, folder / "model", folder / "store", "--view", "a", "-o", folder / "codes", "--workers", 0),
         }
         for command, (repeats, *arguments) in commands.items():
-            runs = [partial(run, program, command, *arguments, "--overwrite") for program in programs]
-            checked, bare = best_of(repeats, *runs)
-            print(f"{name}, {command}: {checked:.2f} s against {bare:.2f}, {checked / bare - 1:+.1%}", flush=True)
+            spent, whole = np.median([timed(command, *arguments, "--overwrite") for _ in range(repeats)], axis=0)
+            share = spent / whole
+            print(
+                f"{name}, {command}: {spent:.3f} of {whole:.2f} s, {share:.1%} ({verdict(share <= 0.05)})", flush=True
+            )
         hasher, queries = SemiPairedHasher.load(folder / "model"), load().test_views[1]
         index, rows = Index(hasher, folder / "codes"), [queries[i : i + 1] for i in range(500)]
 
@@ -167,8 +184,9 @@ def cost(folder, _):
         print(f"{name}, one query: {checked:.0f} µs against {bare:.0f}", flush=True)
 
 
-def run(program, *arguments):
-    subprocess.run([sys.executable, *program, *map(str, arguments)], check=True, capture_output=True)
+def timed(*arguments):
+    run = subprocess.run([sys.executable, "-c", TIMED, *map(str, arguments)], check=True, capture_output=True)
+    return list(map(float, run.stderr.split()[-2:]))
 
 
 if __name__ == "__main__":
