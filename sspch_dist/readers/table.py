@@ -192,7 +192,7 @@ def check_width(name: str, width: int, sparse: bool = False) -> None:
 def as_text(value: object) -> str:
     """One spelling for a value of any type, so that the id 7 is the same in every format."""
     if isinstance(value, str):
-        return value.strip()
+        return value.strip().rstrip("\0")  # a fixed-width export pads with NULs
     if value is None or value != value:
         return ""
     if isinstance(value, bytes):

@@ -215,3 +215,22 @@ def test_json_lines_may_nest_and_change_their_types(ingest, monkeypatch):
     assert outcome.json["labelled"] == 19
     Path("a.jsonl").write_text("\n".join(map(json.dumps, records))[:-9])
     ingest("a.jsonl").refused("line 120 is not JSON")
+
+
+def test_json_vectors_may_have_their_numbers_in_quotes(ingest):
+    records = [{"vector": list(map(str, row)), "label": ["007", "8", str(i % 2)]} for i, row in enumerate(A.tolist())]
+    Path("a.jsonl").write_text("\n".join(map(json.dumps, records)))
+    outcome = ingest("a.jsonl", "b.npy", "--labels", "a.jsonl:label")
+    assert (outcome.views[0] == A).all() and "007" in outcome.json["classes"]
+    records[3]["vector"] = ["n/a", *A[3, 1:].tolist()]
+    Path("a.jsonl").write_text("\n".join(map(json.dumps, records)))
+    ingest("a.jsonl").refused("row 3 (counting from 0), column 'vector' is empty")
+
+
+@pytest.mark.parametrize("name", ["cat", "café"])
+def test_the_padding_of_a_fixed_width_export_is_no_part_of_a_label(name, ingest):
+    labels = pd.DataFrame({"label": [name, f"{name}\0\0", "dog"] * 40})
+    labels.to_json("labels.jsonl", orient="records", lines=True), labels.to_parquet("labels.parquet")
+    np.save("a.npy", A)
+    for source in ("labels.jsonl", "labels.parquet"):
+        assert ingest("a.npy", "b.npy", "--labels", source).json["classes"] == [name, "dog"]

@@ -52,7 +52,7 @@ def _spelt(array: pa.Array) -> pa.Array:
     """As `as_text` spells each cell, and without a loop where it can."""
     is_text = array.type in (pa.string(), pa.large_string())
     if pa.types.is_integer(array.type) or (is_text and pc.all(pc.string_is_ascii(array)).as_py()):
-        texts = pc.ascii_trim(array.cast(pa.string()), ASCII_SPACES)
+        texts = pc.ascii_rtrim(pc.ascii_trim(array.cast(pa.string()), ASCII_SPACES), "\0")
         return texts.fill_null("") if texts.null_count else texts
     return pa.array([composed(as_text(cell)) for cell in array.to_pylist()], pa.string())
 

@@ -14,11 +14,14 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import NoRows, as_text
 from sspch_dist.readers.text import encodings
+from sspch_dist.readers.text.numbers import NumberStyle
 from sspch_dist.typing import JsonObject
 
 BATCH_CHARACTERS, LONGEST_LINE = 2**22, 2**27
 MOST_FIELDS = 10_000
 LOADED_BYTES = 4  # for each byte of the text, as `check_loadable` counts
+SHORTEST_VECTOR = 3
+_POINTED = NumberStyle(".", certain=False)
 _MISFITS = (pa.ArrowException, OverflowError)
 
 
@@ -122,9 +125,25 @@ def _fields(value: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 def _column(values: list[Any]) -> pa.Array:
     try:
-        return pa.array(values)
+        column = pa.array(values)
     except _MISFITS:
-        return _texts(values)
+        return _vectors_with_quotes(values) or _texts(values)
+    if column.type == pa.list_(pa.string()):
+        return _vectors_with_quotes(values) or column
+    return column
+
+
+def _vectors_with_quotes(values: list[Any]) -> pa.Array | None:
+    """Lists such as `["0.5", "n/a", 1.5]`. Lists of labels may be numerals too, but are whole or differ in length."""
+    lists = [value for value in values if value]
+    if not all(isinstance(value, list) and len(value) == len(lists[0]) >= SHORTEST_VECTOR for value in lists):
+        return None
+    try:
+        vectors = [[_POINTED.parse(as_text(item)) for item in value] if value else None for value in values]
+    except ValueError:
+        return None
+    has_fractions = any(number % 1 > 0 for vector in vectors for number in vector or ())
+    return pa.array(vectors) if has_fractions else None
 
 
 def _texts(values: list[Any]) -> pa.Array:
