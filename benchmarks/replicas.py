@@ -90,7 +90,7 @@ def simulation(_folder, _rows, n_workers=128):
         graph, ends = Waits(real, effort), [time.perf_counter()]
         replicas, busy = Replicas(graph, None, effort), time.process_time()
         for _ in range(n_teams):
-            replicas.load([graph.submit("read", None) for _ in range(PARTS)], memory.TEAM_REPLICAS, pools_each=1)
+            replicas.load([graph.submit("read", None) for _ in range(PARTS)], memory.TEAM_REPLICAS, sets_each=1)
         ends += [time.perf_counter() for _ in replicas.rounds(Weights(0), 0, range(ROUNDS * effort.round_steps))]
         busy = time.process_time() - busy
     of_round = (ends[-1] - ends[1]) / (ROUNDS - 1)

@@ -31,7 +31,7 @@ finally:
 """
 LOOPBACK = "127.0.0.1"
 SPAN_SECONDS = 8.0  # of the default method, on one core
-COMBINE_SECONDS = 0.6  # 65 MB over a 1 Gbit/s link, and adding it; the driver takes as long for each bundle
+COMBINE_SECONDS = 0.6  # 65 MB over a 1 Gbit/s link, and adding it; the driver takes as long for each subtree
 QUICKER = 2  # the waits are this much shorter, so the scheduler has the load of so many times the workers
 
 
@@ -81,7 +81,7 @@ def many_workers(count):
 def simulation(_folder, _rows, n_workers=128):
     """The product's own runner and tree. Reading, arithmetic and large transfers are waits."""
 
-    def scan(_shared, _piece):
+    def scan(_shared, _span):
         time.sleep(SPAN_SECONDS / QUICKER)
         return 1
 
@@ -91,14 +91,14 @@ def simulation(_folder, _rows, n_workers=128):
 
     n_spans, done = math.ceil(10**9 / memory.SPAN_ROWS), 0
     with many_workers(n_workers):
-        runner, sizes = runner_for([]), tree.bundle_sizes(n_spans)
+        runner, sizes = runner_for([]), tree.subtree_sizes(n_spans)
         start, busy = time.perf_counter(), time.process_time()
-        for count in runner.map_bundles("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
+        for count in runner.map_subtrees("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
             time.sleep(COMBINE_SECONDS / QUICKER)
             done += count
         took, busy = time.perf_counter() - start, time.process_time() - busy
     ideal = n_spans * SPAN_SECONDS / n_workers
-    print(f"simulated: {done:,} of {n_spans:,} spans in {len(sizes)} bundles on {n_workers} workers")
+    print(f"simulated: {done:,} of {n_spans:,} spans in {len(sizes)} subtrees on {n_workers} workers")
     print(f"  {took * QUICKER:.0f} s at full length, against {ideal:.0f} s for the spans alone")
     print(f"  the scheduler and the driver used {1000 * busy / n_spans:.1f} ms of processor time for each span")
 

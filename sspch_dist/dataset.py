@@ -177,14 +177,14 @@ class Dataset:
         start, stop, _ = slice(start, stop).indices(len(self))
         if start >= stop:
             raise SspchError(f"There are no items from {start} to {stop}; the dataset has {len(self):,}.")
-        block = next(corpus.piece((start, stop), stop - start).blocks())
+        block = next(corpus.span((start, stop), stop - start).blocks())
         ids = block.rows if corpus.ids is None else corpus.ids.matrix(start, stop)
         if corpus.links is not None:
             ids = corpus.links.row_ids(start, stop)
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
 
     def _with_coding(self) -> Corpus:
-        from sspch_dist.passes.census import with_coding
+        from sspch_dist.passes.classes import with_coding
 
         return with_coding(self._corpus)
 

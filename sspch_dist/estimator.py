@@ -19,7 +19,7 @@ from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import encoding, prediction, propagation
-from sspch_dist.storage.files import claims, disk, filesystem, locations, locks
+from sspch_dist.storage.files import disk, file_outputs, filesystem, locations, locks
 from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.rows.labels import as_given
 from sspch_dist.storage.stores import model_file
@@ -300,7 +300,7 @@ class SemiPairedHasher(BaseEstimator):
     def save(self, location: Location, *, statistics: bool = True) -> None:
         """Write one file, atomically. Without `statistics` it is far smaller, but cannot take more rows."""
         model, location = self._model, locations.absolute(location)
-        claims.check_file_output(location, overwrite=True)
+        file_outputs.check_file_output(location, overwrite=True)
         with locks.name_locked(location):
             disk.remove_partial_files(location)
             with filesystem.atomic_file(location) as file:

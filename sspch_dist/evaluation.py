@@ -17,7 +17,7 @@ from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
 from sspch_dist.passes import partners
-from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.classes import with_coding
 from sspch_dist.passes.scoring import Queries, Scorer, Shortlists
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes

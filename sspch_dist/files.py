@@ -64,11 +64,11 @@ def corpus_of(view: FileView, v: int) -> Corpus:
 
 def read(assemble: Callable[[ReadOptions], Corpus], id_column: str | Sequence[str] | None, **more: Any) -> Corpus:
     """Any working copies last until the program ends, as lazy results may need them that long."""
-    from sspch_dist.cluster.runners import crew_for
+    from sspch_dist.cluster.runners import runner_for_reading
 
     id_columns = (id_column,) if isinstance(id_column, str) else tuple(id_column or ())
     with ExitStack() as stack:
-        options = stack.enter_context(reading(None, id_column=id_columns, crew_for=crew_for, **more))
+        options = stack.enter_context(reading(None, id_column=id_columns, start_runner=runner_for_reading, **more))
         corpus = assemble(options)
         if any(path.startswith(options.workspace) for path in corpus.inputs):
             atexit.register(stack.pop_all().close)

@@ -15,7 +15,7 @@ from sspch_dist.core.matching.margins import DOUBT, FEWEST_ROWS, Proposals
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.passes import conforming, matching
-from sspch_dist.passes.reading import Reading
+from sspch_dist.passes.row_sets import RowSet
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.sources import Source
 
@@ -60,13 +60,13 @@ def within(model: Model, corpus: Corpus, precision: float, block_rows: int | Non
 
 
 def _proposals(model: Model, corpora: Sequence[Corpus], block_rows: int | None) -> Proposals:
-    readings = []
+    row_sets = []
     for corpus in corpora:
         runner = runner_for_corpus(corpus)
         footprint = memory.apply_footprint(corpus, model, 24 * model.settings.n_bits + memory.row_bytes(corpus))
         layout = memory.layout("match", corpus, runner, footprint, block_rows)
-        readings.append(Reading.of_corpus(corpus, runner, layout.block_rows))
-    return matching.propose(model.hashes, readings)
+        row_sets.append(RowSet.of_corpus(corpus, runner, layout.block_rows))
+    return matching.propose(model.hashes, row_sets)
 
 
 def _chosen(proposals: Proposals, precision: float, ids: tuple[Source | None, ...]) -> Linked:

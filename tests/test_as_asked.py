@@ -6,7 +6,7 @@ import pytest
 from helpers import SMALL_FLAGS, complete, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.core.ledger import Ledger
+from sspch_dist.core.seen_items import SeenItems
 from sspch_dist.estimator import model_of
 
 VIEWS, Y = complete(200)
@@ -76,7 +76,7 @@ def test_a_version_2_model_takes_new_histograms_too():
     first, second = (list(map(ALIKE["histograms"], complete(200, seed=seed)[0])) for seed in (0, 1))
     hasher = SemiPairedHasher(8, method="cca", random_state=0).fit(Dataset(first, ids=IDS))
     evidence = model_of(hasher).evidence
-    evidence.ledger = Ledger.stored(evidence.ledger.keys, evidence.ledger.marks)
+    evidence.seen_items = SeenItems.stored(evidence.seen_items.keys, evidence.seen_items.marks)
     with pytest.warns(SspchWarning, match="200 items are already in the model, with other features"):
         hasher.partial_fit(Dataset(second, ids=IDS))
 

@@ -188,7 +188,7 @@ def test_a_huge_store_is_read_in_part_unless_every_row_is_asked_for(monkeypatch,
 def test_the_sample_does_not_depend_on_the_blocks():
     rows, inspector = Dataset([A, B])._corpus, Inspector(100, N / 8)
     samples = [
-        sum(map(inspector.inspect, rows.piece((0, N), step).blocks()), Inspection()).pairs() for step in (37, 1000, N)
+        sum(map(inspector.inspect, rows.span((0, N), step).blocks()), Inspection()).pairs() for step in (37, 1000, N)
     ]
     assert len(samples[0]) == 100
     for sample in samples:

@@ -133,7 +133,7 @@ def test_the_index_of_any_links_in_blocks_is_the_one_worked_out_whole(seed, monk
     owners = expected[expected[:, 0] >= 0, 0]
     assert list(map(index.first_row, range(counts[0] + 1))) == np.searchsorted(owners, range(counts[0] + 1)).tolist()
     assert np.array_equal(index.links_to(5, 20), pairs[(pairs[:, 1] >= 5) & (pairs[:, 1] < 20)])
-    assert index.shape == expected.shape and index.pair_census[1][-1] == len(pairs)
+    assert index.shape == expected.shape and index.pair_counts[1][-1] == len(pairs)
 
 
 def test_the_whole_job_on_a_cluster(client, tmp_path):
@@ -235,7 +235,7 @@ def test_the_store_does_not_depend_on_the_form_of_the_files(form, sspch, tmp_pat
     write_files(tmp_path)
     sspch("ingest", "clean", *FILES, "--labels", "y.npy", "--pairs", "links.csv").succeeded()
     links, labels = "links.csv", "y.npy"
-    monkeypatch.setattr("sspch_dist.readers.spools.HELD_ROWS", 10)  # through working copies
+    monkeypatch.setattr("sspch_dist.readers.working_copies.HELD_ROWS", 10)  # through working copies
     if form in FORMS:
         (tmp_path / links).write_bytes(FORMS[form]().encode())
     elif form == "parquet":

@@ -29,12 +29,12 @@ def check(
     Example: sspch check corpus.zarr --plot likeness.png
     """
     from sspch_dist.passes import checking
-    from sspch_dist.storage.files import claims
+    from sspch_dist.storage.files import file_outputs
 
     plot = outputs.plot_location(plot)
     with files.opened(dataset, plot, cluster.on_demand(local=False)) as corpus:
         if plot:
-            claims.check_file_output(plot, overwrite, corpus.inputs)
+            file_outputs.check_file_output(plot, overwrite, corpus.inputs)
         with cluster.connect(local=False):
             result = checking.check(corpus, every_row, cluster.block_rows)
     if plot:

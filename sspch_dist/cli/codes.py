@@ -166,13 +166,13 @@ def export(
 
     Example: sspch export images.zarr -o images.faiss
     """
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import code_exports
     from sspch_dist.storage.stores.code_store import contents_of
 
     store, location = contents_of(codes), locations.absolute(output)
     code_exports.check(location, overwrite, [store.location])
-    with claims.file_output(location, overwrite) as target:
+    with file_outputs.file_output(location, overwrite) as target:
         code_exports.export(target, store)
     id_file = code_exports.id_file_of(location)
     result = {"location": location, "codes": store.count, "bits": store.header["bits"]}

@@ -52,7 +52,7 @@ def match(
     Example: sspch match model.sspch photos.npy captions.npy -o links.csv
     """
     from sspch_dist import linking
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.rows.corpus import view_number
     from sspch_dist.storage.stores import exports, model_file
     from sspch_dist.storage.stores.dataset_store import open_dataset
@@ -64,7 +64,7 @@ def match(
     id_files = {view_number(view, trained.view_names): path for view, path in named("--ids", ids).items()}
     transposed = {view_number(view, trained.view_names) for view in transpose or ()}
     with ExitStack() as stack:
-        table = stack.enter_context(claims.file_output(location, overwrite))
+        table = stack.enter_context(file_outputs.file_output(location, overwrite))
         if second is None:
             corpora = [open_dataset(first)[0]]
             files.note_unused(STORE_IS_READY.format(first))

@@ -25,7 +25,7 @@ from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import Model
-    from sspch_dist.storage.files.claims import FileOutput
+    from sspch_dist.storage.files.file_outputs import FileOutput
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
 Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
@@ -57,12 +57,12 @@ def train(
     """
     from sspch_dist.cluster import memory
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
     with (
-        claims.file_output(location, overwrite) as target,
+        file_outputs.file_output(location, overwrite) as target,
         files.opened(dataset, location, cluster.on_demand()) as corpus,
     ):
         locations.refuse_overlap(location, corpus.inputs)
@@ -92,16 +92,16 @@ def update(
     Example: sspch update model.sspch new.zarr -o model-2.sspch
     """
     from sspch_dist.core.settings import Settings
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import model_file
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
-    claims.check_file_output(location, overwrite, [locations.absolute(model)])
+    file_outputs.check_file_output(location, overwrite, [locations.absolute(model)])
     base = model_file.load_model(locations.absolute(model))
     settings = Settings.checked(vars(base.settings) | {"block_rows": cluster.block_rows} | refining.given())
     with (
-        claims.file_output(location, overwrite) as target,
+        file_outputs.file_output(location, overwrite) as target,
         files.opened(dataset, location, cluster.on_demand()) as corpus,
     ):
         locations.refuse_overlap(location, corpus.inputs)
@@ -159,14 +159,14 @@ def tune(
     """
     from sspch_dist import SemiPairedHasher, evaluation
     from sspch_dist.dataset import as_dataset
-    from sspch_dist.storage.files import claims
+    from sspch_dist.storage.files import file_outputs
 
     lengths = numbers("--bits", bits, int)
     beta_values, gamma_values = numbers("--betas", betas, float), numbers("--gammas", gammas, float)
     plot = outputs.plot_location(plot)
     with files.opened(dataset, plot, cluster.on_demand()) as corpus:
         if plot:
-            claims.check_file_output(plot, overwrite, corpus.inputs)
+            file_outputs.check_file_output(plot, overwrite, corpus.inputs)
         hasher = SemiPairedHasher(method=method, block_rows=cluster.block_rows, **learning.params(corpus.view_names))
         with cluster.connect_for(corpus):
             points = evaluation.tune(hasher, as_dataset(corpus), bits=lengths, betas=beta_values, gammas=gamma_values)

@@ -15,13 +15,13 @@ from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
     from sspch_dist.core.model import KnownView
-    from sspch_dist.readers.crew import Crew
     from sspch_dist.readers.options import ReadOptions
     from sspch_dist.readers.pairing.assembly import Assembled
+    from sspch_dist.readers.running import TaskRunner
     from sspch_dist.storage.rows.corpus import Corpus
     from sspch_dist.storage.rows.sources import Source
 
-Workers: TypeAlias = "AbstractContextManager[Callable[[Source], Crew]]"  # from `Cluster.on_demand`
+Workers: TypeAlias = "AbstractContextManager[Callable[[Source], TaskRunner]]"  # from `Cluster.on_demand`
 Number = TypeVar("Number", int, float)
 
 
@@ -150,17 +150,17 @@ class Cluster:
                 self._is_connected = False
 
     @contextmanager
-    def on_demand(self, local: bool = True) -> Iterator[Callable[[Source], Crew]]:
+    def on_demand(self, local: bool = True) -> Iterator[Callable[[Source], TaskRunner]]:
         """For reading files: the first source that needs workers connects, and later passes use that connection."""
         with ExitStack() as stack:
 
-            def crew(source: Source) -> Crew:
-                from sspch_dist.cluster.runners import crew_for
+            def start_runner(source: Source) -> TaskRunner:
+                from sspch_dist.cluster.runners import runner_for_reading
 
                 stack.enter_context(self.connect(local and not source.in_memory and source.shape[0] > FEW_ROWS))
-                return crew_for(source)
+                return runner_for_reading(source)
 
-            yield crew
+            yield start_runner
 
     def connect_for(self, corpus: Corpus) -> AbstractContextManager[object]:
         """No cluster is started for data that had to be loaded whole, or that is done before one has started."""
@@ -194,9 +194,9 @@ class Parsing:
         # The workers stop before the working copies go.
         with (
             reading(output, id_column=tuple(self.id_column or ()), **settings) as options,
-            workers or nullcontext() as crew,
+            workers or nullcontext() as start_runner,
         ):
-            yield dataclasses.replace(options, crew_for=crew)
+            yield dataclasses.replace(options, start_runner=start_runner)
 
     def note_unused(self, reason: str, but: Collection[str] = ()) -> None:
         fields = [field for field in dataclasses.fields(self) if field.name not in but]

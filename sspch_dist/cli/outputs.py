@@ -11,7 +11,7 @@ from sspch_dist.errors import SspchError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from sspch_dist.storage.files.claims import FileOutput
+    from sspch_dist.storage.files.file_outputs import FileOutput
 
 
 def is_file(location: str, of_codes: bool) -> bool:
@@ -44,7 +44,7 @@ def store_for(
 ) -> Iterator[tuple[str, FileOutput | None]]:
     """Where the workers write, and the table to make of them, if any. A table has a passing store."""
     from sspch_dist.readers.options import workspace
-    from sspch_dist.storage.files import claims, headers, locations, transaction
+    from sspch_dist.storage.files import file_outputs, headers, locations, transaction
 
     if location is None:
         with workspace(None) as folder:
@@ -53,13 +53,13 @@ def store_for(
         yield location, None
     elif locations.is_remote(location):
         store = locations.beside(location, "sspch-rows")
-        with claims.file_output(location, overwrite) as table:
+        with file_outputs.file_output(location, overwrite) as table:
             yield store, table
             header = headers.read_header(store)
             if header is not None and table.is_ours():  # or else that is the later job's
                 transaction.discard(store, header)
     else:
-        with claims.file_output(location, overwrite) as table, workspace(f"{location}.rows") as folder:
+        with file_outputs.file_output(location, overwrite) as table, workspace(f"{location}.rows") as folder:
             yield f"{folder}/rows", table
 
 
@@ -72,7 +72,7 @@ def plot_location(plot: str | None) -> str | None:
 
 
 def save_plot(figure: Figure, location: str, overwrite: bool) -> None:
-    from sspch_dist.storage.files import claims
+    from sspch_dist.storage.files import file_outputs
 
-    with claims.file_output(location, overwrite) as target, target.opened() as file:
+    with file_outputs.file_output(location, overwrite) as target, target.opened() as file:
         figure.savefig(file, format=location[-3:].lower(), dpi=130)

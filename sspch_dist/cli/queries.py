@@ -96,15 +96,15 @@ def _from_features(
 ) -> Queries:
     from sspch_dist.passes import conforming
     from sspch_dist.passes.queries import query_values
-    from sspch_dist.readers.crew import is_little
+    from sspch_dist.readers.running import is_little
 
     with (
         files.opened(source, trained.known_view(v), output, cluster.on_demand(local=False), used) as whole,
-        cluster.on_demand(local=False) as crew_for,
+        cluster.on_demand(local=False) as start_runner,
     ):
         corpus = conforming.one_view(trained, whole, v)
         (view,) = filter(None, corpus.views)
-        values, present = query_values(trained, corpus, v, None if is_little(view) else crew_for(view))
+        values, present = query_values(trained, corpus, v, None if is_little(view) else start_runner(view))
         names = corpus.ids.matrix(0, corpus.n_rows)[present] if corpus.ids else present.nonzero()[0]
     if not present.any():
         raise SspchError(f"No query has the view {trained.view_names[v]!r}. Check --queries and --view.")

@@ -24,7 +24,7 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.storage.files.claims import FileOutput
+    from sspch_dist.storage.files.file_outputs import FileOutput
 
 HIT_COLUMNS = ("query", "rank", "id", "distance")
 Rerank = Annotated[bool, option("Order the nearest codes by the query's unquantised values.", "--rerank")]
@@ -62,7 +62,7 @@ def search(
     from sspch_dist.core.ids import as_text
     from sspch_dist.core.ranking import hits
     from sspch_dist.core.ranking.held import Held
-    from sspch_dist.storage.files import claims, locations
+    from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import exports, model_file
     from sspch_dist.storage.stores.code_store import contents_of
 
@@ -81,7 +81,7 @@ def search(
         note_unused("only a page (-o hits.html) shows photos and texts.", show=show)
     asked = asking.read(trained, stored.header["view"], files, cluster, output, LIST_FLAGS if only else ())
     if output:
-        claims.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
+        file_outputs.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
     with cluster.connect(local=False):
         database = retrieval.searchable(stored)
         if only is None:
@@ -102,7 +102,7 @@ def search(
     ]
     if output:
         found = _hits(results)
-        with claims.file_output(output, overwrite) as target:
+        with file_outputs.file_output(output, overwrite) as target:
             if _is_page(output):
                 _write_page(target, results, asking, asked, stores, stored.location)
             else:

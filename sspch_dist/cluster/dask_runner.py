@@ -19,7 +19,7 @@ from sspch_dist import progress
 from sspch_dist.cluster import connection, tree
 from sspch_dist.cluster.graph import Future, Graph, Lost
 from sspch_dist.cluster.runner import Combine, Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes, sendable, sendable_call, share
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes, sendable, sendable_call, share
 from sspch_dist.errors import Interrupted, Unseen
 
 if TYPE_CHECKING:
@@ -66,25 +66,25 @@ class DaskRunner(Runner):
         finally:
             self._abandon(list(graph.futures))  # a traceback would keep them, and so their tasks
 
-    def map_bundles(
+    def map_subtrees(
         self,
         stage: str,
         task: Task[Shared, Outcome],
         shared: Shared,
-        pieces: Sequence[Work],
+        work: Sequence[TaskInput],
         combine: Combine[Outcome],
         sizes: Sequence[int],
         ahead: float,
     ) -> Iterator[Outcome]:
         """The combining is done on the workers."""
-        if len(sizes) == len(pieces):
-            yield from super().map_bundles(stage, task, shared, pieces, combine, sizes, ahead)
+        if len(sizes) == len(work):
+            yield from super().map_subtrees(stage, task, shared, work, combine, sizes, ahead)
             return
-        with progress.stage(stage, len(pieces)) as advance, self._failures_explained(stage):
-            futures = self._submitted(stage, task, shared, pieces)
-            yield from self._stream_bundles(futures, combine, sizes, ahead, advance)
+        with progress.stage(stage, len(work)) as advance, self._failures_explained(stage):
+            futures = self._submitted(stage, task, shared, work)
+            yield from self._stream_subtrees(futures, combine, sizes, ahead, advance)
 
-    def _stream_bundles(
+    def _stream_subtrees(
         self,
         futures: Iterator[Future],
         combine: Combine[Outcome],
@@ -97,7 +97,7 @@ class DaskRunner(Runner):
 
         running: deque[Future] = deque()
         roots: deque[Future] = deque()
-        bundle = tree.Tree(join)
+        subtree = tree.Tree(join)
         try:
             for size in sizes:
                 for _ in range(size):
@@ -105,34 +105,34 @@ class DaskRunner(Runner):
                         self._wait(running.popleft())
                         advance(1)
                     running.append(next(futures))
-                    bundle.add(running[-1])
+                    subtree.add(running[-1])
                     # Each height of a tree may wait for a busy worker, so a root is not waited for until it is overdue.
                     overdue = 1 + math.ceil((ahead + math.log2(max(sizes))) * self.threads / max(sizes))
                     while roots and (roots[0].done() or len(roots) > overdue):
                         yield self._result(roots.popleft())
-                roots.append(bundle.root())
-                bundle = tree.Tree(join)
+                roots.append(subtree.root())
+                subtree = tree.Tree(join)
             while running:
                 self._wait(running.popleft())
                 advance(1)
             while roots:
                 yield self._result(roots.popleft())
         finally:
-            del bundle  # a traceback would keep its futures, and so their tasks
+            del subtree  # a traceback would keep its futures, and so their tasks
             self._abandon(running + roots)
 
     def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
     ) -> AbstractContextManager[Iterator[Future]]:
-        return nullcontext(self._submitted(stage, task, shared, pieces))
+        return nullcontext(self._submitted(stage, task, shared, work))
 
     def _submitted(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
     ) -> Iterator[Future]:
         node, token = share(self.client, shared), uuid.uuid4().hex
-        for i, piece in enumerate(pieces):
+        for i, task_input in enumerate(work):
             yield self.client.submit(
-                partial(sendable(task), piece=piece), node, key=f"{stage}-{token}-{i}", priority=-i
+                partial(sendable(task), task_input=task_input), node, key=f"{stage}-{token}-{i}", priority=-i
             )
 
     def _shared_node(self, shared: object) -> object:
@@ -218,11 +218,11 @@ class _DaskGraph(Graph):
         key = f"{name}-{uuid.uuid4().hex}"
         return self._kept(self._client.submit(sendable_call(function), *inputs, key=key, **place))
 
-    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[Future]:
-        if any(map(dask.is_dask_collection, pieces)):
-            futures = self._client.compute(nodes(name, task, self.put(shared), pieces))
+    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]) -> list[Future]:
+        if any(map(dask.is_dask_collection, work)):
+            futures = self._client.compute(nodes(name, task, self.put(shared), work))
         else:
-            futures = self._runner._submitted(name, task, shared, pieces)
+            futures = self._runner._submitted(name, task, shared, work)
         return list(map(self._kept, futures))
 
     def result(self, future: Future, relying_on: Future | None = None) -> Any:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput
 
 Future: TypeAlias = Any  # of distributed, or of local threads. A result is freed with its last future
 
@@ -31,8 +31,8 @@ class Graph(ABC):
         """Tasks of one `lane` go to the same worker if they can, and those of the next lane to the next."""
 
     @abstractmethod
-    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[Future]:
-        """A task for each piece of a corpus."""
+    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]) -> list[Future]:
+        """A task for each entry of `work`."""
 
     @abstractmethod
     def result(self, future: Future, relying_on: Future | None = None) -> Any:

@@ -24,7 +24,10 @@ BLOCK_ROWS, BLOCK_BYTES, MIN_BLOCK_ROWS = 8192, 128 * MIB, 64
 SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
 WINDOW_BYTES, WINDOW_ROWS = 384 * MIB, 2**20  # refinement's rows that a team of replicas holds at once
 TEAM_REPLICAS = 4
-POOL_BYTES, PART_BYTES = 96 * MIB, 24 * MIB  # a replica's rows are in pools, which are put together from parts
+TRAINING_SET_BYTES, PART_BYTES = (
+    96 * MIB,
+    24 * MIB,
+)  # a replica's rows are in training sets, which are put together from parts
 HELD_BYTES = 448 * MIB  # loose rows and links on the driver: as read and as the network takes them, together
 COMPILER_BYTES = 80 * MIB  # Numba, for a sparse view
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
@@ -154,7 +157,7 @@ def window_rows(corpus: Corpus, sizes: Sequence[Sizes]) -> int:
 
 
 def replica_bytes(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> int:
-    """A worker's peak in refinement. Dask spills the pools and changes that no task is using; threads cannot."""
+    """A worker's peak in refinement. Dask spills the rows and changes that no task is using; threads cannot."""
     state = sum(size.state_bytes for size in sizes)
     n_teams = math.ceil(replicas / TEAM_REPLICAS)
     rows = min(n_rows, n_teams * window_rows(corpus, sizes)) * window_row_bytes(corpus, sizes)
@@ -162,7 +165,7 @@ def replica_bytes(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replica
     held = running if runner.spills else replicas
     batch = 16 * BATCH_ROWS * sum(size.directions + size.columns + size.units + size.n_bits for size in sizes)
     steps = 2 * state + running * (state + batch) + held * (rows / replicas + state * (replicas > 1))
-    preparing = min(rows, runner.threads_per_worker * POOL_BYTES) + (rows / replicas if runner.spills else rows)
+    preparing = min(rows, runner.threads_per_worker * TRAINING_SET_BYTES) + (rows / replicas if runner.spills else rows)
     return int(PROCESS_BYTES + COMPILER_BYTES * any(size.slots for size in sizes) + max(steps, preparing))
 
 

@@ -15,7 +15,7 @@ import dask
 from sspch_dist import progress
 from sspch_dist.cluster import tree
 from sspch_dist.cluster.graph import Future, Graph
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, nodes
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes
 from sspch_dist.errors import Interrupted, SspchError
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
@@ -44,63 +44,70 @@ class Runner(ABC):
         stage: str,
         task: Task[Shared, Outcome],
         shared: Shared,
-        pieces: Sequence[Work],
+        work: Sequence[TaskInput],
         ahead: float = TASKS_AHEAD,
         *,
         writes: bool = False,
     ) -> Generator[Outcome]:
-        """Each piece's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up.
+        """Each task's result, in order. Only `ahead` tasks per thread are out at once, so results never pile up.
 
         With `writes`, bad input is reported only once those have ended, so that none leaves files behind the clean-up.
         """
-        with progress.stage(stage, len(pieces)) as advance, self._failures_explained(stage):
-            if any(map(dask.is_dask_collection, pieces)):
-                results = self._compute(self._nodes(stage, task, shared, pieces))
+        with progress.stage(stage, len(work)) as advance, self._failures_explained(stage):
+            if any(map(dask.is_dask_collection, work)):
+                results = self._compute(self._nodes(stage, task, shared, work))
             else:
-                results = self._stream(stage, task, shared, pieces, ahead, writes)
+                results = self._stream(stage, task, shared, work, ahead, writes)
             for result in results:
                 advance(1)
                 yield result
 
-    def map_bundles(
+    def map_subtrees(
         self,
         stage: str,
         task: Task[Shared, Outcome],
         shared: Shared,
-        pieces: Sequence[Work],
+        work: Sequence[TaskInput],
         combine: Combine[Outcome],
         sizes: Sequence[int],
         ahead: float,
     ) -> Iterator[Outcome]:
-        """As `map`, but each run of so many results is combined in a fixed tree, and comes as one."""
-        with closing(self.map(stage, task, shared, pieces, ahead)) as results:
+        """As `map`, but each group of so many neighbouring results is added up in a subtree, and comes as one."""
+        with closing(self.map(stage, task, shared, work, ahead)) as results:
             yield from (tree.total(islice(results, size), combine) for size in sizes)
 
     def reduce(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work], combine: Combine[Outcome]
+        self,
+        stage: str,
+        task: Task[Shared, Outcome],
+        shared: Shared,
+        work: Sequence[TaskInput],
+        combine: Combine[Outcome],
     ) -> Outcome:
         """One tree-reduced graph. A dask array's blocks may share work, which separate graphs would repeat."""
         with progress.stage(stage), self._failures_explained(stage):
             join = dask.delayed(combine, name="combine", pure=False)
-            return next(self._compute([tree.total(self._nodes(stage, task, shared, pieces), join)]))
+            return next(self._compute([tree.total(self._nodes(stage, task, shared, work), join)]))
 
     @abstractmethod
     def graph(self, stage: str) -> AbstractContextManager[Graph]:
         """For work of many steps. On leaving, whatever is unfinished is given up."""
 
-    def _nodes(self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[object]:
-        return nodes(stage, task, self._shared_node(shared), pieces)
+    def _nodes(
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
+    ) -> list[object]:
+        return nodes(stage, task, self._shared_node(shared), work)
 
     def _stream(
         self,
         stage: str,
         task: Task[Shared, Outcome],
         shared: Shared,
-        pieces: Sequence[Work],
+        work: Sequence[TaskInput],
         ahead: float,
         writes: bool,
     ) -> Iterator[Outcome]:
-        with self._submitting(stage, task, shared, pieces) as futures:
+        with self._submitting(stage, task, shared, work) as futures:
             out: deque[Future] = deque()
 
             def top_up() -> None:
@@ -123,7 +130,7 @@ class Runner(ABC):
 
     @abstractmethod
     def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
     ) -> AbstractContextManager[Iterator[Future]]:
         """Each task starts when its future is taken."""
 

@@ -44,7 +44,7 @@ def runner_for_copying(sources: Sequence[Source], paths: Sequence[str] = ()) -> 
     return runner
 
 
-def crew_for(source: Source) -> Runner:
+def runner_for_reading(source: Source) -> Runner:
     """For the readers."""
     return runner_for_copying([source])
 

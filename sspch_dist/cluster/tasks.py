@@ -1,4 +1,4 @@
-"""What goes into a task: its piece of the corpus, and the model that all tasks share."""
+"""What goes into a task: its span of the corpus, and the model that all tasks share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from sspch_dist import progress
 from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
 from sspch_dist.errors import Interrupted
-from sspch_dist.storage.rows.corpus import Corpus, Extent, ItemPiece, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan, Extent, ItemSpan
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.sources import SourcePart
 from sspch_dist.storage.rows.spans import Span, grouped
@@ -25,13 +25,15 @@ if TYPE_CHECKING:
 
 Shared = TypeVar("Shared")
 Outcome = TypeVar("Outcome")
-Work: TypeAlias = Any  # one task's piece of a pass, or a dask value that computes it
-Task: TypeAlias = Callable[[Shared, Work], Outcome]
+TaskInput: TypeAlias = Any  # what one task works on, or a dask value that computes it
+Task: TypeAlias = Callable[[Shared, TaskInput], Outcome]
 
 SLICE_BYTES = 2**22  # well under the graph size at which distributed warns
 
 
-def run_task(function: Task[Shared, Outcome], shared: Shared, piece: Work, version: str = __version__) -> Outcome:
+def run_task(
+    function: Task[Shared, Outcome], shared: Shared, task_input: TaskInput, version: str = __version__
+) -> Outcome:
     """`version` is the sender's. A worker may join at any time, so each task checks."""
     if version != __version__:
         worker = current_worker()
@@ -40,7 +42,7 @@ def run_task(function: Task[Shared, Outcome], shared: Shared, piece: Work, versi
             f"Install sspch_dist {version}, as on the client, on the whole cluster."
         )
     with task_settings(), _stopping_with_worker():
-        return function(shared, piece)
+        return function(shared, task_input)
 
 
 @contextmanager
@@ -76,8 +78,8 @@ def _run_call(function: Callable[..., Outcome], version: str, *inputs: object) -
     return run_task(lambda _, given: function(*given), None, inputs, version)
 
 
-def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
-    """A Piece for each span, or a dask value that computes it if the corpus is a dask array."""
+def corpus_spans(corpus: Corpus, spans: Sequence[Span], block_rows: int) -> list[TaskInput]:
+    """A CorpusSpan for each span, or a dask value that computes it if the corpus is a dask array."""
     index = corpus.by_items
     rows = spans if index is None else [(index.first_row(first), index.first_row(last)) for first, last in spans]
     columns = [
@@ -87,35 +89,35 @@ def pieces(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
     for source, ranges in ((corpus.labels, rows), (corpus.ids, spans)):
         columns.append(source.parts(ranges) if source else [None] * len(spans))
     found = [
-        deferred(partial(_piece, span, step, corpus.extents, corpus.coding), parts)
+        deferred(partial(_corpus_span, span, block_rows, corpus.extents, corpus.coding), parts)
         for span, *parts in zip(rows, *columns, strict=True)
     ]
     if index is None:
         return found
     return [
-        deferred(partial(ItemPiece, span, part), [piece])
-        for span, part, piece in zip(spans, index.parts(rows), found, strict=True)
+        deferred(partial(ItemSpan, span, part), [its_rows])
+        for span, part, its_rows in zip(spans, index.parts(rows), found, strict=True)
     ]
 
 
-def _piece(
-    span: Span, step: int, extents: tuple[Extent, ...], coding: LabelCoding | None, *sources: SourcePart
-) -> Piece:
-    return Piece(span, step, extents, coding, sources[:2], *sources[2:])
+def _corpus_span(
+    span: Span, block_rows: int, extents: tuple[Extent, ...], coding: LabelCoding | None, *sources: SourcePart
+) -> CorpusSpan:
+    return CorpusSpan(span, block_rows, extents, coding, sources[:2], *sources[2:])
 
 
-def with_spans(parts: Sequence[SourcePart], spans: Sequence[Span]) -> list[Work]:
-    """The pieces of a pass over one source: (source, span) pairs."""
+def with_spans(parts: Sequence[SourcePart], spans: Sequence[Span]) -> list[TaskInput]:
+    """The tasks' inputs for a pass over one source: (source, span) pairs."""
     return [paired(part, span) for part, span in zip(parts, spans, strict=True)]
 
 
-def paired(first: Work, second: Work) -> Work:
+def paired(first: TaskInput, second: TaskInput) -> TaskInput:
     return deferred(_as_tuple, [first, second])
 
 
-def in_turns(corpus: Corpus, spans: Sequence[Span], step: int) -> list[Work]:
-    """For each task, the pieces that it is to read one after another."""
-    found = pieces(corpus, spans, step)
+def in_turns(corpus: Corpus, spans: Sequence[Span], block_rows: int) -> list[TaskInput]:
+    """For each task, the spans that it is to read one after another."""
+    found = corpus_spans(corpus, spans, block_rows)
     return [deferred(_as_tuple, found[group]) for group in grouped(spans, corpus.skipped)]
 
 
@@ -123,17 +125,17 @@ def _as_tuple(*parts: object) -> tuple[object, ...]:
     return parts
 
 
-def deferred(function: Callable[..., object], parts: Sequence[object]) -> Work:
+def deferred(function: Callable[..., object], parts: Sequence[object]) -> TaskInput:
     """`function(*parts)`: now, or as a dask value if some part is one."""
     if any(map(dask.is_dask_collection, parts)):
-        return dask.delayed(function, name="piece", pure=False)(*map(as_node, parts))
+        return dask.delayed(function, name="span", pure=False)(*map(as_node, parts))
     return function(*parts)
 
 
-def nodes(name: str, task: Task[Shared, Outcome], shared_node: object, work: Sequence[Work]) -> list[object]:
-    """A dask value for each piece's result."""
+def nodes(name: str, task: Task[Shared, Outcome], shared_node: object, work: Sequence[TaskInput]) -> list[object]:
+    """A dask value for each task's result."""
     call = dask.delayed(sendable(task), name=name, pure=False)
-    return [call(shared_node, as_node(piece)) for piece in work]
+    return [call(shared_node, as_node(task_input)) for task_input in work]
 
 
 def _same(value: Shared) -> Shared:

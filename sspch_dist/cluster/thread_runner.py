@@ -16,7 +16,7 @@ from sspch_dist import clients, progress
 from sspch_dist.cluster import connection
 from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, Work, as_node, nodes, run_task, sendable_call
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, nodes, run_task, sendable_call
 
 
 class ThreadRunner(Runner):
@@ -42,10 +42,10 @@ class ThreadRunner(Runner):
 
     @contextmanager
     def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]
+        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
     ) -> Iterator[Iterator[Future]]:
         with _local_threads(self.threads) as pool:
-            yield (pool.submit(run_task, task, shared, piece) for piece in pieces)
+            yield (pool.submit(run_task, task, shared, task_input) for task_input in work)
 
     def _result(self, future: Future) -> Any:
         return future.result()
@@ -80,10 +80,10 @@ class _ThreadGraph(Graph):
     ) -> Future:
         return self._pool.submit(_when_ready, sendable_call(function), inputs)
 
-    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, pieces: Sequence[Work]) -> list[Future]:
-        if any(map(dask.is_dask_collection, pieces)):
-            return list(map(self.put, clients.compute(*nodes(name, task, as_node(shared), pieces))))
-        return [self._pool.submit(run_task, task, shared, piece) for piece in pieces]
+    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]) -> list[Future]:
+        if any(map(dask.is_dask_collection, work)):
+            return list(map(self.put, clients.compute(*nodes(name, task, as_node(shared), work))))
+        return [self._pool.submit(run_task, task, shared, task_input) for task_input in work]
 
     def result(self, future: Future, relying_on: Future | None = None) -> Any:
         return future.result()

@@ -11,8 +11,8 @@ Node = TypeVar("Node")  # a result, or a future or dask value of one
 FEW_SPANS = 32  # these go to the driver one by one, so that a kill loses little
 
 
-def bundle_sizes(n_spans: int, done: int = 0) -> list[int]:
-    """The runs of spans, after those `done`, that reach the driver as one: about √n of √n."""
+def subtree_sizes(n_spans: int, done: int = 0) -> list[int]:
+    """How many spans are added up in each subtree, after those `done`. Of n spans, it is about √n."""
     size = 1 if n_spans <= FEW_SPANS else 2 ** math.ceil(math.log2(n_spans) / 2)
     edges = [done, *range(done // size * size + size, n_spans, size), n_spans]
     return [stop - start for start, stop in pairwise(edges) if start < stop]

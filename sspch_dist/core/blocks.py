@@ -1,4 +1,4 @@
-"""A bounded run of rows in memory: what every kernel takes."""
+"""A block is a bounded number of rows in memory: what every kernel takes."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
 
 @dataclass(frozen=True)
 class Rows:
-    """One view of a run of items. `index[i]` is item i's row in `values`, or -1 where the view is absent."""
+    """One view of a block. `index[i]` is item i's row in `values`, or -1 where the view is absent."""
 
     values: Matrix
     index: np.ndarray

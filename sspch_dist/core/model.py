@@ -15,10 +15,10 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
-from sspch_dist.core.ledger import Ledger
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
+from sspch_dist.core.seen_items import SeenItems
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.statistics import Statistics
@@ -35,7 +35,7 @@ class Evidence:
     statistics: Statistics
     sample: Block  # bounded; for ITQ and validation
     n_rows: int  # the next batch's rows are numbered from here
-    ledger: Ledger = field(default_factory=Ledger.empty)  # of the rows that had ids
+    seen_items: SeenItems = field(default_factory=SeenItems.empty)  # of the rows that had ids
     inspection: Inspection = field(default_factory=Inspection)  # for the checks after the scan; never stored
 
     def __sizeof__(self) -> int:
@@ -46,22 +46,22 @@ class Evidence:
         self.statistics += other.statistics
         self.sample = sampler.merge([self.sample, other.sample])
         self.n_rows += other.n_rows
-        self.ledger = Ledger.merged([self.ledger, other.ledger])
+        self.seen_items = SeenItems.merged([self.seen_items, other.seen_items])
         self.inspection += other.inspection
 
     def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> Evidence:
         """Rows that have been counted alone, once more as the pairs that they were found to be."""
         sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
-        return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.ledger)
+        return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
 
     def tempered(self) -> Evidence:
         """As the default method learns from it. Without labels, a row that has no partner adds nothing but noise."""
         sample = self.sample if self.sample.labelled.any() else self.sample.take(self.sample.paired)
-        return Evidence(self.statistics.tempered(), sample, self.n_rows, self.ledger)
+        return Evidence(self.statistics.tempered(), sample, self.n_rows, self.seen_items)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
-        return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.ledger)
+        return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.seen_items)
 
 
 @dataclass(frozen=True)

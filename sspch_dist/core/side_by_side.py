@@ -1,4 +1,4 @@
-"""Independent pieces of arithmetic, done at once where the caller has lent threads for them.
+"""Independent computations, done at once where the caller has lent threads for them.
 
 Decompositions of a thousand columns gain next to nothing from a second BLAS thread, so two at once take half the time.
 """
@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# The lent threads do not inherit this, so work within a piece is done in turn, and never waits for a thread.
+# The lent threads do not inherit this, so nested work is done in turn, and never waits for a thread.
 _lent: ContextVar[Executor | None] = ContextVar("lent", default=None)
 
 

@@ -15,8 +15,8 @@ from sspch_dist.embedding import photos
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import addresses, columns, roles
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import IdSpool, Texts
 from sspch_dist.readers.table import Request
+from sspch_dist.readers.working_copies import IdCopy, Texts
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.storage.rows.column_names import listed
 from sspch_dist.storage.rows.sources import Source
@@ -53,14 +53,14 @@ def list_items(source: str, options: ReadOptions) -> Items:
     if kind_of(source) == "text":
         request = Request(names=[columns.USUAL_ID], guess_header=False, is_prose=True)
         address = addresses.resolve(source, request, options)
-        return _spooled("text", location, address.files, _texts(address), options)
+        return _copied("text", location, address.files, _texts(address), options)
     if filesystem.kind(location) != "directory":
         raise SspchError(f"{source} is not a folder. Give the folder that holds the photos.")
-    return _spooled("image", location, [location], _photos(location), options)
+    return _copied("image", location, [location], _photos(location), options)
 
 
-def _spooled(kind: str, source: str, files: list[str], items: Iterator[Item], options: ReadOptions) -> Items:
-    ids, inputs, digest, has_ids = IdSpool([source], options), Texts(options), hashlib.sha256(), False
+def _copied(kind: str, source: str, files: list[str], items: Iterator[Item], options: ReadOptions) -> Items:
+    ids, inputs, digest, has_ids = IdCopy([source], options), Texts(options), hashlib.sha256(), False
     while batch := list(islice(items, BATCH)):
         has_ids = batch[0][0] is not None
         ids.add([name for name, _, _ in batch if name is not None])

@@ -1,4 +1,4 @@
-"""The full check of a corpus: one pass, or runs from all along a huge one."""
+"""The full check of a corpus: one pass, or spans from all along a huge one."""
 
 from __future__ import annotations
 
@@ -22,10 +22,10 @@ from sspch_dist.core.checks.inspection import Inspection, Inspector
 from sspch_dist.core.checks.likeness import FEWEST_PAIRS
 from sspch_dist.core.checks.usual import Usual, without_outliers
 from sspch_dist.core.features.shared_space import lie_together
-from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.classes import with_coding
 from sspch_dist.passes.examining import Examination, is_constant
-from sspch_dist.passes.sampling import run_edges, spread_sample
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.passes.sampling import span_edges, spread_sample
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.typing import JsonObject
 
@@ -59,8 +59,8 @@ class _Tally:
         return _Tally(self.inspection + later.inspection, duplicates, sizes, n_rows)
 
 
-def _tallied(inspector: Inspector, pieces: Sequence[Piece]) -> _Tally:
-    return reduce(add, (_Tally.of(block, inspector) for piece in pieces for block in piece.blocks()))
+def _tallied(inspector: Inspector, spans: Sequence[CorpusSpan]) -> _Tally:
+    return reduce(add, (_Tally.of(block, inspector) for span in spans for block in span.blocks()))
 
 
 def check(corpus: Corpus, every_row: bool, block_rows: int | None) -> JsonObject:
@@ -99,9 +99,9 @@ def _some_spans(corpus: Corpus, span_rows: int) -> list[Span]:
     share = MOST_BYTES / (corpus.n_rows * memory.row_bytes(corpus))
     if share >= 1:
         return split(corpus.n_rows, span_rows)
-    edges = run_edges(corpus).tolist()
-    runs = np.linspace(0, len(edges) - 2, max(2, int(share * len(edges)))).astype(int)
-    return [(edges[run], edges[run + 1]) for run in np.unique(runs)]
+    edges = span_edges(corpus).tolist()
+    numbers = np.linspace(0, len(edges) - 2, max(2, int(share * len(edges)))).astype(int)
+    return [(edges[number], edges[number + 1]) for number in np.unique(numbers)]
 
 
 def _pass(corpus: Corpus, runner: Runner, inspector: Inspector, spans: Sequence[Span], block_rows: int) -> _Tally:

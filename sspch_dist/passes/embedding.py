@@ -14,8 +14,8 @@ from sspch_dist.embedding import hub, networks, photos
 from sspch_dist.embedding.items import Items, photo_at
 from sspch_dist.embedding.networks import Fault
 from sspch_dist.errors import SspchError, format_bytes, notice
-from sspch_dist.storage.files.drafts import mark_done
 from sspch_dist.storage.files.headers import Header
+from sspch_dist.storage.files.staging import mark_done
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader, create_array, write_rows
 from sspch_dist.storage.rows.column_names import listed
@@ -46,7 +46,7 @@ class _Job:
     folder: str
     records: str
 
-    def width(self, _piece: None) -> int:
+    def width(self, _task_input: None) -> int:
         return networks.vectors(self.encoder, [])[0].shape[1]
 
     def write(self, span: Span) -> int:

@@ -20,7 +20,7 @@ from sspch_dist.core.checks.pairing import Mispaired
 from sspch_dist.core.checks.probe import Likeness
 from sspch_dist.core.checks.usual import Usual
 from sspch_dist.errors import notice
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.subsets import some_rows
 
@@ -44,8 +44,8 @@ def note_findings(corpus: Corpus, inspection: Inspection, runner: Runner, has_ou
             notice(finding.message)
 
 
-def _whole(_shared: None, piece: Piece) -> Block:
-    return Block.join(list(piece.blocks()))
+def _whole(_shared: None, span: CorpusSpan) -> Block:
+    return Block.join(list(span.blocks()))
 
 
 def is_constant(x: Matrix) -> bool:
@@ -181,7 +181,7 @@ class Examination:
         stop = min(stop, start + max(FEWEST_SAMPLED, int(SAMPLE_BYTES / memory.row_bytes(corpus))))
         if order.files is not None:
             corpus, start, stop = some_rows(corpus, order.files.rows_at(start, stop)), 0, stop - start
-        (block,) = self._runner.map("check", _whole, None, tasks.pieces(corpus, [(start, stop)], stop - start))
+        (block,) = self._runner.map("check", _whole, None, tasks.corpus_spans(corpus, [(start, stop)], stop - start))
         return block
 
     def _described(self, order: _Order, found: Mispaired) -> Finding:

@@ -20,11 +20,11 @@ from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.passes import examining
 from sspch_dist.passes.ingest_sample import Picked, Picker, Sampling
-from sspch_dist.storage.files import drafts, filesystem, pinned
+from sspch_dist.storage.files import filesystem, pinned, staging
 from sspch_dist.storage.files.headers import METADATA, Header, write_group
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, create_array
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, grouped, split
@@ -36,7 +36,7 @@ from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 
 SPAN_BYTES, SPAN_ROWS, MIN_SPANS = (2**22, 2**27), 2**18, 16  # the bytes at least, and at most
-Write = Callable[[str, tasks.Work], Record | tuple[Record, Picked]]
+Write = Callable[[str, tasks.TaskInput], Record | tuple[Record, Picked]]
 
 
 def ingest(corpus: Corpus, location: Location, overwrite: bool, reading: JsonObject | None = None) -> Header:
@@ -81,7 +81,7 @@ class _Copy:
         with closing(self._spans(replace(corpus, labels=corpus.labels if is_seen else None))) as records:
             for span, record in records:
                 first, second = (view.add(record) for view in views)
-                matrix = writer.labels_in(record, corpus.classes) if is_seen else corpus.piece(span, 1).label_matrix()
+                matrix = writer.labels_in(record, corpus.classes) if is_seen else corpus.span(span, 1).label_matrix()
                 is_labelled = labels.add(matrix)
                 chunk_pairs.add(np.add.reduceat(first & second, range(0, len(first), self.chunk_rows), dtype=np.int64))
                 masks = first & second, is_labelled & (first | second), ~(first | second)
@@ -138,22 +138,22 @@ class _Copy:
         rows = min(SPAN_ROWS, np.clip(corpus.n_rows * row_bytes / MIN_SPANS, *SPAN_BYTES) / row_bytes)
         spans = split(corpus.n_rows, self.chunk_rows * max(1, int(rows) // self.chunk_rows))
         spans = [(spans[group][0][0], spans[group][-1][1]) for group in grouped(spans, corpus.skipped)]
-        pieces = self._pieces(corpus, spans)
+        work = self._inputs(corpus, spans)
         views = [v for v in VIEWS if corpus.views[v]]
         write = partial(_write_and_pick, views, self.sampling.picker(views))
-        with closing(self._run("write", self.runner, write, self._folder, pieces)) as records:
+        with closing(self._run("write", self.runner, write, self._folder, work)) as records:
             yield from zip(spans, records, strict=True)
 
-    def _pieces(self, corpus: Corpus, spans: Sequence[Span]) -> list[tasks.Work]:
+    def _inputs(self, corpus: Corpus, spans: Sequence[Span]) -> list[tasks.TaskInput]:
         corpus = replace(corpus, ids=None)
         if isinstance(self.runner, ThreadRunner):  # nothing need be cut out and sent
-            return [corpus.piece(span, self.chunk_rows) for span in spans]
-        return tasks.pieces(corpus, spans, self.chunk_rows)
+            return [corpus.span(span, self.chunk_rows) for span in spans]
+        return tasks.corpus_spans(corpus, spans, self.chunk_rows)
 
     def _finish(self, corpus: Corpus, view: ViewWriter) -> None:
         alone = corpus.only(view.v)
         # One at a time, as neighbours share rows, which a dask array's spans may not.
-        work = [tasks.paired(cells, *self._pieces(alone, [cells.rows])) for cells in view.close()]
+        work = [tasks.paired(cells, *self._inputs(alone, [cells.rows])) for cells in view.close()]
         list(self._run("write sparse cells", self.runner, writer.write_cells, self._folder, work))
 
     def _ids(self, name: str, ids: Source | None) -> None:
@@ -168,14 +168,14 @@ class _Copy:
             self.fingerprint.add(name, record["checksums"])
 
     def _run(
-        self, stage: str, runner: Runner, write: Write, target: str, work: Sequence[tasks.Work]
+        self, stage: str, runner: Runner, write: Write, target: str, work: Sequence[tasks.TaskInput]
     ) -> Generator[Record]:
         """Each task's record. Tasks are numbered through the whole job, and one that is done is not run again."""
         output, numbers = self._output, range(self._n_tasks, self._n_tasks + len(work))
         self._n_tasks = numbers.stop
         to_do = [
-            tasks.paired(number, piece)
-            for number, piece in zip(numbers, work, strict=True)
+            tasks.paired(number, task_input)
+            for number, task_input in zip(numbers, work, strict=True)
             if number not in output.done
         ]
         task = partial(_recorded, write, target)
@@ -187,19 +187,21 @@ class _Copy:
             list(fresh if to_do else ())  # nothing, but the stage then ends
 
 
-def _write_and_pick(views: Sequence[int], picker: Picker, folder: str, piece: Piece) -> tuple[Record, Picked]:
+def _write_and_pick(views: Sequence[int], picker: Picker, folder: str, span: CorpusSpan) -> tuple[Record, Picked]:
     picked: Picked = []
-    return writer.write_span(views, folder, piece, lambda block: picked.extend(picker(block))), picked
+    return writer.write_span(views, folder, span, lambda block: picked.extend(picker(block))), picked
 
 
-def _recorded(write: Write, target: str, records: str, work: tuple[int, tasks.Work]) -> tuple[Record, Picked | None]:
-    number, piece = work
-    written, saved = write(target, piece), io.BytesIO()
+def _recorded(
+    write: Write, target: str, records: str, work: tuple[int, tasks.TaskInput]
+) -> tuple[Record, Picked | None]:
+    number, task_input = work
+    written, saved = write(target, task_input), io.BytesIO()
     record, picked = written if isinstance(written, tuple) else (written, None)
     np.savez(saved, **record)  # type: ignore[arg-type]
-    drafts.mark_done(records, number, 0, saved.getvalue())
+    staging.mark_done(records, number, 0, saved.getvalue())
     return record, picked
 
 
 def _recalled(records: str, number: int) -> Record:
-    return dict(np.load(io.BytesIO(drafts.record_of(records, number, 0))))
+    return dict(np.load(io.BytesIO(staging.record_of(records, number, 0))))

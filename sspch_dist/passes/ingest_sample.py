@@ -22,8 +22,8 @@ class Sampling:
     """Linked views are written one after the other, so their links are chosen first, and put together at the end."""
 
     def __init__(self, corpus: Corpus) -> None:
-        links, census = corpus.links, corpus.pair_census
-        self._inspector = inspector_for(corpus, corpus.n_rows / 2 if census is None else census[1][-1])
+        links, pair_counts = corpus.links, corpus.pair_counts
+        self._inspector = inspector_for(corpus, corpus.n_rows / 2 if pair_counts is None else pair_counts[1][-1])
         self._inspection, self._view = Inspection(self._inspector.size), 0
         self._links: np.ndarray | None = None
         self._items: list[Picked] = [[], []]

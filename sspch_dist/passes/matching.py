@@ -23,7 +23,7 @@ from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.matching import candidates, margins
 from sspch_dist.core.matching.margins import Proposals
-from sspch_dist.passes.reading import HasBlocks, Reading
+from sspch_dist.passes.row_sets import HasBlocks, RowSet
 from sspch_dist.storage.files.scratch import ScratchRows
 from sspch_dist.storage.rows.spans import split
 
@@ -58,23 +58,23 @@ class _Side:
     values: ScratchRows
 
 
-def _encode(job: tuple[Sequence[HashFunction], np.ndarray], piece: HasBlocks) -> list[tuple[int, _Encoded]]:
+def _encode(job: tuple[Sequence[HashFunction], np.ndarray], span: HasBlocks) -> list[tuple[int, _Encoded]]:
     functions, skipped = job
     found = []
-    for block in piece.blocks():
+    for block in span.blocks():
         block = block.take(block.loose & ~np.isin(block.rows, skipped))
         found += [(v, _Encoded.of(functions[v], v, block)) for v in VIEWS if block.views[v].present.any()]
     return found
 
 
-def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skipped: np.ndarray = NO_ROWS) -> Proposals:
-    """Links among the rows that have just one view, by their numbers. The first reading's runner does the searching."""
+def propose(functions: Sequence[HashFunction], row_sets: Sequence[RowSet], skipped: np.ndarray = NO_ROWS) -> Proposals:
+    """Links among the rows that have just one view, by their numbers. The first set's runner does the searching."""
     with ExitStack() as stack:
         values = [stack.enter_context(ScratchRows(np.float16, function.projection.shape[1:])) for function in functions]
         rows: list[list[np.ndarray]] = [[], []]
         codes: list[list[np.ndarray]] = [[], []]
-        for reading in readings:
-            for parts in reading.map("encode", _encode, (functions, skipped)):
+        for row_set in row_sets:
+            for parts in row_set.map("encode", _encode, (functions, skipped)):
                 for v, part in parts:
                     rows[v].append(part.rows)
                     codes[v].append(part.codes)
@@ -83,7 +83,7 @@ def propose(functions: Sequence[HashFunction], readings: Sequence[Reading], skip
             return Proposals.none(tuple(map(len, values)))
         sides = [_Side(np.concatenate(codes.pop(0)), values[v]) for v in VIEWS]
         found = [stack.enter_context(ScratchRows(candidates.CANDIDATES)) for _ in VIEWS]
-        runner, is_large = readings[0].runner, len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM
+        runner, is_large = row_sets[0].runner, len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM
         matches = _sample_matches(runner, sides) if is_large else None
         for v in VIEWS:
             probed = None if matches is None else _probed(sides[v], sides[1 - v], matches[v], matches[1 - v])

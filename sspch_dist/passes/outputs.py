@@ -24,12 +24,12 @@ from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files import pinned
-from sspch_dist.storage.files.drafts import mark_done
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.files.locations import absolute
+from sspch_dist.storage.files.staging import mark_done
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import ChunkReader, create_array, write_rows
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores import code_store, table_folder
 from sspch_dist.typing import JsonObject, Location, Result
@@ -40,12 +40,12 @@ if TYPE_CHECKING:
 Kernel = Callable[[Block], Matrix]
 
 
-def _apply(kernel: Kernel, piece: Piece) -> Matrix:
-    return stack([kernel(block) for block in piece.blocks()])
+def _apply(kernel: Kernel, span: CorpusSpan) -> Matrix:
+    return stack([kernel(block) for block in span.blocks()])
 
 
-def _apply_dense(kernel: Kernel, piece: Piece) -> np.ndarray:
-    return dense(_apply(kernel, piece))
+def _apply_dense(kernel: Kernel, span: CorpusSpan) -> np.ndarray:
+    return dense(_apply(kernel, span))
 
 
 def rowwise(
@@ -67,13 +67,13 @@ def rowwise(
         and corpus.n_rows <= (block_rows or memory.BLOCK_ROWS)
         and (corpus.labels is None or corpus.labels.in_memory)
     ):
-        return _apply(kernel, tasks.pieces(corpus, [(0, corpus.n_rows)], corpus.n_rows)[0])
+        return _apply(kernel, tasks.corpus_spans(corpus, [(0, corpus.n_rows)], corpus.n_rows)[0])
     runner = runner_for_corpus(corpus)
     layout = memory.layout(stage, corpus, runner, footprint, block_rows)
     spans = split(corpus.n_rows, layout.span_rows)
-    pieces = tasks.pieces(corpus, spans, layout.block_rows)
+    work = tasks.corpus_spans(corpus, spans, layout.block_rows)
     if not lazy:
-        return stack(list(runner.map(stage, _apply, kernel, pieces)))
+        return stack(list(runner.map(stage, _apply, kernel, work)))
 
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
@@ -86,7 +86,7 @@ def rowwise(
     else:
         shared = tasks.as_node(kernel)
     call = dask.delayed(tasks.sendable(_apply_dense), name=stage, pure=False)
-    nodes = [call(shared, tasks.as_node(piece)) for piece in pieces]
+    nodes = [call(shared, tasks.as_node(task_input)) for task_input in work]
     name = f"{nodes[0].key}-rows"
     blocks: dict[Key, Alias] = {(name, i, 0): Alias((name, i, 0), node.key) for i, node in enumerate(nodes)}
     graph = HighLevelGraph.from_collections(name, blocks, dependencies=nodes)
@@ -112,17 +112,17 @@ class _Writer:
     kernel: Callable[[Block], Mapping[str, Matrix]]
     save: Callable[[Arrays, int], None]
 
-    def write_each(self, pieces: Sequence[Piece]) -> int:
-        return sum(map(self.write, pieces))
+    def write_each(self, spans: Sequence[CorpusSpan]) -> int:
+        return sum(map(self.write, spans))
 
-    def write(self, piece: Piece) -> int:
-        results = [self.kernel(block) for block in piece.blocks()]
+    def write(self, span: CorpusSpan) -> int:
+        results = [self.kernel(block) for block in span.blocks()]
         arrays = {name: np.concatenate([dense(result[name]) for result in results]) for name in results[0]}
-        if piece.ids is not None:
-            arrays["ids"] = piece.ids.matrix(*piece.span).astype(TEXT, copy=False)
-        self.save(arrays, piece.span[0])
+        if span.ids is not None:
+            arrays["ids"] = span.ids.matrix(*span.bounds).astype(TEXT, copy=False)
+        self.save(arrays, span.bounds[0])
         count = int(arrays["present"].sum())
-        mark_done(self.records, piece.span[0], count)
+        mark_done(self.records, span.bounds[0], count)
         return count
 
 

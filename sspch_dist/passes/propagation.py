@@ -13,7 +13,7 @@ from sspch_dist.core.blocks import Block, Matrix
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import outputs
-from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.classes import with_coding
 from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus

@@ -11,53 +11,53 @@ from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.sample import Sampler
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 
 WHOLE_ROWS = 20_000  # a corpus this small is sampled whole, so its model does not depend on its chunks
 READ_SHARE = 0.25
-MIN_RUNS, MAX_RUNS, MIN_RUN_ROWS = 8, 96, 256
-RUNS_PER_TASK = 16
+MIN_SPANS, MAX_SPANS, MIN_SPAN_ROWS = 8, 96, 256
+SPANS_PER_TASK = 16
 ENOUGH_PAIRS = 32
 
 
-def sample_pieces(sampler: Sampler, pieces: Sequence[Piece]) -> tuple[Block, int]:
-    """The sample of some pieces, and the number of pairs in them."""
+def sample_spans(sampler: Sampler, spans: Sequence[CorpusSpan]) -> tuple[Block, int]:
+    """The sample of some spans, and the number of pairs in them."""
     parts: list[Block] = []
     pairs = 0
-    for piece in pieces:
-        for block in piece.blocks():
+    for span in spans:
+        for block in span.blocks():
             sampler.add(parts, sampler.pick(block))
             pairs += int(block.paired.sum())
     return sampler.merge(parts), pairs
 
 
-def run_edges(corpus: Corpus) -> np.ndarray:
-    """Where the corpus is cut into runs: the least whole chunks that are worth a read."""
-    run_rows = -(-MIN_RUN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
-    return np.r_[np.arange(0, corpus.n_rows, run_rows), corpus.n_rows]
+def span_edges(corpus: Corpus) -> np.ndarray:
+    """Where the corpus is cut into the shortest spans: the fewest whole chunks that are worth a read."""
+    span_rows = -(-MIN_SPAN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
+    return np.r_[np.arange(0, corpus.n_rows, span_rows), corpus.n_rows]
 
 
-def batches_of_runs(corpus: Corpus, runs: np.ndarray, per_task: int, block_rows: int) -> list[tasks.Work]:
-    """For each task, the list of its runs' pieces."""
-    edges = run_edges(corpus)
-    pieces = tasks.pieces(corpus, [(int(edges[run]), int(edges[run + 1])) for run in runs], block_rows)
-    return [tasks.deferred(_listed, pieces[i : i + per_task]) for i in range(0, len(pieces), per_task)]
+def batches_of_spans(corpus: Corpus, numbers: np.ndarray, per_task: int, block_rows: int) -> list[tasks.TaskInput]:
+    """For each task, the list of its spans."""
+    edges = span_edges(corpus)
+    work = tasks.corpus_spans(corpus, [(int(edges[number]), int(edges[number + 1])) for number in numbers], block_rows)
+    return [tasks.deferred(_listed, work[i : i + per_task]) for i in range(0, len(work), per_task)]
 
 
 def _stratified(cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Runs at evenly spaced, jittered quantiles of a weight, so that a sorted corpus is seen from end to end."""
+    """Spans at evenly spaced, jittered quantiles of a weight, so that a sorted corpus is seen from end to end."""
     targets = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
     return np.unique(np.searchsorted(cumulative, targets, side="right") - 1)
 
 
-def _first_runs(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    n_runs = len(edges) - 1
-    count = min(n_runs, max(MIN_RUNS, min(MAX_RUNS, int(READ_SHARE * n_runs))))
-    if corpus.n_rows <= WHOLE_ROWS or count == n_runs:
-        return np.arange(n_runs)
-    chosen = _stratified(np.arange(n_runs + 1), count, rng)
-    if corpus.pair_census is not None:
-        pairs_before = np.interp(edges, *corpus.pair_census)
+def _first_spans(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    n_spans = len(edges) - 1
+    count = min(n_spans, max(MIN_SPANS, min(MAX_SPANS, int(READ_SHARE * n_spans))))
+    if corpus.n_rows <= WHOLE_ROWS or count == n_spans:
+        return np.arange(n_spans)
+    chosen = _stratified(np.arange(n_spans + 1), count, rng)
+    if corpus.pair_counts is not None:
+        pairs_before = np.interp(edges, *corpus.pair_counts)
         # Where an even spread would find few pairs, half of the reads go to where they are.
         if (np.diff(pairs_before)[chosen] > 0).sum() < count / 3 and pairs_before[-1]:
             chosen = np.union1d(chosen[::2], _stratified(pairs_before, count // 2, rng))
@@ -69,24 +69,24 @@ def draw_sample(
 ) -> tuple[Block, float]:
     """A sample in random order, and the number of pairs in the corpus, exact or estimated."""
     rng = np.random.default_rng(seed)
-    edges = run_edges(corpus)
-    runs, read = _first_runs(corpus, edges, rng), np.zeros(len(edges) - 1, bool)
-    known_pairs = None if corpus.pair_census is None else int(corpus.pair_census[1][-1])
+    edges = span_edges(corpus)
+    numbers, read = _first_spans(corpus, edges, rng), np.zeros(len(edges) - 1, bool)
+    known_pairs = None if corpus.pair_counts is None else int(corpus.pair_counts[1][-1])
     parts: list[Block] = []
     pairs = 0
-    while len(runs) and (known_pairs != 0 or not needs_pairs):
-        read[runs] = True
+    while len(numbers) and (known_pairs != 0 or not needs_pairs):
+        read[numbers] = True
         sampler = Sampler(size, seed, (int(np.diff(edges)[read].sum()), 0, 0))
-        batches = batches_of_runs(corpus, runs, 1 if runner.from_graph else RUNS_PER_TASK, block_rows)
-        for part, count in runner.map("sample", sample_pieces, sampler, batches):
+        batches = batches_of_spans(corpus, numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
+        for part, count in runner.map("sample", sample_spans, sampler, batches):
             sampler.add(parts, part)
             pairs += count
         if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS) or (not needs_pairs and _has_both_views(parts)):
             break
         unread = ~read
-        if corpus.pair_census is not None and needs_pairs:
-            unread &= np.diff(np.interp(edges, *corpus.pair_census)) > 0
-        runs = np.sort(rng.permutation(np.flatnonzero(unread))[: read.sum()])
+        if corpus.pair_counts is not None and needs_pairs:
+            unread &= np.diff(np.interp(edges, *corpus.pair_counts)) > 0
+        numbers = np.sort(rng.permutation(np.flatnonzero(unread))[: read.sum()])
     if not needs_pairs and not _has_both_views(parts):
         raise SspchError("One of the views has fewer than two rows. Check its source.")
     if pairs < 2 and needs_pairs:
@@ -95,7 +95,7 @@ def draw_sample(
             "views. Check the pairing (NaN rows, --paired, ids), or add paired items. If the views already lie in one "
             "space, as CLIP's do, pass --shared-space (shared_space=True)."
         )
-    if read.mean() > 2 * READ_SHARE and read.sum() > MIN_RUNS and corpus.n_rows > WHOLE_ROWS and known_pairs is None:
+    if read.mean() > 2 * READ_SHARE and read.sum() > MIN_SPANS and corpus.n_rows > WHOLE_ROWS and known_pairs is None:
         notice(
             "Pairs are rare, so finding anchors took an extra read. A store from `sspch ingest` records where they are."
         )
@@ -104,15 +104,15 @@ def draw_sample(
 
 def spread_sample(corpus: Corpus, runner: Runner, size: int, block_rows: int) -> tuple[Block, float]:
     """A sample in random order, whatever the first reads find; and the share of rows that are pairs, or a guess."""
-    edges = run_edges(corpus)
-    runs = _first_runs(corpus, edges, np.random.default_rng(0))
-    n_read, parts, n_pairs = int(np.diff(edges)[runs].sum()), list[Block](), 0
+    edges = span_edges(corpus)
+    numbers = _first_spans(corpus, edges, np.random.default_rng(0))
+    n_read, parts, n_pairs = int(np.diff(edges)[numbers].sum()), list[Block](), 0
     sampler = Sampler(size, 0, (n_read, 0, 0))
-    batches = batches_of_runs(corpus, runs, 1 if runner.from_graph else RUNS_PER_TASK, block_rows)
-    for part, count in runner.map("sample", sample_pieces, sampler, batches):
+    batches = batches_of_spans(corpus, numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
+    for part, count in runner.map("sample", sample_spans, sampler, batches):
         sampler.add(parts, part)
         n_pairs += count
-    share = n_pairs / n_read if corpus.pair_census is None else corpus.pair_census[1][-1] / corpus.n_rows
+    share = n_pairs / n_read if corpus.pair_counts is None else corpus.pair_counts[1][-1] / corpus.n_rows
     return sampler.merge(parts), share
 
 
@@ -120,5 +120,5 @@ def _has_both_views(parts: Sequence[Block]) -> bool:
     return all(sum(part.views[v].present.sum() for part in parts) >= 2 for v in VIEWS)
 
 
-def _listed(*pieces: Piece) -> list[Piece]:
-    return list(pieces)
+def _listed(*spans: CorpusSpan) -> list[CorpusSpan]:
+    return list(spans)

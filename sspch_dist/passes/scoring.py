@@ -17,7 +17,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.core.ranking import hamming, rerank
 from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.passes.conforming import matched
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import split
 
 
@@ -54,11 +54,11 @@ class Shortlists:
         return np.argsort(-self.scores[:, :size], axis=1, kind="stable")
 
 
-def _draw(shared: tuple[tuple[HashFunction, ...], Sampler], piece: Piece) -> Block:
+def _draw(shared: tuple[tuple[HashFunction, ...], Sampler], span: CorpusSpan) -> Block:
     """A sample whose views are the hash functions' values."""
     hashes, sampler = shared
     parts: list[Block] = []
-    for block in map(sampler.pick, piece.blocks()):
+    for block in map(sampler.pick, span.blocks()):
         values = tuple(Rows.packed(hashes[v].values(block.views[v]), block.views[v].present) for v in VIEWS)
         sampler.add(parts, replace(block, views=values))
     return sampler.merge(parts)
@@ -72,9 +72,9 @@ class _Shortlister:
     seed: int
     labelled_only: bool
 
-    def of_piece(self, piece: Piece) -> list[Shortlists]:
+    def of_span(self, span: CorpusSpan) -> list[Shortlists]:
         found: list[list[Shortlists]] = [[], []]
-        for block in piece.blocks():
+        for block in span.blocks():
             found = [[Shortlists.merged([*found[v], self._of_block(block, v)], self.size)] for v in VIEWS]
         return [found[v][0] for v in VIEWS]
 
@@ -94,10 +94,10 @@ class _Shortlister:
         return Shortlists(keys, block.rows[items[places]], scores, relevant.reshape(places.shape))
 
 
-def _count(shared: tuple[tuple[HashFunction, ...], list[Queries]], piece: Piece) -> list[np.ndarray]:
+def _count(shared: tuple[tuple[HashFunction, ...], list[Queries]], span: CorpusSpan) -> list[np.ndarray]:
     hashes, queries = shared
     counts = [np.zeros((len(queries[v].codes), hashes[v].projection.shape[1] + 1, 3), np.int64) for v in VIEWS]
-    for block in piece.blocks():
+    for block in span.blocks():
         for v in VIEWS:
             targets = block.views[1 - v]
             present = np.flatnonzero(targets.present)
@@ -114,20 +114,20 @@ class Scorer:
         self._model, self._corpus, self._runner = model, replace(corpus, ids=None), runner_for_corpus(corpus)
         footprint = memory.apply_footprint(corpus, model, 10 * model.settings.n_bits + memory.row_bytes(corpus))
         layout = memory.layout("evaluate", corpus, self._runner, footprint, block_rows)
-        self._pieces = tasks.pieces(self._corpus, split(corpus.n_rows, layout.span_rows), layout.block_rows)
+        self._work = tasks.corpus_spans(self._corpus, split(corpus.n_rows, layout.span_rows), layout.block_rows)
 
     def draw(self, size: int, seed: int) -> Block:
         """Up to `size` labelled items and `size` pairs, as values, in random order."""
         n_labelled = self._corpus.coding.n_labelled if self._corpus.coding else 0
         sampler = Sampler(size, seed, (self._corpus.n_rows, 0, n_labelled))
         parts: list[Block] = []
-        for part in self._runner.map("queries", _draw, (self._model.hashes, sampler), self._pieces):
+        for part in self._runner.map("queries", _draw, (self._model.hashes, sampler), self._work):
             sampler.add(parts, part)
         return sampler.merge(parts)
 
     def count(self, queries: list[Queries]) -> list[np.ndarray]:
         """For view v's queries against the other view: items by (query, distance, unlabelled/other/relevant)."""
-        results = self._runner.map("rank", _count, (self._model.hashes, queries), self._pieces)
+        results = self._runner.map("rank", _count, (self._model.hashes, queries), self._work)
         totals = next(results)
         for counts in results:
             totals = [totals[v] + counts[v] for v in VIEWS]
@@ -137,7 +137,7 @@ class Scorer:
         """For view v's queries, among the other view's items."""
         # Not the queries' seed: they are the rows that come first in its order, so their partners would win every tie.
         job = _Shortlister(self._model.hashes, queries, size, seed + 1, labelled_only)
-        results = self._runner.map("shortlist", _Shortlister.of_piece, job, self._pieces)
+        results = self._runner.map("shortlist", _Shortlister.of_span, job, self._work)
         found = next(results)
         for more in results:
             found = [Shortlists.merged([found[v], more[v]], size) for v in VIEWS]

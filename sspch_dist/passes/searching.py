@@ -147,8 +147,10 @@ def _map(database: Base | Source, task: Task[Shared, Outcome], shared: Shared) -
     return runner.map("search", task, shared, tasks.with_spans(parts, spans))
 
 
-def _search_span(kernel: Callable[[hamming.CodeBlocks], np.ndarray], piece: tuple[Base | Source, Span]) -> np.ndarray:
-    database, (start, stop) = piece
+def _search_span(
+    kernel: Callable[[hamming.CodeBlocks], np.ndarray], task_input: tuple[Base | Source, Span]
+) -> np.ndarray:
+    database, (start, stop) = task_input
     if isinstance(database, Base):
         return kernel(hamming.CodeBlock(*block) for block in database.blocks(start, stop))
     step = max(1, BLOCK_CODES // database.chunk_rows) * database.chunk_rows
@@ -156,7 +158,7 @@ def _search_span(kernel: Callable[[hamming.CodeBlocks], np.ndarray], piece: tupl
     return kernel(hamming.CodeBlock(database.matrix(first, min(first + step, stop)), first) for first in firsts)
 
 
-def _select_span(wanted: Lookup, piece: tuple[Base, Span]) -> tuple[np.ndarray, np.ndarray]:
-    base, span = piece
+def _select_span(wanted: Lookup, task_input: tuple[Base, Span]) -> tuple[np.ndarray, np.ndarray]:
+    base, span = task_input
     found = [(codes[mask], ids[mask]) for codes, ids in base.items(*span) for mask in [wanted.contains(ids)]]
     return np.concatenate([codes for codes, _ in found]), np.concatenate([ids for _, ids in found])

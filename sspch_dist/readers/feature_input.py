@@ -17,9 +17,9 @@ from sspch_dist.readers import addresses, numbering, roles, shards
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.id_input import given_names, id_source
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.readings import Input, Loaded, Names, Reading, exactly, trailing
-from sspch_dist.readers.spools import Absent, Spool, spool_ids
+from sspch_dist.readers.pairing.interpretations import Input, Interpretation, Loaded, Names, exactly, trailing
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
+from sspch_dist.readers.working_copies import Absent, RowCopy, copy_ids
 from sspch_dist.storage.rows import column_names
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.sources import MemorySource, Selected, Source, as_features
@@ -42,15 +42,17 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
         names = given_names(id_file, address.options, {sum(source.shape[bool(transpose)] for source in sources)})
     # A header says which way round a table is.
     fixed = address.table.array is None and bool(address.table.header) and not transpose
-    readings = shards.orientations(sources, address.text, False if fixed else transpose, _as_features, "features")
+    interpretations = shards.orientations(
+        sources, address.text, False if fixed else transpose, _as_features, "features"
+    )
     if not transpose:
-        readings[:1] = _with_blank_rows(readings[0], files)
-    if titles and readings[-1].flipped_from:
-        unused = f"{readings[-1].note} To join on the names of its columns, say so with --transpose."
-        readings[-1] = replace(readings[-1], note=unused)
+        interpretations[:1] = _with_blank_rows(interpretations[0], files)
+    if titles and interpretations[-1].flipped_from:
+        unused = f"{interpretations[-1].note} To join on the names of its columns, say so with --transpose."
+        interpretations[-1] = replace(interpretations[-1], note=unused)
     paths = [file.path or address.text for file in files]
     order = FileOrder.of(paths, [source.shape[bool(transpose)] for source in sources])
-    return Input(address.text, readings, names, tuple(titles) or None, order, paths)
+    return Input(address.text, interpretations, names, tuple(titles) or None, order, paths)
 
 
 def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple[list[Features], Names | None]:
@@ -114,7 +116,7 @@ def _swapped_names(address: Address, files: Sequence[Features], names: Names | N
     titles = genes[0] if is_named else []
     if not header or column_names.are_numbering(header):
         return None, titles
-    load: Callable[[], Source] = partial(spool_ids, header, address.files, options)
+    load: Callable[[], Source] = partial(copy_ids, header, address.files, options)
     trust = Trust.LIKELY if is_named else Trust.POSSIBLE
     return Names(load, trust, f"the header of {address.text}", are_numbers=roles.are_whole(header)), titles
 
@@ -125,7 +127,7 @@ def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Fea
     if first is None or address.has_file(os.path.splitext(address.files[0])[0] + addresses.SIDECAR):
         return None
     is_certain = len(first.shape) == 1
-    spool, stems = Spool(address.text, address.options), []
+    row_copy, stems = RowCopy(address.text, address.options), []
     for path, table in address.tables():
         source = _lone_vector(table, leading)
         if source is None or (math.prod(source.shape), source.dtype) != (math.prod(first.shape), first.dtype):
@@ -134,12 +136,12 @@ def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Fea
             raise SspchError(
                 f"{path} does not hold {first.dtype} of shape {first.shape}, as {first.name} does. Mend it."
             )
-        spool.add(dense(source.matrix(0, source.shape[0])).reshape(1, -1))
+        row_copy.add(dense(source.matrix(0, source.shape[0])).reshape(1, -1))
         stems.append(os.path.splitext(os.path.basename(path).removesuffix(".gz"))[0])
     notice(f"{address.text} holds a vector per file; the files' names, without the ending, are the ids.")
-    source = spool.close()
+    source = row_copy.close()
     source.origins = tuple(address.files)
-    load = partial(spool_ids, stems, address.files, address.options)
+    load = partial(copy_ids, stems, address.files, address.options)
     trust = Trust.GIVEN if is_certain else Trust.LIKELY
     return [Features(source)], Names(load, trust, f"the file names of {address.text}", "file", roles.are_whole(stems))
 
@@ -173,7 +175,7 @@ def _as_matrix(source: Source) -> Source:
     return row
 
 
-def _with_blank_rows(plain: Reading, files: Sequence[Features]) -> list[Reading]:
+def _with_blank_rows(plain: Interpretation, files: Sequence[Features]) -> list[Interpretation]:
     total, starts = plain.rows[0], np.cumsum([0, *(file.source.shape[0] for file in files)])
     blank = np.concatenate([file.blank_rows + start for file, start in zip(files, starts, strict=False)])
     tail, gap = trailing(blank, total), next((file.gap for file in files if file.gap), None)
@@ -185,11 +187,13 @@ def _with_blank_rows(plain: Reading, files: Sequence[Features]) -> list[Reading]
         return Loaded(_Without(source, dropped) if len(dropped) else source)
 
     absent = f"has {len(blank) - tail:,} rows of empty cells; they are read as items without this view."
-    readings = [Reading(range(total - tail, total + 1), partial(load, False), absent if len(blank) > tail else "")]
+    interpretations = [
+        Interpretation(range(total - tail, total + 1), partial(load, False), absent if len(blank) > tail else "")
+    ]
     if len(blank) > tail:
         spacing = f"has {len(blank):,} blank rows; they are skipped, as only then do the rows line up."
-        readings.append(Reading(exactly(total - len(blank)), partial(load, True), spacing, 1))
-    return readings
+        interpretations.append(Interpretation(exactly(total - len(blank)), partial(load, True), spacing, 1))
+    return interpretations
 
 
 class _Without(Source):

@@ -8,10 +8,10 @@ from sspch_dist.core.ids import composed
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.readings import Names
+from sspch_dist.readers.pairing.interpretations import Names
 from sspch_dist.readers.pairing.spelling import note_lost_digits
-from sspch_dist.readers.spools import joined, spool_ids
 from sspch_dist.readers.table import NoRows, Request, Table, Trust
+from sspch_dist.readers.working_copies import copy_ids, joined
 from sspch_dist.storage.rows.sources import Source
 
 HEADERS = ("id", "ids", "name", "filename", "file", "key")
@@ -28,10 +28,10 @@ def id_source(text: str, options: ReadOptions, expected: set[int]) -> Source:
     note_lost_digits(address.table, _column(address.table, options))
     if in_place := address.in_place(lambda table: table.texts(_column(table, options), is_required=True)):
         return joined(in_place, text)
-    ids = spool_ids(_ids(address), address.files, options)
+    ids = copy_ids(_ids(address), address.files, options)
     if ids.shape[0] not in expected and ids.shape[0] + 1 in expected:
         whole = addresses.resolve(text, Request(names=HEADERS, guess_header=False), options)
-        ids = spool_ids(_ids(whole), address.files, options)
+        ids = copy_ids(_ids(whole), address.files, options)
     is_one_over = ids.shape[0] not in expected and ids.shape[0] - 1 in expected
     if is_one_over and address.table.may_have_header:
         first = ids.matrix(0, 1)[0]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.readers.crew import Alone, Crew, is_little
+from sspch_dist.readers.running import InThisThread, TaskRunner, is_little
 from sspch_dist.storage.files import disk, filesystem, locations, locks
 from sspch_dist.storage.rows.sources import Source
 
@@ -37,7 +37,7 @@ class ReadOptions:
     unlabelled: tuple[str, ...] = ()
     missing_chunks: str = "auto"
     output: str | None = None  # of the job, which nothing that it reads may overlap
-    crew_for: Callable[[Source], Crew] | None = None  # which may start a cluster
+    start_runner: Callable[[Source], TaskRunner] | None = None  # which may start a cluster
     _copies: dict[str, str] = field(default_factory=dict)
     _found: dict[Hashable, Any] = field(default_factory=dict)
     _cleanup: ExitStack = field(default_factory=ExitStack)
@@ -52,20 +52,20 @@ class ReadOptions:
     def listing(self, folder: str) -> frozenset[str]:
         return self.once(folder, _names_in)
 
-    def crew(self, source: Source) -> Crew:
-        return Alone() if self.crew_for is None or is_little(source) else self.crew_for(source)
+    def runner(self, source: Source) -> TaskRunner:
+        return InThisThread() if self.start_runner is None or is_little(source) else self.start_runner(source)
 
-    def crew_for_texts(self, source: Source) -> Crew:
+    def runner_for_texts(self, source: Source) -> TaskRunner:
         """A working copy of ids is read by the process that has just written it."""
-        return self.crew(source) if source.key else Alone()
+        return self.runner(source) if source.key else InThisThread()
 
-    def crew_with_scratch(self, source: Source) -> Crew:
-        crew = self.crew(source)
-        return crew if locations.is_remote(self.output or "") or crew.sees([self.workspace]) else Alone()
+    def runner_with_scratch(self, source: Source) -> TaskRunner:
+        runner = self.runner(source)
+        return runner if locations.is_remote(self.output or "") or runner.sees([self.workspace]) else InThisThread()
 
-    def scratch_for(self, crew: Crew) -> str:
-        """As `scratch`, but beside a remote output if the crew cannot see this machine's files."""
-        if not locations.is_remote(self.output or "") or crew.sees([self.workspace]):
+    def scratch_for(self, runner: TaskRunner) -> str:
+        """As `scratch`, but beside a remote output if the runner cannot see this machine's files."""
+        if not locations.is_remote(self.output or "") or runner.sees([self.workspace]):
             return self.scratch()
         return f"{self.once(locations.beside(str(self.output), WORKSPACE), self._cleared)}/{uuid.uuid4().hex}"
 

@@ -93,7 +93,7 @@ class Course:
         self._replicas.release()
         for number in self._schedule.windows_of(visit):
             parts = first_window or self._windows.read(self._graph, number) + self._common
-            self._replicas.load(parts, self._schedule.team_size, self._schedule.pools_each)
+            self._replicas.load(parts, self._schedule.team_size, self._schedule.sets_each)
         if self._schedule.n_visits == 1:
             self._common.clear()  # their memory is needed
 
@@ -101,7 +101,7 @@ class Course:
         return Effort.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
 
     def _trial_start(self, survey: Survey, closed: Sequence[HashFunction] | None) -> trial.Start:
-        validation, withheld = trial.hold_out(survey.census, self._sample)
+        validation, withheld = trial.hold_out(survey.identities, self._sample)
         if closed is None:
             rows, evidence = survey.rows_among(withheld), self._windows.evidence
             closed = trial.closed_form_without(rows, evidence, self._maps, self._settings, self._learned)
@@ -109,7 +109,7 @@ class Course:
 
     def _setup(self, survey: Survey) -> Setup:
         windows, earlier = self._windows, self._earlier
-        n_seen, distinct_share = self._n_rows * self._schedule.share_seen, survey.census.distinct_share()
+        n_seen, distinct_share = self._n_rows * self._schedule.share_seen, survey.identities.distinct_share()
         recipe = Recipe.of(
             self._settings, windows.sizes, self.effort, n_seen, distinct_share, windows.labelled_share, self._new_share
         )
@@ -135,7 +135,7 @@ class Course:
     def _with_watch(self, setup: Setup, survey: Survey) -> Setup:
         """A run that is long enough to be worth stopping holds some pairs out."""
         new_rows = self._sample.take(self._sample.rows >= setup.first_new_row)
-        chosen = watch.hold_out(survey.census, new_rows, self.effort)
+        chosen = watch.hold_out(survey.identities, new_rows, self.effort)
         if chosen is None:
             return setup
         pairs, withheld = chosen

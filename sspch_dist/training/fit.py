@@ -15,7 +15,7 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import Learned, check_labels, check_learnable, learn
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import examining
-from sspch_dist.passes.census import with_coding
+from sspch_dist.passes.classes import with_coding
 from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.files.locations import refuse_overlap
 from sspch_dist.storage.rows.corpus import Corpus

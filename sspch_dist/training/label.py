@@ -43,7 +43,7 @@ def guess_labels(job: Job, windows: Windows, loose: LooseRows, learned: Learned)
         return Guesses()
     is_drawn, sample = partial(_is_drawn, linked, job.settings.random_state + 4), evidence.sample
     if loose.fit_in_memory:
-        rows = loose.reading.gathered(partial(is_drawn, MOST_ROWS / n_idle))
+        rows = loose.row_set.gathered(partial(is_drawn, MOST_ROWS / n_idle))
     else:  # a larger corpus is not read again for this: the scan's sample has some of its rows
         rows = sample.take(is_drawn(1, sample))
     labelled, plain = sample.take(sample.labelled), None

@@ -9,7 +9,7 @@ import numpy as np
 from sspch_dist.cluster import memory
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.model import Evidence
-from sspch_dist.passes.reading import Reading
+from sspch_dist.passes.row_sets import RowSet
 from sspch_dist.training.job import Job
 
 MOST_ROWS, MOST_BYTES = 2**17, memory.HELD_BYTES // 2
@@ -24,15 +24,15 @@ class LooseRows:
         self.fit_in_memory = sum(self.counts) <= MOST_ROWS and size <= MOST_BYTES
 
     @cached_property
-    def reading(self) -> Reading:
+    def row_set(self) -> RowSet:
         """It may have other rows too."""
         job = self._job
-        every_row = Reading.of_corpus(job.corpus, job.runner, job.state.block_rows, job.first_row)
+        every_row = RowSet.of_corpus(job.corpus, job.runner, job.state.block_rows, job.first_row)
         return every_row.held(_is_loose) if self.fit_in_memory else every_row
 
     def numbered(self, rows: np.ndarray) -> Block:
         """In order of number."""
-        return self.reading.gathered(partial(_is_among, np.unique(rows)))
+        return self.row_set.gathered(partial(_is_among, np.unique(rows)))
 
 
 def _is_loose(block: Block) -> np.ndarray:

@@ -85,7 +85,7 @@ class _Rounds:
 
     def next(self, found: Found) -> Found:
         taught = found.links[0 if found.is_tentative else int(RELEASED_SHARE * len(found.links)) :]
-        proposals = matching.propose(self._functions(taught), [self._loose.reading], np.unique(taught))
+        proposals = matching.propose(self._functions(taught), [self._loose.row_set], np.unique(taught))
         kept = taught[:0] if found.is_tentative else taught
         count = min(proposals.count_at(PRECISION), self._room - len(kept))
         if not count:
@@ -130,7 +130,7 @@ class _Rounds:
         row_bytes = memory.window_row_bytes(self._job.corpus, self._matcher.sizes)
         with ThreadRunner().graph("match") as graph:
             replicas = Replicas(graph, setup, effort)
-            replicas.load(put_parts(graph, [pairs], row_bytes), effort.replicas, pools_each=1)
+            replicas.load(put_parts(graph, [pairs], row_bytes), effort.replicas, sets_each=1)
             return replicas.trained("learn from links", run=0)
 
     def pairs_of(self, links: np.ndarray) -> Block:

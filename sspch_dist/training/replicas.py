@@ -1,4 +1,4 @@
-"""Local SGD as a graph of tasks: replicas step from the same weights on their own pools, and are averaged in rounds.
+"""Local SGD as a graph of tasks: replicas step from the same weights on their own rows, and are averaged in rounds.
 
 The driver only submits the rounds, and keeps a copy of each one's result.
 """
@@ -21,40 +21,41 @@ from sspch_dist.cluster.process import task_threads
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine.averaging import Change
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.pool import Dealer, Pool
 from sspch_dist.core.refine.recipe import Effort
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.training_set import Dealer, TrainingSet
 
 CHAIN_ROUNDS = 64  # the scheduler remembers every task behind a result, so the chain is begun afresh after so many
 
 
 class Replicas:
-    """Holds the pools of one visit, and the newest weights, on the workers."""
+    """Holds the training sets of one visit, and the newest weights, on the workers."""
 
     def __init__(self, graph: Graph, setup: Setup, effort: Effort) -> None:
         self._graph, self._setup, self._effort = graph, graph.put(setup), effort
-        self._pools: list[list[Future]] = []  # of each replica
+        self._training_sets: list[list[Future]] = []  # of each replica
         self._newest: tuple[Trainer, Future] | None = None  # the driver's copy, and where it came from
         self._chained = 0
 
     def release(self) -> None:
-        self._pools = []
+        self._training_sets = []
 
-    def load(self, parts: list[Future], n_replicas: int, pools_each: int) -> None:
-        """Deal a window's parts to the pools of the next `n_replicas`. The list is emptied, to free them."""
-        graph, n_pools = self._graph, n_replicas * pools_each
-        dealt = [graph.submit("prepare", partial(Setup.shares, n_pools=n_pools), self._setup, part) for part in parts]
+    def load(self, parts: list[Future], n_replicas: int, sets_each: int) -> None:
+        """Deal a window's parts to the training sets of the next `n_replicas`. The list is emptied, to free them."""
+        graph, n_sets = self._graph, n_replicas * sets_each
+        dealt = [graph.submit("prepare", partial(Setup.shares, n_sets=n_sets), self._setup, part) for part in parts]
         parts.clear()
-        shares = [[graph.submit("share", operator.itemgetter(i), part) for i in range(n_pools)] for part in dealt]
-        for first in range(0, n_pools, pools_each):
-            of_pools = ([part[i] for part in shares] for i in range(first, first + pools_each))
-            lane = len(self._pools)
-            self._pools.append([graph.submit("pool", Setup.pool, self._setup, own, lane=lane) for own in of_pools])
+        shares = [[graph.submit("share", operator.itemgetter(i), part) for i in range(n_sets)] for part in dealt]
+        for first in range(0, n_sets, sets_each):
+            of_sets = ([part[i] for part in shares] for i in range(first, first + sets_each))
+            lane = len(self._training_sets)
+            joined = [graph.submit("join", Setup.training_set, self._setup, own, lane=lane) for own in of_sets]
+            self._training_sets.append(joined)
 
     def trained(self, stage: str, run: int) -> Network:
-        """A short run, whole, on the pools that are loaded."""
-        trainer, count = self.begin(run), len(self._pools)
+        """A short run, whole, on the training sets that are loaded."""
+        trainer, count = self.begin(run), len(self._training_sets)
         with progress.stage(stage, count * trainer.recipe.steps) as advance:
             for after in self.rounds(trainer, run, range(trainer.recipe.steps)):
                 advance(count * (after.done - trainer.done))
@@ -62,7 +63,9 @@ class Replicas:
         return self.network(trainer, run)
 
     def begin(self, run: int) -> Trainer:
-        future = self._graph.submit("begin", partial(Setup.begin, run=run), self._setup, self._pools[0][0], lane=0)
+        future = self._graph.submit(
+            "begin", partial(Setup.begin, run=run), self._setup, self._training_sets[0][0], lane=0
+        )
         return self._fetched(future)
 
     def rounds(self, trainer: Trainer, run: int, steps: range) -> Iterator[Trainer]:
@@ -77,7 +80,7 @@ class Replicas:
                 self._newest = None
 
     def network(self, trainer: Trainer, run: int) -> Network:
-        inputs = self._setup, self._on_workers(trainer), self._pools[0][0]
+        inputs = self._setup, self._on_workers(trainer), self._training_sets[0][0]
         try:
             future = self._graph.submit("network", partial(Setup.network, run=run), *inputs, lane=0)
             return self._graph.result(future, relying_on=inputs[1])
@@ -99,14 +102,14 @@ class Replicas:
             yield trainer
 
     def _round(self, before: Future, run: int, stop: int) -> Future:
-        graph, count = self._graph, len(self._pools)
+        graph, count = self._graph, len(self._training_sets)
         step = partial(_stepped, run=run, stop=stop, has_two_threads=count == 1 or 2 * count <= graph.threads)
         if count == 1:
-            after = graph.submit("replica", partial(step, replica=0), before, self._pools[0], lane=0)
+            after = graph.submit("replica", partial(step, replica=0), before, self._training_sets[0], lane=0)
             return graph.submit("average", partial(Setup.watched, run=run), self._setup, after, lane=0)
         changes = [
-            graph.submit("replica", partial(_change, partial(step, replica=number)), before, pools, lane=number)
-            for number, pools in enumerate(self._pools)
+            graph.submit("replica", partial(_change, partial(step, replica=number)), before, training_sets, lane=number)
+            for number, training_sets in enumerate(self._training_sets)
         ]
         # Lanes go round the workers, so these neighbours in the tree are on one worker if there are few.
         changes = [changes[number] for number in _bit_reversed(count)]
@@ -129,12 +132,12 @@ def _bit_reversed(count: int) -> list[int]:
 
 
 def _stepped(
-    before: Trainer, pools: Sequence[Pool], run: int, replica: int, stop: int, has_two_threads: bool
+    before: Trainer, training_sets: Sequence[TrainingSet], run: int, replica: int, stop: int, has_two_threads: bool
 ) -> Trainer:
     """With two threads the views' towers work side by side, which changes no bit."""
     with task_threads(len(VIEWS), "sspch-refine") if has_two_threads else nullcontext():
-        return before.stepped([Dealer(pool, run) for pool in pools], replica, stop)
+        return before.stepped([Dealer(training_set, run) for training_set in training_sets], replica, stop)
 
 
-def _change(step: partial[Trainer], before: Trainer, pools: Sequence[Pool]) -> Change:
-    return Change.between(before, step(before, pools))
+def _change(step: partial[Trainer], before: Trainer, training_sets: Sequence[TrainingSet]) -> Change:
+    return Change.between(before, step(before, training_sets))

@@ -13,12 +13,12 @@ from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.checks.inspection import Inspection, Inspector
 from sspch_dist.core.features.maps import ViewMap
-from sspch_dist.core.ledger import Ledger, keys_of
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.sample import Sampler
+from sspch_dist.core.seen_items import SeenItems, keys_of
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
-from sspch_dist.storage.rows.corpus import Corpus, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 
@@ -35,29 +35,29 @@ class ScanJob:
     inspector: Inspector = field(default_factory=Inspector)
 
 
-def scan_piece(job: ScanJob, piece: Piece) -> Evidence:
-    labels = piece.label_matrix()
+def scan_span(job: ScanJob, span: CorpusSpan) -> Evidence:
+    labels = span.label_matrix()
     statistics = Statistics(classes=np.unique(labels.indices))
     parts: list[Block] = []
-    keys, entries, inspection = _keys(piece), [], Inspection()
-    for block in piece.blocks(labels):
+    keys, entries, inspection = _keys(span), [], Inspection()
+    for block in span.blocks(labels):
         statistics.add_block(block, job.maps, job.unit_labels)
         job.sampler.add(parts, job.sampler.pick(replace(block, rows=block.rows + job.first_row)))
         inspection += job.inspector.inspect(block)
         if keys is not None:
-            entries.append(Ledger.of(block, keys[block.rows - piece.span[0]]))
-    n_rows = piece.span[1] - piece.span[0]
-    return Evidence(statistics, job.sampler.merge(parts), n_rows, Ledger.merged(entries), inspection)
+            entries.append(SeenItems.of(block, keys[block.rows - span.bounds[0]]))
+    n_rows = span.bounds[1] - span.bounds[0]
+    return Evidence(statistics, job.sampler.merge(parts), n_rows, SeenItems.merged(entries), inspection)
 
 
-def _keys(piece: Piece) -> np.ndarray | None:
-    """The rows' keys in the ledger. Linked rows have no ids, and come with their keys instead."""
-    if piece.ids is None:
+def _keys(span: CorpusSpan) -> np.ndarray | None:
+    """The rows' keys among the `SeenItems`. Linked rows have no ids, and come with their keys instead."""
+    if span.ids is None:
         return None
-    step = max(piece.ids.chunk_rows, VECTOR_CHUNK)
-    start, stop = piece.span
-    runs = (piece.ids.matrix(first, min(first + step, stop)) for first in range(start, stop, step))
-    return np.concatenate([ids if ids.dtype == np.uint64 else keys_of(ids) for ids in runs])
+    step = max(span.ids.chunk_rows, VECTOR_CHUNK)
+    start, stop = span.bounds
+    batches = (span.ids.matrix(first, min(first + step, stop)) for first in range(start, stop, step))
+    return np.concatenate([ids if ids.dtype == np.uint64 else keys_of(ids) for ids in batches])
 
 
 def _fresh_sum(sampler: Sampler, classes: np.ndarray, parts: Sequence[Evidence]) -> Evidence:
@@ -79,25 +79,25 @@ def _tasks_ahead(job: ScanJob) -> float:
 def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
     """Finish the scan that `state` describes.
 
-    The workers add up each bundle of spans in a fixed tree, and the driver adds the bundles in row order. So the total
+    The workers add up the spans in fixed subtrees, and the driver adds the subtrees in row order. So the total
     is the same to the last bit on any cluster, no span can count twice, and the running total is the checkpoint.
     """
     spans = split(corpus.n_rows, state.span_rows)
     ids = corpus.ids if corpus.links is None else corpus.links.row_keys()
-    pieces = tasks.pieces(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
+    work = tasks.corpus_spans(replace(corpus, ids=ids), spans[state.done :], state.block_rows)
     classes = np.arange(len(corpus.classes))
     combine = partial(combined, job.sampler)
     if runner.from_graph:
-        total = _fresh_sum(job.sampler, classes, [runner.reduce("scan", scan_piece, job, pieces, combine)])
+        total = _fresh_sum(job.sampler, classes, [runner.reduce("scan", scan_span, job, work, combine)])
         total.statistics.unpack()
         return total
     if state.evidence is not None:
         state.evidence.statistics.pack()
         state.evidence.statistics.classes = classes
-    sizes = tree.bundle_sizes(len(spans), state.done)
+    sizes = tree.subtree_sizes(len(spans), state.done)
     with saver.on_interruption(state):
-        bundles = runner.map_bundles("scan", scan_piece, job, pieces, combine, sizes, _tasks_ahead(job))
-        for part, size in zip(bundles, sizes, strict=True):
+        subtrees = runner.map_subtrees("scan", scan_span, job, work, combine, sizes, _tasks_ahead(job))
+        for part, size in zip(subtrees, sizes, strict=True):
             if state.evidence is None:
                 state.evidence = _fresh_sum(job.sampler, classes, [part])
             else:

@@ -20,7 +20,7 @@ class Schedule:
     effort: Effort
     n_teams: int
     n_visits: int
-    pools_each: int  # of a replica
+    sets_each: int  # of a replica
     share_seen: float  # of the rows
 
     @classmethod
@@ -31,8 +31,8 @@ class Schedule:
             epochs = effort.replicas * effort.steps * BATCH_ROWS / windows.n_rows
             n_reads *= math.ceil(epochs / VISIT_EPOCHS)
         n_visits = max(1, min(math.ceil(n_reads / n_teams), effort.steps // MIN_VISIT_STEPS))
-        pools_each = max(1, math.ceil(windows.bytes_each * n_teams / effort.replicas / memory.POOL_BYTES))
-        return cls(effort, n_teams, n_visits, pools_each, min(1, n_visits * n_teams / windows.count))
+        sets_each = max(1, math.ceil(windows.bytes_each * n_teams / effort.replicas / memory.TRAINING_SET_BYTES))
+        return cls(effort, n_teams, n_visits, sets_each, min(1, n_visits * n_teams / windows.count))
 
     @property
     def team_size(self) -> int:

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sspch_dist.core.ledger import Overlap
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Network
 from sspch_dist.core.sample import Sampler
+from sspch_dist.core.seen_items import Overlap
 from sspch_dist.core.settings import CLOSED_FORM_FIELDS, PLAN_FIELDS, Settings
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.rows.corpus import Corpus
@@ -56,7 +56,7 @@ def joined(base: Model, batch: Evidence, classes: Sequence[str], sampler: Sample
     """The evidence of the base's rows and of the batch's, which must be new."""
     assert base.evidence is not None
     _refuse_repeat(base, batch.statistics.signature())
-    _check_overlap(base.evidence.ledger.overlap(batch.ledger))
+    _check_overlap(base.evidence.seen_items.overlap(batch.seen_items))
     evidence = base.evidence.with_classes(positions_in(classes, base.classes), len(classes))
     evidence.absorb(batch, sampler)
     return evidence

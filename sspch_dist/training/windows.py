@@ -1,7 +1,7 @@
 """The reads of refinement: the pairs and labelled rows of a corpus, a bounded window of them at a time.
 
-The corpus's runs are dealt into groups, so that each group spans a sorted corpus from end to end. A group with more
-rows than a window holds is cut into bands by the rows' seeded priority. No row is in two windows, but for the scan's
+The corpus's spans are dealt into groups, so that each group covers a sorted corpus from end to end. A group with more
+rows than a window holds is cut into ranges of the rows' seeded priority. No row is in two windows, but for the scan's
 sample, which joins them all: it has rows of every chunk, and is all that an update has of the old data.
 """
 
@@ -23,21 +23,21 @@ from sspch_dist.core.refine.setup import Part
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import priority
 from sspch_dist.passes import sampling
-from sspch_dist.storage.rows.corpus import Piece
+from sspch_dist.storage.rows.corpus import CorpusSpan
 from sspch_dist.training.job import Job
 
 READ_SHARE, FREE_READ_BYTES = 0.2, 1536 * memory.MIB  # the usual budget sees the larger of these
-MIN_GROUP_RUNS, MIN_FREE_GROUP_RUNS = 16, 64  # the second where the corpus is cheap to read
+MIN_GROUP_SPANS, MIN_FREE_GROUP_SPANS = 16, 64  # the second where the corpus is cheap to read
 MAX_READ_TASKS = 256
 
 
 @dataclass(frozen=True)
-class Band:
+class PriorityRange:
     """The rows to learn from whose priority is from `low` up to `high`."""
 
     low: float
     high: float
-    pieces: Sequence[Piece]
+    spans: Sequence[CorpusSpan]
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ class Reader:
     first_row: int  # rows are numbered after those of earlier batches
     known: np.ndarray  # rows that the driver has already
 
-    def read(self, band: Band) -> Part:
+    def read(self, wanted: PriorityRange) -> Part:
         parts = []
-        for block in (block for piece in band.pieces for block in piece.blocks()):
+        for block in (block for span in wanted.spans for block in span.blocks()):
             block = replace(block, rows=block.rows + self.first_row)
             priorities = priority(block.rows, self.seed)
-            is_wanted = block.teaches & (priorities >= band.low) & (priorities < band.high)
+            is_wanted = block.teaches & (priorities >= wanted.low) & (priorities < wanted.high)
             parts.append(block.take(is_wanted & ~self._is_known(block.rows)))
         return Part.of(Block.join(parts))
 
@@ -83,13 +83,13 @@ class Windows:
         self._row_bytes = memory.window_row_bytes(job.corpus, self.sizes)
         capacity = memory.window_rows(job.corpus, self.sizes)
         needed = max(1, math.ceil(n_given / max(capacity - n_inferred, capacity // 2)))
-        self._edges = sampling.run_edges(job.corpus)
+        self._edges = sampling.span_edges(job.corpus)
         self._free_share = FREE_READ_BYTES / (job.corpus.n_rows * memory.row_bytes(job.corpus))
-        fewest_runs = MIN_FREE_GROUP_RUNS if self._free_share >= 1 else MIN_GROUP_RUNS
-        most_groups = max(1, (len(self._edges) - 1) // fewest_runs)
-        self._bands = math.ceil(needed / most_groups)
-        self._groups = math.ceil(needed / self._bands)
-        self.count = self._groups * self._bands
+        fewest_spans = MIN_FREE_GROUP_SPANS if self._free_share >= 1 else MIN_GROUP_SPANS
+        most_groups = max(1, (len(self._edges) - 1) // fewest_spans)
+        self._n_ranges = math.ceil(needed / most_groups)
+        self._groups = math.ceil(needed / self._n_ranges)
+        self.count = self._groups * self._n_ranges
         self.bytes_each = (n_given / self.count + n_inferred) * self._row_bytes
 
     def with_guesses(self, guessed: Block) -> Windows:
@@ -103,7 +103,7 @@ class Windows:
 
     def read(self, graph: Graph, number: int) -> list[Future]:
         """The `Part`s of a window, on the workers, but for the `common` ones."""
-        return graph.map("read", Reader.read, self._reader, self._bands_of(number)) if self.n_rows else []
+        return graph.map("read", Reader.read, self._reader, self._reads_of(number)) if self.n_rows else []
 
     def common(self, graph: Graph) -> list[Future]:
         """The `Part`s that join every window."""
@@ -117,7 +117,7 @@ class Windows:
             return pairs.take(np.argsort(priority(pairs.rows, self._reader.seed))[:count])
 
         pairs = first(self._known)
-        for part in self.job.runner.map("read pairs", Reader.read, self._reader, self._bands_of(0)):
+        for part in self.job.runner.map("read pairs", Reader.read, self._reader, self._reads_of(0)):
             pairs = first([pairs, part.block])
         return pairs
 
@@ -133,26 +133,26 @@ class Windows:
         seed = self.job.settings.random_state + 2  # not the plan's, nor that of the scan's sample
         return Reader(seed, self.job.first_row, np.sort(np.concatenate([block.rows for block in self._known])))
 
-    def _bands_of(self, number: int) -> list[tasks.Work]:
-        """A task for each: some of the window's runs, and a part of its band if even one run is too much."""
-        job, (band, group) = self.job, divmod(number % self.count, self._groups)
-        runs = self._runs_of(group)
-        read_bytes = np.diff(self._edges)[runs].sum() * memory.row_bytes(job.corpus)
+    def _reads_of(self, number: int) -> list[tasks.TaskInput]:
+        """A task for each: some of the window's spans, and a part of its priorities if even one span is too much."""
+        job, (range_number, group) = self.job, divmod(number % self.count, self._groups)
+        numbers = self._spans_of(group)
+        read_bytes = np.diff(self._edges)[numbers].sum() * memory.row_bytes(job.corpus)
         n_tasks = min(MAX_READ_TASKS, math.ceil(max(read_bytes, self.bytes_each) / memory.PART_BYTES))
         # A dask block is in memory whole, so a task then takes only one.
-        per_task = 1 if job.runner.from_graph else max(1, len(runs) // n_tasks)
-        batches = sampling.batches_of_runs(replace(job.corpus, ids=None), runs, per_task, job.state.block_rows)
+        per_task = 1 if job.runner.from_graph else max(1, len(numbers) // n_tasks)
+        batches = sampling.batches_of_spans(replace(job.corpus, ids=None), numbers, per_task, job.state.block_rows)
         cuts = math.ceil(self.bytes_each / len(batches) / (2 * memory.PART_BYTES))
-        edges = (band + np.linspace(0, 1, max(cuts, 1) + 1)) / self._bands
-        return [tasks.deferred(partial(Band, *span), [pieces]) for pieces in batches for span in pairwise(edges)]
+        edges = (range_number + np.linspace(0, 1, max(cuts, 1) + 1)) / self._n_ranges
+        return [tasks.deferred(partial(PriorityRange, *ends), [spans]) for spans in batches for ends in pairwise(edges)]
 
-    def _runs_of(self, group: int) -> np.ndarray:
-        """One from each stretch of runs, at a seeded place, so that no rhythm of the corpus falls to one group."""
-        n_runs = len(self._edges) - 1
-        firsts = np.arange(0, n_runs, self._groups)
+    def _spans_of(self, group: int) -> np.ndarray:
+        """One from each stretch of spans, at a seeded place, so that no rhythm of the corpus falls to one group."""
+        n_spans = len(self._edges) - 1
+        firsts = np.arange(0, n_spans, self._groups)
         turns = np.random.default_rng(self._reader.seed).integers(self._groups, size=len(firsts))
-        runs = firsts + (group + turns) % self._groups
-        return runs[runs < n_runs]
+        numbers = firsts + (group + turns) % self._groups
+        return numbers[numbers < n_spans]
 
 
 def put_parts(graph: Graph, blocks: Sequence[Block], row_bytes: float) -> list[Future]:

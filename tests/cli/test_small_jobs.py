@@ -72,7 +72,7 @@ def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(tra
     fsspec.filesystem("memory").rm("/part", recursive=True)
 
 
-def test_a_model_is_the_same_whether_its_pieces_were_worked_on_side_by_side_or_in_turn(monkeypatch):
+def test_a_model_is_the_same_whether_its_parts_were_worked_on_side_by_side_or_in_turn(monkeypatch):
     views, y = corpus(900, labelled=1.0)
     hasher = small(kernel_width=None, warp="auto", refine=False)
     side_by_side_id = hasher.fit(views, y).model_id_

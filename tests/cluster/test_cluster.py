@@ -81,7 +81,7 @@ def test_workers_combine_in_one_fixed_tree_and_only_its_roots_are_fetched(client
 
     def spelt(runner, task=lambda _, i: time.sleep(0.02 * (i % 3)) or str(i)):
         return list(
-            runner.map_bundles("test", task, None, range(11), lambda parts: "({} {})".format(*parts), [8, 3], 2)
+            runner.map_subtrees("test", task, None, range(11), lambda parts: "({} {})".format(*parts), [8, 3], 2)
         )
 
     fetched, fetch, here = [], Future.result, ThreadRunner()
@@ -92,11 +92,11 @@ def test_workers_combine_in_one_fixed_tree_and_only_its_roots_are_fetched(client
         spelt(runner_for([]), lambda _, i: 1 / (i - 5))
 
 
-def test_bundles_cover_the_spans_and_a_resumed_scan_has_the_same_ones():
+def test_subtrees_cover_the_spans_and_a_resumed_scan_has_the_same_ones():
     for n_spans in (1, 32, 33, 89, 7630):
-        sizes = tree.bundle_sizes(n_spans)
+        sizes = tree.subtree_sizes(n_spans)
         assert sum(sizes) == n_spans and len(sizes) <= max(32, n_spans**0.5)
-        assert all(tree.bundle_sizes(n_spans, sum(sizes[:i])) == sizes[i:] for i in range(len(sizes) + 1))
+        assert all(tree.subtree_sizes(n_spans, sum(sizes[:i])) == sizes[i:] for i in range(len(sizes) + 1))
 
 
 def test_dask_arrays_train_encode_and_propagate_on_the_cluster(trained, client):
@@ -307,9 +307,7 @@ def test_a_tasks_memory_does_not_grow_with_its_rows(trained, tmp_path):
     rows, peaks = Dataset(views, y).save(tmp_path / "store")._corpus, []
     for stop in (8000, 64_000):
         tracemalloc.start()
-        scan.scan_piece(
-            scan.ScanJob(trained[0]._model.plan.maps, Sampler(100, 0), 0, False), rows.piece((0, stop), 4096)
-        )
+        scan.scan_span(scan.ScanJob(trained[0]._model.plan.maps, Sampler(100, 0), 0, False), rows.span((0, stop), 4096))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 0.1 * sum(view[8000:].nbytes for view in views)

@@ -21,7 +21,7 @@ from sspch_dist.cluster import connection
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.errors import StorageError, Unseen
 from sspch_dist.passes import ingest
-from sspch_dist.readers import spools
+from sspch_dist.readers import working_copies
 from sspch_dist.readers.arrow.features import DenseColumns
 from sspch_dist.readers.pairing import moves
 from sspch_dist.storage.files import filesystem
@@ -35,12 +35,12 @@ FILES = ("--view", "image=images:image", "--view", "text=texts:text", "--labels"
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(tmp_path, monkeypatch):
+def small_tasks(tmp_path, monkeypatch):
     """The driver makes these choices, so they hold on any worker."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ingest, "SPAN_BYTES", (1, 2**16))
-    monkeypatch.setattr("sspch_dist.readers.crew.FEW_FILES", 0)
-    monkeypatch.setattr(spools, "HELD_ROWS", 100)
+    monkeypatch.setattr("sspch_dist.readers.running.FEW_FILES", 0)
+    monkeypatch.setattr(working_copies, "HELD_ROWS", 100)
     monkeypatch.setattr(moves, "RUN_BYTES", 2**15)
     monkeypatch.setattr(moves, "BUCKET_BYTES", 2**14)
 

@@ -50,15 +50,15 @@ def small_windows(monkeypatch):
 
 
 @pytest.fixture
-def pools(monkeypatch):
-    """Every pool that is put together in this process."""
-    found, pool = [], Setup.pool
-    monkeypatch.setattr(Setup, "pool", lambda *inputs: found.append(pool(*inputs)) or found[-1])
+def training_sets(monkeypatch):
+    """Every training set that is put together in this process."""
+    found, training_set = [], Setup.training_set
+    monkeypatch.setattr(Setup, "training_set", lambda *inputs: found.append(training_set(*inputs)) or found[-1])
     return found
 
 
-def rows_of(pools):
-    return [pool.census.rows for pool in pools]
+def rows_of(training_sets):
+    return [training_set.identities.rows for training_set in training_sets]
 
 
 @pytest.mark.parametrize("shaped", [list, mixed])
@@ -73,34 +73,40 @@ def test_four_replicas_gain_most_of_what_one_does_with_all_their_steps(shaped, f
     assert after - before > 0.6 * (best - before) > 0.03
 
 
-def test_the_replicas_share_out_every_row_once_and_none_trains_on_those_held_out(four_replicas, pools):
+def test_the_replicas_share_out_every_row_once_and_none_trains_on_those_held_out(four_replicas, training_sets):
     by_partner().fit(VIEWS)
-    assert len(pools) == 4 and sorted(np.concatenate(rows_of(pools))) == list(range(6000))
-    assert min(map(len, rows_of(pools))) > 1300
-    assert 6000 - sum(len(pool.items[0]) for pool in pools) == pytest.approx(180, abs=20)
+    assert len(training_sets) == 4 and sorted(np.concatenate(rows_of(training_sets))) == list(range(6000))
+    assert min(map(len, rows_of(training_sets))) > 1300
+    assert 6000 - sum(len(training_set.items[0]) for training_set in training_sets) == pytest.approx(180, abs=20)
 
 
-def test_rare_pairs_are_in_every_pool(four_replicas, pools):
+def test_rare_pairs_are_in_every_training_set(four_replicas, training_sets):
     views, y = hide(VIEWS, Y, paired=0.002, labelled=1)
     hasher = small(refine=True, match=False).fit(views, y)
-    assert len(pools) == 4 and {int(pool.census.paired.sum()) for pool in pools} == {model_of(hasher).counts["pairs"]}
+    assert len(training_sets) == 4 and {
+        int(training_set.identities.paired.sum()) for training_set in training_sets
+    } == {model_of(hasher).counts["pairs"]}
 
 
 @pytest.mark.parametrize("many_windows", [False, True])
-def test_the_chunks_do_not_decide_which_rows_are_seen(many_windows, four_replicas, pools, tmp_path, request):
+def test_the_chunks_do_not_decide_which_rows_are_seen(many_windows, four_replicas, training_sets, tmp_path, request):
     if many_windows:
         request.getfixturevalue("small_windows")
     order, recalls = np.argsort(Y), []
     for rows in (64, 6000):
         hasher = by_partner().fit([to_zarr(tmp_path / f"{rows}-{v}", VIEWS[v][order], rows) for v in (0, 1)])
-        assert len(np.unique(np.concatenate(rows_of(pools)))) == 6000 and (len(pools) > 4) == many_windows
-        assert all(len(set(Y[order][seen])) == 6 for seen in rows_of(pools))
+        assert (
+            len(np.unique(np.concatenate(rows_of(training_sets)))) == 6000 and (len(training_sets) > 4) == many_windows
+        )
+        assert all(len(set(Y[order][seen])) == 6 for seen in rows_of(training_sets))
         recalls.append(partner_recall(hasher, TEST_VIEWS))
-        pools.clear()
+        training_sets.clear()
     assert recalls[0] == pytest.approx(recalls[1], abs=0.01)
 
 
-def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other_rows(pools, tmp_path, monkeypatch):
+def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other_rows(
+    training_sets, tmp_path, monkeypatch
+):
     monkeypatch.setattr(windows, "FREE_READ_BYTES", 0)
     monkeypatch.setattr(memory, "WINDOW_ROWS", 9600)
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
@@ -110,20 +116,22 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
     for params in ({"refine": False}, {"refine": True}, {"refine": True, "refine_budget": 2}):
         small(**params).fit(arrays, y)
         reads.append(take_reads(tmp_path) / (2 * 160))
-        seen.append(len(np.unique(np.concatenate([[], *rows_of(pools)]))))
-        pools.clear()
+        seen.append(len(np.unique(np.concatenate([[], *rows_of(training_sets)]))))
+        training_sets.clear()
     assert np.diff(reads) == pytest.approx([0.2, 0.2]) and reads[1] <= 1.5
     assert seen[2] > 1.9 * seen[1] > 1.9 * 9600
 
 
-def test_a_corpus_sorted_by_class_refines_as_well_in_many_windows(small_windows, pools, monkeypatch):
+def test_a_corpus_sorted_by_class_refines_as_well_in_many_windows(small_windows, training_sets, monkeypatch):
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
-    monkeypatch.setattr(windows, "MIN_FREE_GROUP_RUNS", 12)
+    monkeypatch.setattr(windows, "MIN_FREE_GROUP_SPANS", 12)
     views, y = bent(12_000)
     shuffled, order = small(refine=True).fit(views, y), np.argsort(y)
-    pools.clear()
+    training_sets.clear()
     in_order = small(refine=True).fit([view[order] for view in views], y[order])
-    assert len(pools) > 10 and all(len(rows) < 2600 and len(set(y[order][rows])) == 6 for rows in rows_of(pools))
+    assert len(training_sets) > 10 and all(
+        len(rows) < 2600 and len(set(y[order][rows])) == 6 for rows in rows_of(training_sets)
+    )
     assert cross_map(in_order, TEST_VIEWS, TEST_Y) > cross_map(shuffled, TEST_VIEWS, TEST_Y) - 0.02
 
 

@@ -91,7 +91,7 @@ def test_a_kill_during_refinement_resumes_to_the_uninterrupted_bytes(uninterrupt
 
 
 @pytest.mark.parametrize(
-    ("name", "owner", "task"), [("train", scan, "scan_piece"), ("encode", outputs._Writer, "write")]
+    ("name", "owner", "task"), [("train", scan, "scan_span"), ("encode", outputs._Writer, "write")]
 )
 def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
     name, owner, task, uninterrupted, sspch, tmp_path, monkeypatch
@@ -104,25 +104,25 @@ def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
     sspch(name, *("other.zarr" if word == "corpus.zarr" else word for word in COMMANDS[name])).refused("other data")
 
     redone, real = [], getattr(owner, task)
-    monkeypatch.setattr(owner, task, lambda shared, piece: redone.append(piece.span) or real(shared, piece))
+    monkeypatch.setattr(owner, task, lambda shared, span: redone.append(span.bounds) or real(shared, span))
     said = sspch(name, *COMMANDS[name]).err
     assert f"Resuming: {10 - len(redone)} of 10" in said and 0 < len(redone) <= 5
 
 
-def test_a_scan_in_bundles_resumes_after_the_last_whole_one(tmp_path, monkeypatch):
+def test_a_scan_in_subtrees_resumes_after_the_last_whole_one(tmp_path, monkeypatch):
     monkeypatch.setattr(tree, "FEW_SPANS", 1)
     data, hasher = Dataset(*corpus(4096)).save(tmp_path / "corpus"), small(block_rows=256, refine=False)
-    expected, real, starts = hasher.fit(data).model_id_, scan.scan_piece, []
+    expected, real, starts = hasher.fit(data).model_id_, scan.scan_span, []
 
-    def failing(job, piece):
-        if piece.span[0] == 10 * 256:
+    def failing(job, span):
+        if span.bounds[0] == 10 * 256:
             raise StorageError("gone")
-        return real(job, piece)
+        return real(job, span)
 
-    monkeypatch.setattr(scan, "scan_piece", failing)
+    monkeypatch.setattr(scan, "scan_span", failing)
     with pytest.raises(StorageError):
         hasher.fit(data, checkpoint=tmp_path / "state")
-    monkeypatch.setattr(scan, "scan_piece", lambda job, piece: starts.append(piece.span[0]) or real(job, piece))
+    monkeypatch.setattr(scan, "scan_span", lambda job, span: starts.append(span.bounds[0]) or real(job, span))
     with pytest.warns(UserWarning, match="8 of 16 spans"):
         assert hasher.fit(data, checkpoint=tmp_path / "state").model_id_ == expected
     assert sorted(starts) == list(range(8 * 256, 4096, 256))
@@ -162,7 +162,7 @@ from sspch_dist.training import scan
 def stuck(*_):
     pathlib.Path("stuck").touch()
     hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # minutes in one call, which no signal interrupts
-scan.scan_piece = stuck
+scan.scan_span = stuck
 main()
 """
 

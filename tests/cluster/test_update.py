@@ -8,7 +8,7 @@ import pytest
 from helpers import complete, corpus, cross_map, hamming, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.core import ledger
+from sspch_dist.core import seen_items
 from sspch_dist.training import fit
 
 
@@ -98,10 +98,10 @@ def test_a_repeated_link_is_refused_but_a_new_caption_of_an_old_photo_is_not():
         assert hasher.partial_fit(batch(np.arange(200, 400)))._model.counts["pairs"] == 400
 
 
-def test_beyond_its_capacity_the_ledger_stays_bounded_and_estimates(monkeypatch):
-    monkeypatch.setattr(ledger, "CAPACITY", 400)
+def test_beyond_its_capacity_the_record_of_items_stays_bounded_and_estimates(monkeypatch):
+    monkeypatch.setattr(seen_items, "CAPACITY", 400)
     hasher = small(refine=False, block_rows=64).fit(named(0, 1000))
-    assert len(hasher._model.evidence.ledger.keys) == 400
+    assert len(hasher._model.evidence.seen_items.keys) == 400
     with pytest.raises(SspchError, match=r"about (4\d\d|5\d\d) of its items"):
         hasher.partial_fit(named(500, 1500))
-    assert len(hasher.partial_fit(named(1000, 1500))._model.evidence.ledger.keys) == 400
+    assert len(hasher.partial_fit(named(1000, 1500))._model.evidence.seen_items.keys) == 400

@@ -11,14 +11,14 @@ from scipy.special import log_softmax, softmax
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.core.refine import optimiser, watch
 from sspch_dist.core.refine.averaging import Change, averaged
-from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import QUANTUM, Inputs
 from sspch_dist.core.refine.optimiser import Gradients, Optimiser
-from sspch_dist.core.refine.pool import Dealer, Pool
 from sspch_dist.core.refine.recipe import Effort, Recipe
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots
 from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.training_set import Dealer, TrainingSet
 
 BITS, CLASSES, ITEMS = 5, 3, 14
 
@@ -48,10 +48,10 @@ def tiny_problem(seed, labelled, dropout, optimised=Recorder):
         shapes |= {"output": (units, BITS), "table": (slots, BITS)}
         towers.append(optimised(**{name: 0.5 * rng.normal(size=shape) for name, shape in shapes.items()}))
     labels = sp.csr_array(rng.random((ITEMS, CLASSES if labelled else 0)) < 0.3)
-    census = Census(np.arange(ITEMS), np.where(present, rng.integers(8, size=(ITEMS, 2)), -1))
+    identities = Identities(np.arange(ITEMS), np.where(present, rng.integers(8, size=(ITEMS, 2)), -1))
     classifier = optimised(weights=rng.normal(size=(BITS, CLASSES)), bias=rng.normal(size=CLASSES))
     trainer = Trainer(recipe_of(10, dropout, seed), towers, classifier if labelled else None, done=4)
-    return trainer, Dealer(Pool(census, labels, inputs, [np.arange(ITEMS)]), run=0)
+    return trainer, Dealer(TrainingSet(identities, labels, inputs, [np.arange(ITEMS)]), run=0)
 
 
 def recipe_of(steps, dropout=0.0, seed=0):
@@ -60,7 +60,7 @@ def recipe_of(steps, dropout=0.0, seed=0):
 
 def soft_bits(trainer, dealer, batch, v):
     weights, dropout = trainer.towers[v].weights, trainer.recipe.dropouts[v]
-    rows = dealer.pool.inputs[v].take(batch.rows[v])
+    rows = dealer.training_set.inputs[v].take(batch.rows[v])
     bytes_of = np.random.default_rng([trainer.recipe.seed, 4, v + 1, 0]).bit_generator.random_raw
 
     def dropped(x):
@@ -175,8 +175,8 @@ def test_steps_leave_their_input_as_it_was_and_rounds_of_one_replica_are_one_run
 
 
 def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
-    census = Census(np.arange(2048), np.column_stack([np.arange(2048), np.r_[:1024, [-1] * 1024]]))
-    dealer = Dealer(Pool(census, sp.csr_array((2048, 0)), [], [np.arange(2048)]), run=0)
+    identities = Identities(np.arange(2048), np.column_stack([np.arange(2048), np.r_[:1024, [-1] * 1024]]))
+    dealer = Dealer(TrainingSet(identities, sp.csr_array((2048, 0)), [], [np.arange(2048)]), run=0)
     batches = [dealer.batch(turn, seed=(0,)) for turn in range(8)]
     epochs = [np.concatenate([batch.rows[0] for batch in part]) for part in (batches[:4], batches[4:])]
     assert sorted(epochs[0]) == sorted(epochs[1]) == list(range(2048)) and (epochs[0] != epochs[1]).any()
@@ -186,8 +186,8 @@ def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
 def test_a_rows_checksum_does_not_depend_on_its_type_of_index():
     x = sp.random_array((20, 50), density=0.3, format="csr", rng=0)
     wide = sp.csr_array((x.data, x.indices.astype(np.int64), x.indptr.astype(np.int64)), x.shape)
-    census = Census.of(Block(tuple(Rows(view, np.arange(20)) for view in (x, wide)), x[:, :0], np.arange(20)))
-    assert np.array_equal(*census.keys.T) and census.distinct_share() == 1
+    identities = Identities.of(Block(tuple(Rows(view, np.arange(20)) for view in (x, wide)), x[:, :0], np.arange(20)))
+    assert np.array_equal(*identities.keys.T) and identities.distinct_share() == 1
 
 
 def test_columns_past_the_last_slot_wrap_around_in_a_table_that_lists_none():

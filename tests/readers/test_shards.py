@@ -91,7 +91,7 @@ def test_opening_reads_footers_and_a_pass_only_its_own_column_once(suffix, reads
     source = source_of("lake:x")
     assert max(reads[f"part-{number}{suffix}"] for number in (1, 2)) < 2**16 + 2**14
     reads.clear()
-    assert np.array_equal(np.vstack([rows.matrix() for rows in source.runs(0, len(x), 300)]), x)
+    assert np.array_equal(np.vstack([rows.matrix() for rows in source.blocks(0, len(x), 300)]), x)
     assert reads.total() < 1.2 * x.nbytes
 
 
@@ -99,7 +99,7 @@ def test_a_task_takes_whole_row_groups_where_they_are_long():
     write_shards("lake", TABLE, 3, group_rows=300)
     rows = corpus_of(open_view("lake:image"), 0)
     turns = tasks.in_turns(rows, split(900, 40), 40)
-    assert [(pieces[0].span[0], pieces[-1].span[1]) for pieces in turns] == [(0, 320), (320, 600), (600, 900)]
+    assert [(spans[0].bounds[0], spans[-1].bounds[1]) for spans in turns] == [(0, 320), (320, 600), (600, 900)]
 
 
 def test_an_idle_process_lets_go_of_its_open_files(monkeypatch):
@@ -127,7 +127,7 @@ def test_ids_that_rise_are_checked_without_a_database(ids, sspch, monkeypatch):
 @pytest.mark.parametrize("row", [1, 57, 180, 899])
 @pytest.mark.parametrize(("fault", "message"), [("repeat", "1 duplicate id"), ("blank", "has no id")])
 def test_a_repeated_or_blank_id_is_found_at_any_seam(row, fault, message, sspch, monkeypatch):
-    monkeypatch.setattr("sspch_dist.readers.crew.FEW_FILES", 0)  # so the ids are read in spans of 57
+    monkeypatch.setattr("sspch_dist.readers.running.FEW_FILES", 0)  # so the ids are read in spans of 57
     ids = IDS.copy()
     ids[row] = ids[row - 1] if fault == "repeat" else " "
     write_shards("lake", table_of(VIEWS, Y, ids))

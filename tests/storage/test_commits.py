@@ -14,7 +14,7 @@ from helpers import complete, elsewhere, small
 
 from sspch_dist import Codes, Dataset, Index, SspchError
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import claims, commits, conditional, filesystem, locations
+from sspch_dist.storage.files import commits, conditional, file_outputs, filesystem, locations
 from sspch_dist.storage.stores import code_writer
 
 (ROWS, OTHERS), _ = complete(200)
@@ -93,7 +93,7 @@ def test_each_commit_takes_effect_once_when_its_first_reply_is_wrong(error, serv
     server.fault = fault
     index = Index(hasher, hasher.encode_to(ROWS[:4], url, 0))
     assert [index.add(row).item() for row in ROWS[4:8]] == [4, 5, 6, 7]
-    with claims.file_output(f"{url}.txt", overwrite=False) as output, output.opened() as file:
+    with file_outputs.file_output(f"{url}.txt", overwrite=False) as output, output.opened() as file:
         file.write(b"once")
     server.calm()
     assert stored_once(url, hasher, ROWS[:8]) and filesystem.read(f"{url}.txt") == b"once"
@@ -157,8 +157,8 @@ def test_a_rewrite_leaves_an_unfinished_job_and_the_users_files_alone(storage, h
     index = Index(hasher, hasher.encode_to(ROWS[:4], place, 0))
     filesystem.write(f"{place}/README.md", b"ours")
 
-    def stopped(writer, piece):
-        write(writer, piece)
+    def stopped(writer, span):
+        write(writer, span)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -202,7 +202,7 @@ def test_a_failed_first_write_leaves_nothing_on_s3(server, url):
 def test_a_new_file_never_replaces_one_that_was_published_during_its_upload(server, url, monkeypatch):
     with (
         pytest.raises(SspchError, match="already exists"),
-        claims.file_output(url, overwrite=False) as output,
+        file_outputs.file_output(url, overwrite=False) as output,
         output.opened() as file,
     ):
         file.write(b"late")

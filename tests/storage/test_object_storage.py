@@ -61,10 +61,10 @@ def test_an_interrupted_encode_resumes_on_s3(s3, monkeypatch):
     data = Dataset(views, y).save("s3://bucket/resume/corpus.zarr")
     hasher, real = small(block_rows=256).fit(data), outputs._Writer.write
 
-    def interrupted(writer, piece):
-        if piece.span[0] >= 512:
+    def interrupted(writer, span):
+        if span.bounds[0] >= 512:
             raise KeyboardInterrupt
-        return real(writer, piece)
+        return real(writer, span)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(outputs._Writer, "write", interrupted)

@@ -22,7 +22,7 @@ from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import claims, conditional, filesystem, headers, locks, transaction
+from sspch_dist.storage.files import conditional, file_outputs, filesystem, headers, locks, transaction
 from sspch_dist.training import fit
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
@@ -194,7 +194,7 @@ def test_without_locks_the_earlier_of_two_trainings_gives_way(sspch, store, monk
     place, train = f"memory://{uuid.uuid4().hex}/model", fit.train
 
     def overtaken(*arguments):
-        with claims.file_output(place, overwrite=True):
+        with file_outputs.file_output(place, overwrite=True):
             filesystem.write(place, b"the second job's")
         return train(*arguments)
 

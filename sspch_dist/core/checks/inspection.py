@@ -11,12 +11,12 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, bytes_of, stack
 from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.sample import priority
 
-RUN_ROWS = 4  # pairs are sampled in runs, so that each can be compared with its neighbours
+NEIGHBOUR_ROWS = 4  # so many neighbouring pairs are sampled together, so that they can be compared
 OUTLIERS_KEPT = 20
 
 
-def run_priority(rows: np.ndarray) -> np.ndarray:
-    return priority(rows // RUN_ROWS, 0)
+def shared_priority(rows: np.ndarray) -> np.ndarray:
+    return priority(rows // NEIGHBOUR_ROWS, 0)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Inspection:
 
 def _thinned(parts: Sequence[Pairs], size: int) -> Pairs:
     rows = np.concatenate([part.rows for part in parts])
-    kept = np.lexsort((rows, run_priority(rows)))[:size]
+    kept = np.lexsort((rows, shared_priority(rows)))[:size]
     whole = Pairs(tuple(stack([part.views[v] for part in parts]) for v in VIEWS), rows)
     return whole.take(kept[np.argsort(rows[kept])])
 
@@ -86,7 +86,7 @@ class Inspector:
     usual: tuple[Usual | None, ...] = (None, None)
 
     def is_sampled(self, rows: np.ndarray) -> np.ndarray:
-        return run_priority(rows) * self.n_pairs < self.size
+        return shared_priority(rows) * self.n_pairs < self.size
 
     def inspect(self, block: Block) -> Inspection:
         chosen = block.paired & self.is_sampled(block.rows)

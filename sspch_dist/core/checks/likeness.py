@@ -28,19 +28,19 @@ def look_random(pairs: Pairs) -> bool:
     return bool((_likeness(first, second) <= needed).all())
 
 
-def best_offset(run: Block) -> int | None:
+def best_offset(block: Block) -> int | None:
     """The k for which view 0's row i goes with view 1's row i + k, in consecutive rows. None if none stands out."""
-    if min(view.present.sum() for view in run.views) < FEWEST_PAIRS:
+    if min(view.present.sum() for view in block.views) < FEWEST_PAIRS:
         return None
     changes, rng = [], np.random.default_rng(0)
-    for view in run.views:
+    for view in block.views:
         # From one row to the next, so that what a whole class or article has in common does not count.
         summary = _summary(view.matrix(), rng).astype(np.float32)
-        changes.append(np.zeros((len(run), summary.shape[1]), np.float32))
+        changes.append(np.zeros((len(block), summary.shape[1]), np.float32))
         changes[-1][view.present] = np.diff(summary, axis=0, prepend=summary[:1])
-    reach, (first, second) = min(LARGEST_OFFSET, len(run) // 3), changes
+    reach, (first, second) = min(LARGEST_OFFSET, len(block) // 3), changes
     offsets, twice = np.arange(-reach, reach + 1), np.vstack([second, second])
-    found = np.sqrt([_likeness(first, twice[k % len(run) :][: len(run)]) for k in offsets])
+    found = np.sqrt([_likeness(first, twice[k % len(block) :][: len(block)]) for k in offsets])
     found -= np.median(found, axis=0)
     surprise = (found / np.maximum(1.48 * np.median(np.abs(found), axis=0), 1e-12)).max(axis=1)
     best = int(surprise.argmax())

@@ -9,7 +9,7 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Matrix
-from sspch_dist.core.checks.inspection import RUN_ROWS, Pairs
+from sspch_dist.core.checks.inspection import NEIGHBOUR_ROWS, Pairs
 from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.sample import priority
@@ -35,7 +35,7 @@ class Likeness:
         n_pairs, rng = len(pairs), np.random.default_rng(0)
         count = min(DIRECTIONS, n_pairs // ROWS_PER_DIRECTION)
         whitened = [_whitened(levelled(pairs.views[v], usual[v]), count, rng) for v in VIEWS]
-        scores, folds = list(map(_unit_rows, whitened)), (FOLDS * priority(pairs.rows // RUN_ROWS, 2)).astype(int)
+        scores, folds = list(map(_unit_rows, whitened)), (FOLDS * priority(pairs.rows // NEIGHBOUR_ROWS, 2)).astype(int)
         expected = _expected(scores, folds)
         own = [np.vecdot(expected[v], scores[v]) for v in VIEWS]
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.refine.averaging import Change, averaged
-from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import Inputs, Scaling
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.pool import Dealer, Pool
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist.core.refine.training_set import Dealer, TrainingSet
 from sspch_dist.core.refine.watch import Watch
 from sspch_dist.core.sample import priority
 
@@ -24,24 +24,24 @@ class Part:
     """Some training rows, as they were read."""
 
     block: Block
-    census: Census
+    identities: Identities
 
     @classmethod
     def of(cls, block: Block) -> Part:
-        return cls(block, Census.of(block))
+        return cls(block, Identities.of(block))
 
     def __sizeof__(self) -> int:
         """Lets Dask account for it, and spill it."""
-        return self.block.__sizeof__() + self.census.keys.nbytes
+        return self.block.__sizeof__() + self.identities.keys.nbytes
 
 
 @dataclass(frozen=True)
 class Run:
-    """The trial and the run proper share their pools, and differ in this."""
+    """The trial and the run proper share their training sets, and differ in this."""
 
     recipe: Recipe
     starts: Sequence[np.ndarray]  # each view's projection to the starting values
-    withheld: Census | None = None
+    withheld: Identities | None = None
     watch: Watch | None = None
 
 
@@ -52,25 +52,27 @@ class Setup:
     earlier: Network | None = None  # to go on from
     first_new_row: int = 0
     new_share: float = 1.0
-    pairs_are_rare: bool = False  # every pool then gets them all
+    pairs_are_rare: bool = False  # every training set then gets them all
 
     def inputs(self, block: Block) -> list[Inputs]:
         return [Inputs.of(block.views[v], self.scalings[v], [run.starts[v] for run in self.runs]) for v in VIEWS]
 
-    def shares(self, part: Part, n_pools: int) -> list[Pool]:
-        """The part's rows as the network takes them, dealt at random to so many pools."""
-        whole = Pool(part.census, part.block.labels, self.inputs(part.block))
-        if n_pools == 1:
+    def shares(self, part: Part, n_sets: int) -> list[TrainingSet]:
+        """The part's rows as the network takes them, dealt at random to so many training sets."""
+        whole = TrainingSet(part.identities, part.block.labels, self.inputs(part.block))
+        if n_sets == 1:
             return [whole]
-        owners = (n_pools * priority(part.census.rows, self.runs[0].recipe.seed + 5)).astype(int)
-        is_common = part.census.paired & self.pairs_are_rare
-        return [whole.take(np.flatnonzero((owners == number) | is_common)) for number in range(n_pools)]
+        owners = (n_sets * priority(part.identities.rows, self.runs[0].recipe.seed + 5)).astype(int)
+        is_common = part.identities.paired & self.pairs_are_rare
+        return [whole.take(np.flatnonzero((owners == number) | is_common)) for number in range(n_sets)]
 
-    def pool(self, shares: Sequence[Pool]) -> Pool:
-        return Pool.join(shares).for_runs([run.withheld for run in self.runs], self.first_new_row, self.new_share)
+    def training_set(self, shares: Sequence[TrainingSet]) -> TrainingSet:
+        return TrainingSet.join(shares).for_runs(
+            [run.withheld for run in self.runs], self.first_new_row, self.new_share
+        )
 
-    def begin(self, pool: Pool, run: int) -> Trainer:
-        return Trainer.begin(self.runs[run].recipe, self.scalings, Dealer(pool, run), self.earlier)
+    def begin(self, training_set: TrainingSet, run: int) -> Trainer:
+        return Trainer.begin(self.runs[run].recipe, self.scalings, Dealer(training_set, run), self.earlier)
 
     def watched(self, trainer: Trainer, run: int) -> Trainer:
         watch = self.runs[run].watch
@@ -79,5 +81,5 @@ class Setup:
     def merged(self, before: Trainer, changes: Sequence[Change], run: int) -> Trainer:
         return self.watched(averaged(before, changes), run)
 
-    def network(self, trainer: Trainer, pool: Pool, run: int) -> Network:
-        return trainer.network(self.scalings, self.runs[run].starts, Dealer(pool, run), self.earlier)
+    def network(self, trainer: Trainer, training_set: TrainingSet, run: int) -> Network:
+        return trainer.network(self.scalings, self.runs[run].starts, Dealer(training_set, run), self.earlier)

@@ -53,7 +53,7 @@ class Sizes:
 
     @property
     def row_bytes(self) -> float:
-        """In a pool, with starting values for the trial and for the run."""
+        """In a training set, with starting values for the trial and for the run."""
         starts = 2 * 4 * self.n_bits if self.directions else 0
         return 2 * (self.directions + self.columns) + 8 * self.words + starts + 32
 

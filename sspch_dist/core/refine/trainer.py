@@ -1,4 +1,4 @@
-"""The steps of gradient descent. The result depends on the pools and the seed, and not on any thread's timing."""
+"""The steps of gradient descent. The result depends on the rows and the seed, and not on any thread's timing."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from sspch_dist.core.refine import loss
 from sspch_dist.core.refine.inputs import Scaling
 from sspch_dist.core.refine.network import Classifier, Network
 from sspch_dist.core.refine.optimiser import Gradients, Optimiser, Weights
-from sspch_dist.core.refine.pool import Dealer
 from sspch_dist.core.refine.recipe import CLASSIFIER_RATE, UPDATE_SHARE, Recipe
 from sspch_dist.core.refine.tower import Forward, first_weights, stored_form
+from sspch_dist.core.refine.training_set import Dealer
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
 
@@ -35,7 +35,7 @@ class Trainer:
 
     @classmethod
     def begin(cls, recipe: Recipe, scalings: Sequence[Scaling], dealer: Dealer, earlier: Network | None) -> Trainer:
-        """`earlier` is a network to go on from, with its classes already in the pool's order."""
+        """`earlier` is a network to go on from, with its classes already in the training set's order."""
         rng = np.random.default_rng(recipe.seed)
         towers = [first_weights(scalings[v], rng, earlier.corrections[v] if earlier else None) for v in VIEWS]
         classifier = _first_classifier(towers, dealer, earlier.classifier if earlier else None)
@@ -50,7 +50,7 @@ class Trainer:
         return self.done >= self.recipe.last_step
 
     def stepped(self, dealers: Sequence[Dealer], replica: int, stop: int) -> Trainer:
-        """A copy that has gone on to step `stop`, or to the end, taking its batches from each pool in turn."""
+        """A copy that has gone on to step `stop`, or to the end, taking its batches from each training set in turn."""
         trainer = deepcopy(self)
         while trainer.done < stop and not trainer.is_finished:
             progress.check_stop()
@@ -64,7 +64,7 @@ class Trainer:
 
         def forward(v: int) -> tuple[Forward, np.ndarray]:
             rng = np.random.default_rng([recipe.seed, number, v + 1, replica])
-            inputs = dealer.pool.inputs[v].take(batch.rows[v])
+            inputs = dealer.training_set.inputs[v].take(batch.rows[v])
             state = Forward.of(self.towers[v].all_weights, inputs, dealer.run, recipe.dropouts[v], rng)
             return state, state.codes(slope)
 

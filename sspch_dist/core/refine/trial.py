@@ -12,7 +12,7 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.ranking.held_out import HeldOut, gain_in_errors
-from sspch_dist.core.refine.census import Census, set_aside
+from sspch_dist.core.refine.identities import Identities, set_aside
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder, Mix
 from sspch_dist.core.solve.learning import Learned, quantised
@@ -35,7 +35,7 @@ class Verdict:
 @dataclass(frozen=True)
 class Start:
     validation: Block
-    withheld: Census
+    withheld: Identities
     closed: Sequence[HashFunction]  # solved without the withheld rows
 
 
@@ -52,7 +52,7 @@ class Outcome:
         return [np.sign(hashes[v].values(self.validation.views[v])) for v in VIEWS]
 
 
-def hold_out(window: Census, sample: Block) -> tuple[Block, Census]:
+def hold_out(window: Identities, sample: Block) -> tuple[Block, Identities]:
     """The validation rows, and what the trial must not see."""
     return set_aside(window, validation_rows(sample), MIN_VALIDATION_PAIRS, MAX_WITHHELD)
 

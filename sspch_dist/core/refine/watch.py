@@ -10,7 +10,7 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.ranking.held_out import HeldOut
-from sspch_dist.core.refine.census import Census, set_aside
+from sspch_dist.core.refine.identities import Identities, set_aside
 from sspch_dist.core.refine.inputs import Inputs
 from sspch_dist.core.refine.recipe import Effort
 from sspch_dist.core.refine.tower import Forward
@@ -27,7 +27,7 @@ COOLING = 0.35  # of the steps so far are added, in which the rate falls to zero
 LEAST_SAVING = 0.1  # of the planned steps, for an early stop to be worth it
 
 
-def hold_out(window: Census, sample: Block, effort: Effort) -> tuple[Block, Census] | None:
+def hold_out(window: Identities, sample: Block, effort: Effort) -> tuple[Block, Identities] | None:
     """The pairs to score by, and what the run must not see; unless it is short, or cannot spare any."""
     pairs, n_pairs = validation_rows(sample), int(window.paired.sum())
     chosen = np.flatnonzero(pairs.paired)[: max(FEWEST_PAIRS, int(HELD_SHARE * n_pairs))]

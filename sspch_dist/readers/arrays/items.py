@@ -11,7 +11,7 @@ from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrays.catalogue import Catalogue
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import Spool
+from sspch_dist.readers.working_copies import RowCopy
 from sspch_dist.storage.rows.labels import natural_key
 from sspch_dist.storage.rows.sources import Source
 
@@ -31,7 +31,7 @@ def chosen(entries: Catalogue, selector: str | None) -> list[str]:
 
 
 def stacked(entries: Catalogue, names: list[str], path: str, options: ReadOptions) -> Source:
-    spool, first = Spool(path, options), entries[names[0]].source(f"{path}:{names[0]}")
+    row_copy, first = RowCopy(path, options), entries[names[0]].source(f"{path}:{names[0]}")
     dtype = np.result_type(first.dtype, np.float32) if first.dtype.kind in "biuf" else first.dtype
     for name in names:
         source = entries[name].source(f"{path}:{name}")
@@ -42,8 +42,8 @@ def stacked(entries: Catalogue, names: list[str], path: str, options: ReadOption
                 f"{source.name} is {source.dtype} of shape {source.shape}{other}. Every item needs one vector of the "
                 f"same length. Narrow the pattern, as in '{path}:*/features', or average an item's rows."
             )
-        spool.add(dense(source.matrix(0, source.shape[0])).reshape(1, -1).astype(dtype))
-    return spool.close()
+        row_copy.add(dense(source.matrix(0, source.shape[0])).reshape(1, -1).astype(dtype))
+    return row_copy.close()
 
 
 def ids_in(names: list[str]) -> list[str]:

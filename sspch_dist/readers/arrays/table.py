@@ -17,7 +17,6 @@ from sspch_dist.readers.arrays import anndata, cell_ranger, items
 from sspch_dist.readers.arrays.catalogue import Catalogue, choose
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions, check_loadable
-from sspch_dist.readers.spools import spool_ids
 from sspch_dist.readers.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
@@ -30,6 +29,7 @@ from sspch_dist.readers.table import (
     Trust,
     as_text,
 )
+from sspch_dist.readers.working_copies import copy_ids
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import MemorySource, Source
 
@@ -81,7 +81,7 @@ class ArrayTable(Table):
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
         found = Features(self.array)
         if ids is not None:
-            found.ids = lambda: spool_ids(self.ids(ids), [self._path], self._options)
+            found.ids = lambda: copy_ids(self.ids(ids), [self._path], self._options)
         if self.column_names is not None and self.array.width <= MAX_COLUMNS[True]:
             with damage_named(self._path):
                 found.column_names = _texts(as_vector(self.column_names()), 0, self.array.width)

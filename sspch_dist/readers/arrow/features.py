@@ -16,7 +16,7 @@ from sspch_dist.readers.arrow.file import ArrowFile
 from sspch_dist.readers.arrow.layout import Layout, flattened
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Spool, first_gap
+from sspch_dist.readers.working_copies import BATCH_CELLS, GAP_REMEDY, RowCopy, first_gap
 from sspch_dist.storage.files.scratch import temporary_space
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import split
@@ -150,7 +150,7 @@ class DenseColumns(_Columns):
         raise SspchError(f"{self._file.place(start + row, str(title))} {GAP_REMEDY}")
 
     def transposed(self) -> Source:
-        spool = Spool(self.name, ReadOptions(self._workspace))
+        row_copy = RowCopy(self.name, ReadOptions(self._workspace))
         for span in split(self.shape[0], self._batch_rows):
-            spool.add(self.matrix(*span))
-        return spool.close().transposed()
+            row_copy.add(self.matrix(*span))
+        return row_copy.close().transposed()

@@ -20,7 +20,6 @@ from sspch_dist.readers.arrow.layout import Layout
 from sspch_dist.readers.arrow.texts import ArrowTexts
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import Absent, Counting
 from sspch_dist.readers.table import (
     SAMPLE_ROWS,
     Cell,
@@ -35,6 +34,7 @@ from sspch_dist.readers.table import (
     as_text,
 )
 from sspch_dist.readers.text import lists
+from sspch_dist.readers.working_copies import Absent, Counting
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.stored import batches_of

@@ -17,9 +17,9 @@ from sspch_dist.readers.frames.names import RowNames
 from sspch_dist.readers.frames.table import are_numbers, in_memory, selected
 from sspch_dist.readers.frames.views import FrameView
 from sspch_dist.readers.options import reading
+from sspch_dist.readers.pairing.interpretations import Input
 from sspch_dist.readers.pairing.join import IdJoin
 from sspch_dist.readers.pairing.names import LABELS, Naming
-from sspch_dist.readers.pairing.readings import Input
 from sspch_dist.readers.table import Trust
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, composed
 from sspch_dist.readers.frames.kinds import Frame, is_pandas
 from sspch_dist.readers.frames.table import FrameTable, selected
-from sspch_dist.readers.pairing.readings import Names
+from sspch_dist.readers.pairing.interpretations import Names
 from sspch_dist.readers.pairing.spelling import note_lost_digits
 from sspch_dist.readers.table import IdColumn, Kind, Trust, as_text
 from sspch_dist.storage.rows.column_names import plain

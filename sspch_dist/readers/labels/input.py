@@ -13,9 +13,9 @@ from sspch_dist.readers.arrays.table import as_vector
 from sspch_dist.readers.id_input import given_names
 from sspch_dist.readers.labels import loading
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.readings import Input, Names, Reading
-from sspch_dist.readers.spools import joined, spool_ids
+from sspch_dist.readers.pairing.interpretations import Input, Interpretation, Names
 from sspch_dist.readers.table import Kind, Request, Row, Table, Trust
+from sspch_dist.readers.working_copies import copy_ids, joined
 from sspch_dist.storage.rows.sources import Source
 
 
@@ -28,14 +28,14 @@ def label_input(
 ) -> Input:
     table = address.table
     if table.array is not None and table.kind(0) is not Kind.TEXT:
-        readings = _of_numbers(address, transpose)
+        interpretations = _of_numbers(address, transpose)
     elif transpose:
         raise SspchError(
             f"{address.text} is a table, and only arrays of labels can be transposed. Save it with a row per item."
         )
     else:
-        readings = _of_cells(address, hints, leading)
-    found = Input(address.text, readings, paths=address.files)
+        interpretations = _of_cells(address, hints, leading)
+    found = Input(address.text, interpretations, paths=address.files)
     if id_file is not None:
         return replace(found, names=given_names(id_file, address.options, {found.n_rows}))
     if leading.ids is None or transpose:
@@ -50,7 +50,7 @@ def label_input(
         return shard.texts(own.column, own.trust is Trust.GIVEN) if own else None
 
     def load() -> list[Source]:
-        return address.in_place(ids_in_place) or [spool_ids(ids(), address.files, address.options)]
+        return address.in_place(ids_in_place) or [copy_ids(ids(), address.files, address.options)]
 
     return replace(found, names=Names.of(address, leading.ids, load))
 
@@ -71,7 +71,7 @@ def _titles(table: Table, found: roles.Roles) -> list[str]:
     return [table.header[j] if table.header and len(found.columns) > 1 else "" for j in found.columns]
 
 
-def _of_numbers(address: Address, transpose: bool | None) -> list[Reading]:
+def _of_numbers(address: Address, transpose: bool | None) -> list[Interpretation]:
     arrays = [as_vector(table.array) for _, table in address.tables() if table.array is not None]
     finish = partial(loading.load_numeric, first_column=address.table.first_class)
     return shards.orientations(arrays, address.text, False if arrays[0].width == 1 else transpose, finish, "classes")
@@ -81,7 +81,7 @@ def _column_of(address: Address, hints: roles.Hints, leading: roles.Roles, shard
     return shard.texts(_roles_of(shard, address, hints, leading).columns[0])
 
 
-def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> list[Reading]:
+def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> list[Interpretation]:
     table, has_ids = address.table, leading.ids is not None
 
     def rows() -> Iterator[Row]:
@@ -94,4 +94,4 @@ def _of_cells(address: Address, hints: roles.Hints, leading: roles.Roles) -> lis
     )
     if len(leading.columns) == 1 and (texts := address.in_place(partial(_column_of, address, hints, leading))):
         return [loading.of_column(joined(texts, address.text), cells, address.options)]
-    return loading.readings(cells, address.options)
+    return loading.interpretations(cells, address.options)

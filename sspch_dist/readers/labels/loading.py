@@ -13,10 +13,10 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError
-from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.labels.cells import Parser, Style
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.readings import Loaded, Reading, exactly
+from sspch_dist.readers.pairing.interpretations import Interpretation, Loaded, exactly
+from sspch_dist.readers.running import Part, parts_of
 from sspch_dist.readers.table import Row
 from sspch_dist.storage.files.headers import Snapshot
 from sspch_dist.storage.rows import labels
@@ -58,7 +58,7 @@ def load_numeric(source: Source, first_column: int) -> Loaded:
                 f"{rows[tuple(odd[0])]}. "
                 "A label matrix holds 1 for a label and 0 or -1 otherwise; class numbers go in a single column."
             )
-    return Loaded(source, labels.coding_from(source, [labels.census(source, 0, source.shape[0])], first_column))
+    return Loaded(source, labels.coding_from(source, [labels.classes_in(source, 0, source.shape[0])], first_column))
 
 
 @dataclass
@@ -92,7 +92,7 @@ class _Survey:
         return survey
 
 
-def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
+def interpretations(found: LabelCells, options: ReadOptions) -> list[Interpretation]:
     survey = _Survey.of(found)
 
     def load(keep_blank: bool, keep_lines: bool, skip: int, n_rows: int) -> Loaded:
@@ -105,7 +105,7 @@ def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
         return _coded(((batch, slice(None)) for batch in batches), n_rows, found, survey.style, options)
 
     if not found.spaced:
-        return [Reading(exactly(survey.rows), partial(load, True, True, 0))]
+        return [Interpretation(exactly(survey.rows), partial(load, True, True, 0))]
     # A file that writes an unlabelled row as "" does not also write it as an empty line.
     keep_lines = survey.blank == survey.empty_lines
     total, tail = survey.rows, survey.trailing
@@ -115,25 +115,29 @@ def readings(found: LabelCells, options: ReadOptions) -> list[Reading]:
     for skip in (0, 1) if found.may_have_header and not survey.first_recurs else (0,):
         note = "has one row more than the items, so its first row is read as a header." if skip else ""
         ways.append(
-            Reading(range(total - tail - skip, total - skip + 1), partial(load, True, keep_lines, skip), note, skip)
+            Interpretation(
+                range(total - tail - skip, total - skip + 1), partial(load, True, keep_lines, skip), note, skip
+            )
         )
         spacing = f"has {survey.blank:,} blank rows; they are skipped, as only then do the rows line up."
         ways.append(
-            Reading(exactly(survey.rows - survey.blank - skip), partial(load, False, False, skip), spacing, skip + 2)
+            Interpretation(
+                exactly(survey.rows - survey.blank - skip), partial(load, False, False, skip), spacing, skip + 2
+            )
         )
     if len(ways) > 2 and tail and survey.blank > survey.trailing:
         raise SspchError(
             f"{found.name} may or may not start with a header, and ends in blank rows, so its rows cannot be lined up "
             "for sure. Start it with the line `label`."
         )
-    return sorted(ways, key=lambda reading: reading.cost)
+    return sorted(ways, key=lambda interpretation: interpretation.cost)
 
 
-def of_column(texts: Source, found: LabelCells, options: ReadOptions) -> Reading:
+def of_column(texts: Source, found: LabelCells, options: ReadOptions) -> Interpretation:
     """From a typed column, which the workers read. Only its distinct cells are parsed."""
 
     def batches() -> Iterator[Batch]:
-        return options.crew_for_texts(texts).map("read labels", _distinct, None, parts_of(texts))
+        return options.runner_for_texts(texts).map("read labels", _distinct, None, parts_of(texts))
 
     def load(n_rows: int) -> Loaded:
         style = Style()
@@ -144,7 +148,7 @@ def of_column(texts: Source, found: LabelCells, options: ReadOptions) -> Reading
         loaded.source.pins = texts.pins
         return loaded
 
-    return Reading(exactly(texts.shape[0]), load)
+    return Interpretation(exactly(texts.shape[0]), load)
 
 
 def _distinct(_shared: None, part: Part) -> Batch:

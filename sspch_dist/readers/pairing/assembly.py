@@ -16,11 +16,11 @@ from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.feature_input import feature_input
 from sspch_dist.readers.labels import input as label_files
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.interpretations import Input, Loaded, settle
 from sspch_dist.readers.pairing.moves import moved, places_of
 from sspch_dist.readers.pairing.names import Naming
 from sspch_dist.readers.pairing.numbered import Numbered
-from sspch_dist.readers.pairing.readings import Input, Loaded, settle
-from sspch_dist.readers.spools import Counting
+from sspch_dist.readers.working_copies import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
@@ -95,7 +95,7 @@ def assemble_view(
             join().require_distinct(found.ids)
         elif options.id_column:
             raise _no_id_column(address, options)
-    last = found.readings[-1]
+    last = found.interpretations[-1]
     is_flipped = view and found.ids is None and last.flipped_from == view.width != last.rows[0]
     loaded = found.load(last.rows[0]) if is_flipped else found.load_alone()
     return Corpus.of_view(loaded.source, view.number if view else 0, found.ids, loaded.column_names)
@@ -231,7 +231,7 @@ def _by_numbers(
     if labels is None:
         return corpus
     v = numbered.view_like(labels)
-    if v is None and labels.reading(corpus.n_rows) is None:
+    if v is None and labels.interpretation(corpus.n_rows) is None:
         raise SspchError(
             f"{labels.name} has {labels.n_rows:,} rows, and the views' shards make {corpus.n_rows:,} items. "
             "Restore the missing shards, or give a label for every item."
@@ -240,7 +240,7 @@ def _by_numbers(
     if v is None:
         return replace(corpus, labels=found.source, coding=found.coding)
     coded = Coded(found.source, found.coding)
-    spread = numbered.placed(coded, v, replace(options, crew_for=None))
+    spread = numbered.placed(coded, v, replace(options, start_runner=None))
     return replace(corpus, labels=spread, coding=LabelCoding(coded.coding.classes, coded.coding.n_labelled))
 
 
@@ -276,11 +276,11 @@ def _by_links(
     placed: Source | None = coded
     classes, unmatched = coded.coding.classes if coded else (), 0
     if coded and movable[0]:
-        placed = moved(coded, table.places(0), coded.shape[0], replace(options, crew_for=None))
+        placed = moved(coded, table.places(0), coded.shape[0], replace(options, start_runner=None))
     elif labels and labels.ids:
         placed, coding, unmatched = _labels_by_id(labels, ids[0], join, "with --pairs they must be the first view's")
         classes = coding.classes
-    scratch = options.scratch_for(options.crew(sources[0]))
+    scratch = options.scratch_for(options.runner(sources[0]))
     links = Links.of(table.pairs(scratch), sources, placed, [ids[v] if views[v].ids else None for v in VIEWS])
     corpus = replace(links.corpus(list(files.views), classes), column_names=_column_names(loaded))
     return Assembled(corpus, unmatched, table.unmatched)
@@ -288,7 +288,7 @@ def _by_links(
 
 def _labels_by_row(labels: Input, view: Source) -> Coded:
     n_items = view.shape[0]
-    if labels.reading(n_items) is None:
+    if labels.interpretation(n_items) is None:
         raise SspchError(
             f"{labels.name} has {labels.n_rows:,} rows, but with --pairs the labels are those of the first view, "
             f"and {view.name} has {n_items:,}. Give a label for each, or give the labelled view first."
@@ -313,7 +313,7 @@ def _labels_by_id(labels: Input, items: Source, join: IdJoin, wanted: str) -> tu
     coded = Coded(loaded.source, loaded.coding)
     placed: Source = coded
     if not join.same_order(ids, items):  # by this process, as they are light
-        placed = moved(coded, join.places(ids, items), items.shape[0], replace(join.options, crew_for=None))
+        placed = moved(coded, join.places(ids, items), items.shape[0], replace(join.options, start_runner=None))
     return placed, LabelCoding(coded.coding.classes, count_labelled(placed)), unmatched
 
 

@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.readers.arrow.texts import texts_of
-from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import Counting, spool_ids
+from sspch_dist.readers.running import Part, parts_of
+from sspch_dist.readers.working_copies import Counting, copy_ids
 from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
@@ -126,15 +126,15 @@ class IdJoin:
             numbered = f"SELECT ({ids.first} + range)::VARCHAR AS id, range AS position FROM range({ids.shape[0]})"
             self._tables[key] = self.made(numbered, "VIEW")
             return self._tables[key]
-        stage, crew = f"ids of {os.path.basename(ids.name)}", self.options.crew_for_texts(ids)
-        with closing(crew.map(stage, _texts, None, parts_of(ids))) as batches:
+        stage, runner = f"ids of {os.path.basename(ids.name)}", self.options.runner_for_texts(ids)
+        with closing(runner.map(stage, _texts, None, parts_of(ids))) as batches:
             self._tables[key] = self.filled("id VARCHAR, position BIGINT", batches)
         return self._tables[key]
 
     def ids_of(self, table: str, *like: Source) -> Source:
         """A working copy of a table's ids, which come from those of `like`."""
         names = chain.from_iterable(batch[0].to_pylist() for batch in self.batches(f"SELECT id FROM {table}"))
-        ids = spool_ids(names, [origin for source in like for origin in source.origins or [source.name]], self.options)
+        ids = copy_ids(names, [origin for source in like for origin in source.origins or [source.name]], self.options)
         ids.pins = tuple(pin for source in like for pin in source.pins)
         self._tables[ids] = self.made(f"SELECT id, rowid AS position FROM {table}", "VIEW")
         return ids
@@ -143,8 +143,8 @@ class IdJoin:
         """Reading ends where they are seen not to rise."""
         key = ids.key or ids
         if key not in self._rises:
-            stage, crew = f"check ids of {os.path.basename(ids.name)}", self.options.crew_for_texts(ids)
-            with closing(crew.map(stage, _Rise.of, None, parts_of(ids))) as rises:
+            stage, runner = f"check ids of {os.path.basename(ids.name)}", self.options.runner_for_texts(ids)
+            with closing(runner.map(stage, _Rise.of, None, parts_of(ids))) as rises:
                 rise = next(rises, _Rise("", "", False, False))
                 while (rise.as_text or rise.as_numbers) and (later := next(rises, None)):
                     rise = rise.then(later)

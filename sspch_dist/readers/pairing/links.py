@@ -19,12 +19,12 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.arrow.texts import texts_of
-from sspch_dist.readers.crew import Part, parts_of
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing import spelling
 from sspch_dist.readers.pairing.join import SHOWN, IdJoin
-from sspch_dist.readers.spools import IdSpool, joined, kept_numbers
+from sspch_dist.readers.running import Part, parts_of
 from sspch_dist.readers.table import Request, Table, as_text
+from sspch_dist.readers.working_copies import IdCopy, joined, kept_numbers
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import Source
 
@@ -58,13 +58,13 @@ def ends_in(table: Table, view_names: Sequence[str], options: ReadOptions) -> li
     in_place = [source for source in map(table.texts, chosen) if source]
     if len(in_place) == len(chosen):
         return in_place
-    spools, rows = [IdSpool([table.name], options) for _ in VIEWS], table.rows(chosen, skip_blank=True)
-    for spool, column in zip(spools, chosen, strict=True):
-        spool.add([table.header[column]] if table.header and not table.is_typed else [])
+    id_copies, rows = [IdCopy([table.name], options) for _ in VIEWS], table.rows(chosen, skip_blank=True)
+    for id_copy, column in zip(id_copies, chosen, strict=True):
+        id_copy.add([table.header[column]] if table.header and not table.is_typed else [])
     while batch := list(islice(rows, VECTOR_CHUNK)):
         for v in VIEWS:
-            spools[v].add([str(cells[v]) for _, cells in batch])
-    return [spool.close() for spool in spools]
+            id_copies[v].add([str(cells[v]) for _, cells in batch])
+    return [id_copy.close() for id_copy in id_copies]
 
 
 def _read(_shared: None, parts: Sequence[Part]) -> list[pa.Array]:
@@ -119,7 +119,7 @@ class LinkTable:
                 yield pa.table([*texts, rows, files, is_first], list("abcde"))
 
         layout = "a VARCHAR, b VARCHAR, position BIGINT, file INTEGER, may_be_header BOOLEAN"
-        with closing(options.crew_for_texts(columns[0]).map("read links", _read, None, work)) as read:
+        with closing(options.runner_for_texts(columns[0]).map("read links", _read, None, work)) as read:
             return self._join.filled(layout, tables(read)), paths
 
     def _respell(self, v: int) -> None:

@@ -14,9 +14,9 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
-from sspch_dist.readers.crew import Crew
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.spools import kept_numbers
+from sspch_dist.readers.running import TaskRunner
+from sspch_dist.readers.working_copies import kept_numbers
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.sources import Source, SourcePart, gathered, no_rows
@@ -30,13 +30,13 @@ OFFSET = np.dtype("<i8")
 
 def moved(source: Source, batches: Iterable[np.ndarray], n_items: int, options: ReadOptions) -> Source:
     """`batches` have each row's place, or -1 if it is left out."""
-    crew = options.crew_with_scratch(source)
-    places, reached, n_placed = kept_numbers(batches, options.scratch_for(crew)), [-1], 0
+    runner = options.runner_with_scratch(source)
+    places, reached, n_placed = kept_numbers(batches, options.scratch_for(runner)), [-1], 0
     for span in split(places.shape[0], PLACES_AT_ONCE):
         batch = places.matrix(*span)
         rising = np.r_[reached[-1], batch[batch >= 0]]
         if (np.diff(rising) <= 0).any():
-            return _Sorted(source, places, n_items, crew, options.scratch_for(crew))
+            return _Sorted(source, places, n_items, runner, options.scratch_for(runner))
         reached.append(rising[-1])
         n_placed += len(rising) - 1
     return source if n_placed == n_items == source.shape[0] else _Spread(source, places, np.array(reached[1:]), n_items)
@@ -115,7 +115,7 @@ class _Run:
 class _Sorted(_Moved):
     """Tasks sort the rows a run at a time. A range of places is then a short read of each run that reaches it."""
 
-    def __init__(self, source: Source, places: Source, n_items: int, crew: Crew, folder: str) -> None:
+    def __init__(self, source: Source, places: Source, n_items: int, runner: TaskRunner, folder: str) -> None:
         super().__init__(source, places, n_items)
         self.in_memory = self.is_array = False
         self.chunk_rows = _power_of_two(min(BUCKET_BYTES / (source.row_bytes + 1), MOST_BUCKET_ROWS))
@@ -126,7 +126,7 @@ class _Sorted(_Moved):
         runs = list(zip(parts, places.parts(spans), spans, strict=True))
         work = [runs[group] for group in grouped(spans, source.skipped)]
         stage, shared = f"order {os.path.basename(source.name)}", (folder, self.chunk_rows, self.sparse)
-        with closing(crew.map(stage, _write_runs, shared, work, writes=True)) as written:
+        with closing(runner.map(stage, _write_runs, shared, work, writes=True)) as written:
             self._runs = [run for of_task in written for run in of_task]
 
     def _buckets(self, start: int, stop: int) -> Span:
@@ -139,7 +139,8 @@ class _Sorted(_Moved):
     def rows(self, start: int, stop: int) -> Rows:
         each, buckets = at_once if locations.is_remote(self._folder) else map, self._buckets(start, stop)
         files = each(lambda run: run.records(self._folder, *buckets), self._runs_for(start, stop))
-        parts = [(np.empty(0, np.int64), no_rows(self)), *(record for file in files for record in self._loaded(file))]
+        nothing = np.empty(0, np.int64), no_rows(self.width, self.dtype, self.sparse)
+        parts = [nothing, *(record for file in files for record in self._loaded(file))]
         places, index = np.concatenate([places for places, _ in parts]), np.full(stop - start, -1)
         wanted = np.flatnonzero((places >= start) & (places < stop))
         index[places[wanted] - start] = wanted

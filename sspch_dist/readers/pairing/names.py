@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 from sspch_dist.errors import notice
 from sspch_dist.readers.pairing import spelling
-from sspch_dist.readers.pairing.readings import Input
-from sspch_dist.readers.spools import Counting
+from sspch_dist.readers.pairing.interpretations import Input
 from sspch_dist.readers.table import Trust
+from sspch_dist.readers.working_copies import Counting
 from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:

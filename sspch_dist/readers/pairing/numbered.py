@@ -12,8 +12,8 @@ from sspch_dist.core.checks.findings import some
 from sspch_dist.errors import notice
 from sspch_dist.readers.numbering import shard_numbers
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.interpretations import Input
 from sspch_dist.readers.pairing.moves import moved
-from sspch_dist.readers.pairing.readings import Input
 from sspch_dist.storage.rows.sources import Source
 
 
@@ -49,7 +49,7 @@ class Numbered:
     def view_like(self, other: Input) -> int | None:
         """The view whose shards these files follow."""
         numbers = shard_numbers(other.paths)
-        return next((v for v in VIEWS if numbers == list(self.sizes[v]) and other.reading(self.n_rows(v))), None)
+        return next((v for v in VIEWS if numbers == list(self.sizes[v]) and other.interpretation(self.n_rows(v))), None)
 
     def n_rows(self, v: int) -> int:
         return sum(self.sizes[v].values())

@@ -11,11 +11,11 @@ import numpy as np
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
-from sspch_dist.readers.spools import BATCH_CELLS, GAP_REMEDY, Absent, IdSpool, Spool, first_gap
 from sspch_dist.readers.table import Features, IdColumn, check_width
 from sspch_dist.readers.text import lists
 from sspch_dist.readers.text.dialect import Record, is_blank
 from sspch_dist.readers.text.numbers import NumberStyle, looks_numeric
+from sspch_dist.readers.working_copies import BATCH_CELLS, GAP_REMEDY, Absent, IdCopy, RowCopy, first_gap
 from sspch_dist.storage.rows.column_names import plain
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ LEAST_ROW_CELLS = 8  # a narrower row takes about as much memory
 
 def read(table: TextTable, chosen: Sequence[int], ids: IdColumn | None) -> Features:
     parser = _Parser(table, chosen)
-    spool, id_spool = Spool(table.name, table.options), IdSpool([table.name], table.options)
+    row_copy, id_copy = RowCopy(table.name, table.options), IdCopy([table.name], table.options)
     blank_rows, gap, unused = [], None, _unused_columns(table, chosen)
     for batch in _batches(table, len(parser.owners), keep_blank=ids is None):
         values = parser.numbers(batch)
@@ -38,24 +38,24 @@ def read(table: TextTable, chosen: Sequence[int], ids: IdColumn | None) -> Featu
             gap = f"{table.place(batch[row][0], parser.owners[column])} {GAP_REMEDY}"
         _refuse_stray_values(table, batch, unused)
         absent = np.flatnonzero(np.isnan(values[:, 0]))
-        blank_rows.append(np.array([spool.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
-        spool.add(values)
+        blank_rows.append(np.array([row_copy.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
+        row_copy.add(values)
         if ids is not None:
-            id_spool.add([table.id_in(line, ids, cells) for line, cells in batch])
-    found = Features(spool.close(), blank_rows=np.concatenate(blank_rows), gap=gap)
-    if table.dialect.promised_rows not in (None, spool.n_rows):
+            id_copy.add([table.id_in(line, ids, cells) for line, cells in batch])
+    found = Features(row_copy.close(), blank_rows=np.concatenate(blank_rows), gap=gap)
+    if table.dialect.promised_rows not in (None, row_copy.n_rows):
         raise SspchError(
-            f"{table.name} has {spool.n_rows:,} rows, but its first line says {table.dialect.promised_rows:,}. "
+            f"{table.name} has {row_copy.n_rows:,} rows, but its first line says {table.dialect.promised_rows:,}. "
             "Check that it was saved whole."
         )
     if ids is not None:
-        names = id_spool.close()
+        names = id_copy.close()
         found.ids = lambda: names
         last = batch[-1][1][ids.column]
         if plain(last) in SUMMARY_ROWS:
             notice(f"{table.name}: the last row, {last!r}, is read as an item. If it sums up the others, remove it.")
     if len(chosen) == 1 and parser.all_absent:
-        found.source = Absent(table.name, spool.n_rows)
+        found.source = Absent(table.name, row_copy.n_rows)
     elif table.header and not parser.widths:
         found.column_names = [table.header[j] for j in chosen]
     return found

@@ -32,7 +32,7 @@ class Claim:
     """Names the job that is writing the store anew, or was killed while it did."""
 
     token: str  # of one run of the job
-    draft: str  # the folder that it fills
+    draft: str  # the staging folder that it fills; the field's name is stored
     job: str | None  # a digest of its data and settings, if it can be resumed
 
 

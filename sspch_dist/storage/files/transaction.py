@@ -1,4 +1,4 @@
-"""Writing a store anew: a job claims it, fills a draft, and publishes that in one commit."""
+"""Writing a store anew: a job claims it, fills a staging folder, and publishes that in one commit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from sspch_dist.errors import Interrupted, SspchError, notice
-from sspch_dist.storage.files import claims, conditional, disk, drafts, filesystem, headers, locations, locks
+from sspch_dist.storage.files import conditional, disk, file_outputs, filesystem, headers, locations, locks, staging
 from sspch_dist.storage.files.commits import Claim, State
 from sspch_dist.storage.files.headers import METADATA, Header
 from sspch_dist.typing import JsonObject, Location
@@ -32,7 +32,7 @@ class Output:
         self._kind, self._overwrite = kind, overwrite
         check_store_output(self.location, overwrite, inputs)
         digest = job and hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:32]
-        self._claim = Claim(uuid.uuid4().hex, drafts.new_name(), digest or None)
+        self._claim = Claim(uuid.uuid4().hex, staging.new_name(), digest or None)
         self._is_filling = False  # from the claim up to the commit
         self.done: dict[int, int] = {}  # first row of each finished span → its count of results
 
@@ -43,7 +43,7 @@ class Output:
     @property
     def records(self) -> str:
         """Where tasks call `mark_done`."""
-        return drafts.records_of(self.location, self._claim.draft)
+        return staging.records_of(self.location, self._claim.draft)
 
     def __enter__(self) -> Output:
         with ExitStack() as stack:
@@ -52,7 +52,7 @@ class Output:
             while not self._try_to_claim(State.read(self.location)):
                 conditional.pause()
             self._is_filling = True
-            drafts.sweep(self.location)
+            staging.sweep(self.location)
             headers.write_group(self.folder)
             self._open = stack.pop_all()
         return self
@@ -60,16 +60,16 @@ class Output:
     def _try_to_claim(self, state: State) -> bool:
         earlier, token, job = state.claim, self._claim.token, self._claim.job
         if state.header is not None and not self._overwrite:  # another writer has finished since the first check
-            raise claims.already_exists(self.location)
+            raise file_outputs.already_exists(self.location)
         if earlier and earlier.job not in (None, job) and not self._overwrite:
             raise SspchError(
                 f"{self.location} is the unfinished output of a job with other data, settings or model. "
                 "Run that job again to finish it, or start afresh with --overwrite (overwrite=True)."
             )
-        self._claim, self.done = Claim(token, drafts.new_name(), job), {}
+        self._claim, self.done = Claim(token, staging.new_name(), job), {}
         is_published = earlier and state.header and state.header["folder"] == earlier.draft
         if earlier and job and earlier.job == job and not is_published:
-            self.done = drafts.finished_spans(drafts.records_of(self.location, earlier.draft))
+            self.done = staging.finished_spans(staging.records_of(self.location, earlier.draft))
             self._claim = Claim(token, earlier.draft, job) if self.done else self._claim
         return state.commit(state.header, self._claim) is not None
 
@@ -84,18 +84,18 @@ class Output:
         header = headers.new_header(self._kind, **fields)
         while (state := State.read(self.location)).claim == self._claim:
             self._is_filling = False
-            if drafts.publish(state, self._claim.draft, header, None) is not None:
+            if staging.publish(state, self._claim.draft, header, None) is not None:
                 return header
             self._is_filling = True
             conditional.pause()
-        raise claims.taken_over(self.location)
+        raise file_outputs.taken_over(self.location)
 
     def confirm(self) -> None:
         if State.read(self.location).claim != self._claim:
-            raise claims.taken_over(self.location)
+            raise file_outputs.taken_over(self.location)
 
     def discard(self) -> None:
-        """In place of `commit`, for a draft that was only a step on the way."""
+        """In place of `commit`, for a staging folder that was only a step on the way."""
         self._is_filling = False
         self._withdraw(None)
 
@@ -109,7 +109,9 @@ class Output:
         with suppress(SspchError):  # the storage may be what failed; the next write sweeps again
             is_taken_over = not self._withdraw(error)
         if is_taken_over and self._is_filling and isinstance(error, Exception):
-            raise claims.taken_over(self.location) from None  # its draft was swept, which explains any other error
+            raise file_outputs.taken_over(
+                self.location
+            ) from None  # its staging folder was swept, which explains any other error
         if isinstance(error, OSError):
             raise disk.write_failed(self.location, error) from None
 
@@ -117,16 +119,16 @@ class Output:
         """Give up the claim, unless there is work to resume. False if this job no longer had it."""
         is_over = error is None or (isinstance(error, SspchError) and not isinstance(error, Interrupted))
         while (state := State.read(self.location)).claim == self._claim:
-            if self._claim.job and not is_over and drafts.finished_spans(self.records):
+            if self._claim.job and not is_over and staging.finished_spans(self.records):
                 if not isinstance(error, KeyboardInterrupt):
                     notice(f"The finished blocks are kept in {self.location}; the same command resumes from them.")
                 return True
             if state.header is None:  # only the claim shows that arrays at the root are ours
-                drafts.sweep(self.location)
+                staging.sweep(self.location)
             if state.commit(state.header, None) is not None:
-                drafts.sweep(self.location)
+                staging.sweep(self.location)
                 return True
-        drafts.sweep(self.location)
+        staging.sweep(self.location)
         return False
 
 
@@ -134,20 +136,20 @@ def discard(location: str, header: Header) -> None:
     """Remove a remote store that was only a step on the way, unless another job has come to write it."""
     state = State.read(location)
     if state.claim is None and state.header == header and state.commit(None, None) is not None:
-        drafts.sweep(location)
+        staging.sweep(location)
 
 
 def check_store_output(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
     """Refuse an output that must not be written."""
     locations.refuse_overlap(location, inputs)
-    foreign = [name for name in filesystem.children(location) if not drafts.is_litter(location, name)]
+    foreign = [name for name in filesystem.children(location) if not staging.is_litter(location, name)]
     unfinished = headers.is_unfinished(location)  # asked first, as a writer drops its claim only when it publishes
     if headers.read_header(location) is not None:
         if not overwrite:
-            raise claims.already_exists(location)
+            raise file_outputs.already_exists(location)
     elif not unfinished and (foreign or filesystem.kind(location) == "file"):
         raise SspchError(
             f"{location} already exists and is not an sspch store, so even --overwrite leaves it alone. "
             "Choose another output, or remove it yourself."
         )
-    claims.check_writable(f"{location}/{METADATA}")
+    file_outputs.check_writable(f"{location}/{METADATA}")

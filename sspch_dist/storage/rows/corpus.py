@@ -21,7 +21,7 @@ from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.link_index import LinkIndex
-from sspch_dist.storage.rows.sources import Selected, Source
+from sspch_dist.storage.rows.sources import Selected, Source, no_rows
 from sspch_dist.storage.rows.spans import Span
 from sspch_dist.typing import JsonObject
 
@@ -45,34 +45,32 @@ class Extent:
     def local(self, span: Span) -> Span:
         return min(max(span[0] - self.first, 0), self.count), min(max(span[1] - self.first, 0), self.count)
 
-    def runs(self, source: Source | None, span: Span, step: int) -> Iterator[Rows]:
-        nothing = (
-            sp.csr_array((0, self.width), dtype=self.dtype) if self.sparse else np.empty((0, self.width), self.dtype)
-        )
+    def blocks(self, source: Source | None, span: Span, block_rows: int) -> Iterator[Rows]:
+        nothing = no_rows(self.width, self.dtype, self.sparse)
         start, stop = self.local(span)
-        runs = None
-        for first in range(span[0], span[1], step):
-            index = np.full(min(step, span[1] - first), -1)
+        blocks = None
+        for first in range(span[0], span[1], block_rows):
+            index = np.full(min(block_rows, span[1] - first), -1)
             begin, end = self.local((first, first + len(index)))
             if source is None or begin == end:
                 yield Rows(nothing, index)
                 continue
             lead = begin + self.first - first
-            if lead:  # the source starts inside this run
+            if lead:  # the source starts inside this block
                 rows = source.rows(begin, end)
             else:
-                runs = runs or source.runs(max(begin, start), stop, step)
-                rows = next(runs)
+                blocks = blocks or source.blocks(max(begin, start), stop, block_rows)
+                rows = next(blocks)
             index[lead : lead + len(rows)] = rows.index
             yield Rows(rows.values, index)
 
 
 @dataclass(frozen=True)
-class Piece:
+class CorpusSpan:
     """One span of a corpus, as a task gets it."""
 
-    span: Span
-    step: int
+    bounds: Span
+    block_rows: int
     extents: tuple[Extent, ...]
     coding: LabelCoding | None
     views: tuple[Source | None, ...]
@@ -81,44 +79,46 @@ class Piece:
 
     def blocks(self, labels: Matrix | None = None) -> Iterator[Block]:
         """`labels` is the `label_matrix`, if the caller has read it."""
-        runs = [extent.runs(view, self.span, self.step) for extent, view in zip(self.extents, self.views, strict=True)]
+        start, end = self.bounds
+        placed = zip(self.extents, self.views, strict=True)
+        views = [extent.blocks(view, self.bounds, self.block_rows) for extent, view in placed]
         if labels is None and not (self.labels and self.labels.in_memory):  # their chunks are longer than a block
             labels = self.label_matrix()
-        for first in range(self.span[0], self.span[1], self.step):
+        for first in range(start, end, self.block_rows):
             progress.check_stop()
-            stop = min(first + self.step, self.span[1])
+            stop = min(first + self.block_rows, end)
             if labels is None:
-                own = replace(self, span=(first, stop)).label_matrix()
+                own = replace(self, bounds=(first, stop)).label_matrix()
             else:
-                own = labels[first - self.span[0] : stop - self.span[0]]
-            yield Block(tuple(next(run) for run in runs), own, np.arange(first, stop))
+                own = labels[first - start : stop - start]
+            yield Block(tuple(next(view) for view in views), own, np.arange(first, stop))
 
     def label_matrix(self) -> sp.csr_array:
-        start, stop = self.span
+        start, stop = self.bounds
         if self.labels is None or self.coding is None:
             return sp.csr_array((stop - start, len(self.coding.classes) if self.coding else 0), dtype=bool)
         return self.coding.read(self.labels, start, stop)
 
 
 @dataclass(frozen=True)
-class ItemPiece:
+class ItemSpan:
     """A span of items that have several rows each. No block parts an item's rows, which all bear its number."""
 
-    span: Span
+    bounds: Span
     index: Source  # of the links
-    rows: Piece
+    rows: CorpusSpan
 
     @property
     def ids(self) -> Source | None:
         return self.rows.ids
 
     def blocks(self) -> Iterator[Block]:
-        owners = self.index.matrix(*self.rows.span)[:, 0]
-        starts = self.rows.span[0] + np.searchsorted(owners, np.arange(self.span[0], self.span[1] + 1))
-        firsts = np.flatnonzero(np.diff(starts[:-1] // self.rows.step, prepend=-1))
+        owners, first_row = self.index.matrix(*self.rows.bounds)[:, 0], self.rows.bounds[0]
+        starts = first_row + np.searchsorted(owners, np.arange(self.bounds[0], self.bounds[1] + 1))
+        firsts = np.flatnonzero(np.diff(starts[:-1] // self.rows.block_rows, prepend=-1))
         for start, stop in pairwise(starts[[*firsts, -1]].tolist()):
-            block = next(replace(self.rows, span=(start, stop), step=stop - start).blocks())
-            yield replace(block, rows=owners[block.rows - self.rows.span[0]])
+            block = next(replace(self.rows, bounds=(start, stop), block_rows=stop - start).blocks())
+            yield replace(block, rows=owners[block.rows - first_row])
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Corpus:
     labels: Source | None = None
     coding: LabelCoding | None = None
     ids: Source | None = None  # None: an item's id is its row number
-    pair_census: tuple[np.ndarray, np.ndarray] | None = None  # (row numbers, pairs before each), where known
+    pair_counts: tuple[np.ndarray, np.ndarray] | None = None  # (row numbers, pairs before each), where known
     fingerprint: str | None = None
     location: str | None = None
     links: Links | None = None  # if set, the rows are links, and the views hold an item once for each
@@ -157,8 +157,10 @@ class Corpus:
             Extent(first, view.shape[0], view.width, view.dtype, view.sparse)
             for first, view in zip((0, offset), views, strict=True)
         )
-        census = None if not paired or paired == max(counts) else (np.array([offset, counts[0]]), np.array([0, paired]))
-        return cls(offset + counts[1], tuple(names), tuple(views), extents, pair_census=census)
+        pair_counts = (
+            None if not paired or paired == max(counts) else (np.array([offset, counts[0]]), np.array([0, paired]))
+        )
+        return cls(offset + counts[1], tuple(names), tuple(views), extents, pair_counts=pair_counts)
 
     @classmethod
     def of_view(cls, source: Source, v: int, ids: Source | None = None, columns: ColumnNames = None) -> Corpus:
@@ -212,9 +214,9 @@ class Corpus:
         skipped = [view.skipped(own) for view, own in placed if 0 <= own < view.shape[0] and self.by_items is None]
         return max(skipped, default=0)
 
-    def piece(self, span: Span, step: int) -> Piece:
+    def span(self, bounds: Span, block_rows: int) -> CorpusSpan:
         """To be read in this process."""
-        return Piece(span, step, self.extents, self.coding, self.views, self.labels, self.ids)
+        return CorpusSpan(bounds, block_rows, self.extents, self.coding, self.views, self.labels, self.ids)
 
     def only(self, v: int) -> Corpus:
         """View `v` and the ids, for a pass that reads nothing else."""

@@ -95,7 +95,7 @@ class LabelCoding:
         )
 
 
-def census(source: Source, start: int, stop: int) -> tuple[np.ndarray, int]:
+def classes_in(source: Source, start: int, stop: int) -> tuple[np.ndarray, int]:
     """The distinct values (of a vector of labels) and the number of labelled rows in a span."""
     values, count = np.empty(0, np.int64), 0
     step = max(source.chunk_rows, 2**22 // source.width // source.chunk_rows * source.chunk_rows)
@@ -111,9 +111,9 @@ def census(source: Source, start: int, stop: int) -> tuple[np.ndarray, int]:
     return values, count
 
 
-def coding_from(source: Source, censuses: Iterable[tuple[np.ndarray, int]], first_column: int = 0) -> LabelCoding:
+def coding_from(source: Source, of_spans: Iterable[tuple[np.ndarray, int]], first_column: int = 0) -> LabelCoding:
     values, n_labelled = np.empty(0, np.int64), 0
-    for more, count in censuses:
+    for more, count in of_spans:
         values, n_labelled = np.union1d(values, more), n_labelled + count
     if source.width == 1:
         return LabelCoding(ordered_classes(map(str, values), source.name), n_labelled, values)
@@ -260,7 +260,7 @@ class Coded(Source):
 
     def __init__(self, source: Source, coding: LabelCoding | None) -> None:
         self._stand_for(source)
-        self._source, self.coding = source, coding or coding_from(source, [census(source, 0, source.shape[0])])
+        self._source, self.coding = source, coding or coding_from(source, [classes_in(source, 0, source.shape[0])])
         self.shape, self.sparse, self.dtype = (source.shape[0], len(self.coding.classes)), True, np.dtype(bool)
         self.density = source.row_bytes / 5 / max(self.width, 1)  # so that a batch is sized by the raw rows
         self.chunk_rows = max(source.chunk_rows, min(VECTOR_CHUNK, int(2**22 / (source.row_bytes + 1)) + 1))

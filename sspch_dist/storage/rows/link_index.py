@@ -18,8 +18,8 @@ from sspch_dist.storage.rows.sources import MemorySource, Source, SourcePart
 from sspch_dist.storage.rows.spans import Span, split
 
 BLOCK_LINKS, BLOCKS_AT_ONCE = VECTOR_CHUNK, 16
-CENSUS_ROWS, CENSUS_ENTRIES = 256, 2**16
-RUN_ROWS = 4096
+COUNTED_ROWS, MOST_COUNTS = 256, 2**16
+GATHERED_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -73,20 +73,20 @@ class LinkIndex(Source):
         n_links, (n_first, n_second) = pairs.shape[0], (view.shape[0] for view in views)
         self._link_blocks: list[_LinkBlock] = []
         is_linked, most_rows = np.zeros(-(-n_second // 8), np.uint8), n_links + n_first + n_second
-        census_rows = CENSUS_ROWS * -(-max(most_rows, 1) // (CENSUS_ROWS * CENSUS_ENTRIES))
-        census, chunk_rows = np.zeros(most_rows // census_rows + 1, np.int64), views[1].chunk_rows
+        counted_rows = COUNTED_ROWS * -(-max(most_rows, 1) // (COUNTED_ROWS * MOST_COUNTS))
+        pair_counts, chunk_rows = np.zeros(most_rows // counted_rows + 1, np.int64), views[1].chunk_rows
         n_chunks, visits = max(1, -(-n_second // chunk_rows)), 0
         for span, links in _in_blocks(pairs):
             rows = self._add_block(span, links, n_first)
             _set_bits(is_linked, links[:, 1])
-            np.add.at(census, rows // census_rows, 1)
-            visited = np.sort(rows // max(RUN_ROWS, chunk_rows) * n_chunks + links[:, 1] // chunk_rows)
+            np.add.at(pair_counts, rows // counted_rows, 1)
+            visited = np.sort(rows // max(GATHERED_ROWS, chunk_rows) * n_chunks + links[:, 1] // chunk_rows)
             visits += int(np.count_nonzero(np.diff(visited, prepend=-1)))
         self._blocks: list[_LinkBlock | _LoneBlock] = [*self._link_blocks]
         self._add_lone_blocks(is_linked, n_second)
         self.shape = (self._blocks[-1].rows[1], 2)
-        edges = np.r_[np.arange(0, self.shape[0], census_rows), self.shape[0]]
-        self.pair_census = edges, np.r_[0, np.cumsum(census)][: len(edges)]
+        edges = np.r_[np.arange(0, self.shape[0], counted_rows), self.shape[0]]
+        self.pair_counts = edges, np.r_[0, np.cumsum(pair_counts)][: len(edges)]
         self.second_reads = visits / n_chunks  # how many times over a pass reads view 1
 
     def _add_block(self, span: Span, links: np.ndarray, n_first: int) -> np.ndarray:
@@ -123,7 +123,7 @@ class LinkIndex(Source):
         parts = [copy.copy(self) for _ in spans]
         for part, span in zip(parts, spans, strict=True):
             part._blocks, part._link_blocks = self._blocks_of(*span), []
-            del part.pair_census
+            del part.pair_counts
         return list(parts)
 
     def first_row(self, item: int) -> int:

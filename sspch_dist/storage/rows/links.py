@@ -11,11 +11,11 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Matrix, Rows, stack
-from sspch_dist.core.ledger import keys_of
+from sspch_dist.core.seen_items import keys_of
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding, count_labelled
-from sspch_dist.storage.rows.link_index import RUN_ROWS, LinkIndex
+from sspch_dist.storage.rows.link_index import GATHERED_ROWS, LinkIndex
 from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, SourcePart, gathered
 from sspch_dist.storage.rows.spans import Span
 
@@ -65,7 +65,7 @@ class Gathered(_ByIndex):
 
 
 class _RowKeys(_ByIndex):
-    """Each row's key in a model's ledger, from the ids of both its items."""
+    """Each row's key among a model's `SeenItems`, from the ids of both its items."""
 
     name, dtype = "keys", np.dtype(np.uint64)
 
@@ -144,14 +144,14 @@ class Links:
         """What training sees: a row for each link, and one for each item that has none."""
         views, second = [Gathered(self.views[v], self.index, v) for v in VIEWS], self.views[1]
         if self.index.second_reads > MANY_READS and not second.in_memory:
-            views[1].chunk_rows = max(second.chunk_rows, RUN_ROWS)  # a shorter run would read as many chunks
+            views[1].chunk_rows = max(second.chunk_rows, GATHERED_ROWS)  # fewer rows at once would read as many chunks
             if second.shape[0] * second.row_bytes > LARGE_BYTES:
                 notice(
                     f"Linked rows lie far apart in {second.name}, so a pass over the links reads it "
                     f"{self.index.second_reads:.0f} times. Put linked rows near each other; `sspch ingest --pairs` "
                     "does so for views with ids."
                 )
-        corpus = replace(Corpus.of(views, names), links=self, pair_census=self.index.pair_census)
+        corpus = replace(Corpus.of(views, names), links=self, pair_counts=self.index.pair_counts)
         labels = self.labels and Gathered(self.labels, self.index, 0)
         return self.with_labels(corpus, labels, LabelCoding(tuple(classes), 0))
 

@@ -105,8 +105,8 @@ class Source:
             return row % self.chunk_rows
         return row - int(self.seams[np.searchsorted(self.seams, row, "right") - 1])
 
-    def runs(self, start: int, stop: int, step: int) -> Iterator[Rows]:
-        """Rows in runs of `step`, reading each chunk once even if runs and chunks do not line up."""
+    def blocks(self, start: int, stop: int, step: int) -> Iterator[Rows]:
+        """Rows in blocks of `step`, reading each chunk once even if blocks and chunks do not line up."""
         held: list[Rows] = []
         end = start
         for first in range(start, stop, step):
@@ -115,9 +115,9 @@ class Source:
                 begin, end = end, min(stop, -(-(first + size) // self.chunk_rows) * self.chunk_rows)
                 held = [*(rest.compact() for rest in held), self.rows(begin, end)]
             from_last = size - sum(map(len, held[:-1]))
-            run = Rows.join([*held[:-1], held[-1][:from_last]])
+            block = Rows.join([*held[:-1], held[-1][:from_last]])
             held = [held[-1][from_last:]] if from_last < len(held[-1]) else []
-            yield run
+            yield block
 
     @property
     def some_paths(self) -> tuple[str, ...]:
@@ -133,19 +133,15 @@ class Source:
         return self.width * (self.density * (self.dtype.itemsize + 4) if self.sparse else self.dtype.itemsize)
 
 
-def no_rows(source: Source) -> Matrix:
-    return (
-        sp.csr_array((0, source.width), dtype=source.dtype)
-        if source.sparse
-        else np.empty((0, source.width), source.dtype)
-    )
+def no_rows(width: int, dtype: np.dtype, sparse: bool) -> Matrix:
+    return sp.csr_array((0, width), dtype=dtype) if sparse else np.empty((0, width), dtype)
 
 
 def gathered(source: Source, items: np.ndarray) -> Rows:
     """The source's row for each item, in any order; absent for -1."""
     is_present, index = items >= 0, np.full(len(items), -1)
     if not is_present.any():
-        return Rows(no_rows(source), index)
+        return Rows(no_rows(source.width, source.dtype, source.sparse), index)
     wanted, places = np.unique(items[is_present], return_inverse=True)
     found = source.take(wanted)
     index[is_present] = found.index[places]
@@ -186,7 +182,7 @@ class ZarrSource(Source):
 
         if missing_chunks not in MISSING_CHUNKS:
             raise SspchError(f"missing_chunks must be one of {', '.join(MISSING_CHUNKS)}, not {missing_chunks!r}.")
-        # A run of equal labels or of absent rows is common; a chunk of features that are all zero is not.
+        # A stretch of equal labels or of absent rows is common; a chunk of features that are all zero is not.
         usual = labels or (array.dtype.kind == "f" and array.fill_value is not None and np.isnan(array.fill_value))
         self.reader = ChunkReader(array, True, missing_chunks == "fill" or (missing_chunks == "auto" and usual))
         self.name, self.shape, self.dtype = self.reader.name, array.shape, array.dtype

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import claims
+from sspch_dist.storage.files import file_outputs
 from sspch_dist.storage.stores import exports
 from sspch_dist.storage.stores.code_store import Contents
 
@@ -36,10 +36,10 @@ def check(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
         )
     inputs = list(inputs)
     for path in filter(None, (location, id_file_of(location))):
-        claims.check_file_output(path, overwrite, inputs)
+        file_outputs.check_file_output(path, overwrite, inputs)
 
 
-def export(output: claims.FileOutput, store: Contents) -> None:
+def export(output: file_outputs.FileOutput, store: Contents) -> None:
     id_file = id_file_of(output.location)
     if id_file is None:
         batches = (typed(codes, ids, store.numbered) for codes, ids in store.items())
@@ -47,7 +47,7 @@ def export(output: claims.FileOutput, store: Contents) -> None:
         return
     shape = store.count, store.base.n_bytes
     with ExitStack() as stack:
-        id_output = stack.enter_context(claims.file_output(id_file, output.overwrite))
+        id_output = stack.enter_context(file_outputs.file_output(id_file, output.overwrite))
         file, names = stack.enter_context(output.opened()), stack.enter_context(id_output.opened())
         if output.location.lower().endswith(".npy"):
             np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})

@@ -14,7 +14,7 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage.files import archive, conditional, disk, drafts, filesystem, headers, locks
+from sspch_dist.storage.files import archive, conditional, disk, filesystem, headers, locks, staging
 from sspch_dist.storage.files.commits import State
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.rows.chunks import Appender
@@ -172,22 +172,22 @@ def _sweep(now: Contents, state: State) -> None:
 def _rewrite(now: Contents, gone: Lookup, new: Items) -> Contents | None:
     """New arrays, of what the store holds without `gone`, and then `new`. Another job's claim is left as it is."""
     state = State.of(now.location, now.metadata)
-    draft = state.new_name(drafts.PREFIX)
+    staged = state.new_name(staging.PREFIX)
     try:
-        header = _with_partitions(now, draft, _fill(now, draft, gone, new))
+        header = _with_partitions(now, staged, _fill(now, staged, gone, new))
     except BaseException as error:
         with suppress(StorageError):
-            filesystem.remove(f"{now.location}/{draft}")  # no commit has named it
+            filesystem.remove(f"{now.location}/{staged}")  # no commit has named it
         if isinstance(error, Exception) and headers.read_metadata(now.location) != now.metadata:
-            return None  # another writer's sweep took the draft, or the arrays that were being read
+            return None  # another writer's sweep took the staging folder, or the arrays that were being read
         raise
     try:
-        committed = drafts.publish(state, draft, header, state.claim)
+        committed = staging.publish(state, staged, header, state.claim)
     except OSError as error:
         raise disk.write_failed(now.location, error) from None
     if committed is None:
         with suppress(StorageError):
-            drafts.sweep(now.location)
+            staging.sweep(now.location)
         return None
     try:
         return Contents(now.location, metadata=committed.metadata)
@@ -196,8 +196,8 @@ def _rewrite(now: Contents, gone: Lookup, new: Items) -> Contents | None:
         return now
 
 
-def _fill(now: Contents, draft: str, gone: Lookup, new: Items) -> headers.Header:
-    folder, numbered = f"{now.location}/{draft}", now.numbered
+def _fill(now: Contents, staged: str, gone: Lookup, new: Items) -> headers.Header:
+    folder, numbered = f"{now.location}/{staged}", now.numbered
     kept = ((codes[live], ids[live]) for codes, ids in now.items() for live in [~gone.contains(ids)])
     if numbered and gone.ids is not None:
         new = list(new)
@@ -221,16 +221,16 @@ def _fill(now: Contents, draft: str, gone: Lookup, new: Items) -> headers.Header
         raise disk.write_failed(now.location, error) from None
     kept_keys = ("bits", "model_id", "view", "originals", "queries")
     described = {key: now.header[key] for key in kept_keys if key in now.header} | {"format_version": CHANGED_VERSION}
-    return headers.new_header("codes", rows=n_rows, codes=n_rows, ids=True, **described, next=next_number, stamp=draft)
+    return headers.new_header("codes", rows=n_rows, codes=n_rows, ids=True, **described, next=next_number, stamp=staged)
 
 
-def _with_partitions(now: Contents, draft: str, header: headers.Header) -> headers.Header:
+def _with_partitions(now: Contents, staged: str, header: headers.Header) -> headers.Header:
     """The new arrays are sorted into the partitions that the old ones had."""
     if now.partitions is None or not header["codes"]:
         return header
     from sspch_dist.storage.stores import partition_writer
 
-    base, earlier = Base(header, headers.Snapshot.of_scratch(f"{now.location}/{draft}")), now.partitions.record
+    base, earlier = Base(header, headers.Snapshot.of_scratch(f"{now.location}/{staged}")), now.partitions.record
     try:
         learned = now.partitions.table.learned
     except archive.Damaged as error:

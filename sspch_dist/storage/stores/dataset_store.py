@@ -56,7 +56,7 @@ def open_dataset(location: Location) -> tuple[Corpus, Header]:
         labels=StoredMatrix(snapshot, "labels", (n, len(classes)), True, header["chunk_rows"]) if classes else None,
         coding=LabelCoding(classes, header["labelled"]),
         ids=StoredVector(snapshot, "ids") if header["ids"] else None,
-        pair_census=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
+        pair_counts=(edges, np.r_[0, np.cumsum(pairs.read(0, pairs.shape[0]))]),
         file_orders=StoredFileOrders(snapshot),
         **described,
     )

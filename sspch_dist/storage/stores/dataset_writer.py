@@ -22,7 +22,7 @@ from sspch_dist.storage.files.headers import write_group
 from sspch_dist.storage.rows import chunks
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, create_array, write_rows
 from sspch_dist.storage.rows.column_names import ColumnNames
-from sspch_dist.storage.rows.corpus import Corpus, Extent, Piece
+from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan, Extent
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.rows.stored import SparseWriter, canonical
@@ -39,23 +39,25 @@ def chunk_rows_for(n_rows: int, row_bytes: float) -> int:
     return min(2 ** int(np.log2(max(rows, 1))), max(n_rows, 1))
 
 
-def write_span(views: Sequence[int], folder: str, piece: Piece, on_block: Callable[[Block], None]) -> Record:
+def write_span(views: Sequence[int], folder: str, span: CorpusSpan, on_block: Callable[[Block], None]) -> Record:
     """Each block is one chunk. A sparse view is only counted, since its cells' places depend on all earlier rows."""
     found, written = defaultdict(list), []
-    for block in piece.blocks():
+    for block in span.blocks():
         on_block(block)
         found["label_counts"].append(np.diff(block.labels.indptr).astype(np.int16))
         found["label_classes"].append(block.labels.indices)
         for v in views:
-            _check_range(block, v, piece)
-            rows, extent = block.views[v], piece.extents[v]
+            _check_range(block, v, span)
+            rows, extent = block.views[v], span.extents[v]
             if extent.sparse:
                 matrix = canonical(rows.spread(), _stored_type(extent))
                 found[f"lengths{v}"].append(np.diff(matrix.indptr).astype(np.int32))
                 checksums = list(map(chunks.checksum, (matrix.indices.astype(np.int32), matrix.data)))
             else:
-                number = int(block.rows[0]) // piece.step
-                path, checksum = chunks.write_plain(f"{folder}/views/{v}", number, _chunk(rows, extent, piece.step))
+                number = int(block.rows[0]) // span.block_rows
+                path, checksum = chunks.write_plain(
+                    f"{folder}/views/{v}", number, _chunk(rows, extent, span.block_rows)
+                )
                 checksums = [checksum]
                 written.append(path)
             found[f"present{v}"].append(rows.present)
@@ -64,8 +66,8 @@ def write_span(views: Sequence[int], folder: str, piece: Piece, on_block: Callab
     return {name: np.concatenate(parts) for name, parts in found.items()}
 
 
-def _check_range(block: Block, v: int, piece: Piece) -> None:
-    values, dtype, source = block.views[v].values, piece.extents[v].dtype, piece.views[v]
+def _check_range(block: Block, v: int, span: CorpusSpan) -> None:
+    values, dtype, source = block.views[v].values, span.extents[v].dtype, span.views[v]
     if source and not np.can_cast(values.dtype, dtype) and dtype.kind == "f":
         cells = block.views[v].matrix()
         if np.abs(cells.data if sp.issparse(cells) else cells).max(initial=0) > np.finfo(dtype).max:
@@ -101,10 +103,10 @@ class Cells:
     first_cell: int  # of those rows
 
 
-def write_cells(folder: str, work: tuple[Cells, Piece]) -> Record:
-    cells, piece = work
-    dtype = _stored_type(piece.extents[cells.v])
-    matrices = [canonical(block.views[cells.v].spread(), dtype) for block in piece.blocks()]
+def write_cells(folder: str, work: tuple[Cells, CorpusSpan]) -> Record:
+    cells, span = work
+    dtype = _stored_type(span.extents[cells.v])
+    matrices = [canonical(block.views[cells.v].spread(), dtype) for block in span.blocks()]
     own = slice(cells.span[0] - cells.first_cell, cells.span[1] - cells.first_cell)
     indices = np.concatenate([matrix.indices for matrix in matrices])[own].astype(np.int32, copy=False)
     data = np.concatenate([matrix.data for matrix in matrices])[own]

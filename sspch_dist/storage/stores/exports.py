@@ -11,7 +11,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import claims
+from sspch_dist.storage.files import file_outputs
 from sspch_dist.storage.files.headers import open_complete
 from sspch_dist.storage.rows.chunks import ChunkReader
 
@@ -58,10 +58,10 @@ def is_table(location: str) -> bool:
 def check_export(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
     if not is_table(location):
         raise SspchError(f"Cannot tell what format {location} should be. End its name in .csv or .parquet.")
-    claims.check_file_output(location, overwrite, inputs)
+    file_outputs.check_file_output(location, overwrite, inputs)
 
 
-def export(output: claims.FileOutput, batches: Iterable[Batch]) -> None:
+def export(output: file_outputs.FileOutput, batches: Iterable[Batch]) -> None:
     write = _write_csv if output.location.lower().endswith(".csv") else _write_parquet
     with output.opened() as file:
         write(file, iter(batches))

@@ -12,10 +12,10 @@ from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
 from sspch_dist.core.features.plan import Plan
-from sspch_dist.core.ledger import Ledger
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
+from sspch_dist.core.seen_items import SeenItems
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
@@ -197,7 +197,7 @@ def put_evidence(archive: Archive, evidence: Evidence | None) -> JsonObject | No
         "n_rows": evidence.n_rows,
         "statistics": sums,
         **put_block(archive, "sample", evidence.sample),
-        "ledger": archive.put_all("ledger", vars(evidence.ledger)),
+        "ledger": archive.put_all("ledger", vars(evidence.seen_items)),
     }
 
 
@@ -222,5 +222,5 @@ def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | No
     statistics = Statistics(archive.get_all(evidence["statistics"]))
     statistics.unpack()
     sample = get_block(archive, "sample", evidence)
-    ledger = Ledger.stored(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else Ledger.empty()
-    return Evidence(statistics, sample, evidence["n_rows"], ledger)
+    seen_items = SeenItems.stored(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else SeenItems.empty()
+    return Evidence(statistics, sample, evidence["n_rows"], seen_items)

@@ -38,8 +38,8 @@ WORKING = "sorting"
 Map = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]  # as a runner's
 
 
-def in_turn(_stage: str, task: Callable[[Any, Any], Any], shared: Any, pieces: Sequence[Any]) -> Iterable[Any]:
-    return (task(shared, piece) for piece in pieces)
+def in_turn(_stage: str, task: Callable[[Any, Any], Any], shared: Any, work: Sequence[Any]) -> Iterable[Any]:
+    return (task(shared, task_input) for task_input in work)
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,10 @@ def is_whole(folder: str, base: Base, record: JsonObject) -> bool:
     return expected <= set(filesystem.children(folder))
 
 
-def _sort_span(job: tuple[str, Base, GroupedCentres], piece: tuple[Span, np.ndarray]) -> _Sorted:
+def _sort_span(job: tuple[str, Base, GroupedCentres], task_input: tuple[Span, np.ndarray]) -> _Sorted:
     import pyarrow as pa
 
-    (folder, base, centres), (span, watched) = job, piece
+    (folder, base, centres), (span, watched) = job, task_input
     tables = []
     for codes, rows, ids in base.numbered_items(*span):
         progress.check_stop()
@@ -161,11 +161,11 @@ def _files(
 
 
 def _write_file(
-    job: tuple[str, pa.Schema], piece: tuple[int, list[Stretch], np.ndarray]
+    job: tuple[str, pa.Schema], task_input: tuple[int, list[Stretch], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     import pyarrow as pa
 
-    (folder, schema), (file, stretches, segments) = job, piece
+    (folder, schema), (file, stretches, segments) = job, task_input
 
     def read(stretch: Stretch) -> pa.Table:
         return pa.Table.from_batches(stretch[0].read(schema)).slice(*stretch[1:])

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import claims, disk, filesystem, locations, locks
+from sspch_dist.storage.files import disk, file_outputs, filesystem, locations, locks
 from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.typing import JsonObject
@@ -34,13 +34,13 @@ def check(location: str, overwrite: bool, inputs: Iterable[str | None] = ()) -> 
             "alone. Choose another output, or remove it yourself."
         )
     if names and not overwrite and not any(GUARD in name for name in names):
-        raise claims.already_exists(location)
-    claims.check_writable(location)
+        raise file_outputs.already_exists(location)
+    file_outputs.check_writable(location)
 
 
-def part_name(draft: str, first_row: int | None) -> str:
+def part_name(staged: str, first_row: int | None) -> str:
     """Without a row, the guard's. No two jobs' files have one name."""
-    return f"part-{GUARD if first_row is None else f'{first_row:012}'}-{draft.rpartition('-')[2]}.parquet"
+    return f"part-{GUARD if first_row is None else f'{first_row:012}'}-{staged.rpartition('-')[2]}.parquet"
 
 
 def write_part(folder: str, first_row: int, table: pa.Table, header: JsonObject) -> None:
@@ -55,7 +55,7 @@ def write_part(folder: str, first_row: int, table: pa.Table, header: JsonObject)
 
 @contextmanager
 def staged(location: str, overwrite: bool, inputs: Iterable[str | None], job: JsonObject | None) -> Iterator[Output]:
-    """A hidden store beside the folder, whose draft takes the parts. A killed job resumes there."""
+    """A hidden store beside the folder, whose staging folder takes the parts. A killed job resumes there."""
     check(location, overwrite, inputs)
     staging = locations.beside(_real(location), "sspch-parts")
     with locks.name_locked(location):

@@ -16,26 +16,26 @@ ABSENT = -1
 
 
 @dataclass(frozen=True)
-class Census:
+class Identities:
     rows: np.ndarray  # (n,), their numbers
     keys: np.ndarray  # (n, 2), a checksum of each view. Equal rows are one item, whether from links or from copies
 
     @classmethod
-    def of(cls, block: Block) -> Census:
+    def of(cls, block: Block) -> Identities:
         keys = np.full((len(block), len(VIEWS)), ABSENT, np.int64)
         for v in VIEWS:
             keys[block.views[v].present, v] = _checksums(block.views[v])
         return cls(block.rows, keys)
 
     @classmethod
-    def join(cls, parts: Sequence[Census]) -> Census:
+    def join(cls, parts: Sequence[Identities]) -> Identities:
         return cls(np.concatenate([part.rows for part in parts]), np.concatenate([part.keys for part in parts]))
 
-    def take(self, items: np.ndarray) -> Census:
-        return Census(self.rows[items], self.keys[items])
+    def take(self, items: np.ndarray) -> Identities:
+        return Identities(self.rows[items], self.keys[items])
 
-    def without_keys(self) -> Census:
-        return Census(self.rows, np.full_like(self.keys, ABSENT))
+    def without_keys(self) -> Identities:
+        return Identities(self.rows, np.full_like(self.keys, ABSENT))
 
     @property
     def present(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Census:
         """Of the view that repeats its rows most."""
         return min(len(np.unique(keys)) / len(keys) for keys in map(self._keys_of, VIEWS))
 
-    def among(self, other: Census) -> np.ndarray:
+    def among(self, other: Identities) -> np.ndarray:
         """The mask of the items that are `other`'s, or that repeat one of those in some view."""
         first, second = (np.isin(self.keys[:, v], other._keys_of(v)) for v in VIEWS)
         return np.isin(self.rows, other.rows) | first | second
@@ -58,7 +58,7 @@ class Census:
         return self.keys[self.keys[:, v] != ABSENT, v]
 
 
-def set_aside(window: Census, rows: Block, fewest_pairs: int, most_share: float) -> tuple[Block, Census]:
+def set_aside(window: Identities, rows: Block, fewest_pairs: int, most_share: float) -> tuple[Block, Identities]:
     """The first of `rows` to score by, and what a run on `window` must not see: at most that share of its pairs.
 
     That is those rows, and all that repeat one of them in some view. Otherwise a photo's other captions would show it
@@ -66,12 +66,12 @@ def set_aside(window: Census, rows: Block, fewest_pairs: int, most_share: float)
     """
     chosen = rows
     while chosen.paired.sum() >= fewest_pairs:
-        withheld = Census.of(chosen)
+        withheld = Identities.of(chosen)
         if window.among(withheld)[window.paired].mean() <= most_share:
             return chosen, withheld
         chosen = chosen.take(np.arange(len(chosen) * 2 // 3))
     # A view with so few distinct rows is a set of tags, and new items will repeat them too.
-    return rows, Census.of(rows).without_keys()
+    return rows, Identities.of(rows).without_keys()
 
 
 def _checksums(rows: Rows) -> list[int]:

@@ -1,4 +1,4 @@
-"""Who does the heavy part of reading: the ids of many shards, and moving rows to their places."""
+"""What runs the heavy part of reading: the ids of many shards, and moving rows to their places."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
 Part = tuple[Source, Span]
 
 
-class Crew(Protocol):
+class TaskRunner(Protocol):
     """Threads or a cluster's workers; see `cluster.runner.Runner`."""
 
     def map(
@@ -22,7 +22,7 @@ class Crew(Protocol):
         stage: str,
         task: Callable[[Any, Any], Outcome],
         shared: Any,
-        pieces: Sequence[Any],
+        work: Sequence[Any],
         *,
         writes: bool = False,
     ) -> Generator[Outcome]: ...
@@ -30,7 +30,7 @@ class Crew(Protocol):
     def sees(self, paths: Sequence[str]) -> bool: ...
 
 
-class Alone:
+class InThisThread:
     """The calling thread, for little work. It needs no Dask."""
 
     def map(
@@ -38,13 +38,13 @@ class Alone:
         stage: str,
         task: Callable[[Any, Any], Outcome],
         shared: Any,
-        pieces: Sequence[Any],
+        work: Sequence[Any],
         *,
         writes: bool = False,
     ) -> Generator[Outcome]:
-        with progress.stage(stage, len(pieces)) as advance:
-            for piece in pieces:
-                yield task(shared, piece)
+        with progress.stage(stage, len(work)) as advance:
+            for task_input in work:
+                yield task(shared, task_input)
                 advance(1)
 
     def sees(self, paths: Sequence[str]) -> bool:
@@ -56,7 +56,7 @@ def is_little(source: Source) -> bool:
 
 
 def parts_of(source: Source, most_rows: int = MOST_ROWS) -> list[Part]:
-    """A piece of work for each span of the source."""
+    """A task's input for each span of the source."""
     n_rows = source.shape[0]
     spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(source) else -(-n_rows // MIN_SPANS))))
     return list(zip(source.parts(spans), spans, strict=True))

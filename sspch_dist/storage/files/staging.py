@@ -1,4 +1,4 @@
-"""The folders that a store's contents are written in: their records of progress, their publication, and the sweep.
+"""Staging folders, in which a store's contents are written: records of progress, publication, and the sweep.
 
 Every write has a folder with a new name, so no stray task, second writer or earlier reader can reach another's arrays.
 """
@@ -17,7 +17,7 @@ from sspch_dist.storage.files.headers import CONTENTS, METADATA, PROGRESS, Heade
 from sspch_dist.storage.files.locations import is_remote
 
 PREFIX = "data-"
-DRAFT = re.compile(rf"{PREFIX}[0-9a-f]{{16}}(-for-\d+)?|replacement")  # the last is the name in version 1
+STAGING_FOLDER = re.compile(rf"{PREFIX}[0-9a-f]{{16}}(-for-\d+)?|replacement")  # the last is the name in version 1
 PARTIAL = re.compile(rf".*{disk.PARTIAL}")
 
 
@@ -25,8 +25,8 @@ def new_name() -> str:
     return f"{PREFIX}{uuid.uuid4().hex[:16]}"
 
 
-def records_of(location: str, draft: str) -> str:
-    return f"{location}/{PROGRESS}/{draft}"
+def records_of(location: str, staged: str) -> str:
+    return f"{location}/{PROGRESS}/{staged}"
 
 
 def mark_done(records: str, start: int, count: int, record: bytes = b"") -> None:
@@ -58,16 +58,16 @@ def is_litter(location: str, name: str) -> bool:
     if name == PROGRESS:
         return all(is_litter(f"{location}/{name}", child) for child in filesystem.children(f"{location}/{name}"))
     is_passing = name in (locks.IN_STORE, "lost+found") or PARTIAL.fullmatch(name) or conditional.TURN.fullmatch(name)
-    return bool(is_passing or (name.startswith(PREFIX) and DRAFT.match(name)))
+    return bool(is_passing or (name.startswith(PREFIX) and STAGING_FOLDER.match(name)))
 
 
-def publish(state: State, draft: str, header: Header, claim: Claim | None) -> State | None:
-    """Commit a filled draft as the store's contents, and tidy up. None if another commit came first."""
+def publish(state: State, staged: str, header: Header, claim: Claim | None) -> State | None:
+    """Commit a filled staging folder as the store's contents, and tidy up. None if another commit came first."""
     location = state.location
     if is_remote(location):
-        after = state.commit(header | {"folder": draft}, claim)
+        after = state.commit(header | {"folder": staged}, claim)
     else:
-        after = _published_on_disk(state, draft, header, claim)
+        after = _published_on_disk(state, staged, header, claim)
     if after is None:
         return None
     try:
@@ -77,25 +77,25 @@ def publish(state: State, draft: str, header: Header, claim: Claim | None) -> St
     return after
 
 
-def _published_on_disk(state: State, draft: str, header: Header, claim: Claim | None) -> State | None:
+def _published_on_disk(state: State, staged: str, header: Header, claim: Claim | None) -> State | None:
     """The arrays end at the root, where plain zarr looks for them. No header may point there while they are moved."""
     location = state.location
-    disk.sync_tree(f"{location}/{draft}")
+    disk.sync_tree(f"{location}/{staged}")
     with suppress(PermissionError):
         disk.sync(os.path.dirname(location))
-    in_draft = state.commit(header | {"folder": draft}, claim) if state.header else None
+    in_staging = state.commit(header | {"folder": staged}, claim) if state.header else None
     try:
-        _link_at_root(location, draft)
-    except (StorageError, OSError):  # the disk has no hard links, or no room; the draft serves as well
-        return in_draft or state.commit(header | {"folder": draft}, claim)
-    with suppress(StorageError) if in_draft else nullcontext():
-        return (in_draft or state).commit(header | {"folder": ""}, claim)
-    return in_draft
+        _link_at_root(location, staged)
+    except (StorageError, OSError):  # the disk has no hard links, or no room; the staging folder serves as well
+        return in_staging or state.commit(header | {"folder": staged}, claim)
+    with suppress(StorageError) if in_staging else nullcontext():
+        return (in_staging or state).commit(header | {"folder": ""}, claim)
+    return in_staging
 
 
-def _link_at_root(location: str, draft: str) -> None:
+def _link_at_root(location: str, staged: str) -> None:
     mirror, discarded = f"{location}/{new_name()}", f"{location}/{new_name()}"
-    disk.link_tree(f"{location}/{draft}", mirror)
+    disk.link_tree(f"{location}/{staged}", mirror)
     disk.sync_tree(mirror, files=False)
     os.mkdir(discarded)
     for name in CONTENTS.intersection(os.listdir(location)):
@@ -113,7 +113,7 @@ def sweep(location: str) -> None:
     claimed = {state.claim.draft, "claim"} if state.claim else set()
     for name in set(entries) - claimed - _published(state.header):
         is_left_over = (
-            DRAFT.fullmatch(name) or name in CONTENTS or (PARTIAL.fullmatch(name) and not is_remote(location))
+            STAGING_FOLDER.fullmatch(name) or name in CONTENTS or (PARTIAL.fullmatch(name) and not is_remote(location))
         )
         if is_left_over and not state.may_yet_publish(name):
             filesystem.remove(f"{location}/{name}")

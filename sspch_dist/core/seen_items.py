@@ -1,6 +1,6 @@
 """A bounded record of the items that a model has taken in, by which an update notices those it has had before.
 
-It keeps the items whose ids have the lowest hashes. Two ledgers thus keep the same items of any overlap, and what
+It keeps the items whose ids have the lowest hashes. Two such records thus keep the same items of any overlap, and what
 they share is a fair sample of it. Up to CAPACITY items, the sample is everything.
 """
 
@@ -38,7 +38,7 @@ def _marks(rows: Rows) -> np.ndarray:
 
 @lru_cache(2)
 def _directions(width: int) -> np.ndarray:
-    """Stored ledgers depend on these, so they come from our own generator, which never changes."""
+    """Stored models depend on these, so they come from our own generator, which never changes."""
     return (priority(np.arange(width * N_PROJECTIONS), 0) - 0.5).astype(np.float32).reshape(width, N_PROJECTIONS)
 
 
@@ -59,39 +59,39 @@ class Overlap:
 
 
 @dataclass(frozen=True)
-class Ledger:
+class SeenItems:
     keys: np.ndarray  # (k,), rising
     # What tells an item from another of its id:
     marks: np.ndarray  # (k, 2): the sum of each view's magnitudes
     projections: np.ndarray  # (k, 2, N_PROJECTIONS): each view along fixed directions; NaN if not known
 
     @classmethod
-    def empty(cls) -> Ledger:
+    def empty(cls) -> SeenItems:
         return cls.stored(np.empty(0, np.uint64), np.empty((0, 2), np.float32))
 
     @classmethod
-    def stored(cls, keys: np.ndarray, marks: np.ndarray, projections: np.ndarray | None = None) -> Ledger:
+    def stored(cls, keys: np.ndarray, marks: np.ndarray, projections: np.ndarray | None = None) -> SeenItems:
         """A model in version 2 has no projections."""
         if projections is None:
             projections = np.full((*marks.shape, N_PROJECTIONS), np.nan, np.float32)
         return cls(keys, marks, projections)
 
     @classmethod
-    def of(cls, block: Block, keys: np.ndarray) -> Ledger:
+    def of(cls, block: Block, keys: np.ndarray) -> SeenItems:
         marks = np.column_stack([_marks(view) for view in block.views])
         projections = np.stack([_projections(view) for view in block.views], axis=1)
         named = block.seen & (keys != 0)  # 0 is the key of a linked row whose items have no ids
         return cls.merged([cls(keys[named], marks[named], projections[named])])
 
     @classmethod
-    def merged(cls, parts: Sequence[Ledger]) -> Ledger:
+    def merged(cls, parts: Sequence[SeenItems]) -> SeenItems:
         parts = [cls.empty(), *parts]
         keys, firsts = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
         marks = np.concatenate([part.marks for part in parts])
         projections = np.concatenate([part.projections for part in parts])
         return cls(keys[:CAPACITY], marks[firsts[:CAPACITY]], projections[firsts[:CAPACITY]])
 
-    def overlap(self, other: Ledger) -> Overlap:
+    def overlap(self, other: SeenItems) -> Overlap:
         _, own, others = np.intersect1d(self.keys, other.keys, assume_unique=True, return_indices=True)
         same_item = self._count_alike(own, other, others)
         # Rows can be alike without being one item. Those of different ids show how often.
@@ -103,7 +103,7 @@ class Ledger:
         share = min(self._share_kept(), other._share_kept())
         return Overlap(round(len(own) / share), round(same_item / share), exact=share == 1)
 
-    def _count_alike(self, own: np.ndarray, other: Ledger, others: np.ndarray) -> int:
+    def _count_alike(self, own: np.ndarray, other: SeenItems, others: np.ndarray) -> int:
         both = (self.marks[own] > 0) & (other.marks[others] > 0)
         agree = np.isclose(self.marks[own], other.marks[others], rtol=SAME_VALUES, atol=0)
         known, given = self.projections[own].astype(np.float64), other.projections[others]

@@ -26,28 +26,28 @@ class HasBlocks(Protocol):
 
 
 @dataclass(frozen=True)
-class Reading:
+class RowSet:
     runner: Runner
-    pieces: Sequence[tasks.Work]  # each is, or computes, a `HasBlocks`
+    spans: Sequence[tasks.TaskInput]  # each is, or computes, a `HasBlocks`
 
     @classmethod
-    def of_corpus(cls, corpus: Corpus, runner: Runner, block_rows: int, first_row: int = 0) -> Reading:
+    def of_corpus(cls, corpus: Corpus, runner: Runner, block_rows: int, first_row: int = 0) -> RowSet:
         """Its rows are numbered from `first_row`. A span is short, as a task may send all of its rows back."""
         spans = split(corpus.n_rows, max(block_rows, corpus.chunk_rows))
-        pieces = tasks.pieces(replace(corpus, ids=None), spans, block_rows)
-        return cls(runner, [tasks.deferred(partial(_Renumbered, first_row), [piece]) for piece in pieces])
+        work = tasks.corpus_spans(replace(corpus, ids=None), spans, block_rows)
+        return cls(runner, [tasks.deferred(partial(_Renumbered, first_row), [span]) for span in work])
 
     def map(self, stage: str, task: Task[Shared, Outcome], shared: Shared) -> Iterator[Outcome]:
-        step = GRAPH_TASKS if self.runner.from_graph else max(1, len(self.pieces))
-        for start in range(0, len(self.pieces), step):
-            yield from self.runner.map(stage, task, shared, self.pieces[start : start + step])
+        step = GRAPH_TASKS if self.runner.from_graph else max(1, len(self.spans))
+        for start in range(0, len(self.spans), step):
+            yield from self.runner.map(stage, task, shared, self.spans[start : start + step])
 
     def gathered(self, is_wanted: Choice) -> Block:
         return Block.join(list(self.map("read loose rows", _wanted_rows, is_wanted)))
 
-    def held(self, is_wanted: Choice) -> Reading:
+    def held(self, is_wanted: Choice) -> RowSet:
         """The wanted rows, in memory."""
-        return Reading(ThreadRunner(), list(map(_Held, self.map("read loose rows", _wanted_rows, is_wanted))))
+        return RowSet(ThreadRunner(), list(map(_Held, self.map("read loose rows", _wanted_rows, is_wanted))))
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,11 @@ class _Held:
 @dataclass(frozen=True)
 class _Renumbered:
     first_row: int
-    piece: HasBlocks
+    span: HasBlocks
 
     def blocks(self) -> Iterator[Block]:
-        return (replace(block, rows=block.rows + self.first_row) for block in self.piece.blocks())
+        return (replace(block, rows=block.rows + self.first_row) for block in self.span.blocks())
 
 
-def _wanted_rows(is_wanted: Choice, piece: HasBlocks) -> Block:
-    return Block.join([block.take(is_wanted(block)) for block in piece.blocks()])
+def _wanted_rows(is_wanted: Choice, span: HasBlocks) -> Block:
+    return Block.join([block.take(is_wanted(block)) for block in span.blocks()])

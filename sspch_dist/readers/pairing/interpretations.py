@@ -14,8 +14,8 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.pairing.spelling import note_lost_digits
-from sspch_dist.readers.spools import joined_ids
 from sspch_dist.readers.table import IdColumn, Kind, Trust
+from sspch_dist.readers.working_copies import joined_ids
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
@@ -31,14 +31,14 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     """One way to read an input. It gives any number of rows in `rows`, as trailing blank rows may count or not."""
 
     rows: range
     load: Callable[[int], Loaded]
-    note: str = ""  # what the user is told if this reading is taken
-    cost: int = 0  # 0 for the plain reading
-    flipped_from: int = 0  # for a transposed reading, the rows that the plain one has
+    note: str = ""  # what the user is told if this interpretation is taken
+    cost: int = 0  # 0 for the plain interpretation
+    flipped_from: int = 0  # for a transposed interpretation, the rows that the plain one has
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,9 @@ class Names:
 @dataclass(frozen=True)
 class Input:
     name: str
-    readings: list[Reading]
+    interpretations: list[Interpretation]
     names: Names | None = None
-    column_names: ColumnNames = None  # as the first reading has them
+    column_names: ColumnNames = None  # as the first interpretation has them
     file_order: FileOrder | None = None  # likewise
     paths: Sequence[str] = ()
 
@@ -101,20 +101,22 @@ class Input:
 
     @property
     def n_rows(self) -> int:
-        return self.readings[0].rows[0]
+        return self.interpretations[0].rows[0]
 
-    def reading(self, n_rows: int) -> Reading | None:
-        return next((reading for reading in self.readings if n_rows in reading.rows), None)
+    def interpretation(self, n_rows: int) -> Interpretation | None:
+        return next((interpretation for interpretation in self.interpretations if n_rows in interpretation.rows), None)
 
     def load(self, n_rows: int) -> Loaded:
-        reading = self.reading(n_rows)
-        if reading is None:
+        interpretation = self.interpretation(n_rows)
+        if interpretation is None:
             counted = f"{self.ids.name} has {n_rows:,} ids" if self.ids else f"{n_rows:,} were expected"
             raise SspchError(f"{self.name} has {self.n_rows:,} rows but {counted}. Give one id per row.")
-        if reading.note:
-            notice(f"{self.name} {reading.note}")
-        names = None if reading.flipped_from else self.column_names
-        return replace(reading.load(n_rows), column_names=names, file_order=None if reading.cost else self.file_order)
+        if interpretation.note:
+            notice(f"{self.name} {interpretation.note}")
+        names = None if interpretation.flipped_from else self.column_names
+        return replace(
+            interpretation.load(n_rows), column_names=names, file_order=None if interpretation.cost else self.file_order
+        )
 
     def load_alone(self) -> Loaded:
         return self.load(self.ids.shape[0] if self.ids else self.n_rows)
@@ -130,8 +132,11 @@ def trailing(blank_rows: np.ndarray, n_rows: int) -> int:
 
 
 def settle(inputs: Sequence[Input], paired: int | None, may_doubt: bool) -> list[int]:
-    """The number of rows of each input (two views, then perhaps labels) under the plainest readings that agree."""
-    offers = [{item.ids.shape[0]} if item.ids else {reading.rows[0] for reading in item.readings} for item in inputs]
+    """The row count of each input (two views, then perhaps labels) under the plainest interpretations that agree."""
+    offers = [
+        {item.ids.shape[0]} if item.ids else {interpretation.rows[0] for interpretation in item.interpretations}
+        for item in inputs
+    ]
     if paired is None:
         options = [[n] * len(inputs) for n in sorted(set().union(*offers))]
     else:
@@ -140,17 +145,17 @@ def settle(inputs: Sequence[Input], paired: int | None, may_doubt: bool) -> list
         ]
     agreeing = []
     for counts in options:
-        offered = [item.reading(n) for item, n in zip(inputs, counts, strict=True)]
-        readings = [reading for reading in offered if reading]
+        offered = [item.interpretation(n) for item, n in zip(inputs, counts, strict=True)]
+        interpretations = [interpretation for interpretation in offered if interpretation]
         ids_fit = all(item.ids is None or item.ids.shape[0] == n for item, n in zip(inputs, counts, strict=True))
-        if len(readings) == len(inputs) and ids_fit and _plausible(inputs, readings, counts, paired):
-            agreeing.append((sum(reading.cost for reading in readings), counts, readings))
+        if len(interpretations) == len(inputs) and ids_fit and _plausible(inputs, interpretations, counts, paired):
+            agreeing.append((sum(interpretation.cost for interpretation in interpretations), counts, interpretations))
     if not agreeing:
         raise _mismatch(inputs, paired)
     agreeing.sort(key=lambda option: option[0])
-    cost, counts, readings = agreeing[0]
+    cost, counts, interpretations = agreeing[0]
     for other_cost, other_counts, others in agreeing[1:] if may_doubt else ():
-        flips_differ = [bool(r.flipped_from) for r in readings] != [bool(r.flipped_from) for r in others]
+        flips_differ = [bool(r.flipped_from) for r in interpretations] != [bool(r.flipped_from) for r in others]
         if flips_differ and (other_cost == cost or (paired is None and other_counts[0] > counts[0])):
             raise SspchError(
                 f"The inputs can be read as {counts[0]:,} items or, transposed, as {other_counts[0]:,}. If a matrix is "
@@ -159,19 +164,23 @@ def settle(inputs: Sequence[Input], paired: int | None, may_doubt: bool) -> list
     return counts
 
 
-def _plausible(inputs: Sequence[Input], readings: Sequence[Reading], counts: Sequence[int], paired: int | None) -> bool:
+def _plausible(
+    inputs: Sequence[Input], interpretations: Sequence[Interpretation], counts: Sequence[int], paired: int | None
+) -> bool:
     """Two views of equal width and unequal length also agree when transposed; that alone proves nothing."""
-    if not any(reading.flipped_from for reading in readings):
+    if not any(interpretation.flipped_from for interpretation in interpretations):
         return True
     if paired is not None:
         return len(inputs) == 3
-    witnessed = any(item.ids for item in inputs) or not all(reading.flipped_from for reading in readings)
-    return witnessed or all(counts[0] > reading.flipped_from for reading in readings)
+    witnessed = any(item.ids for item in inputs) or not all(
+        interpretation.flipped_from for interpretation in interpretations
+    )
+    return witnessed or all(counts[0] > interpretation.flipped_from for interpretation in interpretations)
 
 
 def _mismatch(inputs: Sequence[Input], paired: int | None) -> SspchError:
     for item in inputs:
-        if item.ids and not item.reading(item.ids.shape[0]):
+        if item.ids and not item.interpretation(item.ids.shape[0]):
             return SspchError(
                 f"{item.name} has {item.n_rows:,} rows but {item.ids.name} has {item.ids.shape[0]:,} ids. "
                 "Give one id per row."

@@ -20,9 +20,12 @@ def with_coding(corpus: Corpus) -> Corpus:
     if source is None or corpus.coding is not None:
         return corpus
     spans = split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
-    pieces = tasks.with_spans(source.parts(spans), spans)
-    return replace(corpus, coding=labels.coding_from(source, runner_for([source]).map("labels", _census, None, pieces)))
+    work = tasks.with_spans(source.parts(spans), spans)
+    return replace(
+        corpus, coding=labels.coding_from(source, runner_for([source]).map("labels", _classes_in, None, work))
+    )
 
 
-def _census(_shared: None, piece: tuple[Source, Span]) -> tuple[np.ndarray, int]:
-    return labels.census(piece[0], *piece[1])
+def _classes_in(_shared: None, task_input: tuple[Source, Span]) -> tuple[np.ndarray, int]:
+    source, span = task_input
+    return labels.classes_in(source, *span)

@@ -11,8 +11,8 @@ import numpy as np
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.core.ids import TEXT, as_numbers, composed
 from sspch_dist.readers.arrays.flat import FlatFile
-from sspch_dist.readers.crew import FEW_FILES
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.running import FEW_FILES
 from sspch_dist.readers.table import NoRows
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender
 from sspch_dist.storage.rows.sources import MemorySource, Shards, Source
@@ -23,7 +23,7 @@ BATCH_CELLS = HELD_ROWS = 2**18
 GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."
 
 
-class Spool:
+class RowCopy:
     """Takes dense rows, a batch at a time."""
 
     def __init__(self, origin: str, options: ReadOptions) -> None:
@@ -101,7 +101,7 @@ class Texts:
         return StoredVector.of_scratch(self._path)
 
 
-class IdSpool:
+class IdCopy:
     def __init__(self, origins: Sequence[str], options: ReadOptions) -> None:
         self._origins, self._options = origins, options
         self._counting: Counting | None = None
@@ -133,11 +133,11 @@ class IdSpool:
         return source
 
 
-def spool_ids(ids: Iterable[str], origins: Sequence[str], options: ReadOptions) -> Source:
-    spool, remaining = IdSpool(origins, options), iter(ids)
+def copy_ids(ids: Iterable[str], origins: Sequence[str], options: ReadOptions) -> Source:
+    id_copy, remaining = IdCopy(origins, options), iter(ids)
     while batch := list(islice(remaining, VECTOR_CHUNK)):
-        spool.add(batch)
-    return spool.close()
+        id_copy.add(batch)
+    return id_copy.close()
 
 
 def joined(sources: Sequence[Source], name: str) -> Source:
@@ -160,7 +160,7 @@ def joined_ids(parts: Sequence[Source], name: str, saved_index: bool, options: R
     """In shards, a default index starts again in each, or counts on."""
     if saved_index and any(part.key for part in parts):
         work = [parts[start:stop] for start, stop in split(len(parts), FEW_FILES)]
-        read = options.crew_for_texts(joined(parts, name)).map("read the index", _as_counting, None, work)
+        read = options.runner_for_texts(joined(parts, name)).map("read the index", _as_counting, None, work)
         parts = list(chain.from_iterable(read))
     counting = [part for part in parts if isinstance(part, Counting)]
     if saved_index and len(counting) == len(parts) and len({part.first for part in counting}) == 1:

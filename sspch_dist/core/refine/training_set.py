@@ -1,4 +1,4 @@
-"""A bounded pool of training rows as the network takes them, and the batches that are dealt from it."""
+"""A training set is some of a replica's rows, as the network takes them. Batches are dealt from it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, bytes_of
-from sspch_dist.core.refine.census import Census
+from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import Inputs
 from sspch_dist.core.refine.recipe import BATCH_ROWS
 
@@ -18,45 +18,45 @@ OLD_SHARES = (0.1, 0.3)  # of an update's batches, as its classes go from the ol
 
 
 @dataclass(frozen=True)
-class Pool:
-    census: Census
+class TrainingSet:
+    identities: Identities
     labels: sp.csr_array
     inputs: Sequence[Inputs]  # of each view's present rows
     # For each run, the items to train on. One that stands twice is dealt twice as often.
     items: Sequence[np.ndarray] = ()
 
     @classmethod
-    def join(cls, parts: Sequence[Pool]) -> Pool:
+    def join(cls, parts: Sequence[TrainingSet]) -> TrainingSet:
         inputs = [Inputs.join([part.inputs[v] for part in parts]) for v in VIEWS]
         labels = sp.vstack([part.labels for part in parts], "csr")
-        return cls(Census.join([part.census for part in parts]), labels, inputs)
+        return cls(Identities.join([part.identities for part in parts]), labels, inputs)
 
-    def take(self, items: np.ndarray) -> Pool:
+    def take(self, items: np.ndarray) -> TrainingSet:
         places = self.places()[items]
         inputs = [self.inputs[v].take(places[places[:, v] >= 0, v]) for v in VIEWS]
-        return Pool(self.census.take(items), self.labels[items], inputs)
+        return TrainingSet(self.identities.take(items), self.labels[items], inputs)
 
     def places(self) -> np.ndarray:
         """Each item's row in each view's inputs, or -1."""
-        present = self.census.present
+        present = self.identities.present
         return np.where(present, np.cumsum(present, axis=0) - 1, -1)
 
-    def for_runs(self, withheld: Sequence[Census | None], first_new_row: int, new_share: float) -> Pool:
+    def for_runs(self, withheld: Sequence[Identities | None], first_new_row: int, new_share: float) -> TrainingSet:
         """With the items of each run: all but its `withheld`, in an order that the corpus's chunks do not change."""
-        order = np.argsort(self.census.rows, kind="stable")
+        order = np.argsort(self.identities.rows, kind="stable")
         items = np.repeat(order, self._repeats(first_new_row, new_share)[order])
-        kept = [items if unseen is None else items[~self.census.among(unseen)[items]] for unseen in withheld]
+        kept = [items if unseen is None else items[~self.identities.among(unseen)[items]] for unseen in withheld]
         return replace(self, items=kept)
 
     def _repeats(self, first_new_row: int, new_share: float) -> np.ndarray:
         """An update's old rows stand often enough for the data that they were drawn from."""
-        old = self.census.rows < first_new_row
+        old = self.identities.rows < first_new_row
         share = min(1 - new_share, float(np.interp(_novelty(self.labels, old), (0, 1), OLD_SHARES)))
         return np.where(old, max(1, round(share / (1 - share) * (~old).sum() / max(old.sum(), 1))), 1)
 
     def __sizeof__(self) -> int:
         """Lets Dask account for it, and spill it."""
-        own = bytes_of(self.census.rows, self.census.keys, self.labels, *self.items)
+        own = bytes_of(self.identities.rows, self.identities.keys, self.labels, *self.items)
         return own + sum(inputs.__sizeof__() for inputs in self.inputs)
 
 
@@ -78,12 +78,12 @@ class Batch:
 
 
 class Dealer:
-    """Deals one run's batches from a pool."""
+    """Deals one run's batches from a training set."""
 
-    def __init__(self, pool: Pool, run: int) -> None:
-        self.pool, self.run, self._places = pool, run, pool.places()
-        self._items = items = pool.items[run]
-        paired = pool.census.paired[items]
+    def __init__(self, training_set: TrainingSet, run: int) -> None:
+        self.training_set, self.run, self._places = training_set, run, training_set.places()
+        self._items = items = training_set.items[run]
+        paired = training_set.identities.paired[items]
         # Rare pairs still get many negatives.
         n_pairs = min(int(paired.sum()), round(BATCH_ROWS * max(paired.mean(), 0.5)))
         self._streams = [(items[paired], n_pairs), (items[~paired], min(int((~paired).sum()), BATCH_ROWS - n_pairs))]
@@ -91,19 +91,21 @@ class Dealer:
     def batch(self, turn: int, seed: tuple[int, ...]) -> Batch:
         """A function of its arguments alone, so that a resumed run deals the same batches."""
         pairs, lone = (_deal(items, size, turn, seed) for items, size in self._streams)
-        items, labels = np.r_[pairs, lone], self.pool.labels
+        items, labels = np.r_[pairs, lone], self.training_set.labels
         having = [items[self._places[items, v] >= 0] for v in VIEWS]
         rows = [self._places[having[v], v] for v in VIEWS]
-        return Batch(rows, [labels[part] for part in having] if labels.shape[1] else [], self.pool.census.keys[pairs])
+        return Batch(
+            rows, [labels[part] for part in having] if labels.shape[1] else [], self.training_set.identities.keys[pairs]
+        )
 
     def some(self, v: int, count: int, labelled: bool = False) -> tuple[Inputs, sp.csr_array]:
         """At most so many of view `v`'s rows, in the shares in which they are dealt, and their labels."""
         is_wanted = self._places[:, v] >= 0
         if labelled:
-            is_wanted &= np.diff(self.pool.labels.indptr) > 0
+            is_wanted &= np.diff(self.training_set.labels.indptr) > 0
         items = self._items[is_wanted[self._items]]
         items = items[_shuffled(len(items), (0,))[:count]]
-        return self.pool.inputs[v].take(self._places[items, v]), self.pool.labels[items]
+        return self.training_set.inputs[v].take(self._places[items, v]), self.training_set.labels[items]
 
 
 def _deal(items: np.ndarray, size: int, turn: int, seed: tuple[int, ...]) -> np.ndarray:
