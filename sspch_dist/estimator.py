@@ -16,7 +16,7 @@ from sklearn.utils import check_random_state
 from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.solver import Solution
-from sspch_dist.dataset import Dataset, as_corpus, as_dataset, one_view
+from sspch_dist.dataset import Dataset, as_corpus, one_view
 from sspch_dist.errors import SspchError
 from sspch_dist.passes import encoding, prediction, propagation
 from sspch_dist.storage.files import disk, file_outputs, filesystem, locations, locks
@@ -208,9 +208,9 @@ class SemiPairedHasher(BaseEstimator):
 
         It is MAP@50 by class or, without labels, how often a partner is in the top ten; see `evaluate`.
         """
-        from sspch_dist.evaluation import evaluate
+        from sspch_dist.passes.evaluating import retrieval_scores
 
-        directions = evaluate(self, as_dataset(as_corpus(X, y)))["directions"]
+        directions = retrieval_scores(self._model, as_corpus(X, y), None, self.block_rows)["directions"]
         by_class = [direction["class"]["map_at_r"] for direction in directions if direction["class"]]
         return float(np.mean(by_class or [direction["partner"]["recall_at_10"] for direction in directions]))
 

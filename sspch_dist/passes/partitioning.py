@@ -20,7 +20,8 @@ from sspch_dist.passes import searching
 from sspch_dist.storage.files import archive, disk, filesystem
 from sspch_dist.storage.rows.spans import Span
 from sspch_dist.storage.stores import code_writer, partition_commits, partition_writer
-from sspch_dist.storage.stores.code_store import Base, Contents
+from sspch_dist.storage.stores.code_base import Base
+from sspch_dist.storage.stores.code_store import Contents
 from sspch_dist.storage.stores.partition_store import Learned
 from sspch_dist.typing import JsonObject
 

@@ -12,7 +12,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.core.sample import priority
 from sspch_dist.passes.scoring import Scorer
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.links import some_links
+from sspch_dist.storage.rows.linked_corpus import some_links
 from sspch_dist.storage.rows.stored import batches_of
 
 

@@ -18,7 +18,7 @@ from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding
-from sspch_dist.storage.rows.links import by_first_view
+from sspch_dist.storage.rows.linked_corpus import by_first_view
 from sspch_dist.typing import Location, Result
 
 

@@ -15,7 +15,8 @@ from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
-from sspch_dist.storage.stores.code_store import Base, Contents
+from sspch_dist.storage.stores.code_base import Base
+from sspch_dist.storage.stores.code_store import Contents
 
 MIN_SPAN_CODES = 2**16
 SPARE_HITS = 8  # asked of a changed store, so that it is seldom read again

@@ -16,6 +16,7 @@ from sspch_dist.readers.table import Trust
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, as_labels
+from sspch_dist.storage.rows.linked_corpus import link_by_link
 from sspch_dist.storage.rows.links import Links, checked_pairs
 from sspch_dist.storage.rows.sources import MemorySource, Source, as_features
 from sspch_dist.typing import JsonObject, Labels, View
@@ -172,4 +173,4 @@ def _linked(given: Given, views: Sequence[Source], labels: Source | None, coding
         check_rows(source, view.shape[0], f"{view.name} has")
     coded = Coded(labels, coding) if labels and labels.shape[0] else None
     links = Links.of(checked_pairs(given.pairs, views), views, coded, ids)
-    return links.corpus(given.names, coded.coding.classes if coded else ())
+    return link_by_link(links, given.names, coded.coding.classes if coded else ())

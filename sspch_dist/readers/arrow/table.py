@@ -16,7 +16,7 @@ from sspch_dist.readers import columns
 from sspch_dist.readers.arrow import vectors
 from sspch_dist.readers.arrow.features import DenseColumns, SparseColumn
 from sspch_dist.readers.arrow.file import ArrowFile
-from sspch_dist.readers.arrow.layout import Layout
+from sspch_dist.readers.arrow.layout import Layout, flattened
 from sspch_dist.readers.arrow.texts import ArrowTexts
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
@@ -32,6 +32,7 @@ from sspch_dist.readers.table import (
     Table,
     Trust,
     as_text,
+    check_width,
 )
 from sspch_dist.readers.text import lists
 from sspch_dist.readers.working_copies import Absent, Counting
@@ -40,6 +41,8 @@ from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.stored import batches_of
 from sspch_dist.storage.stores import exports
 from sspch_dist.typing import JsonObject
+
+PEEK_ROWS = 64
 
 
 class ArrowTable(Table):
@@ -159,13 +162,45 @@ class ArrowTable(Table):
 
     def _features(self, chosen: Sequence[int]) -> Features:
         key = tuple((self.header[j], self.types[j]) for j in chosen)
-        layout = self._learned[key] = self._learned.get(key) or Layout.of(self, chosen)
+        layout = self._learned[key] = self._learned.get(key) or self._layout(chosen)
         if layout is None:
             return Features(Absent(self.name, self.n_rows))
         if layout.density is not None:
             return Features(SparseColumn(self.file, layout, layout.density))
         names = self._learned.setdefault(layout.titles, list(layout.titles) if layout.are_scalars else [])
         return Features(DenseColumns(self.file, layout, self._workspace), column_names=names)
+
+    def _layout(self, chosen: Sequence[int]) -> Layout | None:
+        """None if the table has no values there."""
+        kinds = [self.kind(j) for j in chosen]
+        for j, kind in zip(chosen, kinds, strict=True):
+            if kind in (Kind.TEXT, Kind.OTHER):
+                raise SspchError(
+                    f"{self.name}: column {self.header[j]} ({self.types[j]}) is not numeric. If it holds ids, "
+                    f"{self.naming_ids(j)}; to choose columns, write {self.choosing('a,b')}."
+                )
+        shapes = [self._shape(j) if kind is Kind.VECTOR else (1, None) for j, kind in zip(chosen, kinds, strict=True)]
+        widths, density = tuple(width for width, _ in shapes), shapes[0][1] if len(shapes) == 1 else None
+        if set(kinds) == {Kind.EMPTY} or not all(widths):
+            return None
+        check_width(self.name, sum(widths), density is not None)
+        stored = {self.types[j] for j, kind in zip(chosen, kinds, strict=True) if kind is not Kind.EMPTY}
+        dtype = np.result_type(np.float32, *(vectors.cell_type(kind) or np.float64 for kind in stored))
+        titles = tuple(self.header[j] for j in chosen)
+        return Layout(titles, widths, Kind.VECTOR not in kinds, dtype, density, self.name)
+
+    def _shape(self, column: int) -> tuple[int, float | None]:
+        """The length of the first vector, or 0 if there is none; and the density, if they are stored sparse."""
+        for first, (array,) in self.batches([column], PEEK_ROWS, is_peek=True):
+            sparse = np.zeros(1, bool)
+            if vectors.is_spark(array.type):
+                lengths, sparse = vectors.spark_sizes(array)
+            else:
+                lengths = flattened(self.file, first, self.header[column], array)[0]
+            if lengths.any():
+                density = len(array.field("values").flatten()) / lengths.sum() if sparse.any() else None
+                return int(lengths[lengths > 0][0]), density
+        return 0, None
 
 
 def _saved_range(saved: list[str | JsonObject], n_rows: int, header: list[str]) -> range | None:

@@ -24,6 +24,7 @@ from sspch_dist.readers.working_copies import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
+from sspch_dist.storage.rows.linked_corpus import link_by_link
 from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Source
 
@@ -282,7 +283,7 @@ def _by_links(
         classes = coding.classes
     scratch = options.scratch_for(options.runner(sources[0]))
     links = Links.of(table.pairs(scratch), sources, placed, [ids[v] if views[v].ids else None for v in VIEWS])
-    corpus = replace(links.corpus(list(files.views), classes), column_names=_column_names(loaded))
+    corpus = replace(link_by_link(links, list(files.views), classes), column_names=_column_names(loaded))
     return Assembled(corpus, unmatched, table.unmatched)
 
 

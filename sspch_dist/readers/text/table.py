@@ -1,169 +1,152 @@
-"""A table of text whose head has been understood."""
+"""A table of text. Its features are parsed once, into a working copy."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import takewhile
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
-from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.table import Cell, Features, IdColumn, Kind, NoRows, Request, Row, Table, Trust
-from sspch_dist.readers.text import features, header, lists
-from sspch_dist.readers.text.dialect import Dialect, Record, has_enough_head, is_blank
-from sspch_dist.readers.text.numbers import MISSING, looks_numeric
-from sspch_dist.storage.stores import exports
+from sspch_dist.readers.table import Features, IdColumn, check_width
+from sspch_dist.readers.text import lists
+from sspch_dist.readers.text.cells import TextCells
+from sspch_dist.readers.text.dialect import Record, is_blank
+from sspch_dist.readers.text.numbers import NumberStyle, looks_numeric
+from sspch_dist.readers.working_copies import BATCH_CELLS, GAP_REMEDY, Absent, IdCopy, RowCopy, first_gap
+from sspch_dist.storage.rows.column_names import plain
 
-_POINTED = re.compile(r"-?[0-9]+\.0")
-_UNDECODED = re.compile("[\udc80-\udcff]")
+SUMMARY_ROWS = ("total", "totals", "grand_total", "sum", "mean", "average")
+STYLE_CELLS = 20_000
+LEAST_ROW_CELLS = 8  # a narrower row takes about as much memory
 
 
-class TextTable(Table):
-    is_typed = False
-
-    def __init__(self, dialect: Dialect, request: Request, options: ReadOptions) -> None:
-        self.name, self.selector, self.dialect, self.options = dialect.path, request.selector, dialect, options
-        self._numeric, self._pointed = request.numeric, dict[int, bool]()
-        filled = self._first_records()
-        if not filled:
-            raise NoRows(f"{self.name} is empty. Check the path, and that the file was saved.")
-        self.width = Counter(len(cells) for _, cells in reversed(filled)).most_common(1)[0][0]
-        is_word2vec = dialect.promised_rows is not None
-        found = header.Found() if is_word2vec else header.find(filled, self.width, request)
-        self._data_after = found.data_after
-        if found.cells:
-            self._take_header(found)
-        self.head = [cells for line, cells in filled if line > self._data_after]
-        if not self.head:
-            raise NoRows(f"{self.name} has a header but no rows under it. Check that the file was saved whole.")
-        if is_word2vec:
-            self.declared_ids = IdColumn(0, Trust.GIVEN)
-        if self.header:
-            self.index = list(takewhile(lambda j: columns.is_index(self.header[j]), self._used[:-1]))
-
-    def _first_records(self) -> list[Record]:
-        filled, size = [], 0
-        for line, cells in self.dialect.records():
-            if not is_blank(cells):
-                filled.append((line, cells))
-                size += sum(map(len, cells)) + len(cells)
-                if has_enough_head(len(filled), size):
-                    break
-        return filled
-
-    def _take_header(self, found: header.Found) -> None:
-        names = [_UNDECODED.sub("\ufffd", cell.strip()) for cell in found.cells]
-        names[0] = names[0].removeprefix("# ")  # numpy.savetxt's header
-        if self._numeric and len(names) == self.width - 1:
-            names.insert(0, "")  # R names no column for its row names
-        self.header, self.width, self.is_export = names, len(names), exports.is_our_header(names)
-        if found.is_numbers:
-            notice(
-                f"{self.name}: row {found.data_after}, whose numbers rise unlike the others', is read as the header."
-            )
-
-    def used_columns(self) -> list[int]:
-        return self._used
-
-    @cached_property
-    def _used(self) -> list[int]:
-        """All but those that have neither a name nor a value, as a trailing delimiter leaves."""
-        named = [bool(name) for name in self.header] or [False] * self.width
-        used = [j for j in range(self.width) if named[j] or any(j < len(row) and row[j].strip() for row in self.head)]
-        return used or [0]
-
-    def sample(self, column: int) -> list[str]:
-        return [row[column].strip() if column < len(row) else "" for row in self.head]
-
-    def kind(self, column: int) -> Kind:
-        kind = self._plain_kind(column)
-        # Beside more plain numbers than it has itself, a list is a remark, such as a bounding box.
-        if kind is Kind.TEXT and lists.are_vectors(self.sample(column)):
-            return Kind.VECTOR if lists.are_vectors(self.sample(column), self._n_number_columns - 1) else kind
-        return kind
-
-    def _plain_kind(self, column: int) -> Kind:
-        """One number makes a column of numbers, in which anything else is a fault; but names may hold a few."""
-        cells = (row[column] for row in self.head if column < len(row))
-        kind, n_numbers, n_words = Kind.EMPTY, 0, 0
-        for cell in cells:
-            if looks_numeric(cell):
-                n_numbers += 1
-            elif cell.strip().lower() not in MISSING:
-                n_words += 1
-            else:
-                continue
-            kind = Kind.NUMBER if n_numbers >= n_words else Kind.TEXT
-            if n_numbers > 2 and not n_words:
-                break
-        return kind
-
-    @cached_property
-    def _n_number_columns(self) -> int:
-        return sum(self._plain_kind(j) is Kind.NUMBER for j in self._used if j not in self.index)
-
-    def records(self) -> Iterator[Record]:
-        """The rows under the header, `width` cells each; an empty line has none."""
-        for line, cells in self.dialect.records():
-            if line <= self._data_after:
-                continue
-            if len(cells) == self.width or not cells:
-                yield line, cells
-            elif len(cells) == 1 and is_blank(cells):
-                yield line, []
-            elif is_blank(cells if len(cells) < self.width else cells[self.width :]) or self._only_ends_early(cells):
-                yield line, (cells + [""] * self.width)[: self.width]
-            else:
-                raise SspchError(
-                    f"{self.name}: row {line} has {len(cells)} cells, but the table has {self.width} columns. "
-                    f"Mend that row; a cell that holds {self.dialect.delimiter!r} needs double quotes around it."
-                )
-
-    def _only_ends_early(self, cells: list[str]) -> bool:
-        """It lacks only a trailing delimiter; or it is an id with no label after it."""
-        is_bare_id = not self._numeric and self.width == 2 and len(cells) == 1 and not set(cells[0]) & set(";,\t")
-        return is_bare_id or self._used[-1] < len(cells) < self.width
-
-    def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
-        for line, cells in self.records():
-            if cells and not (skip_blank and is_blank(cells)):
-                yield line, [self.text(line, j, cells[j]) for j in chosen]
-            elif self.width == 1 and not skip_blank:
-                yield line, []
-
-    def text(self, line: int, column: int, cell: str) -> Cell:
-        """A cell that is kept as text. Only here does an unknown code page matter."""
-        if not cell.isascii() and _UNDECODED.search(cell):
-            raise SspchError(
-                f"{self.place(line, column)} is not UTF-8 text, and its code page cannot be told for sure. Name the "
-                'encoding (--encoding cp1252 for Western Windows), or save the file as "CSV UTF-8".'
-            )
-        if self.is_export:
-            return exports.read_back(self.header[column], cell.strip())
-        cell = cell.strip().rstrip("\0")
-        return cell[:-2] if cell.endswith(".0") and self._went_through_floats(column) else cell
-
-    def _went_through_floats(self, column: int) -> bool:
-        """Whether every cell is like 7.0, as pandas writes whole numbers that once had a blank among them."""
-        if column not in self._pointed:
-            self._pointed[column] = all(map(_POINTED.fullmatch, filter(None, self.sample(column))))
-        return self._pointed[column]
-
-    def id_in(self, line: int, ids: IdColumn, cells: list[str]) -> str:
-        cell = cells[ids.column]
-        if ids.trust is Trust.POSSIBLE:  # such ids must not stop a file that is sound without them
-            cell = _UNDECODED.sub(lambda byte: repr(byte[0])[1:-1], cell)
-        return self.checked_id(line, ids, self.text(line, ids.column, cell))
-
-    def ids(self, ids: IdColumn) -> Iterator[str]:
-        return (self.id_in(line, ids, cells) for line, cells in self.records() if not is_blank(cells))
-
-    def place(self, row: int, column: int) -> str:
-        name = f" ({self.header[column]!r})" if self.header and self.header[column] else ""
-        return f"{self.name}: row {row}, column {column + 1}{name}"
-
+class TextTable(TextCells):
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
-        return features.read(self, chosen, ids)
+        return _read(self, chosen, ids)
+
+
+def _read(table: TextCells, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+    parser = _Parser(table, chosen)
+    row_copy, id_copy = RowCopy(table.name, table.options), IdCopy([table.name], table.options)
+    blank_rows, gap, unused = [], None, _unused_columns(table, chosen)
+    for batch in _batches(table, len(parser.owners), keep_blank=ids is None):
+        values = parser.numbers(batch)
+        cell = first_gap(values) if gap is None else None
+        if cell:
+            row, column = cell
+            gap = f"{table.place(batch[row][0], parser.owners[column])} {GAP_REMEDY}"
+        _refuse_stray_values(table, batch, unused)
+        absent = np.flatnonzero(np.isnan(values[:, 0]))
+        blank_rows.append(np.array([row_copy.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
+        row_copy.add(values)
+        if ids is not None:
+            id_copy.add([table.id_in(line, ids, cells) for line, cells in batch])
+    found = Features(row_copy.close(), blank_rows=np.concatenate(blank_rows), gap=gap)
+    if table.dialect.promised_rows not in (None, row_copy.n_rows):
+        raise SspchError(
+            f"{table.name} has {row_copy.n_rows:,} rows, but its first line says {table.dialect.promised_rows:,}. "
+            "Check that it was saved whole."
+        )
+    if ids is not None:
+        names = id_copy.close()
+        found.ids = lambda: names
+        last = batch[-1][1][ids.column]
+        if plain(last) in SUMMARY_ROWS:
+            notice(f"{table.name}: the last row, {last!r}, is read as an item. If it sums up the others, remove it.")
+    if len(chosen) == 1 and parser.all_absent:
+        found.source = Absent(table.name, row_copy.n_rows)
+    elif table.header and not parser.widths:
+        found.column_names = [table.header[j] for j in chosen]
+    return found
+
+
+def _unused_columns(table: TextCells, chosen: Sequence[int]) -> list[int]:
+    unused = sorted(set(range(table.width)) - set(table.used_columns()) - set(chosen))
+    if inner := [str(j + 1) for j in unused if chosen[0] < j < chosen[-1]]:
+        notice(f"{table.name}: column {', '.join(inner[:10])} is empty, and is left out of the features.")
+    return unused
+
+
+def _refuse_stray_values(table: TextCells, batch: list[Record], unused: list[int]) -> None:
+    for line, cells in batch if unused else ():
+        if stray := [j for j in unused if cells[j].strip()]:
+            raise SspchError(
+                f"{table.place(line, stray[0])} has a value in a column that is otherwise empty. Remove it."
+            )
+
+
+def _batches(table: TextCells, width: int, keep_blank: bool) -> Iterator[list[Record]]:
+    records = (record for record in table.records() if record[1] and (keep_blank or not is_blank(record[1])))
+    batch_rows = max(1, BATCH_CELLS // max(width, table.width, LEAST_ROW_CELLS))
+    while batch := list(islice(records, batch_rows)):
+        yield batch
+
+
+class _Parser:
+    def __init__(self, table: TextCells, chosen: Sequence[int]) -> None:
+        self._table, self._chosen, self.all_absent = table, chosen, True
+        self.widths = self._vector_widths()  # of the columns that hold vectors
+        self.owners = [j for j in chosen for _ in range(self.widths.get(j, 1))]
+        if self.widths:
+            check_width(table.name, len(self.owners))
+        sample = (row[j] for row in table.head for j in chosen if j < len(row) and j not in self.widths)
+        self._style = NumberStyle.detect(
+            islice(sample, STYLE_CELLS), table.dialect.delimiter, table.options.decimal, table.name
+        )
+        # float() would take "1_0", and a point where the decimal mark is a comma.
+        self._swap = str.maketrans({"_": "!"} | ({",": ".", ".": "!"} if self._style.decimal == "," else {}))
+
+    def _vector_widths(self) -> dict[int, int]:
+        table, widths = self._table, {}
+        for j in self._chosen if len(self._chosen) <= 8 else ():
+            cells = table.sample(j)
+            if not any(cells):  # the first rows lack the view
+                later = (row[j].strip() for _, row in table.records() if row)
+                cells = list(islice(filter(None, later), 3))
+            if lists.are_vectors([cell for cell in cells if cell]):
+                widths[j] = next(filter(None, map(lists.vector_length, cells)))
+        return widths
+
+    def numbers(self, batch: list[Record]) -> np.ndarray:
+        values = self._with_vectors(batch) if self.widths else self._plain(batch)
+        self.all_absent = self.all_absent and bool(np.isnan(values).all())
+        return values
+
+    def _plain(self, batch: list[Record]) -> np.ndarray:
+        values, pick = np.empty((len(batch), len(self._chosen))), itemgetter(*self._chosen, self._chosen[0])
+        for i, (line, cells) in enumerate(batch):
+            try:
+                values[i] = list(map(float, "\0".join(pick(cells)[:-1]).translate(self._swap).split("\0")))
+            except ValueError:
+                values[i] = [self._number(line, j, cells[j]) for j in self._chosen]
+        return values
+
+    def _with_vectors(self, batch: list[Record]) -> np.ndarray:
+        def part(line: int, j: int, cell: str) -> np.ndarray | float:
+            return self._vector(line, j, cell) if j in self.widths else self._number(line, j, cell)
+
+        return np.array([np.hstack([part(line, j, cells[j]) for j in self._chosen]) for line, cells in batch])
+
+    def _vector(self, line: int, column: int, cell: str) -> np.ndarray:
+        place, width = self._table.place(line, column), self.widths[column]
+        values = lists.vector(cell, place)
+        if len(values) not in (0, width):
+            raise SspchError(
+                f"{place} has {len(values)} values, but the first row has {width}. "
+                "Give every row the same length, or a blank where the view is absent."
+            )
+        return values if len(values) else np.full(width, np.nan)
+
+    def _number(self, line: int, column: int, cell: str) -> float:
+        try:
+            return self._style.parse(cell)
+        except ValueError:
+            remedy = f"Mend the cell. {columns.NOT_A_FEATURE}"
+            if looks_numeric(cell):
+                mark = self._style.decimal
+                remedy = f"The file's decimal mark is {mark!r}: mend the cell, or confirm the mark with --decimal."
+            place = self._table.place(line, column)
+            raise SspchError(f"{place} is {cell[:40]!r}, which is not a number. {remedy}") from None

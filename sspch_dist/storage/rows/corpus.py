@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,12 +21,10 @@ from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.link_index import LinkIndex
+from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Selected, Source, no_rows
 from sspch_dist.storage.rows.spans import Span
 from sspch_dist.typing import JsonObject
-
-if TYPE_CHECKING:
-    from sspch_dist.storage.rows.links import Links
 
 Item = TypeVar("Item")
 DEFAULT_VIEW_NAMES = ("0", "1")

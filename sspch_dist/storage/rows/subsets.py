@@ -9,7 +9,8 @@ import numpy as np
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
-from sspch_dist.storage.rows.links import Gathered, some_links
+from sspch_dist.storage.rows.linked_corpus import some_links
+from sspch_dist.storage.rows.links import Gathered
 from sspch_dist.storage.rows.sources import MemorySource, gathered
 
 

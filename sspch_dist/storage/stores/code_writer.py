@@ -21,7 +21,8 @@ from sspch_dist.storage.rows.chunks import Appender
 from sspch_dist.storage.rows.column_names import listed
 from sspch_dist.storage.stores import changes
 from sspch_dist.storage.stores.changes import Change
-from sspch_dist.storage.stores.code_store import Base, Contents, write_sample_queries
+from sspch_dist.storage.stores.code_base import Base
+from sspch_dist.storage.stores.code_store import Contents, write_sample_queries
 
 # The changes are folded into the arrays once they name a quarter as many items, within these bounds.
 FOLD_SHARE, FOLD_FROM, FOLD_BY = 4, 2**14, 2**20

@@ -14,6 +14,7 @@ from sspch_dist.storage.rows.chunks import ChunkReader
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.corpus import Corpus, Extent
 from sspch_dist.storage.rows.labels import LabelCoding
+from sspch_dist.storage.rows.linked_corpus import link_by_link
 from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.stored import StoredMatrix, StoredVector
 from sspch_dist.storage.stores.file_orders import StoredFileOrders
@@ -73,4 +74,4 @@ def _open_linked(snapshot: Snapshot, header: Header, views: tuple[StoredView, ..
     labels = StoredMatrix(snapshot, "labels", (views[0].shape[0], len(classes)), True, header["chunk_rows"])
     ids = tuple(StoredVector(snapshot, f"ids/{v}") if header["views"][v]["ids"] else None for v in VIEWS)
     links = Links.of(StoredVector(snapshot, "links"), views, labels, ids)
-    return links.corpus([view["name"] for view in header["views"]], classes)
+    return link_by_link(links, [view["name"] for view in header["views"]], classes)

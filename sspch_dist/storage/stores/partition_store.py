@@ -22,13 +22,12 @@ from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.chunks import checksum
 from sspch_dist.storage.stores import partition_pages as pages
+from sspch_dist.storage.stores.code_base import Base
 from sspch_dist.storage.stores.partition_pages import PAGE_ITEMS, Pages, damaged
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-    from sspch_dist.storage.stores.code_store import Base
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

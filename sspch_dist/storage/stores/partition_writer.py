@@ -30,7 +30,7 @@ from sspch_dist.typing import JsonObject
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from sspch_dist.storage.stores.code_store import Base
+    from sspch_dist.storage.stores.code_base import Base
 
 TASK_BYTES = 2**25  # of items; sorting them takes about four times as much
 WORKING = "sorting"
