@@ -126,7 +126,9 @@ def billion(folder, _rows):
     Recipe(2000).write(folder / "seed.zarr", overwrite=True)
     hasher, rows = SemiPairedHasher(random_state=0).fit(Dataset.open(folder / "seed.zarr")), as_corpus(views)
     start = time.perf_counter()
-    layout = memory.layout("scan", rows, runner_for([]), memory.scan_footprint(rows, settings_of(hasher)), None)
+    layout = memory.layout(
+        "scan", rows.size, runner_for([]), memory.scan_footprint(rows.size, settings_of(hasher)), None
+    )
     work = tasks.corpus_spans(rows, split(rows.n_rows, layout.span_rows), layout.block_rows)
     size = sum(len(pickle.dumps(span)) for span in work) + len(pickle.dumps(model_of(hasher).plan))
     print(f"scan of 1e9 rows: {len(work)} tasks, {size / MIB:.1f} MiB in all, {time.perf_counter() - start:.2f} s")

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
+from sspch_dist import library_internals
 from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
@@ -23,13 +24,13 @@ def current_client() -> Client | None:
     """The newest client that is connected. One whose connection failed stays registered until it is collected."""
     if "distributed" not in sys.modules:
         return None
-    from distributed.client import Client, _global_clients
+    from distributed import Client
 
     try:
         newest = Client.current()
     except ValueError:
         return None
-    earlier = [client for _, client in sorted(_global_clients.items(), reverse=True)]
+    earlier = library_internals.default_clients()
     client = next((client for client in (newest, *earlier) if client.status == "running"), None)
     if client is not None and client.asynchronous:  # which it is on the thread of its event loop only
         raise SspchError(
@@ -95,7 +96,7 @@ def current_worker() -> Worker | None:
 def client_for_tasks() -> Client | None:
     """None inside a task that holds one of its worker's threads: what it submitted might wait for that very thread."""
     worker = current_worker()
-    if worker is not None and threading.current_thread() in getattr(worker.executor, "_threads", ()):
+    if worker is not None and library_internals.holds_a_thread_of(worker):
         return None
     return current_client()
 

@@ -12,6 +12,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
 from sspch_dist.passes.evaluating import retrieval_scores
 from sspch_dist.training import fit
+from sspch_dist.training.data import TrainingData
 from sspch_dist.typing import JsonObject, Labels, View
 
 PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
@@ -61,7 +62,7 @@ def tune(
             raise SspchError(f"The grid has no value of {name}. Give at least one.")
         for value in values:
             Settings.checked(vars(settings) | {name: value})
-    job = fit.plan(as_corpus(X, y), settings)
+    job = fit.plan(TrainingData.of(as_corpus(X, y), settings), settings)
     evidence, maps = fit.scan(job), job.state.plan.maps
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:

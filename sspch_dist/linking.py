@@ -63,8 +63,8 @@ def _proposals(model: Model, corpora: Sequence[Corpus], block_rows: int | None) 
     row_sets = []
     for corpus in corpora:
         runner = runner_for_corpus(corpus)
-        footprint = memory.apply_footprint(corpus, model, 24 * model.settings.n_bits + memory.row_bytes(corpus))
-        layout = memory.layout("match", corpus, runner, footprint, block_rows)
+        footprint = memory.apply_footprint(corpus.size, model, 24 * model.settings.n_bits + corpus.size.row_bytes)
+        layout = memory.layout("match", corpus.size, runner, footprint, block_rows)
         row_sets.append(RowSet.of_corpus(corpus, runner, layout.block_rows))
     return matching.propose(model.hashes, row_sets)
 

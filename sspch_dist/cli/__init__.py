@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 from sspch_dist.cli import check, classes, codes, console, data, demo, embed, match, models, search, stopping
+from sspch_dist.cli.verbose import with_verbose
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -50,7 +51,7 @@ for command in (
     data.info,
     data.synth,
 ):
-    app.command()(command)
+    app.command()(with_verbose(command))
 
 
 def _print_version(asked: bool) -> None:

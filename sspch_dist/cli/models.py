@@ -68,7 +68,7 @@ def train(
         locations.refuse_overlap(location, corpus.inputs)
         chosen = {"n_bits": bits, "method": method, "beta": beta, "gamma": gamma, "block_rows": cluster.block_rows}
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
-        memory.check_driver(corpus, settings)
+        memory.check_driver(corpus.size, settings)  # before a cluster is started in vain
         with cluster.connect_for(corpus):
             _fit_and_save(partial(fit.train, corpus, settings), target, slim, overwrite, as_json)
 

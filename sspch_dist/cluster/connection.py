@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import logging
 import os
-import runpy
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
+from sspch_dist.cluster import machine
 from sspch_dist.errors import Interrupted, SspchError, Unseen
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.typing import JsonObject
@@ -33,14 +31,6 @@ MIN_WORKER_BYTES = 2**30
 
 def worker_timeout() -> float:
     return float(parse_timedelta(dask.config.get("sspch.worker-timeout", "120s")))
-
-
-@cache
-def machine_memory() -> int:
-    """Dask's figure, which honours cgroups. Its module is run alone, as importing the package takes half a second."""
-    package = find_spec("distributed")
-    assert package and package.origin
-    return runpy.run_path(os.path.join(os.path.dirname(package.origin), "system.py"))["MEMORY_LIMIT"]
 
 
 @contextmanager
@@ -62,7 +52,7 @@ def local_cluster(
     """Single-threaded worker processes sized to the machine, every socket on loopback."""
     from distributed import Client, LocalCluster
 
-    spare = machine_memory() * 3 // 4
+    spare = machine.memory_limit() * 3 // 4
     try:
         limit = parse_bytes(memory_limit) if memory_limit else None
     except ValueError:

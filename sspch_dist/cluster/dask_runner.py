@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import dask
 
 from sspch_dist import progress
-from sspch_dist.cluster import connection, tree
+from sspch_dist.cluster import connection, machine, tree
 from sspch_dist.cluster.graph import Future, Graph, Lost
 from sspch_dist.cluster.runner import Combine, Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes, sendable, sendable_call, share
@@ -42,7 +42,8 @@ class DaskRunner(Runner):
         self.require(paths)
         self.workers = sorted(found)
         self.threads = sum(worker["nthreads"] for worker in workers)
-        limits = [(worker["memory_limit"] or connection.machine_memory(), worker["nthreads"]) for worker in workers]
+        self.description = f"{len(found)} worker(s) with {self.threads} thread(s) in all"
+        limits = [(worker["memory_limit"] or machine.memory_limit(), worker["nthreads"]) for worker in workers]
         self.worker_memory, self.threads_per_worker = min(limits, key=lambda limit: limit[0] / limit[1])
 
     def require(self, paths: Sequence[str]) -> None:

@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sspch_dist.cluster import connection, tree
+from sspch_dist import progress
+from sspch_dist.cluster import machine, tree
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
@@ -15,7 +16,7 @@ from sspch_dist.core.refine.recipe import BATCH_ROWS
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.sizes import CorpusSize
 
 MIB = 2**20
 PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's buffers, and freed memory kept for reuse
@@ -54,13 +55,9 @@ class Layout:
     peak_bytes: int  # per worker
 
 
-def row_bytes(corpus: Corpus) -> float:
-    return sum(view.row_bytes for view in corpus.views if view) + 64
-
-
-def sample_size(corpus: Corpus, settings: Settings) -> int:
+def sample_size(corpus: CorpusSize, settings: Settings) -> int:
     needed = max(settings.graph_size(corpus.n_rows)[0], settings.n_landmarks if settings.uses_kernel else 0, 256)
-    return max(needed, min(SAMPLE_ROWS, int(SAMPLE_BYTES / row_bytes(corpus))))
+    return max(needed, min(SAMPLE_ROWS, int(SAMPLE_BYTES / corpus.row_bytes)))
 
 
 @dataclass(frozen=True)
@@ -75,21 +72,19 @@ class Shape:
     plan_bytes: float
 
     @classmethod
-    def of(cls, corpus: Corpus, settings: Settings, n_classes: int | None = None) -> Shape:
+    def of(cls, corpus: CorpusSize, settings: Settings, n_classes: int | None = None) -> Shape:
         m, k = (min(size, corpus.n_rows) for size in settings.graph_size(min(corpus.n_rows, 10 * MAX_PAPER_ANCHORS)))
         landmarks = max(m, min(settings.n_landmarks, corpus.n_rows)) if settings.uses_kernel else m
-        itemsize = max(working_dtype(extent.dtype).itemsize for extent in corpus.extents)
+        itemsize = max(working_dtype(view.dtype).itemsize for view in corpus.views)
         features, plan_bytes = [], 0.0
         for v in VIEWS:
             view, reduced = corpus.views[v], settings.pca[v]
-            width = corpus.extents[v].width
+            width = view.width
             features.append(landmarks if settings.uses_kernel else reduced or width)
-            if view is not None:
+            if view.is_read:
                 stored = reduced * itemsize if reduced else width * view.density * (itemsize + 4 * view.sparse)
                 plan_bytes += landmarks * stored + width * ((reduced or 0) + 3) * itemsize
-        if n_classes is None:
-            n_classes = len(corpus.classes)
-        return cls(features, m, k, n_classes, itemsize, plan_bytes)
+        return cls(features, m, k, corpus.n_classes if n_classes is None else n_classes, itemsize, plan_bytes)
 
     @property
     def statistics_bytes(self) -> float:
@@ -104,19 +99,19 @@ class Shape:
         m, c = self.anchors, min(self.classes, n_rows)
         return 8 * (2 * (d0**2 + d1**2) + 2 * d0 * d1 + 2 * (d0 + d1) * (m + c) + 3 * m * (m / 2 + c))
 
-    def transform_bytes(self, corpus: Corpus) -> tuple[float, float]:
+    def transform_bytes(self, corpus: CorpusSize) -> tuple[float, float]:
         """Tiles, and then each row's features and anchor weights."""
-        widest = max(view.width for view in corpus.views if view)
+        widest = max(view.width for view in corpus.views if view.is_read)
         tiles = (
             4 * self.itemsize * (min(TILE_ROWS * widest, TILE_CELLS) + TILE_ROWS * max(*self.features, self.anchors))
         )
         return tiles, self.itemsize * (sum(self.features) + 8 * self.neighbors)
 
 
-def scan_footprint(corpus: Corpus, settings: Settings) -> Footprint:
+def scan_footprint(corpus: CorpusSize, settings: Settings) -> Footprint:
     shape = Shape.of(corpus, settings)
     tiles, per_row = shape.transform_bytes(corpus)
-    sample = min(corpus.n_rows, 3 * sample_size(corpus, settings)) * row_bytes(corpus)
+    sample = min(corpus.n_rows, 3 * sample_size(corpus, settings)) * corpus.row_bytes
     product = shape.itemsize * max(*shape.features, shape.anchors) ** 2
     # Very large sums take as long to send as to make, so there are fewer of them.
     min_spans = 4 if replace(shape, classes=0).statistics_bytes > 256 * MIB else MIN_SPANS
@@ -127,7 +122,7 @@ def scan_footprint(corpus: Corpus, settings: Settings) -> Footprint:
     return Footprint(3 * shape.plan_bytes, fixed, per_row, min_spans=min_spans, max_spans=MAX_SCAN_SPANS)
 
 
-def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row: float = 0) -> Footprint:
+def apply_footprint(corpus: CorpusSize, model: Model, per_row: float, result_per_row: float = 0) -> Footprint:
     """For a pass that applies a trained model."""
     shape = Shape.of(corpus, model.settings, len(model.classes))
     shared = 3 * shape.plan_bytes + 24 * sum(shape.features) * model.settings.n_bits
@@ -136,9 +131,9 @@ def apply_footprint(corpus: Corpus, model: Model, per_row: float, result_per_row
     return Footprint(shared, shape.transform_bytes(corpus)[0], per_row, result_per_row)
 
 
-def check_driver(corpus: Corpus, settings: Settings) -> None:
+def check_driver(corpus: CorpusSize, settings: Settings) -> None:
     shape = Shape.of(corpus, settings)
-    needed, have = PROCESS_BYTES + 5 * shape.statistics_bytes + 8 * shape.plan_bytes, connection.machine_memory()
+    needed, have = PROCESS_BYTES + 5 * shape.statistics_bytes + 8 * shape.plan_bytes, machine.memory_limit()
     if needed > have:
         raise SspchError(
             f"Solving needs about {format_bytes(needed)}, mostly for {max(shape.features):,} × "
@@ -147,16 +142,16 @@ def check_driver(corpus: Corpus, settings: Settings) -> None:
         )
 
 
-def window_row_bytes(corpus: Corpus, sizes: Sequence[Sizes]) -> float:
+def window_row_bytes(corpus: CorpusSize, sizes: Sequence[Sizes]) -> float:
     """The rows as read give way to the rows as the network takes them."""
-    return max(row_bytes(corpus), sum(size.row_bytes for size in sizes))
+    return max(corpus.row_bytes, sum(size.row_bytes for size in sizes))
 
 
-def window_rows(corpus: Corpus, sizes: Sequence[Sizes]) -> int:
+def window_rows(corpus: CorpusSize, sizes: Sequence[Sizes]) -> int:
     return min(WINDOW_ROWS, math.ceil(WINDOW_BYTES / window_row_bytes(corpus, sizes)))
 
 
-def replica_bytes(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> int:
+def replica_bytes(corpus: CorpusSize, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> int:
     """A worker's peak in refinement. Dask spills the rows and changes that no task is using; threads cannot."""
     state = sum(size.state_bytes for size in sizes)
     n_teams = math.ceil(replicas / TEAM_REPLICAS)
@@ -169,7 +164,7 @@ def replica_bytes(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replica
     return int(PROCESS_BYTES + COMPILER_BYTES * any(size.slots for size in sizes) + max(steps, preparing))
 
 
-def check_replicas(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> None:
+def check_replicas(corpus: CorpusSize, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> None:
     """`n_rows` are the pairs and labelled rows."""
     needed = replica_bytes(corpus, sizes, n_rows, replicas, runner) / USABLE
     if needed > runner.worker_memory:
@@ -181,9 +176,9 @@ def check_replicas(corpus: Corpus, sizes: Sequence[Sizes], n_rows: float, replic
         )
 
 
-def layout(stage: str, corpus: Corpus, runner: Runner, footprint: Footprint, block_rows: int | None) -> Layout:
+def layout(stage: str, corpus: CorpusSize, runner: Runner, footprint: Footprint, block_rows: int | None) -> Layout:
     """The largest block up to the usual size that fits, or a refusal."""
-    chunk, reading = corpus.chunk_rows, row_bytes(corpus)
+    chunk, reading = corpus.chunk_rows, corpus.row_bytes
 
     def sized(rows: int) -> Layout:
         block = rows // chunk * chunk if chunk <= rows and not block_rows else rows
@@ -218,4 +213,8 @@ def layout(stage: str, corpus: Corpus, runner: Runner, footprint: Footprint, blo
             f"{runner.threads_per_worker} thread(s), and the limit is {format_bytes(runner.worker_memory)}. "
             f"Raise --memory-limit, use fewer threads per worker, or {remedy}."
         )
+    progress.log(
+        f"{stage}: {corpus.n_rows:,} rows in blocks of {chosen.block_rows:,}, on {runner.description}; "
+        f"about {format_bytes(chosen.peak_bytes)} for each process"
+    )
     return chosen

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
-import platform
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -16,14 +13,9 @@ from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
-from sspch_dist.clients import current_worker
+from sspch_dist.cluster import allocator
 from sspch_dist.core import side_by_side
 
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
-GLIBC_DEFAULT = 2**17
-KEPT_BYTES = 2**26
-LONG_TASK_SECONDS = 1  # beside which it costs nothing to fault freed pages in again
-NANNYS_SETTING = "MALLOC_TRIM_THRESHOLD_"
 SMALL_MATRIX = 1024  # columns; larger ones make good use of BLAS's own threads
 
 
@@ -31,39 +23,6 @@ SMALL_MATRIX = 1024  # columns; larger ones make good use of BLAS's own threads
 def _blas(_modules_loaded: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, so it is redone only once an import may have added one."""
     return ThreadpoolController().select(user_api="blas")
-
-
-def _nannys_trim_threshold() -> int | None:
-    """Set only in a worker whose nanny alone has tuned glibc's allocator: nowhere else can a change be undone."""
-    worker = current_worker()
-    if worker is None or not worker.nanny or platform.libc_ver()[0] != "glibc":
-        return None
-    settings = {name for name in os.environ if name.startswith("MALLOC_") or name == "GLIBC_TUNABLES"}
-    if settings - {"MALLOC_ARENA_MAX"} != {NANNYS_SETTING} or not os.environ[NANNYS_SETTING].isdecimal():
-        return None
-    return int(os.environ[NANNYS_SETTING])
-
-
-@contextmanager
-def _reusing_freed_memory(trim_threshold: int) -> Iterator[None]:
-    """Under the nanny's setting glibc maps every block afresh, and the page faults cost as much as the arithmetic."""
-    began = time.monotonic()
-    _tune_malloc(trim_threshold=2 * KEPT_BYTES, top_pad=KEPT_BYTES, mmap_threshold=KEPT_BYTES // 2)
-    try:
-        yield
-    finally:
-        _tune_malloc(trim_threshold=trim_threshold, top_pad=GLIBC_DEFAULT, mmap_threshold=GLIBC_DEFAULT)
-        if time.monotonic() - began > LONG_TASK_SECONDS:
-            ctypes.CDLL(None).malloc_trim(0)  # the holes between results would otherwise add up from task to task
-
-
-def _tune_malloc(trim_threshold: int, top_pad: int, mmap_threshold: int) -> None:
-    for setting, value in (
-        (M_TRIM_THRESHOLD, trim_threshold),
-        (M_TOP_PAD, top_pad),
-        (M_MMAP_THRESHOLD, mmap_threshold),
-    ):
-        ctypes.CDLL(None).mallopt(setting, value)
 
 
 class _ProcessSettings:
@@ -90,9 +49,9 @@ class _ProcessSettings:
                 self._helper = ThreadPoolExecutor(1, "sspch-settings")
         try:
             with self._lock:
-                threshold = _nannys_trim_threshold() if first else None
+                threshold = allocator.nannys_trim_threshold() if first else None
                 if threshold is not None:
-                    self._applied.enter_context(_reusing_freed_memory(threshold))
+                    self._applied.enter_context(allocator.reusing_freed_memory(threshold))
                 if blas is not self._limited:
                     self._helper.submit(self._limit, blas).result()
             yield

@@ -25,6 +25,7 @@ TASKS_AHEAD = 3.0
 class Runner(ABC):
     """Runs one function over the spans of a pass."""
 
+    description: str  # for the log
     threads: int  # in all
     threads_per_worker: int
     worker_memory: int  # of the worker that has least for each thread

@@ -13,7 +13,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from sspch_dist import clients, progress
-from sspch_dist.cluster import connection
+from sspch_dist.cluster import machine
 from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, nodes, run_task, sendable_call
@@ -27,7 +27,8 @@ class ThreadRunner(Runner):
     def __init__(self, from_graph: bool = False) -> None:
         self.from_graph, host = from_graph, clients.current_worker()
         self.threads = self.threads_per_worker = CPU_COUNT if host is None else 1
-        self.worker_memory = (host and host.memory_manager.memory_limit) or connection.machine_memory()
+        self.description = f"{self.threads} thread(s) of this process"
+        self.worker_memory = (host and host.memory_manager.memory_limit) or machine.memory_limit()
 
     def require(self, paths: Sequence[str]) -> None:
         """The threads see what this process sees."""

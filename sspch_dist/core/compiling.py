@@ -11,6 +11,8 @@ from llvmlite.binding import get_host_cpu_features
 from numba import config, njit
 from numba.core.caching import FunctionCache
 
+from sspch_dist import library_internals
+
 AVX2_PROCESSORS = ("haswell", "broadwell", "skylake", "x86-64-v3", "znver1", "znver2", "znver3")
 
 
@@ -41,7 +43,7 @@ def compiled(function: Callable[..., Any] | None = None, *, reordering: bool = F
         return partial(compiled, reordering=reordering)
     dispatcher = njit(nogil=True, fastmath={"reassoc", "contract"} if reordering else False)(function)
     with suppress(RuntimeError, OSError):  # no folder can take the cache, so each process compiles for itself
-        vars(dispatcher)["_cache"] = _ForgivingCache(function)  # as `cache=True` does; Numba has no public way
+        library_internals.use_cache(dispatcher, _ForgivingCache(function))
     return dispatcher
 
 

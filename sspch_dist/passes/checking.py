@@ -24,7 +24,7 @@ from sspch_dist.core.checks.usual import Usual, without_outliers
 from sspch_dist.core.features.shared_space import lie_together
 from sspch_dist.passes.classes import with_coding
 from sspch_dist.passes.examining import Examination, is_constant
-from sspch_dist.passes.sampling import span_edges, spread_sample
+from sspch_dist.passes.sampling import ShortSpans, spread_sample
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.typing import JsonObject
@@ -65,10 +65,10 @@ def _tallied(inspector: Inspector, spans: Sequence[CorpusSpan]) -> _Tally:
 
 def check(corpus: Corpus, every_row: bool, block_rows: int | None) -> JsonObject:
     corpus = with_coding(corpus)
-    runner, row_bytes = runner_for_corpus(corpus), memory.row_bytes(corpus)
-    layout = memory.layout("check", corpus, runner, memory.Footprint(0, SAMPLE_BYTES, 2 * row_bytes), block_rows)
+    runner, row_bytes = runner_for_corpus(corpus), corpus.size.row_bytes
+    layout = memory.layout("check", corpus.size, runner, memory.Footprint(0, SAMPLE_BYTES, 2 * row_bytes), block_rows)
     first_rows = int(np.clip(memory.SAMPLE_BYTES / row_bytes, 256, FIRST_ROWS))
-    sample, pair_share = spread_sample(replace(corpus, ids=None), runner, first_rows, layout.block_rows)
+    sample, pair_share = spread_sample(ShortSpans(corpus), runner, first_rows, layout.block_rows)
     usual = [Usual.learn(view.matrix()[:FIRST_ROWS]) for view in sample.views]
     spans = split(corpus.n_rows, layout.span_rows) if every_row else _some_spans(corpus, layout.span_rows)
     n_pairs = pair_share * sum(stop - start for start, stop in spans)
@@ -96,10 +96,10 @@ def check(corpus: Corpus, every_row: bool, block_rows: int | None) -> JsonObject
 
 
 def _some_spans(corpus: Corpus, span_rows: int) -> list[Span]:
-    share = MOST_BYTES / (corpus.n_rows * memory.row_bytes(corpus))
+    share = MOST_BYTES / (corpus.n_rows * corpus.size.row_bytes)
     if share >= 1:
         return split(corpus.n_rows, span_rows)
-    edges = span_edges(corpus).tolist()
+    edges = ShortSpans(corpus).edges.tolist()
     numbers = np.linspace(0, len(edges) - 2, max(2, int(share * len(edges)))).astype(int)
     return [(edges[number], edges[number + 1]) for number in np.unique(numbers)]
 

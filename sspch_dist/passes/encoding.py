@@ -64,7 +64,7 @@ def _as_table(arrays: outputs.Arrays, first_row: int) -> pa.Table:
 
 def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
     n_bits = model.settings.n_bits
-    return memory.apply_footprint(corpus, model, 10 * n_bits, n_bits / 8 + (64 if corpus.ids else 1))
+    return memory.apply_footprint(corpus.size, model, 10 * n_bits, n_bits / 8 + (64 if corpus.ids else 1))
 
 
 def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
@@ -76,7 +76,7 @@ def encode(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows:
 def transform(model: Model, corpus: Corpus, v: int, allow_absent: bool, block_rows: int | None) -> Result:
     corpus, n_bits = replace(one_view(model, corpus, v), ids=None), model.settings.n_bits
     kernel = watched(model, corpus, v, partial(_values, model.hashes[v], v, allow_absent))
-    needed = memory.apply_footprint(corpus, model, 16 * n_bits, 4 * n_bits)
+    needed = memory.apply_footprint(corpus.size, model, 16 * n_bits, 4 * n_bits)
     return outputs.rowwise("transform", corpus, kernel, n_bits, np.float32, needed, block_rows)
 
 

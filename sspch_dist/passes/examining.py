@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sspch_dist.cluster import memory, tasks
+from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows
 from sspch_dist.core.checks import findings, pairing
@@ -22,6 +22,7 @@ from sspch_dist.core.checks.usual import Usual
 from sspch_dist.errors import notice
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.file_order import FileOrder
+from sspch_dist.storage.rows.sizes import CorpusSize
 from sspch_dist.storage.rows.subsets import some_rows
 
 SAMPLE_PAIRS, SAMPLE_BYTES, FEWEST_SAMPLED = 2000, 2**24, 400
@@ -31,8 +32,8 @@ WEAK_AMONG_NEIGHBOURS = 0.62
 STRETCHES_TRIED, MOST_SHARDS_TRIED = 20, 64
 
 
-def inspector_for(corpus: Corpus, n_pairs: float, usual: Sequence[Usual | None] = (None, None)) -> Inspector:
-    size = np.clip(SAMPLE_BYTES / memory.row_bytes(corpus), FEWEST_SAMPLED, SAMPLE_PAIRS)
+def inspector_for(corpus: CorpusSize, n_pairs: float, usual: Sequence[Usual | None] = (None, None)) -> Inspector:
+    size = np.clip(SAMPLE_BYTES / corpus.row_bytes, FEWEST_SAMPLED, SAMPLE_PAIRS)
     return Inspector(int(size), n_pairs, tuple(usual))
 
 
@@ -178,7 +179,7 @@ class Examination:
 
     def _read(self, order: _Order, start: int, stop: int) -> Block:
         corpus = replace(self._corpus, labels=None, ids=None)
-        stop = min(stop, start + max(FEWEST_SAMPLED, int(SAMPLE_BYTES / memory.row_bytes(corpus))))
+        stop = min(stop, start + max(FEWEST_SAMPLED, int(SAMPLE_BYTES / corpus.size.row_bytes)))
         if order.files is not None:
             corpus, start, stop = some_rows(corpus, order.files.rows_at(start, stop)), 0, stop - start
         (block,) = self._runner.map("check", _whole, None, tasks.corpus_spans(corpus, [(start, stop)], stop - start))

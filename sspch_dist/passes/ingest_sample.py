@@ -23,7 +23,7 @@ class Sampling:
 
     def __init__(self, corpus: Corpus) -> None:
         links, pair_counts = corpus.links, corpus.pair_counts
-        self._inspector = inspector_for(corpus, corpus.n_rows / 2 if pair_counts is None else pair_counts[1][-1])
+        self._inspector = inspector_for(corpus.size, corpus.n_rows / 2 if pair_counts is None else pair_counts[1][-1])
         self._inspection, self._view = Inspection(self._inspector.size), 0
         self._links: np.ndarray | None = None
         self._items: list[Picked] = [[], []]

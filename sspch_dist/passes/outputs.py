@@ -69,7 +69,7 @@ def rowwise(
     ):
         return _apply(kernel, tasks.corpus_spans(corpus, [(0, corpus.n_rows)], corpus.n_rows)[0])
     runner = runner_for_corpus(corpus)
-    layout = memory.layout(stage, corpus, runner, footprint, block_rows)
+    layout = memory.layout(stage, corpus.size, runner, footprint, block_rows)
     spans = split(corpus.n_rows, layout.span_rows)
     work = tasks.corpus_spans(corpus, spans, layout.block_rows)
     if not lazy:
@@ -163,7 +163,7 @@ def write_store(
     else:
         opened, columns = table_folder.staged(location, overwrite, corpus.inputs, job), {}
     runner = runner_for_corpus(corpus)
-    layout = memory.layout(stage, corpus, runner, footprint, block_rows)
+    layout = memory.layout(stage, corpus.size, runner, footprint, block_rows)
     with opened as output:
         span_rows = _prepared(output, columns, corpus.n_rows, layout.span_rows)
         runner.require([f"{output.folder}/present/zarr.json"])

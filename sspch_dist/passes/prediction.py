@@ -39,7 +39,9 @@ def _stored(predictor: Predictor, v: int, multi_label: bool, block: Block) -> di
 
 
 def _footprint(model: Model, corpus: Corpus, result_bytes: int) -> memory.Footprint:
-    return memory.apply_footprint(corpus, model, 16 * model.settings.n_bits + 32 * len(model.classes), result_bytes)
+    return memory.apply_footprint(
+        corpus.size, model, 16 * model.settings.n_bits + 32 * len(model.classes), result_bytes
+    )
 
 
 def predict(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> Result:

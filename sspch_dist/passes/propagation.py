@@ -23,8 +23,8 @@ from sspch_dist.typing import Location, Result
 
 
 def _footprint(model: Model, corpus: Corpus, columns: int) -> memory.Footprint:
-    features = memory.Shape.of(corpus, model.settings).transform_bytes(corpus)[1]
-    return memory.apply_footprint(corpus, model, features + 32 * columns, 8 * columns)
+    features = memory.Shape.of(corpus.size, model.settings).transform_bytes(corpus.size)[1]
+    return memory.apply_footprint(corpus.size, model, features + 32 * columns, 8 * columns)
 
 
 def _in_model_classes(model: Model, corpus: Corpus) -> Corpus:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,17 +32,20 @@ def sample_spans(sampler: Sampler, spans: Sequence[CorpusSpan]) -> tuple[Block, 
     return sampler.merge(parts), pairs
 
 
-def span_edges(corpus: Corpus) -> np.ndarray:
-    """Where the corpus is cut into the shortest spans: the fewest whole chunks that are worth a read."""
-    span_rows = -(-MIN_SPAN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
-    return np.r_[np.arange(0, corpus.n_rows, span_rows), corpus.n_rows]
+class ShortSpans:
+    """A corpus cut into its shortest spans: the fewest whole chunks that are worth a read. No ids are read."""
 
+    def __init__(self, corpus: Corpus) -> None:
+        self._corpus, self.n_rows, self.pair_counts = replace(corpus, ids=None), corpus.n_rows, corpus.pair_counts
+        span_rows = -(-MIN_SPAN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
+        self.edges = np.r_[np.arange(0, corpus.n_rows, span_rows), corpus.n_rows]
+        self.lengths, self.count = np.diff(self.edges), len(self.edges) - 1
 
-def batches_of_spans(corpus: Corpus, numbers: np.ndarray, per_task: int, block_rows: int) -> list[tasks.TaskInput]:
-    """For each task, the list of its spans."""
-    edges = span_edges(corpus)
-    work = tasks.corpus_spans(corpus, [(int(edges[number]), int(edges[number + 1])) for number in numbers], block_rows)
-    return [tasks.deferred(_listed, work[i : i + per_task]) for i in range(0, len(work), per_task)]
+    def batches(self, numbers: np.ndarray, per_task: int, block_rows: int) -> list[tasks.TaskInput]:
+        """For each task, a list of some of these spans."""
+        bounds = [(int(self.edges[number]), int(self.edges[number + 1])) for number in numbers]
+        work = tasks.corpus_spans(self._corpus, bounds, block_rows)
+        return [tasks.deferred(_listed, work[i : i + per_task]) for i in range(0, len(work), per_task)]
 
 
 def _stratified(cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -50,14 +54,14 @@ def _stratified(cumulative: np.ndarray, count: int, rng: np.random.Generator) ->
     return np.unique(np.searchsorted(cumulative, targets, side="right") - 1)
 
 
-def _first_spans(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    n_spans = len(edges) - 1
+def _first_spans(spans: ShortSpans, rng: np.random.Generator) -> np.ndarray:
+    n_spans = spans.count
     count = min(n_spans, max(MIN_SPANS, min(MAX_SPANS, int(READ_SHARE * n_spans))))
-    if corpus.n_rows <= WHOLE_ROWS or count == n_spans:
+    if spans.n_rows <= WHOLE_ROWS or count == n_spans:
         return np.arange(n_spans)
     chosen = _stratified(np.arange(n_spans + 1), count, rng)
-    if corpus.pair_counts is not None:
-        pairs_before = np.interp(edges, *corpus.pair_counts)
+    if spans.pair_counts is not None:
+        pairs_before = np.interp(spans.edges, *spans.pair_counts)
         # Where an even spread would find few pairs, half of the reads go to where they are.
         if (np.diff(pairs_before)[chosen] > 0).sum() < count / 3 and pairs_before[-1]:
             chosen = np.union1d(chosen[::2], _stratified(pairs_before, count // 2, rng))
@@ -65,27 +69,26 @@ def _first_spans(corpus: Corpus, edges: np.ndarray, rng: np.random.Generator) ->
 
 
 def draw_sample(
-    corpus: Corpus, runner: Runner, size: int, seed: int, block_rows: int, needs_pairs: bool = True
+    spans: ShortSpans, runner: Runner, size: int, seed: int, block_rows: int, needs_pairs: bool = True
 ) -> tuple[Block, float]:
     """A sample in random order, and the number of pairs in the corpus, exact or estimated."""
     rng = np.random.default_rng(seed)
-    edges = span_edges(corpus)
-    numbers, read = _first_spans(corpus, edges, rng), np.zeros(len(edges) - 1, bool)
-    known_pairs = None if corpus.pair_counts is None else int(corpus.pair_counts[1][-1])
+    numbers, read = _first_spans(spans, rng), np.zeros(spans.count, bool)
+    known_pairs = None if spans.pair_counts is None else int(spans.pair_counts[1][-1])
     parts: list[Block] = []
     pairs = 0
     while len(numbers) and (known_pairs != 0 or not needs_pairs):
         read[numbers] = True
-        sampler = Sampler(size, seed, (int(np.diff(edges)[read].sum()), 0, 0))
-        batches = batches_of_spans(corpus, numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
+        sampler = Sampler(size, seed, (int(spans.lengths[read].sum()), 0, 0))
+        batches = spans.batches(numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
         for part, count in runner.map("sample", sample_spans, sampler, batches):
             sampler.add(parts, part)
             pairs += count
         if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS) or (not needs_pairs and _has_both_views(parts)):
             break
         unread = ~read
-        if corpus.pair_counts is not None and needs_pairs:
-            unread &= np.diff(np.interp(edges, *corpus.pair_counts)) > 0
+        if spans.pair_counts is not None and needs_pairs:
+            unread &= np.diff(np.interp(spans.edges, *spans.pair_counts)) > 0
         numbers = np.sort(rng.permutation(np.flatnonzero(unread))[: read.sum()])
     if not needs_pairs and not _has_both_views(parts):
         raise SspchError("One of the views has fewer than two rows. Check its source.")
@@ -95,24 +98,23 @@ def draw_sample(
             "views. Check the pairing (NaN rows, --paired, ids), or add paired items. If the views already lie in one "
             "space, as CLIP's do, pass --shared-space (shared_space=True)."
         )
-    if read.mean() > 2 * READ_SHARE and read.sum() > MIN_SPANS and corpus.n_rows > WHOLE_ROWS and known_pairs is None:
+    if read.mean() > 2 * READ_SHARE and read.sum() > MIN_SPANS and spans.n_rows > WHOLE_ROWS and known_pairs is None:
         notice(
             "Pairs are rare, so finding anchors took an extra read. A store from `sspch ingest` records where they are."
         )
-    return sampler.merge(parts), known_pairs or pairs * corpus.n_rows / np.diff(edges)[read].sum()
+    return sampler.merge(parts), known_pairs or pairs * spans.n_rows / spans.lengths[read].sum()
 
 
-def spread_sample(corpus: Corpus, runner: Runner, size: int, block_rows: int) -> tuple[Block, float]:
+def spread_sample(spans: ShortSpans, runner: Runner, size: int, block_rows: int) -> tuple[Block, float]:
     """A sample in random order, whatever the first reads find; and the share of rows that are pairs, or a guess."""
-    edges = span_edges(corpus)
-    numbers = _first_spans(corpus, edges, np.random.default_rng(0))
-    n_read, parts, n_pairs = int(np.diff(edges)[numbers].sum()), list[Block](), 0
+    numbers = _first_spans(spans, np.random.default_rng(0))
+    n_read, parts, n_pairs = int(spans.lengths[numbers].sum()), list[Block](), 0
     sampler = Sampler(size, 0, (n_read, 0, 0))
-    batches = batches_of_spans(corpus, numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
+    batches = spans.batches(numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
     for part, count in runner.map("sample", sample_spans, sampler, batches):
         sampler.add(parts, part)
         n_pairs += count
-    share = n_pairs / n_read if corpus.pair_counts is None else corpus.pair_counts[1][-1] / corpus.n_rows
+    share = n_pairs / n_read if spans.pair_counts is None else spans.pair_counts[1][-1] / spans.n_rows
     return sampler.merge(parts), share
 
 

@@ -112,8 +112,8 @@ class Scorer:
     def __init__(self, model: Model, corpus: Corpus, block_rows: int | None) -> None:
         corpus = matched(model, corpus)
         self._model, self._corpus, self._runner = model, replace(corpus, ids=None), runner_for_corpus(corpus)
-        footprint = memory.apply_footprint(corpus, model, 10 * model.settings.n_bits + memory.row_bytes(corpus))
-        layout = memory.layout("evaluate", corpus, self._runner, footprint, block_rows)
+        footprint = memory.apply_footprint(corpus.size, model, 10 * model.settings.n_bits + corpus.size.row_bytes)
+        layout = memory.layout("evaluate", corpus.size, self._runner, footprint, block_rows)
         self._work = tasks.corpus_spans(self._corpus, split(corpus.n_rows, layout.span_rows), layout.block_rows)
 
     def draw(self, size: int, seed: int) -> Block:

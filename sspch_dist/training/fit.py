@@ -9,19 +9,17 @@ from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.checks.inspection import Inspection
+from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve.learning import Learned, check_labels, check_learnable, learn
-from sspch_dist.errors import SspchError
+from sspch_dist.core.solve.learning import Learned, check_learnable, learn
 from sspch_dist.passes import examining
-from sspch_dist.passes.classes import with_coding
-from sspch_dist.passes.conforming import matched
 from sspch_dist.storage.files.locations import refuse_overlap
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 from sspch_dist.training import resume, update
+from sspch_dist.training.data import TrainingData
 from sspch_dist.training.job import Job
 from sspch_dist.training.label import Guesses, guess_labels
 from sspch_dist.training.loose import LooseRows
@@ -34,12 +32,14 @@ from sspch_dist.training.windows import Windows
 
 def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Model:
     """A new model; or, with `base`, that model with these rows added."""
-    job = plan(corpus, settings, checkpoint, base)
+    data = TrainingData.of(corpus, settings, base)
+    job = plan(data, settings, checkpoint, base)
     batch = scan(job)
     evidence = batch if base is None else update.joined(base, batch, job.corpus.classes, job.sampler)
     check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
     loose = LooseRows(job, batch)
     pairs, report = find_links(job, batch, evidence, loose)
+    progress.log(f"match: {report.pairs:,} links; {report.reason}")
     evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
     taught = evidence.tempered() if _is_tempered(job, evidence) else evidence
     learned = solve(job, taught)
@@ -47,43 +47,30 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     guesses = guess_labels(job, windows, loose, learned)
     del loose  # refinement needs the memory
     refinement = refine(job, windows, guesses, learned)
-    return Model(
-        settings=settings,
-        view_names=job.corpus.view_names,
-        classes=job.corpus.classes,
-        counts=update.counts(base, batch) if base else batch.statistics.counts(),
-        plan=job.state.plan,
-        learned=learned,
-        id=model_id(job.state.plan, learned, refinement.network),
-        evidence=evidence,
-        batches=[*(base.batches if base else ()), batch.statistics.signature()],
-        refinement=refinement,
-        matching=report,
-        column_names=job.corpus.column_names,
-        encoders=base.encoders if base else job.corpus.encoders,
-        class_values=update.class_values(base, job.corpus) if base else job.corpus.class_values,
-    )
+    progress.log(f"refine: {refinement.steps:,} steps; {refinement.reason}")
+    return _model(job, batch, evidence, learned, refinement, report)
 
 
-def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Job:
-    """Fix the classes, the block size and the features; or take them from the checkpoint, or from `base`."""
-    corpus, coding = _prepared(corpus, settings, base)
-    memory.check_driver(corpus, settings)
+def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Job:
+    """Fix the block size and the features; or take them from the checkpoint, or from `base`."""
+    size = data.size
+    progress.log(f"data: {size.n_rows:,} rows, {data.n_labelled:,} of them labelled, in {size.n_classes:,} classes")
+    memory.check_driver(size, settings)
     if checkpoint:
-        refuse_overlap(checkpoint, corpus.inputs)
-    identity = resume.job_identity(corpus, settings, base) if checkpoint else None
-    state = resume.resumed(checkpoint, identity, corpus.n_rows) if checkpoint else None
-    runner = runner_for_corpus(corpus)
-    layout = memory.layout("scan", corpus, runner, memory.scan_footprint(corpus, settings), settings.block_rows)
+        refuse_overlap(checkpoint, data.corpus.inputs)
+    identity = resume.job_identity(data.corpus.identity(), settings, base) if checkpoint else None
+    state = resume.resumed(checkpoint, identity, size.n_rows) if checkpoint else None
+    runner = runner_for_corpus(data.corpus)
+    layout = memory.layout("scan", size, runner, memory.scan_footprint(size, settings), settings.block_rows)
     is_new = state is None
     if state is None:
-        features, n_pairs = (base.plan, 0.0) if base else plan_for(corpus, settings, runner, layout.block_rows)
+        features, n_pairs = (base.plan, 0.0) if base else plan_for(data, settings, runner, layout.block_rows)
         # The number of pairs may be an estimate; halving it errs towards keeping enough of them.
-        populations = (corpus.n_rows, n_pairs / 2, coding.n_labelled)
+        populations = (size.n_rows, n_pairs / 2, data.n_labelled)
         state = Checkpoint(identity, features, populations, layout.span_rows, layout.block_rows)
     state.block_rows = min(state.block_rows, layout.block_rows)
-    job = Job(corpus, settings, base, runner, state, Saver(checkpoint))
-    check_memory(job, corpus.n_rows if base else 2 * state.populations[1], coding.n_labelled)
+    job = Job(data, settings, base, runner, state, Saver(checkpoint))
+    check_memory(job, size.n_rows if base else 2 * state.populations[1], data.n_labelled)
     if is_new:
         Saver(checkpoint).save(state)
     return job
@@ -91,12 +78,12 @@ def plan(corpus: Corpus, settings: Settings, checkpoint: str | None = None, base
 
 def scan(job: Job) -> Evidence:
     """The one pass: the sums and the sample of the job's own rows."""
-    corpus, usual = job.corpus, [view.usual for view in job.maps]
-    inspector = examining.inspector_for(corpus, 2 * job.state.populations[1] or corpus.n_rows / 2, usual)
+    usual = [view.usual for view in job.maps]
+    inspector = examining.inspector_for(job.size, 2 * job.state.populations[1] or job.size.n_rows / 2, usual)
     shared = ScanJob(job.maps, job.sampler, job.first_row, job.settings.method == "scm-orth", inspector)
-    batch = scan_corpus(corpus, job.runner, shared, job.state, job.saver)
+    batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
     inspection, batch.inspection = batch.inspection, Inspection()
-    examining.note_findings(corpus, inspection, job.runner, has_outliers=True)
+    examining.note_findings(job.corpus, inspection, job.runner, has_outliers=True)
     return batch
 
 
@@ -119,24 +106,29 @@ def refine(job: Job, windows: Windows, guesses: Guesses, learned: Learned) -> Re
     return replace(refinement, guessed=windows.n_guessed, guessing_reason=job.state.labelling.reason)
 
 
+def _model(
+    job: Job, batch: Evidence, evidence: Evidence, learned: Learned, refinement: Refinement, matching: Report
+) -> Model:
+    corpus, base = job.corpus, job.base
+    return Model(
+        settings=job.settings,
+        view_names=corpus.view_names,
+        classes=corpus.classes,
+        counts=update.counts(base, batch) if base else batch.statistics.counts(),
+        plan=job.state.plan,
+        learned=learned,
+        id=model_id(job.state.plan, learned, refinement.network),
+        evidence=evidence,
+        batches=[*(base.batches if base else ()), batch.statistics.signature()],
+        refinement=refinement,
+        matching=matching,
+        column_names=corpus.column_names,
+        encoders=base.encoders if base else corpus.encoders,
+        class_values=update.class_values(base, corpus.class_values) if base else corpus.class_values,
+    )
+
+
 def _is_tempered(job: Job, evidence: Evidence) -> bool:
     """In a shared space every row shows its axes, so only labels call for it."""
     has_labels = bool(evidence.statistics.counts()["labelled"])
     return job.settings.method == "default" and (has_labels or not job.state.plan.is_shared)
-
-
-def _prepared(corpus: Corpus, settings: Settings, base: Model | None) -> tuple[Corpus, LabelCoding]:
-    """The corpus with its classes known; for an update, in the base's views and among its classes."""
-    if base is not None:
-        update.check_possible(base, settings)
-        corpus = replace(matched(base, corpus), view_names=base.view_names, column_names=base.column_names)
-    if not corpus.n_rows:
-        raise SspchError("The views have no rows. Check their source.")
-    coding = with_coding(corpus).coding if settings.uses_labels else None
-    if coding is None or not coding.n_labelled:
-        corpus, coding = replace(corpus, labels=None), LabelCoding((), 0)
-    if base is None:
-        check_labels(settings, coding.n_labelled, len(coding.classes))
-    else:
-        coding = update.with_earlier_classes(base, coding)
-    return replace(corpus, coding=coding), coding

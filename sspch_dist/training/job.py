@@ -10,19 +10,29 @@ from sspch_dist.core.model import Model
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.settings import Settings
 from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.sizes import CorpusSize
 from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
+from sspch_dist.training.data import TrainingData
 
 
 @dataclass(frozen=True)
 class Job:
     """A fit that has its plan."""
 
-    corpus: Corpus
+    data: TrainingData
     settings: Settings
     base: Model | None  # the model that the rows are added to
     runner: Runner
     state: Checkpoint
     saver: Saver
+
+    @property
+    def corpus(self) -> Corpus:
+        return self.data.corpus
+
+    @property
+    def size(self) -> CorpusSize:
+        return self.data.size
 
     @property
     def sampler(self) -> Sampler:

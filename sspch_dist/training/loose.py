@@ -20,7 +20,7 @@ class LooseRows:
 
     def __init__(self, job: Job, batch: Evidence) -> None:
         self._job, self.counts = job, batch.statistics.loose_counts()
-        size = sum(count * view.row_bytes for count, view in zip(self.counts, job.corpus.views, strict=True) if view)
+        size = sum(count * view.row_bytes for count, view in zip(self.counts, job.size.views, strict=True))
         self.fit_in_memory = sum(self.counts) <= MOST_ROWS and size <= MOST_BYTES
 
     @cached_property

@@ -127,7 +127,7 @@ class _Rounds:
 
     def _trained(self, pairs: Block, setup: Setup, effort: Effort) -> Network:
         """On this process's threads, like all rows that are in its memory."""
-        row_bytes = memory.window_row_bytes(self._job.corpus, self._matcher.sizes)
+        row_bytes = memory.window_row_bytes(self._job.size, self._matcher.sizes)
         with ThreadRunner().graph("match") as graph:
             replicas = Replicas(graph, setup, effort)
             replicas.load(put_parts(graph, [pairs], row_bytes), effort.replicas, sets_each=1)
@@ -149,5 +149,5 @@ class _Rounds:
 
 def _most_links(job: Job) -> int:
     sizes = [Sizes.of(view, job.settings.n_bits, n_pairs=0) for view in job.maps]
-    row_bytes = memory.row_bytes(job.corpus) + sum(size.row_bytes for size in sizes)
+    row_bytes = job.size.row_bytes + sum(size.row_bytes for size in sizes)
     return min(MOST_LINKS, math.ceil(memory.HELD_BYTES / row_bytes))

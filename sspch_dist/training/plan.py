@@ -17,40 +17,41 @@ from sspch_dist.core.features.plan import BANDWIDTH_ROWS, Plan, make_plan
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import notice
 from sspch_dist.passes.sampling import draw_sample
-from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.training import pca_kmeans
+from sspch_dist.training.data import TrainingData
 
 
-def plan_for(corpus: Corpus, settings: Settings, runner: Runner, block_rows: int) -> tuple[Plan, float]:
+def plan_for(data: TrainingData, settings: Settings, runner: Runner, block_rows: int) -> tuple[Plan, float]:
     """The plan, and the number of pairs as far as it is known."""
-    size, seed = memory.sample_size(corpus, settings), settings.random_state
+    size, seed = memory.sample_size(data.size, settings), settings.random_state
     needs_pairs = settings.shared_space is not True
-    sample, n_pairs = draw_sample(replace(corpus, ids=None), runner, size, seed, block_rows, needs_pairs)
+    sample, n_pairs = draw_sample(data.spans, runner, size, seed, block_rows, needs_pairs)
     usual = [Usual.learn(view.matrix()[:BANDWIDTH_ROWS]) for view in sample.views]
     cleaned = replace(sample, views=tuple(map(without_outliers, sample.views, usual)))
     sample = cleaned if 2 * cleaned.paired.sum() > sample.paired.sum() + 1 or not sample.paired.any() else sample
-    dtypes = [working_dtype(extent.dtype) for extent in corpus.extents]
+    dtypes = [working_dtype(view.dtype) for view in data.size.views]
     with progress.stage("plan"):
         reductions = [
             pca_kmeans.fit_pca(view.matrix(), n_components, dtype, name) if n_components else None
             for view, n_components, dtype, name in zip(
-                sample.views, settings.pca, dtypes, corpus.view_names, strict=True
+                sample.views, settings.pca, dtypes, data.corpus.view_names, strict=True
             )
         ]
         clustering = partial(pca_kmeans.cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
         with task_threads(len(VIEWS), "sspch-plan"):
             plan = make_plan(sample, settings, n_pairs, size, dtypes, reductions, clustering)
     for v in VIEWS:
-        _note_wide_columns(corpus, v, sample.views[v].matrix()[:BANDWIDTH_ROWS], plan, settings)
+        _note_wide_columns(data, v, sample.views[v].matrix()[:BANDWIDTH_ROWS], plan, settings)
     return replace(plan, maps=tuple(replace(plan.maps[v], usual=usual[v]) for v in VIEWS)), n_pairs
 
 
-def _note_wide_columns(corpus: Corpus, v: int, rows: Matrix, plan: Plan, settings: Settings) -> None:
+def _note_wide_columns(data: TrainingData, v: int, rows: Matrix, plan: Plan, settings: Settings) -> None:
     """Unless the warp has evened them out, or was chosen for how well it serves."""
-    view, names = plan.maps[v], corpus.column_names[v]
+    view, names = plan.maps[v], data.corpus.column_names[v]
     is_chosen = settings.uses_kernel and settings.warp == "auto" and not plan.is_shared
     if view.reduction is None and (is_chosen or view.warp.name == "standard"):
         return
     if wide := wide_columns(rows).tolist():
         columns = [names[j] for j in wide] if names else wide
-        notice(findings.wide_columns(corpus.view_names[v], columns, "Standardise the columns, or drop those.").message)
+        remedy = "Standardise the columns, or drop those."
+        notice(findings.wide_columns(data.corpus.view_names[v], columns, remedy).message)

@@ -25,11 +25,11 @@ MIN_PAIRS = 500
 
 def check_memory(job: Job, n_pairs: float, n_labelled: int) -> None:
     """Refuse now, and not after the scan, a job whose replicas would not fit. `n_pairs` is an estimate."""
-    settings, n_rows = job.settings, min(job.corpus.n_rows, n_pairs + n_labelled)
+    settings, n_rows = job.settings, min(job.size.n_rows, n_pairs + n_labelled)
     if settings.method == "default" and settings.refine and n_rows:
         sizes = [Sizes.of(view, settings.n_bits, n_pairs) for view in job.maps]
-        effort = Effort.of(n_rows, sizes, len(job.corpus.classes), settings.refine_budget, new_share=1)
-        memory.check_replicas(job.corpus, sizes, n_rows, effort.replicas, job.runner)
+        effort = Effort.of(n_rows, sizes, job.size.n_classes, settings.refine_budget, new_share=1)
+        memory.check_replicas(job.size, sizes, n_rows, effort.replicas, job.runner)
 
 
 def reason_against(windows: Windows, earlier: Network | None) -> str | None:

@@ -9,7 +9,6 @@ from sspch_dist.core.model import Model
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files import filesystem
-from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores.checkpoint import Checkpoint, load_checkpoint
 
@@ -18,9 +17,8 @@ class OtherJob(SspchError):
     """A checkpoint that belongs to other data or settings."""
 
 
-def job_identity(corpus: Corpus, settings: Settings, base: Model | None) -> object:
-    """As it comes back from JSON."""
-    data = corpus.identity()
+def job_identity(data: object, settings: Settings, base: Model | None) -> object:
+    """As it comes back from JSON. `data` is the corpus's own identity."""
     if data is None:
         raise SspchError(
             "A checkpoint needs data in a store or in files, to tell that it is unchanged. Use Dataset.save."

@@ -13,7 +13,6 @@ from sspch_dist.core.sample import Sampler
 from sspch_dist.core.seen_items import Overlap
 from sspch_dist.core.settings import CLOSED_FORM_FIELDS, PLAN_FIELDS, Settings
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes, positions_in
 from sspch_dist.typing import JsonObject
 
@@ -42,10 +41,10 @@ def check_possible(base: Model, settings: Settings) -> None:
         notice(f"A refined model goes on from its network, so the new {', '.join(changed)} will not change its codes.")
 
 
-def class_values(base: Model, corpus: Corpus) -> JsonObject:
+def class_values(base: Model, given: JsonObject) -> JsonObject:
     """A class keeps the form in which it was first given."""
     known = set(base.classes)
-    return base.class_values | {name: value for name, value in corpus.class_values.items() if name not in known}
+    return base.class_values | {name: value for name, value in given.items() if name not in known}
 
 
 def with_earlier_classes(base: Model, coding: LabelCoding) -> LabelCoding:

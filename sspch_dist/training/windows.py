@@ -22,7 +22,6 @@ from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.setup import Part
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import priority
-from sspch_dist.passes import sampling
 from sspch_dist.storage.rows.corpus import CorpusSpan
 from sspch_dist.training.job import Job
 
@@ -80,13 +79,13 @@ class Windows:
         self.labelled_share = (counts["labelled"] + self.n_guessed) / n_in_all
         self.sizes = [Sizes.of(view, job.settings.n_bits, self.n_pairs) for view in job.maps]
 
-        self._row_bytes = memory.window_row_bytes(job.corpus, self.sizes)
-        capacity = memory.window_rows(job.corpus, self.sizes)
+        self._row_bytes = memory.window_row_bytes(job.size, self.sizes)
+        capacity = memory.window_rows(job.size, self.sizes)
         needed = max(1, math.ceil(n_given / max(capacity - n_inferred, capacity // 2)))
-        self._edges = sampling.span_edges(job.corpus)
-        self._free_share = FREE_READ_BYTES / (job.corpus.n_rows * memory.row_bytes(job.corpus))
+        self._spans = job.data.spans
+        self._free_share = FREE_READ_BYTES / (job.size.n_rows * job.size.row_bytes)
         fewest_spans = MIN_FREE_GROUP_SPANS if self._free_share >= 1 else MIN_GROUP_SPANS
-        most_groups = max(1, (len(self._edges) - 1) // fewest_spans)
+        most_groups = max(1, self._spans.count // fewest_spans)
         self._n_ranges = math.ceil(needed / most_groups)
         self._groups = math.ceil(needed / self._n_ranges)
         self.count = self._groups * self._n_ranges
@@ -137,18 +136,18 @@ class Windows:
         """A task for each: some of the window's spans, and a part of its priorities if even one span is too much."""
         job, (range_number, group) = self.job, divmod(number % self.count, self._groups)
         numbers = self._spans_of(group)
-        read_bytes = np.diff(self._edges)[numbers].sum() * memory.row_bytes(job.corpus)
+        read_bytes = self._spans.lengths[numbers].sum() * job.size.row_bytes
         n_tasks = min(MAX_READ_TASKS, math.ceil(max(read_bytes, self.bytes_each) / memory.PART_BYTES))
         # A dask block is in memory whole, so a task then takes only one.
         per_task = 1 if job.runner.from_graph else max(1, len(numbers) // n_tasks)
-        batches = sampling.batches_of_spans(replace(job.corpus, ids=None), numbers, per_task, job.state.block_rows)
+        batches = self._spans.batches(numbers, per_task, job.state.block_rows)
         cuts = math.ceil(self.bytes_each / len(batches) / (2 * memory.PART_BYTES))
         edges = (range_number + np.linspace(0, 1, max(cuts, 1) + 1)) / self._n_ranges
         return [tasks.deferred(partial(PriorityRange, *ends), [spans]) for spans in batches for ends in pairwise(edges)]
 
     def _spans_of(self, group: int) -> np.ndarray:
         """One from each stretch of spans, at a seeded place, so that no rhythm of the corpus falls to one group."""
-        n_spans = len(self._edges) - 1
+        n_spans = self._spans.count
         firsts = np.arange(0, n_spans, self._groups)
         turns = np.random.default_rng(self._reader.seed).integers(self._groups, size=len(firsts))
         numbers = firsts + (group + turns) % self._groups

@@ -35,16 +35,16 @@ def test_a_small_search_imports_no_heavy_library_and_gives_the_compiled_kernels_
     assert not {"numba", "dask", "scipy.sparse", "scipy.linalg", "sklearn", "pyarrow"} & set(run.stderr.split())
 
 
-def test_a_small_corpus_starts_no_cluster(store, sspch, monkeypatch):
-    monkeypatch.setattr("sspch_dist.cluster.connection.local_cluster", None)
-    sspch("train", store, "-o", "model", *SMALL_FLAGS).succeeded()
+def test_only_a_large_corpus_starts_a_cluster(store, trained, sspch, monkeypatch):
+    started, n_rows = [], len(trained[2])
+    monkeypatch.setattr(connection, "local_cluster", lambda *size: started.append(size) or nullcontext())
+    for few_rows, n_clusters in ((n_rows, 0), (n_rows - 1, 1)):
+        monkeypatch.setattr("sspch_dist.cli.options.FEW_ROWS", few_rows)
+        sspch("train", store, "-o", "model", *SMALL_FLAGS, "--overwrite").succeeded()
+        assert len(started) == n_clusters
+    monkeypatch.setattr("sspch_dist.cli.options.FEW_ROWS", n_rows)
     sspch("evaluate", "model", store).succeeded()
-
-
-def test_the_machines_memory_is_dasks_figure():
-    from distributed.system import MEMORY_LIMIT
-
-    assert connection.machine_memory() == MEMORY_LIMIT
+    assert len(started) == 1
 
 
 def test_encode_and_search_do_not_read_the_statistics(store, sspch, monkeypatch):

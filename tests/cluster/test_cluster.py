@@ -31,6 +31,7 @@ from sspch_dist.cluster.runners import runner_for
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.synthetic import Recipe
 from sspch_dist.training import fit, scan
+from sspch_dist.training.data import TrainingData
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -263,9 +264,9 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     with local_cluster(1, "2GiB") as client:
         settings = hasher._settings()
         estimate = memory.layout(
-            "scan", data._corpus, runner_for([]), memory.scan_footprint(data._corpus, settings), None
+            "scan", data._corpus.size, runner_for([]), memory.scan_footprint(data._corpus.size, settings), None
         )
-        fit.scan(fit.plan(data._corpus, settings))
+        fit.scan(fit.plan(TrainingData.of(data._corpus, settings), settings))
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
@@ -288,7 +289,7 @@ def test_replicas_finish_on_the_smallest_worker_that_their_estimate_accepts(reci
     jobs, worker = [], SimpleNamespace(threads_per_worker=1, spills=True)
     with monkeypatch.context() as patch:
         patch.setattr(memory, "check_replicas", lambda *job: jobs.append(job[:-1]))
-        fit.plan(data._corpus, hasher._settings())
+        fit.plan(TrainingData.of(data._corpus, hasher._settings()), hasher._settings())
     limit = 1.02 * memory.replica_bytes(*jobs[0], worker) / memory.USABLE
     with local_cluster(1, str(int(limit))) as client:
         first_worker = client.run(os.getpid)
@@ -329,12 +330,12 @@ def test_a_job_that_cannot_fit_is_refused_before_any_read(tmp_path, client):
 
 def test_blocks_shrink_to_fit_the_workers(tmp_path):
     rows, runner = Dataset(unwritten(tmp_path, 10**6, (150, 500), 64))._corpus, runner_for([])
-    footprint, sizes = memory.scan_footprint(rows, SemiPairedHasher()._settings()), []
+    footprint, sizes = memory.scan_footprint(rows.size, SemiPairedHasher()._settings()), []
     runner.threads_per_worker, runner.worker_memory = 1, 2**32
-    roomy = memory.layout("scan", rows, runner, footprint, None)
+    roomy = memory.layout("scan", rows.size, runner, footprint, None)
     for share in (1.01, 0.95):
         runner.worker_memory = share * roomy.peak_bytes / memory.USABLE
-        sizes.append(memory.layout("scan", rows, runner, footprint, None).block_rows)
+        sizes.append(memory.layout("scan", rows.size, runner, footprint, None).block_rows)
     assert roomy.block_rows == sizes[0] > sizes[1]
 
 

@@ -77,6 +77,13 @@ def test_no_module_uses_anothers_underscored_names():
     assert trespasses({path: path.read_text() for path in (ROOT / "sspch_dist").rglob("*.py")}) == []
 
 
+def test_other_libraries_underscored_names_are_used_in_one_file():
+    names = {path: private_names(path.read_text()) for path in (ROOT / "sspch_dist").rglob("*.py")}
+    documented = {"_asdict", "_exit"}
+    users = [path.name for path, (defined, used) in names.items() if used - defined - documented]
+    assert users == ["library_internals.py"]
+
+
 @pytest.mark.slow
 def test_a_users_mypy_finds_the_wrong_arguments_and_no_others(tmp_path):
     (tmp_path / "program.py").write_text(USERS_PROGRAM)

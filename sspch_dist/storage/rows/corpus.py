@@ -22,6 +22,7 @@ from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.link_index import LinkIndex
 from sspch_dist.storage.rows.links import Links
+from sspch_dist.storage.rows.sizes import CorpusSize, ViewSize
 from sspch_dist.storage.rows.sources import Selected, Source, no_rows
 from sspch_dist.storage.rows.spans import Span
 from sspch_dist.typing import JsonObject
@@ -42,6 +43,11 @@ class Extent:
 
     def local(self, span: Span) -> Span:
         return min(max(span[0] - self.first, 0), self.count), min(max(span[1] - self.first, 0), self.count)
+
+    def size(self, source: Source | None) -> ViewSize:
+        if source is None:
+            return ViewSize(self.width, self.dtype)
+        return ViewSize(self.width, self.dtype, True, source.sparse, source.density, source.row_bytes)
 
     def blocks(self, source: Source | None, span: Span, block_rows: int) -> Iterator[Rows]:
         nothing = no_rows(self.width, self.dtype, self.sparse)
@@ -190,6 +196,11 @@ class Corpus:
         sizes = [view.chunk_rows for view in self.views if view is not None] or [self.sources[0].chunk_rows]
         common = math.lcm(*sizes)
         return max(1, min(common if common <= max(8192, *sizes) else max(sizes), self.n_rows))
+
+    @property
+    def size(self) -> CorpusSize:
+        views = tuple(extent.size(view) for extent, view in zip(self.extents, self.views, strict=True))
+        return CorpusSize(self.n_rows, self.chunk_rows, len(self.classes), views)
 
     @property
     def inputs(self) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from sspch_dist import library_internals
 from sspch_dist.clients import compute
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, row_range, stack
@@ -189,7 +190,7 @@ class ZarrSource(Source):
         self.chunk_rows = self.reader.chunk_rows
         self.paths = (self.reader.location,) if self.reader.location else ()
         store = self.reader.store
-        self.in_memory = isinstance(getattr(store, "_store", store), MemoryStore | ZipStore)
+        self.in_memory = isinstance(library_internals.unwrapped(store), MemoryStore | ZipStore)
         if array.nchunks > MANY_CHUNKS and array.nbytes / array.nchunks < TINY_CHUNK_BYTES:
             notice(
                 f"{self.name} has {array.nchunks:,} tiny chunks, which are slow to read. `sspch ingest` rechunks it."
@@ -217,7 +218,7 @@ class DaskSource(Source):
         if np.isnan(array.shape).any():
             raise SspchError(f"{name} is a dask array of unknown shape. Call .compute_chunk_sizes() on it first.")
         self.array, self.name, self.shape, self.dtype = array, name, array.shape, array.dtype
-        self.sparse = sp.issparse(array._meta)
+        self.sparse = sp.issparse(library_internals.empty_block_of(array))
         self.chunk_rows = max(1, *array.chunks[0]) if array.ndim else 1
 
     def matrix(self, start: int, stop: int) -> Matrix:
