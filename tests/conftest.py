@@ -6,6 +6,7 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
 
 import json
+import logging
 import signal
 import sys
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from helpers import corpus, small
 
 from sspch_dist import Dataset
 from sspch_dist.cli import main
+
+# Whether a test is the first to compile a kernel depends on the tests before it.
+logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
 
 
 @pytest.fixture(scope="session")

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from llvmlite.binding import get_host_cpu_features
 from numba import config, njit
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
-from sspch_dist import library_internals
+from sspch_dist import library_internals, progress
 
 AVX2_PROCESSORS = ("haswell", "broadwell", "skylake", "x86-64-v3", "znver1", "znver2", "znver3")
+
+
+@cache
+def _announce_compiling() -> None:
+    """Once in a process. It is no `SspchWarning`, as nothing is wrong; but it is shown unless logging is turned off."""
+    progress.logger.warning("Compiling for this processor. It takes a few seconds, and later runs reuse the result.")
 
 
 class _ForgivingCache(FunctionCache):
@@ -21,10 +28,13 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # unpickling raises almost anything
             self._forget()
-            return None
+            found = None
+        if found is None:
+            _announce_compiling()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
@@ -35,6 +45,11 @@ class _ForgivingCache(FunctionCache):
     def _forget(self) -> None:
         with suppress(OSError):
             self.flush()
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For a function that only kernels call. It is compiled into them, with no entry point or cache of its own."""
+    return register_jitable(function)
 
 
 def compiled(function: Callable[..., Any] | None = None, *, reordering: bool = False) -> Any:

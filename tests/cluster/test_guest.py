@@ -105,6 +105,24 @@ def test_a_failing_cache_only_costs_time_and_then_works_again(tmp_path):
         run(FAILING_CACHE, FAULT=fault, NUMBA_CACHE_DIR=str(tmp_path))
 
 
+ONE_QUERY = """
+import numpy as np
+from sspch_dist import search
+from sspch_dist.core.ranking import popcount
+codes = np.eye(4, dtype="u1")
+search(codes[2], codes, 1), search(codes[3], codes, 2)
+print(*(name for name, kernel in vars(popcount).items() if getattr(kernel, "signatures", None)))
+"""
+
+
+@pytest.mark.slow
+def test_a_first_search_compiles_one_kernel_and_says_so_once(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for n_lines in (1, 0):
+        ran = subprocess.run([sys.executable, "-c", ONE_QUERY], env=environment, capture_output=True, text=True)
+        assert ran.stdout.split() == ["visit_in_place"] and ran.stderr.count("Compiling") == n_lines, ran.stderr
+
+
 ON_THREADS = """
 import copy, os, sys, warnings
 from concurrent.futures import ThreadPoolExecutor

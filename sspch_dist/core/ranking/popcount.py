@@ -15,7 +15,7 @@ from numba import njit
 from numba.core.types import Type
 from numba.extending import intrinsic
 
-from sspch_dist.core.compiling import compiled
+from sspch_dist.core.compiling import compiled, helper
 from sspch_dist.core.ranking.hamming import ROW_BITS
 
 Words = tuple[int, ...]  # its length, which the compiler knows, is the number of words in a code
@@ -38,7 +38,7 @@ def _bit_counter(_typing_context: object, total: Type, a: Type, b: Type) -> tupl
 add_differing_bits: Any = intrinsic(_bit_counter)
 
 
-@compiled
+@helper
 def _load_tile(codes: np.ndarray, start: int, stop: int, tile: np.ndarray, shape: Words) -> int:
     """Transpose, so that a word of consecutive codes is contiguous."""
     count = min(TILE, stop - start)
@@ -76,7 +76,7 @@ def visit_at(visits: np.ndarray, visit: int) -> tuple[int, int, int, int, int, i
     return start, stop, visits[visit, 2] - start, visits[visit, 3] - start, visits[visit, 4], visits[visit, 5]
 
 
-@compiled
+@helper
 def is_among(rows: np.ndarray, row: int) -> bool:
     low, high = 0, len(rows)
     while low < high:
@@ -88,7 +88,7 @@ def is_among(rows: np.ndarray, row: int) -> bool:
     return low < len(rows) and rows[low] == row
 
 
-@compiled
+@helper
 def replace_largest(heaps: np.ndarray, q: int, key: int) -> None:
     parent, k = 0, heaps.shape[1]
     while 2 * parent + 1 < k:
@@ -140,7 +140,7 @@ def distance_in_place(flat: np.ndarray, i: Integer, queries: np.ndarray, q: int,
     return total
 
 
-@compiled
+@helper
 def _next_nearer(flat: np.ndarray, i: int, count: int, queries: np.ndarray, q: int, worst: int, shape: Words) -> int:
     """A loop with nothing else in it, eight codes to a branch: the sign bit shows whether any is nearer."""
     while i + 8 <= count:

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.types import Type
 from numba.extending import intrinsic
 
-from sspch_dist.core.compiling import compiled, target_features
+from sspch_dist.core.compiling import compiled, helper, target_features
 from sspch_dist.core.ranking.hamming import ROW_BITS
 from sspch_dist.core.ranking.popcount import Words, distance_in_place, is_among, key_of, replace_largest, visit_at
 
@@ -46,10 +46,18 @@ def is_faster_for(n_queries: float, n_bytes: int) -> bool:
     return suits and is_available() and not _counts_bits_in_vectors()
 
 
-def visit(queries: np.ndarray, *arguments: object) -> None:
-    """It takes the arguments of `popcount.visit_tiles`."""
-    n_nibbles = 2 * queries.itemsize * queries.shape[1]
-    _visit((0,) * (n_nibbles // GROUP), queries, *arguments)
+def visit(queries: np.ndarray, codes: np.ndarray, *arguments: object) -> None:
+    """It takes the arguments of `popcount.visit_tiles`. Arrays are made here, or Numba would compile their making."""
+    n_halves = queries.itemsize * queries.shape[1] // 4
+    run_bytes = 8 * n_halves * RUN
+    planes = np.zeros((max(1, TILE_BYTES // run_bytes), run_bytes), np.uint8)
+    table_words = np.empty(((len(queries) + 1) // 2, 16 * n_halves), np.uint64)
+    column, marks = np.zeros(RUN, np.uint32), np.zeros(2 * VECTORS, np.uint32)
+    worst = np.zeros(len(queries) + 1, np.int64)  # by the order of a visit's members
+    scratch = planes, table_words, table_words.view(np.uint8), column, marks, worst
+    flat = codes.ravel()
+    views = flat, flat.view(np.uint32), queries.view(np.uint8)
+    _visit((0,) * (8 * n_halves // GROUP), scratch, views, queries, *arguments)
 
 
 def _marker(
@@ -124,7 +132,7 @@ _mark_nearer: Any = intrinsic(_marker)
 _lowest_bit: Any = intrinsic(_zero_counter)
 
 
-@compiled
+@helper
 def _split(halves: np.ndarray, n_halves: int, start: int, count: int, column: np.ndarray, planes: np.ndarray) -> None:
     """`halves` are the codes' 32-bit words, end to end. The planes of one run get its nibbles."""
     for half in range(n_halves):
@@ -136,7 +144,7 @@ def _split(halves: np.ndarray, n_halves: int, start: int, count: int, column: np
                 plane[i] = np.uint8(np.uint32(column[i] >> shift)) & np.uint8(15)
 
 
-@compiled
+@helper
 def _fill_tables(query_bytes: np.ndarray, members: np.ndarray, start: int, stop: int, tables: np.ndarray) -> None:
     """A row for each two of these members. An odd one out is paired with itself."""
     for pair in range((stop - start + 1) // 2):
@@ -151,8 +159,9 @@ def _fill_tables(query_bytes: np.ndarray, members: np.ndarray, start: int, stop:
 @compiled
 def _visit(
     groups: tuple[int, ...],
+    scratch: tuple[np.ndarray, ...],
+    views: tuple[np.ndarray, ...],
     queries: np.ndarray,
-    codes: np.ndarray,
     rows: np.ndarray,
     dead: np.ndarray,
     visits: np.ndarray,
@@ -160,12 +169,9 @@ def _visit(
     shape: Words,
     heaps: np.ndarray,
 ) -> None:
-    flat, n_halves = codes.ravel(), len(shape) * codes.itemsize // 4
-    halves, query_bytes, run_bytes = flat.view(np.uint32), queries.view(np.uint8), 8 * n_halves * RUN
-    planes = np.zeros((max(1, TILE_BYTES // run_bytes), run_bytes), np.uint8)
-    table_words = np.empty(((len(queries) + 1) // 2, 16 * n_halves), np.uint64)
-    tables, column, marks = table_words.view(np.uint8), np.zeros(RUN, np.uint32), np.zeros(2 * VECTORS, np.uint32)
-    worst = np.zeros(len(queries) + 1, np.int64)  # by the order of a visit's members
+    planes, table_words, tables, column, marks, worst = scratch
+    flat, halves, query_bytes = views
+    n_halves = len(groups) * GROUP // 8
     for number in range(len(visits)):
         begin, stop, first, first_of_dead, first_member, last_member = visit_at(visits, number)
         n_members = last_member - first_member
