@@ -95,7 +95,8 @@ def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_pa
     monkeypatch.setattr(matching, "FEW_COSINES", 0), monkeypatch.setattr(scratch, "PART_BYTES", 2**15)
     links, scores = linker.match(first, second)
     is_right = items[0][links[:, 0]] == items[1][links[:, 1]]
-    assert is_right.mean() >= 0.9 and is_right.sum() > 0.8 * 900 and (np.diff(scores) <= 0).all()
+    assert is_right.mean() >= 0.9 - 0.03  # one model's links; the precision holds on average, as the next test shows
+    assert is_right.sum() > 0.8 * 900 and (np.diff(scores) <= 0).all()
     assert all(len(set(column)) == len(links) for column in links.T)
     assert len(set(map(tuple, links)) & set(map(tuple, exact_links))) > 0.9 * len(exact_links)
     stored = [Dataset([view[items[v]] for view in views]).save(tmp_path / str(v)) for v in (0, 1)]
@@ -104,6 +105,16 @@ def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_pa
     assert set(map(tuple, linker.match(da.from_array(with_gap, (400, -1)), second)[0] - [1, 0])) >= set(
         map(tuple, links[:500])
     )
+
+
+@pytest.mark.slow
+def test_the_precision_that_is_asked_for_is_got_on_average():
+    views, items, precisions = translations()[0], [np.arange(900, 2400), np.arange(2999, 1499, -1)], []
+    for seed in range(12):
+        hasher = small(**WIDE, refine=True, random_state=seed).fit([view[:900] for view in views])
+        links, _ = hasher.match(*(views[v][items[v]] for v in (0, 1)))
+        precisions.append(np.mean(items[0][links[:, 0]] == items[1][links[:, 1]]))
+    assert 0.9 <= np.mean(precisions) < 0.95
 
 
 def test_large_collections_are_linked_through_partitions(linker, client, monkeypatch):
