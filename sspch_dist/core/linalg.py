@@ -25,6 +25,16 @@ def top_eigenpairs(symmetric: np.ndarray, count: int, cutoff: float = 1e-10) -> 
     return values[keep], vectors[:, keep] * signs(vectors[:, keep])
 
 
+def top_singular_pairs(matrix: np.ndarray, count: int, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
+    """Singular values and left vectors, from the smaller of the two Gram matrices. `cutoff` is on their squares."""
+    if matrix.shape[0] <= matrix.shape[1]:
+        squares, left = top_eigenpairs(matrix @ matrix.T, count, cutoff)
+        return np.sqrt(squares), left
+    squares, right = top_eigenpairs(matrix.T @ matrix, count, cutoff)
+    left = matrix @ right / np.sqrt(squares)
+    return np.sqrt(squares), left * signs(left)
+
+
 def whitener(gram: np.ndarray, cutoff: float, raw_squares: np.ndarray) -> np.ndarray:
     """V (d, rank) with Vᵀ gram V = I and V Vᵀ = gram⁺.
 

@@ -116,7 +116,7 @@ def _model(
         classes=corpus.classes,
         counts=update.counts(base, batch) if base else batch.statistics.counts(),
         plan=job.state.plan,
-        learned=learned,
+        learned=replace(learned, held_out_fit=None),
         id=model_id(job.state.plan, learned, refinement.network),
         evidence=evidence,
         batches=[*(base.batches if base else ()), batch.statistics.signature()],

@@ -29,8 +29,10 @@ def check_against_oracle(views, Y, lazy=None, **params):
     anchors = [view.landmarks + view.warp.shift for view in maps]
     Z = oracle.anchor_graph(views, anchors, [view.sigma2 for view in maps], maps[0].n_neighbors)
     problem = oracle.Problem(views, Y, Z, hasher.choices_["beta"], hasher.choices_["gamma"], smoothing=len(Y))
-    Q, W = solver_of(hasher).start(hasher.n_bits)
-    W = solver_of(hasher).moments.class_basis.by_class(W)
+    solver = solver_of(hasher)
+    U, W = solver.start(hasher.n_bits)
+    Q = [solver.unwhitened(v, U[v]) for v in (0, 1)]
+    W = solver.moments.class_basis.by_class(W)
     extra = (0, hasher.n_bits - len(W))
     start = [np.pad(part, ((0, 0), extra)) for part in Q], np.pad(W, (extra, (0, 0)))
     F, W, Q, theta, objective = problem.solve(*start, iterations=8)
@@ -85,8 +87,10 @@ def test_a_ridge_on_complete_pairs_solves_equation_17():
     hasher = SemiPairedHasher(4, method="paper", ridge=0.1, random_state=0).fit(*complete(200))
     solver = Solver(solver_of(hasher).moments, 0.1)
     right, W = np.random.default_rng(0).normal(size=(12, 4)), hasher.W_
-    Q = solver.update_q(0, right, np.zeros((9, 4)), np.linalg.eigh(W @ W.T), theta=1, gamma=2)
-    close(2 * solver.pair_gram[0] @ Q + solver.gram[0] @ Q @ W @ W.T, right)
+    Q = solver.unwhitened(0, solver.update_q(0, right, np.linalg.eigh(W @ W.T), theta=1, gamma=2))
+    x = complete(200)[0][0] - complete(200)[0][0].mean(axis=0)
+    gram = x.T @ x + 0.1 * np.square(x).sum() / 12 * np.eye(12)
+    close(2 * gram @ Q + gram @ Q @ W @ W.T, right)
 
 
 def test_zarr_on_a_cluster_matches(tmp_path, client):

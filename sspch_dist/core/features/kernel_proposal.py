@@ -36,15 +36,17 @@ def _centred_kernel(distances: np.ndarray, width: float) -> np.ndarray:
     return kernel - kernel.mean(axis=1, keepdims=True)
 
 
-def _explained(distances: np.ndarray, width: float, targets: np.ndarray) -> float:
-    """The share of the (centred) targets' variance that is predicted leave-one-out, at the best ridge."""
+def _explained(distances: np.ndarray, width: float, each_targets: Sequence[np.ndarray]) -> float:
+    """The share of the (centred) targets' variance that is predicted leave-one-out, at the best ridge; summed."""
     values, vectors = np.linalg.eigh(_centred_kernel(distances, width))
-    rotated, squares, errors = vectors.T @ targets, vectors**2, []
-    for ridge in RIDGES:
-        shrink = np.maximum(values, 0) / (np.maximum(values, 0) + ridge)
-        leverage = squares @ shrink + 1 / len(values)
-        errors.append(np.square((targets - vectors @ (shrink[:, None] * rotated)) / (1 - leverage)[:, None]).sum())
-    return 1 - min(errors) / (np.square(targets).sum() or 1)
+    shrinks = np.maximum(values, 0)[:, None] / (np.maximum(values, 0)[:, None] + RIDGES)
+    leverages, total = vectors**2 @ shrinks + 1 / len(values), 0.0
+    for targets in each_targets:
+        rotated, errors = vectors.T @ targets, []
+        for shrink, leverage in zip(shrinks.T, leverages.T, strict=True):
+            errors.append(np.square((targets - vectors @ (shrink[:, None] * rotated)) / (1 - leverage)[:, None]).sum())
+        total += 1 - min(errors) / (np.square(targets).sum() or 1)
+    return total
 
 
 def propose_kernel(
@@ -60,7 +62,7 @@ def propose_kernel(
     @cache
     def score(name: str, width: float) -> float:
         # Each task counts by its rows, so a few dozen labels cannot outvote hundreds of pairs.
-        return sum(len(t) * _explained(d, width, t) for d, (_, t) in zip(distances(name), tasks, strict=True))
+        return sum(len(d) * _explained(d, width, t) for d, (_, t) in zip(distances(name), tasks, strict=True))
 
     width = fixed_width or USUAL_WIDTH
     if fixed_warp == "auto" and not tasks and len(wide_columns(sample.views[v].matrix())):
@@ -75,19 +77,21 @@ def propose_kernel(
     return name, width
 
 
-def _tasks(sample: Block, v: int, partner_warps: dict[str, Warp], by_labels: bool) -> list[tuple[Matrix, np.ndarray]]:
-    """Rows of view `v`, each with the targets to predict from them."""
-    tasks = []
+def _tasks(
+    sample: Block, v: int, partner_warps: dict[str, Warp], by_labels: bool
+) -> list[tuple[Matrix, list[np.ndarray]]]:
+    """Rows of view `v`, each with the targets to predict from them. The same rows need only one decomposition."""
+    tasks: dict[tuple[int, ...], list[np.ndarray]] = {}
     pairs = np.flatnonzero(sample.paired)[:ROWS]
     if len(pairs) >= MIN_ROWS:
         # The partner is seen through all its warps at once, so that the two views' choices are independent.
         partner = sample.views[1 - v][pairs].matrix()
         kernel = sum(_centred_kernel(_relative_distances(w, partner), USUAL_WIDTH) for w in partner_warps.values())
         values, vectors = top_eigenpairs(np.asarray(kernel), PARTNER_COMPONENTS)
-        tasks.append((sample.views[v][pairs].matrix(), vectors * np.sqrt(values)))
+        tasks[tuple(pairs)] = [vectors * np.sqrt(values)]
     labelled = np.flatnonzero(sample.labelled & sample.views[v].present)[:ROWS]
     if by_labels and len(labelled) >= MIN_ROWS:
         labels = sample.labels[labelled]
         targets = labels[:, np.unique(labels.indices)].toarray().astype(np.float64)
-        tasks.append((sample.views[v][labelled].matrix(), targets - targets.mean(axis=0)))
-    return tasks
+        tasks.setdefault(tuple(labelled), []).append(targets - targets.mean(axis=0))
+    return [(sample.views[v][np.array(rows)].matrix(), targets) for rows, targets in tasks.items()]

@@ -17,11 +17,12 @@ from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder, Mix
 from sspch_dist.core.solve.learning import Learned, quantised
 from sspch_dist.core.solve.moments import Moments
-from sspch_dist.core.solve.selection import TRIAL_ITERATIONS
+from sspch_dist.core.solve.selection import TRIAL_ITERATIONS, HeldOutFit
 from sspch_dist.core.solve.validation import SampleFeatures, validation_rows
 
 MIN_VALIDATION_PAIRS = 60
 MAX_WITHHELD = 0.45  # of the pairs
+FEW_REPEATS = 0.01  # of the withheld rows; so few cannot sway the verdict, and are not worth another solve
 CLEAR_GAIN = 2.0  # standard errors
 BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners gain narrowly
 
@@ -61,12 +62,14 @@ def closed_form_without(
     rows: Block, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings, learned: Learned
 ) -> list[HashFunction]:
     """`learned`, solved again with its own choices as if the scan had not seen `rows`."""
-    moments = Moments(evidence.statistics.without(rows, maps), maps, centre_labels=True)
-    embedder = Embedder(moments, settings.with_(max_iter=min(settings.max_iter, TRIAL_ITERATIONS)))
-    mix = Mix(**{"ridge": 0, "pair_weight": 1} | learned.choices)  # without labels, those two are not read
-    features = SampleFeatures(evidence.sample, maps)
-    projections = quantised(embedder.projections(mix), moments.means, features, settings)
-    return [HashFunction(maps[v], moments.means[v], projections[v]) for v in VIEWS]
+    fit = learned.held_out_fit
+    if fit is None or len(np.setxor1d(rows.rows, fit.rows)) > FEW_REPEATS * len(rows):
+        moments = Moments(evidence.statistics.without(rows, maps), maps, centre_labels=True)
+        embedder = Embedder(moments, settings.with_(max_iter=min(settings.max_iter, TRIAL_ITERATIONS)))
+        mix = Mix(**{"ridge": 0, "pair_weight": 1} | learned.choices)  # without labels, those two are not read
+        fit = HeldOutFit(rows.rows, moments.means, embedder.projections(mix))
+    projections = quantised(fit.projections, fit.centres, SampleFeatures(evidence.sample, maps), settings)
+    return [HashFunction(maps[v], fit.centres[v], projections[v]) for v in VIEWS]
 
 
 def judge(outcome: Outcome, favour: str) -> Verdict:

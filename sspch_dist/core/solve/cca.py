@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.linalg import top_eigenpairs
+from sspch_dist.core.linalg import top_eigenpairs, top_singular_pairs
 from sspch_dist.core.solve.moments import Moments
 
 
@@ -19,8 +19,7 @@ class Canonical:
 
 def canonical(whiteners: list[np.ndarray], whitened_cross: np.ndarray, count: int) -> Canonical:
     """The top singular pairs of a whitened cross product, mapped back to the features."""
-    squares, left = top_eigenpairs(whitened_cross @ whitened_cross.T, count)
-    correlations = np.sqrt(squares)
+    correlations, left = top_singular_pairs(whitened_cross, count)
     return Canonical([whiteners[0] @ left, whiteners[1] @ (whitened_cross.T @ left / correlations)], correlations)
 
 

@@ -14,7 +14,7 @@ from sspch_dist.core.solve import baselines, itq
 from sspch_dist.core.solve.classes import Discriminant, class_gains, discriminants
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.moments import Moments
-from sspch_dist.core.solve.selection import choose_mix
+from sspch_dist.core.solve.selection import HeldOutFit, choose_mix
 from sspch_dist.core.solve.solver import Solution, Solver
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.core.solve.validation import SampleFeatures
@@ -32,6 +32,7 @@ class Learned:
     choices: dict[str, float]
     class_gains: tuple[float, ...] = (1.0, 1.0)  # per view, on the class scores of new rows
     discriminants: list[Discriminant] | None = None
+    held_out_fit: HeldOutFit | None = None  # for refinement's trial; it is not kept in the model
 
 
 def check_labels(settings: Settings, n_labelled: int, n_classes: int) -> None:
@@ -50,7 +51,7 @@ def check_labels(settings: Settings, n_labelled: int, n_classes: int) -> None:
 def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Learned:
     features = SampleFeatures(sample, maps)
     if settings.method == "default":
-        mix = choose_mix(statistics, sample, maps, settings)
+        mix, held_out_fit = choose_mix(statistics, sample, maps, settings)
         moments = Moments(statistics, maps, centre_labels=True)
         embedder = Embedder(moments, settings)
         centres = moments.means
@@ -58,7 +59,7 @@ def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settin
         solution = embedder.solution(mix.ridge)
         unread = ([] if solution else ["ridge", "pair_weight"]) + ([] if maps[0].is_shared else ["prior_pairs"])
         choices = {name: value for name, value in asdict(mix).items() if name not in unread}
-        learned = Learned(centres, projections, solution, None, choices)
+        learned = Learned(centres, projections, solution, None, choices, held_out_fit=held_out_fit)
     else:
         moments = Moments(statistics, maps, centre_labels=False)
         if settings.method == "paper":

@@ -8,7 +8,7 @@ spares an ITQ run and its noise.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -35,6 +35,15 @@ TRIAL_ITERATIONS = 6  # enough to rank candidates; the chosen one is solved in f
 Score = Callable[[Mix], np.ndarray]  # one figure per validation query; higher is better
 
 
+@dataclass(frozen=True)
+class HeldOutFit:
+    """The closed form before ITQ, solved as if the scan had not seen some rows."""
+
+    rows: np.ndarray  # their numbers
+    centres: list[np.ndarray]
+    projections: list[np.ndarray]
+
+
 def prior(settings: Settings, labels_per_class: float, maps: Sequence[ViewMap]) -> Mix:
     """The fewer the labels per class, the noisier the class scores and the more the pairs should count."""
     weight = 3.0 if settings.favour == "partner" else float(np.clip(2 * max(labels_per_class, 1e-9) ** -0.25, 0.5, 3))
@@ -45,14 +54,17 @@ def prior(settings: Settings, labels_per_class: float, maps: Sequence[ViewMap]) 
     return Mix(**usual | given)
 
 
-def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Mix:
+def choose_mix(
+    statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings
+) -> tuple[Mix, HeldOutFit | None]:
+    """The mix; and the closed form with it, without the validation rows, if the search has solved that."""
     n_labelled = statistics.counts()["labelled"]
     mix = prior(settings, n_labelled / max(sample.labels.shape[1], 1), maps)
     free = [name for name in ("pair_weight", "ridge", "pair_ridge") if getattr(settings, name) is None]
     of_pairs = {"pair_ridge", "prior_pairs"}
     free += ["prior_pairs"] if maps[0].is_shared else []
     if not free or not statistics.n_teaching():
-        return mix
+        return mix, None
     validation = Validation(statistics, sample, maps, centre_labels=True)
     embedder = Embedder(validation.moments, settings.with_(max_iter=min(settings.max_iter, TRIAL_ITERATIONS)))
 
@@ -83,7 +95,9 @@ def choose_mix(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], s
     for name in free:
         if name in scores:
             mix = _climb(mix, name, WEIGHT_STEP if name == "pair_weight" else RIDGE_STEP, scores[name])
-    return mix
+    if not scores or (n_labelled and pairs_alone in scores.values()):
+        return mix, None
+    return mix, HeldOutFit(validation.block.rows, validation.moments.means, embedder.projections(mix))
 
 
 def _climb(mix: Mix, name: str, step: float, score: Score) -> Mix:

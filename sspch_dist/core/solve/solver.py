@@ -10,12 +10,14 @@ so every product with F follows from the groups' moments, and F itself is never 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
 
+from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.linalg import ridge_amount, signs, top_eigenpairs, whitener
+from sspch_dist.core.linalg import ridge_amount, top_singular_pairs, whitener
 from sspch_dist.core.solve.class_basis import ClassBasis
 from sspch_dist.core.solve.moments import Moments
 from sspch_dist.errors import SspchError
@@ -76,57 +78,67 @@ class Solver:
     def __init__(self, moments: Moments, ridge: float = 0.0) -> None:
         self.moments = moments
         self.smoothing = float(moments.n)  # λ of (19): π grows with n, so λ must too
-        amounts = [ridge_amount(moments.gram[v], ridge) * np.eye(len(moments.gram[v])) for v in VIEWS]
-        self.gram = [moments.gram[v] + amounts[v] for v in VIEWS]
-        self.pair_gram = [moments.pair_gram[v] + amounts[v] for v in VIEWS]
-        self.pencils = [self._diagonalise(v, definite=ridge >= DEFINITE_RIDGE) for v in VIEWS]
+        self.pencils = side_by_side.each(partial(self._diagonalise, ridge=ridge), VIEWS)
 
-    def _diagonalise(self, v: int, definite: bool) -> tuple[np.ndarray, np.ndarray]:
-        """p and V with VᵀCV = I and VᵀPV = diag(p), on the range of C."""
+    def _diagonalise(self, v: int, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        """p and V with VᵀCV = I and VᵀPV = diag(p), on the range of C. The ridge joins both C and P."""
+        amount, definite = ridge_amount(self.moments.gram[v], ridge), ridge >= DEFINITE_RIDGE
+        gram = _with_ridge(self.moments.gram[v], amount)
         if definite and self.moments.n_pairs == self.moments.n_present[v]:  # P = C, so any whitening will do
-            factor = np.linalg.cholesky(self.gram[v]).T  # SciPy's would hold up the other threads
-            return np.ones(len(factor)), scipy.linalg.lapack.dtrtri(factor)[0]
+            factor = np.linalg.cholesky(gram).T  # SciPy's would hold up the other threads
+            return np.ones(len(factor)), scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
+        pair_gram = _with_ridge(self.moments.pair_gram[v], amount)
         if definite:
-            return scipy.linalg.eigh(self.pair_gram[v], self.gram[v], driver="gvd", check_finite=False)
-        basis = whitener(self.gram[v], self.moments.cutoffs[v], self.moments.raw_squares[v])
-        shares, rotation = np.linalg.eigh(basis.T @ self.pair_gram[v] @ basis)
+            return scipy.linalg.eigh(pair_gram, gram, driver="gvd", check_finite=False)
+        basis = whitener(gram, self.moments.cutoffs[v], self.moments.raw_squares[v])
+        shares, rotation = np.linalg.eigh(basis.T @ pair_gram @ basis)
         return np.where(shares > self.moments.cutoffs[v], shares, 0), basis @ rotation
 
     def start(self, n_bits: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """The regression of the known labels on each view, factored as Q W with orthonormal rows in W.
+        """The regression of the known labels on each view, factored as V U W with orthonormal rows in W.
 
         W has as many rows as that regression has rank, at most `n_bits`. Further rows would start at zero and
         stay there in exact arithmetic; in floating point they would grow from rounding, differently each time.
         """
         whitened = [basis.T @ xy for (_, basis), xy in zip(self.pencils, self.moments.xy, strict=True)]
-        W = _right_singular_vectors(np.vstack(whitened), n_bits, max(self.moments.cutoffs)).T
+        W = top_singular_pairs(np.vstack(whitened).T, n_bits, max(self.moments.cutoffs))[1].T
         if not len(W):
             raise SspchError("The labels say nothing about the features: do all labelled rows have the same labels?")
-        return [basis @ (part @ W.T) for (_, basis), part in zip(self.pencils, whitened, strict=True)], W
+        return [part @ W.T for part in whitened], W
 
     def solve(self, n_bits: int, beta: float, gamma: float, max_iter: int, tol: float) -> Solution:
-        Q, W = self.start(n_bits)
+        """Each Q is also kept as U, with Q = V U. Then QᵀCQ is UᵀU, and needs no product with a d × d matrix."""
+        U, W = self.start(n_bits)
+        Q = [self.unwhitened(v, U[v]) for v in VIEWS]
         theta = np.full(2, 0.5)
-        first_fit = sum(self._fitted(Q[v], W, v) for v in VIEWS)
+        first_fit = sum(_fitted(U[v], W) for v in VIEWS)
         objective: list[float] = []
         while len(objective) < max_iter:
             F = self.update_f(Q, W, theta)
-            W = self.update_w(F, Q, theta, beta)
+            W = self.update_w(F, Q, U, theta, beta)
             spectrum = np.linalg.eigh(W @ W.T)
             xfw = F.times(W)
             for v in VIEWS:
-                Q[v] = self.update_q(v, xfw[v], Q[1 - v], spectrum, theta[v], gamma)
+                partners = (self.moments.cross.T if v else self.moments.cross) @ Q[1 - v]
+                U[v] = self.update_q(v, theta[v] * xfw[v] + gamma * partners, spectrum, theta[v], gamma)
+                Q[v] = self.unwhitened(v, U[v])
             # π of (19): ‖T_vF − X_vQ_vW‖² for each view.
-            losses = np.array([F.ff_by_view[v] - 2 * np.vdot(xfw[v], Q[v]) + self._fitted(Q[v], W, v) for v in VIEWS])
+            losses = np.array([F.ff_by_view[v] - 2 * np.vdot(xfw[v], Q[v]) + _fitted(U[v], W) for v in VIEWS])
             theta = self.update_theta(losses)
-            penalties = beta * np.vdot(W, W) + gamma * self.pair_distance(Q) + self.smoothing * theta @ theta
+            pair_distance = sum(self.pencils[v][0] @ np.square(U[v]).sum(axis=1) for v in VIEWS)
+            pair_distance -= 2 * np.vdot(Q[1], partners)
+            penalties = beta * np.vdot(W, W) + gamma * pair_distance + self.smoothing * theta @ theta
             objective.append(float(F.smoothness + theta @ losses + penalties))
             # λ‖θ‖² never falls below λ / 2; that constant must not hide the progress of the rest.
             if len(objective) > 1 and abs(objective[-2] - objective[-1]) < tol * (objective[-1] - self.smoothing / 2):
                 break
-        retained = sum(self._fitted(Q[v], W, v) for v in VIEWS) / (first_fit or 1)
+        retained = sum(_fitted(U[v], W) for v in VIEWS) / (first_fit or 1)
         A = self.update_f(Q, W, theta).A
         return Solution(Q, W, theta, A, self.moments.label_mean, np.array(objective), retained)
+
+    def unwhitened(self, v: int, U: np.ndarray) -> np.ndarray:
+        """Q, (d_v, r)."""
+        return self.pencils[v][1] @ U
 
     def update_f(self, Q: list[np.ndarray], W: np.ndarray, theta: np.ndarray) -> Propagation:
         """(12), as an m × m system for A."""
@@ -158,50 +170,38 @@ class Solver:
                 ff_by_view[v] += squares / delta**2
         return Propagation(A, W, moments.xy, of_graph, of_views, ff_by_view, float(ff - moments.degrees @ np.diag(AA)))
 
-    def update_w(self, F: Propagation, Q: list[np.ndarray], theta: np.ndarray, beta: float) -> np.ndarray:
+    def update_w(
+        self, F: Propagation, Q: list[np.ndarray], U: list[np.ndarray], theta: np.ndarray, beta: float
+    ) -> np.ndarray:
         """(15). W is (r, c); the pseudo-inverse serves β = 0."""
-        system = sum((theta[v] * Q[v].T @ (self.gram[v] @ Q[v]) for v in VIEWS), beta * np.eye(Q[0].shape[1]))
+        system = sum((theta[v] * U[v].T @ U[v] for v in VIEWS), beta * np.eye(Q[0].shape[1]))
         return np.linalg.pinv(system, rtol=1e-13, hermitian=True) @ sum(theta[v] * F.projected(v, Q[v]) for v in VIEWS)
 
     def update_q(
-        self,
-        v: int,
-        xfw: np.ndarray,
-        other: np.ndarray,
-        spectrum: tuple[np.ndarray, np.ndarray],
-        theta: float,
-        gamma: float,
+        self, v: int, right: np.ndarray, spectrum: tuple[np.ndarray, np.ndarray], theta: float, gamma: float
     ) -> np.ndarray:
-        """(17) and (18): γ P Q + θ C Q WWᵀ = right, a division once both sides are diagonal. Q is (d_v, r).
+        """(17) and (18): γ P Q + θ C Q WWᵀ = right, a division once both sides are diagonal. It gives Q's U.
 
         Where P and WWᵀ are both singular so is the equation, and the free part of Q is left at zero.
         """
         (shares, basis), (weights, rotation) = self.pencils[v], spectrum
-        cross = self.moments.cross if v == 0 else self.moments.cross.T
-        right = basis.T @ (theta * xfw + gamma * (cross @ other)) @ rotation
+        right = basis.T @ right @ rotation
         live = weights > 1e-12 * weights[-1]
         divisor = gamma * shares[:, None] + theta * weights * live
-        return basis @ np.divide(right, divisor, out=np.zeros_like(right), where=divisor > 1e-200) @ rotation.T
+        return np.divide(right, divisor, out=np.zeros_like(right), where=divisor > 1e-200) @ rotation.T
 
     def update_theta(self, losses: np.ndarray) -> np.ndarray:
         """(19): with two views, the QP is a parabola on a segment."""
         first = np.clip(0.5 + (losses[1] - losses[0]) / (4 * self.smoothing), THETA_FLOOR, 1 - THETA_FLOOR)
         return np.array([first, 1 - first])
 
-    def pair_distance(self, Q: list[np.ndarray]) -> float:
-        """The last term of (9), without γ."""
-        own = sum(np.vdot(Q[v], self.pair_gram[v] @ Q[v]) for v in VIEWS)
-        return float(own - 2 * np.vdot(Q[0], self.moments.cross @ Q[1]))
 
-    def _fitted(self, Q: np.ndarray, W: np.ndarray, v: int) -> float:
-        """‖X_vQW‖²."""
-        return float(np.vdot(Q.T @ (self.gram[v] @ Q), W @ W.T))
+def _fitted(U: np.ndarray, W: np.ndarray) -> float:
+    """‖X_vQW‖²."""
+    return float(np.vdot(U.T @ U, W @ W.T))
 
 
-def _right_singular_vectors(matrix: np.ndarray, count: int, cutoff: float) -> np.ndarray:
-    """From the smaller of its two Gram matrices."""
-    if matrix.shape[1] <= matrix.shape[0]:
-        return top_eigenpairs(matrix.T @ matrix, count, cutoff)[1]
-    squares, left = top_eigenpairs(matrix @ matrix.T, count, cutoff)
-    right = matrix.T @ left / np.sqrt(squares)
-    return right * signs(right)
+def _with_ridge(gram: np.ndarray, amount: float) -> np.ndarray:
+    lifted = gram.copy()
+    lifted[np.diag_indices_from(lifted)] += amount
+    return lifted
