@@ -48,6 +48,7 @@ class Course:
         self._n_rows = windows.n_rows + (0 if earlier else windows.n_old_rows)
         self._new_share = windows.new_share if earlier else 1.0
         self.effort = self._effort_at(self._settings.refine_budget)
+        self._trial_steps = trial_steps(self.effort.steps, self._n_rows, self._settings.refine_budget)
         self._schedule = Schedule.of(windows, self.effort)
         self._covariances = [windows.evidence.statistics.covariance(v, learned.centres[v]) for v in VIEWS]
 
@@ -69,8 +70,7 @@ class Course:
         assert self._trial is not None
         network = self._replicas.trained("try refining", TRIAL)
         refined = [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
-        steps = self.effort.steps
-        return Outcome(self._trial.validation, self._trial.closed, refined, trial_steps(steps) / steps)
+        return Outcome(self._trial.validation, self._trial.closed, refined, self._trial_steps / self.effort.steps)
 
     def begin(self) -> Trainer:
         return self._replicas.begin(PROPER)
@@ -122,7 +122,7 @@ class Course:
         runs = [Run(recipe, earlier.projections if earlier else self._starts(self._learned.projections))]
         if self._trial is not None:
             starts = self._starts([function.projection for function in self._trial.closed])
-            runs.append(Run(recipe.for_trial(), starts, self._trial.withheld))
+            runs.append(Run(replace(recipe, steps=self._trial_steps), starts, self._trial.withheld))
         are_rare, scalings = windows.n_pairs < RARE_PAIRS, side_by_side.each(scaling, VIEWS)
         setup = Setup(scalings, runs, earlier, windows.job.first_row, windows.new_share, are_rare)
         return self._with_watch(setup, survey)

@@ -11,7 +11,9 @@ from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, 
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress
 from sspch_dist.core.refine.slots import Slots
+from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.estimator import model_of
+from sspch_dist.training.course import PROPER, TRIAL
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -181,11 +183,35 @@ def test_the_first_labels_may_come_in_an_update():
     assert (hasher.predict(TEST_VIEWS[1], 1) == TEST_Y).mean() > 0.6
 
 
-def test_the_command_line_says_what_was_decided(sspch):
+@pytest.fixture
+def steps_taken(monkeypatch):
+    """The number of the run, for each step in this process."""
+    runs, step = [], Trainer.step
+    monkeypatch.setattr(
+        Trainer, "step", lambda self, dealer, *rest: runs.append(dealer.run) or step(self, dealer, *rest)
+    )
+    return runs
+
+
+def test_the_trial_is_shorter_for_a_smaller_corpus(steps_taken):
+    lengths = []
+    for n_rows in (600, 2500, 4000):
+        steps_taken.clear()
+        small(favour="partner").fit([view[:n_rows] for view in VIEWS])
+        lengths.append(steps_taken.count(TRIAL))
+    assert 0 < lengths[0] < lengths[1] < lengths[2] and lengths[0] < lengths[2] / 2
+
+
+def test_the_command_line_says_what_was_decided(sspch, steps_taken):
     Dataset(VIEWS, Y).save("corpus.zarr")
     train = ("train", "corpus.zarr", *SMALL_FLAGS, "--favour", "partner", "--workers", 0, "--json", "-o")
     assert not sspch(*train, "closed", "--no-refine").json["choices"]["refine"]
-    assert sspch(*train, "model", "--refine-budget", 2).json["choices"]["refine_steps"] == 2 * 16 * 4000 // 512
+    assert not steps_taken
+    usual = sspch(*train, "usual", "--refine").json["choices"]["refine_steps"]
+    assert steps_taken == [PROPER] * usual
+    steps_taken.clear()
+    doubled = sspch(*train, "model", "--refine-budget", 2).json["choices"]["refine_steps"]
+    assert doubled == steps_taken.count(PROPER) == 2 * usual and TRIAL in steps_taken
     assert "a gain on held-out rows" in sspch("info", "model").out and "turned off" in sspch("info", "closed").out
     sspch(*train, "other", "--refine", "--method", "paper").refused("Only the default method")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,7 @@ USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with mo
 REPLICA_STEPS, FIRST_REPLICAS_STEPS = 2500, 1200  # each needs so many, or averaging costs more than it saves
 REPLICA_ROWS, MAX_REPLICAS = 25_000, 256
 ROUND_WORK, ROUND_STEPS = 60 * 800_000, (25, 250)  # long beside the sending of weights, short beside the run
-TRIAL_STEPS = 200
+TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60
 STARTING_SPREAD = 0.5  # of the closed form's values, beside inputs of unit spread
 CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
 CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
@@ -62,8 +62,10 @@ def final_slope(sizes: Sequence[Sizes], has_labels: bool) -> float:
     return TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
 
 
-def trial_steps(steps: int) -> int:
-    return min(steps, max(TRIAL_STEPS, steps // 12))
+def trial_steps(steps: int, n_rows: float, budget: float) -> int:
+    """A small corpus is run for more than the usual epochs, but the usual ones show whether that will gain."""
+    usual_epochs = max(FEWEST_TRIAL_STEPS, math.ceil(EPOCHS * budget * n_rows / BATCH_ROWS))
+    return min(steps, usual_epochs, max(TRIAL_STEPS, steps // 12))
 
 
 def table_rate(distinct_rows: float) -> float:
@@ -115,9 +117,6 @@ class Recipe:
             table_rate=table_rate(distinct_rows) / boost,
             final_slope=final_slope(sizes, has_labels=labelled_share > 0),
         )
-
-    def for_trial(self) -> Recipe:
-        return replace(self, steps=trial_steps(self.steps))
 
     @property
     def last_step(self) -> int:
