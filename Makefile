@@ -2,29 +2,38 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= >=3.13
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
+# Python compiles the few modules that are used, which is far quicker than pip compiling them all.
+INSTALL := $(BIN)/pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint docs notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress fuzz drill drill-slurm
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable .
 	touch $@
 
 # Only the operator's schemas are read from dask-kubernetes, so its own dependencies are left out.
-.venv/.dev-installed: .venv/.installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	$(BIN)/pip install --quiet --no-deps dask-kubernetes
+.venv/.dev-installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-deps dask-kubernetes
+	touch .venv/.installed $@
+
+.venv/.docs-installed: .venv/.installed
+	$(INSTALL) --editable '.[docs]'
 	touch $@
 
 .venv/.embed-installed: .venv/.dev-installed
-	$(BIN)/pip install --quiet --editable '.[embed]' playwright $(TORCH)
+	$(INSTALL) --editable '.[embed]' playwright $(TORCH)
 	touch $@
 
 .venv/.notebooks-installed: .venv/.installed
-	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	$(INSTALL) --editable '.[notebooks]'
 	touch $@
 
 demo: .venv/.installed
@@ -37,7 +46,7 @@ test-slow: .venv/.dev-installed
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 test-embed: .venv/.embed-installed
-	$(BIN)/pytest -m embed tests/embedding tests/project/test_docs.py
+	$(BIN)/pytest -m embed tests/embedding tests/project/test_docs.py tests/project/test_docstrings.py
 
 # The lowest declared version of each dependency, on the lowest Python; and the newest of both.
 test-lowest: RESOLUTION := lowest-direct
@@ -55,6 +64,11 @@ lint: .venv/.dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.docs-installed
+	$(BIN)/typer sspch_dist.cli utils docs --name sspch --title "Command reference" --output docs/site/commands.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+	cp build/site/README.html build/site/index.html
 
 notebooks: .venv/.notebooks-installed
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks $(JUPYTER_FLAGS)
@@ -90,7 +104,7 @@ bench-checks: .venv/.dev-installed
 
 # Needs SSPCH_DATA_DIR.
 race: .venv/.installed
-	$(BIN)/pip install --quiet --editable '.[peers]' $(TORCH)
+	$(INSTALL) --editable '.[peers]' $(TORCH)
 	$(BIN)/python benchmarks/race.py
 
 # Needs root, for network namespaces.

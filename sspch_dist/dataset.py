@@ -39,9 +39,8 @@ class Dataset:
         The paper's layout: the last `paired` rows of view 0 and the first `paired` of view 1 are the same items.
         `y` and `ids` then have `len(views[0]) + len(views[1]) - paired` rows.
     pairs : array of shape (p, 2), optional
-        Links, many to many: each is a row number (or an id) of view 0 and one of view 1.
-        The views then hold each item once,
-        `y` has a row for each row of view 0, and `ids` is two arrays, one (or None) for each view.
+        Links, many to many: each is a row number (or an id) of view 0 and one of view 1. The views then hold each
+        item once, `y` has a row for each row of view 0, and `ids` is two arrays, one (or None) for each view.
     names : two strings
         What the views are called in models and on the command line.
     ids : array, optional
@@ -49,6 +48,16 @@ class Dataset:
     missing_chunks : {"auto", "error", "fill"}
         Whether a chunk that a zarr array does not store is damage or the fill value. "auto" fills labels and
         NaN-filled features, with a warning, and refuses the rest.
+
+    Examples
+    --------
+    The methods' examples go on from this one.
+
+    >>> from sspch_dist import Dataset, digits
+    >>> (left, right), y = digits.load_halves()
+    >>> data = Dataset([left, right], y, names=("left", "right"))
+    >>> data
+    <Dataset of 1,797 items: left (32), right (32)>
     """
 
     def __init__(
@@ -78,7 +87,24 @@ class Dataset:
 
     @classmethod
     def open(cls, location: Location) -> Dataset:
-        """A store made by `sspch ingest` or `Dataset.save`, at a path or an fsspec URL."""
+        """Open a store that `sspch ingest` or `save` wrote.
+
+        Parameters
+        ----------
+        location : str or path
+            A path or an fsspec URL.
+
+        Returns
+        -------
+        Dataset
+            Its rows stay in the store until they are used.
+
+        Examples
+        --------
+        >>> _ = data.save("digits.zarr")
+        >>> len(Dataset.open("digits.zarr"))
+        1797
+        """
         return as_dataset(dataset_store.open_dataset(location)[0], cls)
 
     @classmethod
@@ -111,6 +137,14 @@ class Dataset:
         -------
         Dataset
             `save` it before training, which reads the rows more than once.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> np.save("left.npy", left)
+        >>> np.save("right.npy", right)
+        >>> Dataset.from_files({"left": "left.npy", "right": "right.npy"})
+        <Dataset of 1,797 items: left (32), right (32)>
         """
         from sspch_dist.readers.pairing.assembly import Files, assemble
 
@@ -120,7 +154,25 @@ class Dataset:
         return as_dataset(files.read(lambda options: assemble(given, options).corpus, id_column), cls)
 
     def save(self, location: Location, *, overwrite: bool = False) -> Dataset:
-        """Copy into a checksummed store, block by block, and return that store. A killed run resumes."""
+        """Copy the data into a store with checksums, a block at a time. A killed call resumes.
+
+        Parameters
+        ----------
+        location : str or path
+            Where to write: a path or an fsspec URL.
+        overwrite : bool
+            Replace what is there.
+
+        Returns
+        -------
+        Dataset
+            The store.
+
+        Examples
+        --------
+        >>> data.save("digits.zarr").view_names
+        ('left', 'right')
+        """
         from sspch_dist.passes.ingest import ingest
 
         check_store_output(absolute(location), overwrite, self._corpus.inputs)
@@ -136,9 +188,22 @@ class Dataset:
         return (len(self),)
 
     def __getitem__(self, rows: slice | Array | list[int] | tuple[object, ...]) -> Dataset:
-        """Some rows, by a slice, their numbers or a mask. They are read where they lie.
+        """Choose some rows, which are read where they lie. This is how `GridSearchCV` splits a `Dataset`.
 
-        This is how `GridSearchCV` and `cross_val_score` split a `Dataset`. With links, a row is a link.
+        Parameters
+        ----------
+        rows : slice, array of int, or array of bool
+            With links, a row is a link.
+
+        Returns
+        -------
+        Dataset
+            Those rows, in that order.
+
+        Examples
+        --------
+        >>> len(data[y == 7])
+        179
         """
         chosen: Any = rows[0] if isinstance(rows, tuple) and rows[1:] == (Ellipsis,) else rows
         try:
@@ -161,17 +226,38 @@ class Dataset:
 
     @property
     def view_names(self) -> tuple[str, ...]:
+        """The names of the two views."""
         return self._corpus.view_names
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The names of the classes, as text and in natural order."""
         return self._with_coding().classes
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """Some items in memory: their dense views (NaN where absent), 0/1 label matrix and ids.
+        """Read some items into memory.
 
-        With links, these are the rows that `len` counts, one for each link and for each item without a link, and
-        the ids have a column for each view.
+        With links, these are the rows that `len` counts: one for each link, and one for each item without a link.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The range of rows, as in a slice. By default, all of them.
+
+        Returns
+        -------
+        views : list of two ndarray
+            Dense rows, with NaN where an item lacks the view.
+        labels : ndarray of shape (n, n_classes)
+            1 where an item has the class.
+        ids : ndarray
+            With links, it has a column for each view.
+
+        Examples
+        --------
+        >>> views, labels, ids = data.read(0, 3)
+        >>> labels.argmax(axis=1).tolist()
+        [0, 1, 2]
         """
         corpus = self._with_coding()
         start, stop, _ = slice(start, stop).indices(len(self))

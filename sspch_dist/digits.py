@@ -8,7 +8,22 @@ VIEW_NAMES = ("left", "right")
 
 
 def load_halves() -> tuple[list[np.ndarray], np.ndarray]:
-    """The left and right halves of 1,797 8 × 8 images, 32 columns each, and the digits."""
+    """Load 1,797 images of digits, 8 × 8 pixels each, as two views.
+
+    Returns
+    -------
+    views : list of two ndarray of shape (1797, 32)
+        The left halves and the right halves.
+    y : ndarray of shape (1797,)
+        The digit in each image.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits
+    >>> (left, right), y = digits.load_halves()
+    >>> left.shape, y[:3].tolist()
+    ((1797, 32), [0, 1, 2])
+    """
     from sklearn.datasets import load_digits
 
     digits = load_digits()

@@ -12,7 +12,17 @@ _is_quiet = ContextVar("is_quiet", default=False)
 
 
 class SspchError(ValueError):
-    """Bad input, or a job that cannot be done. The message names the cause and the remedy."""
+    """Bad input, or a job that cannot be done. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> from sspch_dist import Dataset, SspchError
+    >>> try:
+    ...     Dataset([[[1.0]]])
+    ... except SspchError as error:
+    ...     print(error)
+    Give exactly two views, as a list of two arrays: [images, texts].
+    """
 
 
 class Interrupted(SspchError):
@@ -28,7 +38,16 @@ class Unseen(Interrupted):
 
 
 class SspchWarning(UserWarning):
-    """The job went on, under an assumption or with a weakness that the user should know of."""
+    """The job went on, under an assumption or with a weakness that the user should know of.
+
+    Examples
+    --------
+    To stop at the first, turn them into errors:
+
+    >>> import warnings
+    >>> from sspch_dist import SspchWarning
+    >>> warnings.simplefilter("error", SspchWarning)
+    """
 
 
 def notice(message: str) -> None:

@@ -66,7 +66,7 @@ class SemiPairedHasher(BaseEstimator):
     max_iter, tol : int, float
         The solver stops when the objective changes by less than the share `tol`.
     refine : {"auto", True, False}
-        Go on from the default method's closed form by gradient steps. "auto" does so if a trial shows a gain.
+        Improve the default method's least-squares solution by gradient steps. "auto" does so if a trial shows a gain.
     refine_budget : float
         A factor on refinement's steps, and on the rows that it may read. A long run ends early if held-out pairs stop
         gaining.
@@ -80,12 +80,36 @@ class SemiPairedHasher(BaseEstimator):
     block_rows : int
         Rows worked on at once; by default, from the workers' memory.
     random_state : int, RandomState or None
+        The same seed gives the same model.
 
     Attributes
     ----------
-    classes_, choices_, model_id_, view_names_
-    means_, Q_, W_, theta_, R_, objective_
-        The paper's quantities; see docs/api.md.
+    choices_ : dict
+        The settings in force, whether given or chosen, and what became of refinement and of matching.
+    classes_ : ndarray
+        The labels as `y` had them. From a file, labels that are all digits are numbers.
+    view_names_ : tuple of str
+        The names of the two views.
+    model_id_ : str
+        Two models have the same id only if they give the same codes.
+    means_, Q_ : list of ndarray
+        For each view, the mean and the paper's projection. They are in the input's units with linear features, and
+        over the RBF features otherwise.
+    W_, theta_, objective_ : ndarray
+        The paper's classifier, its weights of the views, and its objective after each iteration. The baselines, and a
+        fit without labels, have none of these, and no `Q_`.
+    R_ : ndarray
+        The rotation, for `method="paper"` only. A code is then `(x - means_[v]) @ Q_[v] @ R_ > 0`.
+
+    Examples
+    --------
+    The two views are the left and right halves of handwritten digits. The methods' examples go on from this one.
+
+    >>> from sspch_dist import SemiPairedHasher, digits
+    >>> (left, right), y = digits.load_halves()
+    >>> hasher = SemiPairedHasher(n_bits=32, refine=False, random_state=0)
+    >>> hasher.fit([left[:1000], right[:1000]], y[:1000]).encode(left[1000:], view=0).shape
+    (797, 4)
     """
 
     def __init__(
@@ -149,17 +173,54 @@ class SemiPairedHasher(BaseEstimator):
         super().__setattr__("_match" if name == "match" else name, value)
 
     def get_params(self, deep: bool = True) -> JsonObject:
-        """The constructor's parameters, as scikit-learn's tools read them."""
+        """Get the constructor's parameters, as scikit-learn's tools do.
+
+        Parameters
+        ----------
+        deep : bool
+            It has no effect, as there are no nested estimators.
+
+        Returns
+        -------
+        dict
+            The value of each parameter.
+
+        Examples
+        --------
+        >>> hasher.get_params()["match"]
+        'auto'
+        """
         return super().get_params(deep) | {"match": self._match}
 
     def fit(
         self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None
     ) -> SemiPairedHasher:
-        """Train on a `Dataset`, or on a list of two arrays and their labels (see `Dataset`).
+        """Learn the codes from two views of the same items.
 
-        With `checkpoint`, progress is saved to that file and a repeated call resumes from it, with the first
-        call's seed unless `random_state` is a number.
-        The file is left for the caller to delete once the model is saved.
+        Parameters
+        ----------
+        X : list of two arrays, or Dataset
+            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+        y : array, optional
+            The labels, with -1 for none. A `Dataset` may carry its own.
+        checkpoint : str or path, optional
+            A file to save progress in. If the call is killed, the same call resumes from it, with the first call's seed
+            unless `random_state` is a number. Delete the file once the model is saved.
+
+        Returns
+        -------
+        SemiPairedHasher
+            This model.
+
+        Examples
+        --------
+        Here 300 items lack their right half, and most have no label.
+
+        >>> import numpy as np
+        >>> some_right, few_labels = right.copy(), y.copy()
+        >>> some_right[:300], few_labels[500:] = np.nan, -1
+        >>> len(hasher.fit([left, some_right], few_labels).classes_)
+        10
         """
         location = _absolute(checkpoint)
         seed = None if location is None else saved_seed(location)
@@ -169,10 +230,31 @@ class SemiPairedHasher(BaseEstimator):
     def partial_fit(
         self, X: Sequence[View] | Dataset, y: Labels | None = None, *, checkpoint: Location | None = None
     ) -> SemiPairedHasher:
-        """Add rows, and classes, and solve again without the old data. Codes made earlier become stale.
+        """Learn from more rows, and more classes, without the old data.
 
-        The anchors and the kernel stay those of the first batch. A refined model goes on training, on the new rows
-        and on its own sample of the old.
+        The anchors and the kernel stay those of the first batch. A refined model goes on training, on the new rows and
+        on its own sample of the old. Codes that were made earlier must be made again.
+
+        Parameters
+        ----------
+        X : list of two arrays, or Dataset
+            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+        y : array, optional
+            The labels, with -1 for none. A `Dataset` may carry its own.
+        checkpoint : str or path, optional
+            A file to save progress in. If the call is killed, the same call resumes from it, with the first call's seed
+            unless `random_state` is a number. Delete the file once the model is saved.
+
+        Returns
+        -------
+        SemiPairedHasher
+            This model.
+
+        Examples
+        --------
+        >>> earlier = hasher.model_id_
+        >>> hasher.partial_fit([left[1000:], right[1000:]], y[1000:]).model_id_ == earlier
+        False
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, checkpoint=checkpoint)
@@ -181,21 +263,77 @@ class SemiPairedHasher(BaseEstimator):
         return self
 
     def encode(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:
-        """Packed codes, uint8 of shape (n, ceil(n_bits / 8)); a dask array for zarr, dask or stored input.
+        """Turn rows of one view into binary codes.
 
-        An all-NaN row has no code: it is an error, or a row of zeros with `absent="zeros"`.
+        Parameters
+        ----------
+        X : array or Dataset
+            Rows of one view, or a dataset that has it.
+        view : int or str
+            Which view they are: 0, 1 or its name.
+        absent : {"error", "zeros"}
+            What becomes of an all-NaN row, which has no code.
+
+        Returns
+        -------
+        ndarray or dask array of shape (n, ceil(n_bits / 8))
+            Packed bits, as uint8 in FAISS's order. It is a dask array for zarr, dask or stored input.
+
+        Examples
+        --------
+        >>> codes = hasher.encode(right[1000:], view=1)
+        >>> codes.shape, codes.dtype.name
+        ((797, 4), 'uint8')
         """
         return encoding.encode(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
 
     def transform(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:
-        """The float32 values, (n, n_bits), that are positive where `encode` sets a bit; lazy for lazy input."""
+        """Get the values whose signs are the code.
+
+        Parameters
+        ----------
+        X : array or Dataset
+            Rows of one view, or a dataset that has it.
+        view : int or str
+            Which view they are: 0, 1 or its name.
+        absent : {"error", "zeros"}
+            What becomes of an all-NaN row, which has no code.
+
+        Returns
+        -------
+        ndarray or dask array of shape (n, n_bits)
+            float32 values, positive where `encode` sets a bit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> bits = hasher.transform(left, view=0) > 0
+        >>> np.array_equal(np.packbits(bits, axis=1, bitorder="little"), hasher.encode(left, view=0))
+        True
+        """
         return encoding.transform(self._model, *self._one_view(X, view), _allows(absent), self.block_rows)
 
     def predict(self, X: View | Dataset, view: int | str) -> Result:
-        """The classes of new rows, from one view; lazy for lazy input.
+        """Predict the classes of new rows from one view.
 
-        They are entries of `classes_`, of shape (n,). If training rows had several labels each, they are a 0/1
-        matrix with a column for each class.
+        Parameters
+        ----------
+        X : array or Dataset
+            Rows of one view, or a dataset that has it.
+        view : int or str
+            Which view they are: 0, 1 or its name.
+
+        Returns
+        -------
+        ndarray or dask array of shape (n,)
+            Entries of `classes_`. If training rows had several labels each, it is a 0/1 matrix with a column for
+            each class.
+
+        Examples
+        --------
+        >>> accuracy = (hasher.predict(right[1000:], view=1) == y[1000:]).mean()
+        >>> bool(accuracy > 0.7)
+        True
         """
         found = prediction.predict(self._model, *self._one_view(X, view), self.block_rows)
         if self._model.multi_label:
@@ -204,9 +342,24 @@ class SemiPairedHasher(BaseEstimator):
         return classes[numbers] if isinstance(found, np.ndarray) else numbers.map_blocks(classes.take, meta=classes[:0])
 
     def score(self, X: Sequence[View] | Dataset, y: Labels | None = None) -> float:
-        """How well each view of `X` retrieves the other, from 0 to 1. `X` and `y` are as for `fit`.
+        """Score how well each view retrieves the other.
 
-        It is MAP@50 by class or, without labels, how often a partner is in the top ten; see `evaluate`.
+        Parameters
+        ----------
+        X : list of two arrays, or Dataset
+            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+        y : array, optional
+            The labels, with -1 for none. A `Dataset` may carry its own.
+
+        Returns
+        -------
+        float
+            MAP@50 by class or, without labels, how often a partner is in the top ten; the mean of both directions.
+
+        Examples
+        --------
+        >>> hasher.score([left[1000:], right[1000:]], y[1000:]) > 0.5
+        True
         """
         from sspch_dist.passes.evaluating import retrieval_scores
 
@@ -215,7 +368,29 @@ class SemiPairedHasher(BaseEstimator):
         return float(np.mean(by_class or [direction["partner"]["recall_at_10"] for direction in directions]))
 
     def encode_to(self, X: View | Dataset, location: Location, view: int | str, *, overwrite: bool = False) -> Codes:
-        """Encode into a store that records the ids, the bit count and this model. A killed run resumes."""
+        """Encode rows into a store, which records their ids and this model. A killed call resumes.
+
+        Parameters
+        ----------
+        X : array or Dataset
+            Rows of one view, or a dataset that has it.
+        location : str or path
+            Where to write: a path or an fsspec URL.
+        view : int or str
+            Which view they are: 0, 1 or its name.
+        overwrite : bool
+            Replace what is there.
+
+        Returns
+        -------
+        Codes
+            The store.
+
+        Examples
+        --------
+        >>> len(hasher.encode_to(right, "right.zarr", view=1))
+        1797
+        """
         encoding.encode_to(self._model, *self._one_view(X, view), location, overwrite, self.block_rows)
         return Codes.open(location)
 
@@ -229,7 +404,36 @@ class SemiPairedHasher(BaseEstimator):
         radius: int | None = None,
         recall: float | None = None,
     ) -> Hits:
-        """Encode raw `queries` of `view` and `search` codes of this model: a store, or an array from `encode`."""
+        """Encode queries and find their nearest codes. For many calls on one store, `Index` is quicker.
+
+        Parameters
+        ----------
+        queries : array or Dataset
+            Rows of one view, not yet encoded.
+        codes : array, Codes, str or path
+            Codes of this model, from `encode` or `encode_to`. A store of another model is refused.
+        view : int or str
+            The queries' view.
+        k : int, optional
+            The number of hits for each query: 10 by default, or no limit if there is a `radius`.
+        radius : int, optional
+            Give the items at this Hamming distance or nearer.
+        recall : float, optional
+            Scan a partitioned store only in part, to find about this share of the exact hits.
+            By default the search is exact.
+
+        Returns
+        -------
+        distances, ids : ndarray of shape (n_queries, k)
+            Nearest first, and in stored order among equals. There are fewer columns if there are fewer items. With a
+            `radius`, each is a list with an array for each query.
+
+        Examples
+        --------
+        >>> distances, rows = hasher.search(left[:3], hasher.encode(right, view=1), view=0, k=5)
+        >>> rows.shape
+        (3, 5)
+        """
         from sspch_dist import retrieval
 
         stored = Codes.open(codes) if isinstance(codes, str | PathLike) else codes
@@ -257,6 +461,14 @@ class SemiPairedHasher(BaseEstimator):
             Row numbers in `first` and in `second`, surest first. `Dataset(pairs=links)` takes them.
         scores : ndarray of shape (p,)
             How far each link stands out from both rows' other near matches. Higher is surer.
+
+        Examples
+        --------
+        A precision of 0 gives every pair of rows that are each other's best match.
+
+        >>> links, scores = hasher.match(left[1000:], right[1000:], precision=0)
+        >>> links.shape == (len(scores), 2)
+        True
         """
         from sspch_dist import linking
 
@@ -271,18 +483,73 @@ class SemiPairedHasher(BaseEstimator):
         return linked.links, linked.scores
 
     def embed(self, queries: Location | Sequence[Location], view: int | str) -> np.ndarray:
-        """The features of a few texts, or photos' paths, by the encoder that `sspch_dist.embed` made the view with."""
+        """Turn texts or photos into features, by the encoder that `sspch_dist.embed` made the view with.
+
+        Parameters
+        ----------
+        queries : str, path, or a list of them
+            A few texts, or the paths of photos.
+        view : int or str
+            The view that they belong to.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_columns)
+            Rows for `search` or `encode`.
+
+        Examples
+        --------
+        >>> from sspch_dist import Dataset, SemiPairedHasher, embed
+        >>> _ = embed("photos/", "photos.zarr"), embed("products.csv:title", "titles.zarr")
+        >>> products = Dataset.from_files({"image": "photos.zarr", "text": "titles.zarr"}, "products.csv:category")
+        >>> SemiPairedHasher(n_bits=8).fit(products).embed(["a red scarf"], view="text").shape
+        (1, 384)
+        """
         from sspch_dist.pretrained import query_features
 
         listed = [queries] if isinstance(queries, str | PathLike) else queries
         return query_features(self._model, view_number(view, self._model.view_names), [fspath(q) for q in listed])
 
     def anchor_graph(self, views: Sequence[View] | Dataset) -> Result:
-        """Z of (4), (n, m): a SciPy CSR array, or a dask array for lazy input."""
+        """Get each row's weights on its nearest anchors: Z of the paper's equation (4).
+
+        Parameters
+        ----------
+        views : list of two arrays, or Dataset
+            The training rows.
+
+        Returns
+        -------
+        SciPy CSR array or dask array of shape (n, n_anchors)
+            Each row sums to one.
+
+        Examples
+        --------
+        >>> hasher.anchor_graph([left[:1000], right[:1000]]).shape
+        (1000, 512)
+        """
         return propagation.anchor_graph(self._model, as_corpus(views), self.block_rows)
 
     def propagate(self, views: Sequence[View] | Dataset, y: Labels | None = None) -> Result:
-        """F of (12) for the training rows, (n, c), with columns as in `classes_`; a dask array for lazy input."""
+        """Spread the known labels to the other training rows: F of the paper's equation (12).
+
+        Parameters
+        ----------
+        views : list of two arrays, or Dataset
+            The training rows.
+        y : array, optional
+            Their labels, as for `fit`.
+
+        Returns
+        -------
+        ndarray or dask array of shape (n, n_classes)
+            A score for each entry of `classes_`.
+
+        Examples
+        --------
+        >>> hasher.propagate([left[:1000], right[:1000]], y[:1000]).shape
+        (1000, 10)
+        """
         return propagation.propagate(self._model, as_corpus(views, y), self.block_rows)
 
     def propagate_to(
@@ -294,11 +561,44 @@ class SemiPairedHasher(BaseEstimator):
         graph: bool = False,
         overwrite: bool = False,
     ) -> None:
-        """Write F, the predicted labels and, with `graph`, Z to a store."""
+        """Write the scores of `propagate`, and the labels that they predict, to a store.
+
+        Parameters
+        ----------
+        views : list of two arrays, or Dataset
+            The training rows.
+        location : str or path
+            Where to write: a path or an fsspec URL.
+        y : array, optional
+            Their labels, as for `fit`.
+        graph : bool
+            Write the `anchor_graph` too.
+        overwrite : bool
+            Replace what is there.
+
+        Examples
+        --------
+        >>> import zarr
+        >>> hasher.propagate_to([left[:1000], right[:1000]], "spread.zarr", y[:1000])
+        >>> zarr.open_array("spread.zarr/scores", mode="r").shape
+        (1000, 10)
+        """
         propagation.propagate_to(self._model, as_corpus(views, y), location, graph, overwrite, self.block_rows)
 
     def save(self, location: Location, *, statistics: bool = True) -> None:
-        """Write one file, atomically. Without `statistics` it is far smaller, but cannot take more rows."""
+        """Write the model to one file. A file that is there is replaced, atomically.
+
+        Parameters
+        ----------
+        location : str or path
+            Where to write: a path or an fsspec URL.
+        statistics : bool
+            Keep what `partial_fit` needs. Without it the file is far smaller.
+
+        Examples
+        --------
+        >>> hasher.save("model.sspch", statistics=False)
+        """
         model, location = self._model, locations.absolute(location)
         file_outputs.check_file_output(location, overwrite=True)
         with locks.name_locked(location):
@@ -308,7 +608,26 @@ class SemiPairedHasher(BaseEstimator):
 
     @classmethod
     def load(cls, location: Location, *, statistics: bool = True) -> SemiPairedHasher:
-        """Without `statistics` a small part of the file is read, and the model cannot take more rows."""
+        """Read a model that `save` or `sspch train` wrote.
+
+        Parameters
+        ----------
+        location : str or path
+            A path or an fsspec URL.
+        statistics : bool
+            Read what `partial_fit` needs. Without it only a small part of the file is read.
+
+        Returns
+        -------
+        SemiPairedHasher
+            The fitted model.
+
+        Examples
+        --------
+        >>> hasher.save("model.sspch")
+        >>> SemiPairedHasher.load("model.sspch").model_id_ == hasher.model_id_
+        True
+        """
         parts = model_file.Parts.STATISTICS if statistics else model_file.Parts.CLASSES
         model = model_file.load_model(locations.absolute(location), parts)
         params = asdict(model.settings)

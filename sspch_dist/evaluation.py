@@ -29,12 +29,49 @@ def evaluate(
     random_state: int = 0,
     rerank: bool = False,
 ) -> JsonObject:
-    """Retrieval scores in each direction, each beside its chance level. Both arguments are `Dataset`s.
+    """Score a model's retrieval in each direction, beside what chance would give.
 
-    Class scores (MAP@`cutoff`, full MAP, precision@`k`) rank the labelled items of `database`, by default
-    `queries` itself; an item is relevant if it shares a class with the query. Partner recall ranks the other view
-    of `queries`, and needs no labels; with links, any linked item is a partner. Items at equal distance are taken in
-    random order. With `rerank`, the scores are those of `Index.search(rerank=True)`.
+    Items at equal distance are taken in random order, so the stored order cannot matter.
+
+    Parameters
+    ----------
+    hasher : SemiPairedHasher
+        A fitted model.
+    queries : Dataset, or list of two arrays
+        Items that the model was not trained on.
+    database : Dataset, or list of two arrays, optional
+        The items that are ranked for the class scores. By default, `queries` itself.
+    cutoff : int
+        The R of MAP@R.
+    k : int
+        The k of precision@k.
+    max_queries : int
+        A sample of so many queries is used in each direction.
+    random_state : int
+        The seed of that sample, and of the order among ties.
+    rerank : bool
+        Score the hits of `Index.search(rerank=True)`.
+
+    Returns
+    -------
+    dict
+        Each of its two `directions` has `from`, `to`, `class` and `partner`. The last two have their `chance` levels.
+
+        `class` has `map_at_r`, `map` and `precision_at_k` among the labelled items, where an item is relevant if it
+        shares a class with the query. It is None without labels. MAP@R is the mean over 32 orders of the ties, and the
+        other scores are exact expectations.
+
+        `partner` has `recall_at_1`, `recall_at_10` and `recall_at_100`: how often an item's own partner is that high
+        among the other view of `queries`. With links, any linked item is a partner. It is None without pairs.
+
+    Examples
+    --------
+    >>> from sspch_dist import Dataset, SemiPairedHasher, digits, evaluate
+    >>> data = Dataset(*digits.load_halves())
+    >>> hasher = SemiPairedHasher(n_bits=32, features="linear", refine=False, random_state=0).fit(data[:1000])
+    >>> scores = evaluate(hasher, data[1000:])["directions"][0]["class"]
+    >>> scores["map_at_r"] > 2 * scores["chance"]["map_at_r"]
+    True
     """
     model, searched = model_of(hasher), None if database is None else as_corpus(database)
     options = cutoff, k, max_queries, random_state, rerank
@@ -50,9 +87,33 @@ def tune(
     betas: Sequence[float] = PAPER_GRID,
     gammas: Sequence[float] = PAPER_GRID,
 ) -> list[JsonObject]:
-    """MAP@50 for every code length, β and γ, with `hasher`'s other parameters, from one scan of the data.
+    """Score a grid of code lengths, β and γ, from one pass over the data.
 
-    Scores are on labelled training rows held out of the statistics. `hasher` itself is not changed.
+    The scores are on labelled training rows that are held out of the solution.
+
+    Parameters
+    ----------
+    hasher : SemiPairedHasher
+        It gives the other parameters, and is not changed. Its method is "paper" or "default".
+    X : list of two arrays, or Dataset
+        The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+    y : array, optional
+        The labels, with -1 for none. A `Dataset` may carry its own.
+    bits, betas, gammas : list of numbers
+        The values to try. By default, the paper's grid.
+
+    Returns
+    -------
+    list of dict
+        For each point: `bits`, `beta`, `gamma`, its MAP@50 as `map`, and whether the solution `collapsed`.
+
+    Examples
+    --------
+    >>> from sspch_dist import SemiPairedHasher, digits, tune
+    >>> views, y = digits.load_halves()
+    >>> points = tune(SemiPairedHasher(method="paper"), views, y, bits=[16], betas=[0.1, 1], gammas=[0.1])
+    >>> [point["beta"] for point in points]
+    [0.1, 1]
     """
     settings = settings_of(hasher)
     if settings.method not in ("paper", "default"):

@@ -51,7 +51,30 @@ Data = tuple[list[np.ndarray], np.ndarray]  # two complete views, and their labe
 
 
 def load(*parts: Sequence[str]) -> Data:
-    """Stack parts, each the addresses (first view, second view, labels) as on the command line; keep the pairs."""
+    """Read a public data set into memory, and keep the items that have both views.
+
+    Parameters
+    ----------
+    *parts : (str, str, str)
+        The sources of the first view, the second view and the labels, as on the command line. Parts are stacked.
+
+    Returns
+    -------
+    views : list of two ndarray
+        The features.
+    y : ndarray of shape (n, n_classes)
+        1 where an item has the class.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sspch_dist import digits, experiments
+    >>> (left, right), y = digits.load_halves()
+    >>> np.savez("digits.npz", left=left, right=right, y=y)
+    >>> views, labels = experiments.load(["digits.npz:left", "digits.npz:right", "digits.npz:y"])
+    >>> labels.shape
+    (1797, 10)
+    """
     loaded = []
     for first, second, labels in parts:
         with workspace(None) as folder:
@@ -65,8 +88,27 @@ def load(*parts: Sequence[str]) -> Data:
 
 @dataclass(frozen=True)
 class Split:
-    training: Dataset  # with some views and labels hidden
-    seen: Dataset  # the same items with nothing hidden
+    """The three datasets that `split` makes.
+
+    Parameters
+    ----------
+    training : Dataset
+        The training items, with some views and labels hidden.
+    seen : Dataset
+        The same items with nothing hidden.
+    unseen : Dataset
+        The test items.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> parts = experiments.split(digits.load_halves())
+    >>> len(parts.training) == len(parts.seen)
+    True
+    """
+
+    training: Dataset
+    seen: Dataset
     unseen: Dataset
 
 
@@ -79,7 +121,32 @@ def split(
     seed: int = 0,
     names: Sequence[str] = ("0", "1"),
 ) -> Split:
-    """A shuffled split. The unpaired training items are divided evenly between the views."""
+    """Shuffle and split the items, and hide some of the training items' views and labels.
+
+    Parameters
+    ----------
+    data : (list of two ndarray, ndarray)
+        Two complete views and their labels, as from `load`.
+    pairs, labelled : float
+        The shares of the training items that keep both views, and their label.
+    train : float
+        The share of the items to train on.
+    seed : int
+        Of the shuffle.
+    names : two strings
+        The views' names.
+
+    Returns
+    -------
+    Split
+        The unpaired training items are divided evenly between the views.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> len(experiments.split(digits.load_halves(), train=0.75).unseen)
+    450
+    """
     (views, y), rng = data, np.random.default_rng(seed)
     seen, unseen = np.split(rng.permutation(len(y)), [int(train * len(y))])
     partial = [view[seen].astype(np.result_type(view.dtype, np.float32)) for view in views]
@@ -101,7 +168,35 @@ def map_at_50(
     train: float = 0.75,
     **params: Any,
 ) -> np.ndarray:
-    """Mean MAP@50 in both directions, then chance. The paper's database is the training set."""
+    """Train and score by the paper's protocol.
+
+    Parameters
+    ----------
+    data : (list of two ndarray, ndarray)
+        Two complete views and their labels, as from `load`.
+    seeds : list of int
+        There is a split and a model for each.
+    unseen_database : bool
+        Search the test items. The paper searches the training items.
+    pairs, labelled : float
+        The shares of the training items that keep both views, and their label.
+    train : float
+        The share of the items to train on.
+    **params
+        For `SemiPairedHasher`.
+
+    Returns
+    -------
+    ndarray of shape (3,)
+        MAP@50 from the first view to the second, from the second to the first, and by chance; the mean over the seeds.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> forward, back, chance = experiments.map_at_50(digits.load_halves(), seeds=[0], method="paper")
+    >>> bool(min(forward, back) > 2 * chance)
+    True
+    """
     scores = []
     for seed in seeds:
         parts = split(data, pairs=pairs, labelled=labelled, train=train, seed=seed)
@@ -122,7 +217,35 @@ def paper_table(
     train: float = 0.75,
     **params: Any,
 ) -> str:
-    """Table 1 or 2 as Markdown, with the figures published for "mirflickr" or "wiki" in brackets."""
+    """Make the paper's Table 1 or 2.
+
+    Parameters
+    ----------
+    data : (list of two ndarray, ndarray)
+        Two complete views and their labels, as from `load`.
+    published : {"mirflickr", "wiki"} or None
+        Whose published figures go in brackets.
+    seeds : list of int
+        The scores are the mean over these.
+    bits : list of int
+        The code lengths.
+    train : float
+        The share of the items to train on.
+    **params
+        For `SemiPairedHasher`.
+
+    Returns
+    -------
+    str
+        A table in Markdown.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> table = experiments.paper_table(digits.load_halves(), None, seeds=[0], bits=[16], features="linear")
+    >>> print(table.splitlines()[0])
+    | method (pairs) | I→T, 16 | T→I, 16 |
+    """
     titles = [f"{direction}, {n_bits}" for direction in ("I→T", "T→I") for n_bits in bits]
     lines = [f"| method (pairs) | {' | '.join(titles)} |", "|---" * (len(titles) + 1) + "|"]
     for name, (method, pairs, labelled) in ROWS.items():
@@ -141,7 +264,33 @@ def paper_table(
 def sweep(
     data: Data, share: str, values: Sequence[float], *, methods: Sequence[str] = ("paper", "default"), **params: Any
 ) -> dict[str, dict[str, dict[float, float]]]:
-    """Figures 2 and 3: MAP@50 at 32 bits as the share of "labelled" rows or of "pairs" varies, for `plots.curves`."""
+    """Score 32-bit codes as the share of labels or of pairs varies: the paper's Figures 2 and 3.
+
+    Parameters
+    ----------
+    data : (list of two ndarray, ndarray)
+        Two complete views and their labels, as from `load`.
+    share : {"labelled", "pairs"}
+        What varies.
+    values : list of float
+        Its values.
+    methods : list of str
+        There is a line for each.
+    **params
+        For `map_at_50`, which needs `seeds`.
+
+    Returns
+    -------
+    dict
+        MAP@50 by direction, method and value, for `plots.curves`.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> panels = experiments.sweep(digits.load_halves(), "labelled", [0.1, 0.5], methods=["paper"], seeds=[0])
+    >>> list(panels["image → text"]["paper"])
+    [0.1, 0.5]
+    """
     settings: dict[float, dict[str, Any]] = {value: {"n_bits": 32, share: value, **params} for value in values}
     scores = {
         method: {value: map_at_50(data, method=method, **settings[value]) for value in values} for method in methods
@@ -155,7 +304,29 @@ def sweep(
 
 
 def convergence(data: Data, *, iterations: int = 30, seed: int = 0) -> dict[str, dict[str, dict[int, float]]]:
-    """Figure 4: the objective of the paper's method after each iteration, for `plots.curves`."""
+    """Follow the objective of the paper's method: its Figure 4.
+
+    Parameters
+    ----------
+    data : (list of two ndarray, ndarray)
+        Two complete views and their labels, as from `load`.
+    iterations : int
+        How many to run.
+    seed : int
+        Of the split and the model.
+
+    Returns
+    -------
+    dict
+        The objective after each iteration, for `plots.curves`.
+
+    Examples
+    --------
+    >>> from sspch_dist import digits, experiments
+    >>> objective = experiments.convergence(digits.load_halves(), iterations=5)["Algorithm 1"]["paper, 32 bits"]
+    >>> bool(objective[5] < objective[1])
+    True
+    """
     hasher = SemiPairedHasher(32, method="paper", max_iter=iterations, tol=0, random_state=seed)
     return {
         "Algorithm 1": {"paper, 32 bits": dict(enumerate(hasher.fit(split(data, seed=seed).training).objective_, 1))}

@@ -48,6 +48,14 @@ def open_view(
     -------
     FileView
         It stands in for an array. The current `distributed.Client`'s workers read it, or else local threads.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sspch_dist import open_view
+    >>> np.save("images.npy", np.ones((100, 8)))
+    >>> open_view("images.npy").shape
+    (100, 8)
     """
     from sspch_dist.readers.pairing.assembly import assemble_view
 

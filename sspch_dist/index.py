@@ -76,6 +76,17 @@ class Index:
     memory_limit : int or str, optional
         A store that needs more, as in "4GiB", is searched block by block, on the current Dask client if there is
         one. By default 700 MiB, or a quarter of the free memory if that is less.
+
+    Examples
+    --------
+    The methods' examples go on from this one.
+
+    >>> from sspch_dist import Index, SemiPairedHasher, digits
+    >>> (left, right), y = digits.load_halves()
+    >>> hasher = SemiPairedHasher(n_bits=32, features="linear", refine=False, random_state=0).fit([left, right], y)
+    >>> index = Index(hasher, hasher.encode_to(right[:1000], "right.zarr", view=1))
+    >>> len(index)
+    1000
     """
 
     def __init__(
@@ -118,11 +129,37 @@ class Index:
         radius: int | None = None,
         recall: float | None = None,
     ) -> Hits:
-        """The items nearest to each row of `X`, as `(distances, ids)`; `k` and `radius` are as in `sspch_dist.search`.
+        """Find the stored items that are nearest to each query.
 
-        `only` limits the hits to these ids. With `rerank`, the nearest codes are ordered by the query's unquantised
-        values, so their Hamming distances need not rise. With `recall`, a partitioned store is scanned only in part,
-        enough to find about that share of the exact hits.
+        Parameters
+        ----------
+        X : array or Dataset
+            The queries, not yet encoded. One query may be a 1-D array.
+        view : int or str
+            The queries' view.
+        k : int, optional
+            The number of hits for each query: 10 by default, or no limit if there is a `radius`.
+        only : list of ids, optional
+            Allow only these items as hits. They are all compared, whatever the `recall`.
+        rerank : bool
+            Order the nearest codes by the query's unquantised values. The Hamming distances then need not rise.
+        radius : int, optional
+            Give the items at this Hamming distance or nearer.
+        recall : float, optional
+            Scan a partitioned store only in part, to find about this share of the exact hits.
+            By default the search is exact.
+
+        Returns
+        -------
+        distances, ids : ndarray of shape (n_queries, k)
+            Nearest first, and in stored order among equals. There are fewer columns if there are fewer items. With a
+            `radius`, each is a list with an array for each query.
+
+        Examples
+        --------
+        >>> distances, ids = index.search(left[1000], view=0, k=5, only=[3, 4])
+        >>> sorted(ids[0].tolist())
+        [3, 4]
         """
         retrieval.check_recall(recall)
         v = view_number(view, self._model.view_names)
@@ -143,7 +180,34 @@ class Index:
         radius: int | None = None,
         recall: float | None = None,
     ) -> Hits:
-        """The nearest other items to each of these stored ones."""
+        """Find the items that are nearest to some stored ones, other than themselves.
+
+        Parameters
+        ----------
+        ids : list of ids
+            The stored items. An unknown id is an error.
+        k : int, optional
+            The number of hits for each query: 10 by default, or no limit if there is a `radius`.
+        only : list of ids, optional
+            Allow only these items as hits. They are all compared, whatever the `recall`.
+        radius : int, optional
+            Give the items at this Hamming distance or nearer.
+        recall : float, optional
+            Scan a partitioned store only in part, to find about this share of the exact hits.
+            By default the search is exact.
+
+        Returns
+        -------
+        distances, ids : ndarray of shape (n_queries, k)
+            Nearest first, and in stored order among equals. There are fewer columns if there are fewer items. With a
+            `radius`, each is a list with an array for each query.
+
+        Examples
+        --------
+        >>> distances, ids = index.like([7], k=3)
+        >>> ids.shape, 7 in ids
+        ((1, 3), False)
+        """
         retrieval.check_recall(recall)
         wanted, view = item_ids.as_text(ids), self._state.contents.header["view"]
         return self._answer(
@@ -151,10 +215,24 @@ class Index:
         )
 
     def add(self, X: View | Dataset, ids: Ids | None = None) -> np.ndarray:
-        """Encode rows of the store's view into it, in place of any items with their ids. Returns the ids.
+        """Encode rows into the store. They replace any items that have their ids.
 
-        Where the store's ids are row numbers, `ids` may be left out, and the rows are numbered on. Rows that lack the
-        view are left out.
+        Parameters
+        ----------
+        X : array or Dataset
+            Rows of the store's view. Rows that lack the view are left out.
+        ids : list of ids, optional
+            One for each row. If the store's ids are row numbers, the rows are numbered on by default.
+
+        Returns
+        -------
+        ndarray
+            The ids of the rows that were added.
+
+        Examples
+        --------
+        >>> index.add(right[1000:1002]).tolist()
+        [1000, 1001]
         """
         v = view_number(self._state.contents.header["view"], self._model.view_names)
         corpus = conforming.one_view(self._model, self._rows(X, v), v)
@@ -168,7 +246,19 @@ class Index:
         return added
 
     def remove(self, ids: Ids) -> None:
-        """Take these items out of the store. Ids that it does not have are passed over, with a warning."""
+        """Take items out of the store.
+
+        Parameters
+        ----------
+        ids : list of ids
+            Those that the store does not have are passed over, with a warning.
+
+        Examples
+        --------
+        >>> index.remove([3, 4])
+        >>> len(index)
+        998
+        """
         wanted = item_ids.as_text(ids)
         with self._changing:
             self._catch_up()
@@ -176,7 +266,15 @@ class Index:
             self._take_in(contents)
 
     def refresh(self) -> None:
-        """Take in what other processes have changed. `add` and `remove` do so too."""
+        """Take in what other processes have changed. `add` and `remove` do so too.
+
+        Examples
+        --------
+        >>> Index(hasher, "right.zarr").remove([3])
+        >>> index.refresh()
+        >>> len(index)
+        999
+        """
         with self._changing:
             self._catch_up()
 

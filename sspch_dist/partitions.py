@@ -45,6 +45,16 @@ def partition(
     -------
     Codes
         The store as it is now. An open `Index` takes the partitions in with `refresh`.
+
+    Examples
+    --------
+    >>> from sspch_dist import Index, SemiPairedHasher, digits, partition
+    >>> (left, right), y = digits.load_halves()
+    >>> hasher = SemiPairedHasher(n_bits=32, features="linear", refine=False, random_state=0).fit([left, right], y)
+    >>> codes = partition(hasher.encode_to(right, "right.zarr", view=1))
+    >>> distances, ids = Index(hasher, codes).search(left[:3], view=0, k=5, recall=0.9)
+    >>> ids.shape
+    (3, 5)
     """
     if not retrieval.is_store(codes):
         raise SspchError("Only a store can be partitioned. Give the location that `encode_to` wrote.")

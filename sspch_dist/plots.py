@@ -11,7 +11,24 @@ from sspch_dist.typing import JsonObject
 
 
 def grid_heat_map(points: Sequence[JsonObject]) -> Figure:
-    """`tune`'s MAP@50 by β and γ, a panel per code length."""
+    """Draw MAP@50 by β and γ, with a panel for each code length.
+
+    Parameters
+    ----------
+    points : list of dict
+        From `sspch_dist.tune`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> from sspch_dist import SemiPairedHasher, digits, plots, tune
+    >>> points = tune(SemiPairedHasher(method="paper"), *digits.load_halves(), bits=[16], betas=[0.1, 1], gammas=[1])
+    >>> plots.grid_heat_map(points).savefig("grid.png")
+    """
     bits, betas, gammas = (sorted({point[name] for point in points}) for name in ("bits", "beta", "gamma"))
     figure = Figure(figsize=(3.9 * len(bits) + 1, 4), layout="constrained")
     low, high = (extreme(point["map"] for point in points) for extreme in (min, max))
@@ -43,7 +60,25 @@ def grid_heat_map(points: Sequence[JsonObject]) -> Figure:
 def curves(
     panels: Mapping[str, Mapping[str, Mapping[float, float] | Mapping[int, float]]], x_label: str, y_label: str
 ) -> Figure:
-    """A panel per title, a line per series; a series maps x to y."""
+    """Draw lines in panels side by side.
+
+    Parameters
+    ----------
+    panels : dict
+        For each panel's title, a dict with a line for each name. A line maps x to y. One named "chance" is dotted.
+    x_label, y_label : str
+        The titles of the axes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> from sspch_dist import plots
+    >>> plots.curves({"Squares": {"x²": {1: 1, 2: 4, 3: 9}}}, "x", "y").savefig("squares.png")
+    """
     figure = Figure(figsize=(4.6 * len(panels), 3.4), layout="constrained")
     for axes, (title, series) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         for name, values in series.items():
@@ -56,7 +91,7 @@ def curves(
 
 
 def likeness(result: JsonObject) -> Figure:
-    """Draw the likeness of the pairs along the rows.
+    """Draw the likeness of the pairs along the rows. A mispaired stretch is a dip to 0.5.
 
     Parameters
     ----------
@@ -66,6 +101,12 @@ def likeness(result: JsonObject) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+        Its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> from sspch_dist import check, digits, plots
+    >>> plots.likeness(check(*digits.load_halves())).savefig("likeness.png")
     """
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes, rows = figure.subplots(), [point["row"] for point in result["curve"]]
@@ -80,7 +121,31 @@ def likeness(result: JsonObject) -> Figure:
 
 
 def retrieved_images(queries: np.ndarray, results: np.ndarray, correct: np.ndarray) -> Figure:
-    """A row per query: its picture, then those of its results, framed in red where the class is wrong."""
+    """Draw each query's picture beside those of its hits.
+
+    Parameters
+    ----------
+    queries : ndarray of shape (n, height, width)
+        The queries' pictures.
+    results : ndarray of shape (n, k, height, width)
+        The hits' pictures.
+    correct : ndarray of shape (n, k)
+        A hit is framed in red where this is False.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sspch_dist import digits, plots
+    >>> (left, right), y = digits.load_halves()
+    >>> hits = np.array([[10, 20, 1]])
+    >>> pictures = left[:1].reshape(1, 8, 4), right[hits].reshape(1, 3, 8, 4)
+    >>> plots.retrieved_images(*pictures, y[hits] == y[0]).savefig("hits.png")
+    """
     n_queries, k = correct.shape
     figure = Figure(figsize=(0.62 * (k + 2), 0.95 * n_queries + 0.4), layout="constrained")
     grid = figure.subplots(n_queries, k + 2, squeeze=False)
@@ -97,7 +162,23 @@ def retrieved_images(queries: np.ndarray, results: np.ndarray, correct: np.ndarr
 
 
 def memory_use(samples: Mapping[str, Sequence[tuple[float, int]]]) -> Figure:
-    """The (time, bytes) samples of distributed's MemorySampler, a panel per label."""
+    """Draw the workers' memory over time.
+
+    Parameters
+    ----------
+    samples : dict
+        For each panel's title, a list of (seconds, bytes), as in the `samples` of distributed's `MemorySampler`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> from sspch_dist import plots
+    >>> plots.memory_use({"train": [(0.0, 2**28), (1.0, 2**29)]}).savefig("memory.png")
+    """
     panels = {
         name: {"all workers": {t - series[0][0]: size / 2**20 for t, size in series}}
         for name, series in samples.items()

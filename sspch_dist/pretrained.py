@@ -34,13 +34,35 @@ def embed(
     query_prompt: str | None = None,
     document_prompt: str | None = None,
 ) -> Header:
-    """Write a vector for each photo in a folder, or each text in `"TABLE:COLUMN"`, to a store that `ingest` reads.
+    """Turn photos or texts into features with a pretrained model. It needs the `embed` extra.
 
-    `model` is a name on Hugging Face, or a folder. The work runs on the current `distributed.Client` if there is one,
-    and a killed run resumes. Returns the store's header.
+    The work runs on the current `distributed.Client` if there is one, and a killed call resumes.
 
-    `document_prompt` goes before each text, and `query_prompt` before each query later. By default they are the
-    model's own; "" is none.
+    Parameters
+    ----------
+    source : str or path
+        A folder of photos, or a column of texts as "TABLE:COLUMN".
+    location : str or path
+        The store to write, which `sspch ingest` and `Dataset.from_files` read.
+    model : str or path, optional
+        A name on Hugging Face, or a folder. By default, dinov2-small for photos and all-MiniLM-L6-v2 for texts.
+    id_column : str, optional
+        The table's column of ids. One that is named "id" is found by itself.
+    overwrite : bool
+        Replace what is there.
+    query_prompt, document_prompt : str, optional
+        What goes before each later query, and before each text. By default the model's own; "" is none.
+
+    Returns
+    -------
+    dict
+        The store's header. `embedded` is the number of items that got a vector.
+
+    Examples
+    --------
+    >>> from sspch_dist import embed
+    >>> embed("products.csv:title", "titles.zarr")["columns"]
+    384
     """
     location = locations.absolute(location)
     with workspace(location) as folder:

@@ -35,16 +35,41 @@ def search(
     radius: int | None = None,
     recall: float | None = None,
 ) -> Hits:
-    """The codes nearest to each query code, as `(distances, ids)`, ordered by distance and then by row.
+    """Find the codes that are nearest to each query code, by Hamming distance.
 
-    `queries` is a uint8 array of packed codes. `codes` is another (NumPy, zarr or dask), whose ids are row
-    numbers, or a store written by `encode_to` (a `Codes` or its location), which gives the user's ids.
+    Parameters
+    ----------
+    queries : array, Codes, str or path
+        Packed codes, as `SemiPairedHasher.encode` gives them, or a store of them.
+    codes : array, Codes, str or path
+        The codes to search. The ids of a NumPy, zarr or dask array are its row numbers; a store has its own.
+        Only a store says which model made it, so only stores are checked against each other.
+    k : int, optional
+        The number of hits for each query: 10 by default, or no limit if there is a `radius`.
+    radius : int, optional
+        Give the items at this Hamming distance or nearer.
+    recall : float, optional
+        Scan a partitioned store only in part, to find about this share of the exact hits.
+        By default the search is exact.
 
-    With `k` (10 by default) both results have shape (n_queries, min(k, n_codes)). With `radius` they are lists
-    with an array per query, of every code at that distance or nearer; at most `k` of them if both are given.
+    Returns
+    -------
+    distances, ids : ndarray of shape (n_queries, k)
+        Nearest first, and in stored order among equals. There are fewer columns if there are fewer items. With a
+        `radius`, each is a list with an array for each query.
 
-    The search is exact unless `recall` is given. A store that `partition` has prepared is then scanned only in part,
-    enough to find about that share of the exact hits.
+    Notes
+    -----
+    A search gives at most 50 million hits in all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sspch_dist import search
+    >>> codes = np.array([[0b1111], [0b0001], [0b0011]], dtype=np.uint8)
+    >>> distances, rows = search(codes[1:2], codes, k=2)
+    >>> distances.tolist(), rows.tolist()
+    ([[0, 1]], [[1, 2]])
     """
     return search_as(None, queries, codes, k, radius, recall)
 

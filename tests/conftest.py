@@ -24,6 +24,15 @@ from sspch_dist.cli import main
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
 
 
+@pytest.hookimpl(tryfirst=True)  # before the tests are chosen by their marks
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_after_first") and item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)
+
+
 @pytest.fixture(scope="session")
 def _two_workers():
     from distributed import LocalCluster

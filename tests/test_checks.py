@@ -49,6 +49,7 @@ def found(result, kind):
     return [finding for finding in result["findings"] if finding["kind"] == kind]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("ids", [None, "in order", "scattering"])
 def test_the_faulty_shard_is_named_by_ingest_train_and_check(fault, ids, sspch):
@@ -77,6 +78,7 @@ def test_any_stretch_of_any_layout_is_found_and_nothing_else(seed):
     assert check(views)["findings"] == []
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
 def test_sound_data_sorted_by_class_raises_no_alarm(seed, tmp_path):
     views, y = corpus(N, seed=seed, classes=3 + 9 * seed, noise=1 + seed, labelled=1)
@@ -103,6 +105,7 @@ def test_wrong_links_are_found_as_they_are_stored(tmp_path):
         Dataset([A, B[order]], pairs=np.c_[order, np.roll(np.arange(N), 1)]).save(tmp_path / "wrong")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("suffix", ["parquet", "jsonl"])
 @pytest.mark.parametrize("each", [1, 5])
 def test_the_key_that_was_passed_over_is_named_and_the_remedy_works(suffix, each, sspch):
@@ -121,6 +124,7 @@ def test_the_key_that_was_passed_over_is_named_and_the_remedy_works(suffix, each
     assert check("store")["likeness"] > 0.9
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("mark", [-999, 9.97e36])
 @pytest.mark.parametrize("params", [{}, {"refine": True}, {"pca": 6}])
 def test_a_row_of_marks_is_named_and_does_no_harm(mark, params):
@@ -134,6 +138,7 @@ def test_a_row_of_marks_is_named_and_does_no_harm(mark, params):
     assert cross_map(hasher, [A[-500:], B[-500:]], Y[-500:]) > wanted - 0.03
 
 
+@pytest.mark.slow
 def test_outliers_are_found_in_every_row_and_not_only_in_a_sample(client, tmp_path):
     (a, b), y = complete(30_000)
     a[[11, 29_000], 3], b = 1e5, sp.csr_array(b * (1 + 1e4 * (np.arange(len(b)) == 17_000))[:, None])
@@ -145,6 +150,7 @@ def test_outliers_are_found_in_every_row_and_not_only_in_a_sample(client, tmp_pa
     assert "row 11, 29000 " in said[0] and "row 17000 " in said[1]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("n_pairs", [600, 25])
 def test_a_wide_column_does_not_drown_the_others(n_pairs):
     a = np.column_stack([A, 1e7 * np.random.default_rng(0).random(N)])

@@ -71,6 +71,7 @@ def test_the_papers_layout_equals_nan_rows(wrap, block_rows):
     assert differing_bits(small().fit(padded, y), small(block_rows=block_rows).fit(layout)) <= 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("params", [{"warp": "sqrt"}, {"method": "paper"}, {"pca": 6}, {"anchors": "kmeans"}], ids=str)
 def test_sparse_rows_act_as_their_dense_form(params):
     views, y = complete()
@@ -152,6 +153,7 @@ def test_a_handful_of_rows_with_a_single_column_trains(method):
     assert distances[:3, :3].mean() < distances[:3, 3:].mean()
 
 
+@pytest.mark.slow
 def test_the_sample_spans_a_sorted_corpus_and_finds_rare_pairs(tmp_path):
     views, y = complete(40_000, classes=8)
     views, y = [view[np.argsort(y)] for view in views], np.sort(y)
@@ -163,6 +165,7 @@ def test_the_sample_spans_a_sorted_corpus_and_finds_rare_pairs(tmp_path):
             assert small().fit(data).choices_["n_anchors"] == 20
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("change", [lambda x: 1000 * x, lambda x: x - 500])
 def test_scaling_or_shifting_a_view_changes_nothing(change):
     views, y = corpus()
@@ -196,6 +199,7 @@ def test_fixed_choices_are_kept():
     assert choices.items() >= (fixed | {"kernel_width": [0.3, 2.0], "warp": ["sqrt", "sqrt"]}).items()
 
 
+@pytest.mark.slow
 def test_a_few_labels_among_a_hundred_classes_do_no_harm():
     views, y = complete(1500, classes=100, noise=0.3)
     partial, few = hide(views, y, labelled=0.03)

@@ -50,6 +50,7 @@ def check_hits(hits, query_codes, truth, k, radius=None, own=None):
         assert len(set(ids.tolist())) == len(ids)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_changes_and_searches_equals_brute_force(seed, hasher, tmp_path, monkeypatch):
     monkeypatch.setattr(code_writer, "FOLD_FROM", 60)
@@ -151,6 +152,7 @@ def test_blocks_are_searched_on_the_cluster(hasher, tmp_path, client, monkeypatc
         assert found[0] == found[1]
 
 
+@pytest.mark.slow
 def test_writers_and_readers_side_by_side_lose_nothing(anywhere, hasher, monkeypatch):
     monkeypatch.setattr(code_writer, "FOLD_FROM", 20)
     (location, server), rng = anywhere, random.Random(0)

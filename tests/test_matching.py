@@ -149,6 +149,7 @@ def test_what_cannot_be_estimated_or_reached_is_said(linker):
             linker.match(*arguments)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("output", ["links.csv", "links.parquet"])
 def test_the_command_links_by_id_and_ingest_takes_its_table(output, linker, sspch):
     views, names = (
@@ -181,6 +182,7 @@ def test_a_stores_unpaired_rows_are_linked(layout, linker, sspch):
     assert ends.min() >= 1000 and (np.diff(ends) == 0).sum() > 450 and len(linker.match(data)[0]) == len(ends)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dense", "labelled"), [(False, False), (True, True)])
 def test_loose_rows_with_partners_make_a_better_model(dense, labelled, sspch):
     views, y = translations(dense=dense)
@@ -234,6 +236,7 @@ def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
     assert choices["matched_pairs"] == 700 and "as many as memory holds" in choices["match_reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_rows", [1000, 10**5], ids=["in place", "in memory"])
 def test_a_killed_fit_resumes_to_the_same_model_on_any_workers(most_rows, monkeypatch, tmp_path):
     monkeypatch.setattr(loose, "MOST_ROWS", most_rows), monkeypatch.setattr(matching, "FEW_COSINES", 0)

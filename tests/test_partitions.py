@@ -64,6 +64,7 @@ def finds_every_item(location):
     return not hits[0].any()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("ids", [None, NAMES, list(range(10**12, 10**12 + N))], ids=["rows", "text", "numbers"])
 def test_the_recall_is_got_and_exact_search_is_as_before(ids, hasher, tmp_path):
     store, queries = encoded(hasher, tmp_path / "codes", ids=ids), hasher.encode(QUERIES, 0)
@@ -82,6 +83,7 @@ def test_the_recall_is_got_and_exact_search_is_as_before(ids, hasher, tmp_path):
         check_hits([part[:50] for part in read], queries[:50], items)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(hasher, tmp_path, request, monkeypatch):
     def tasks_done(dask_worker):
         return dask_worker.state.executed_count
@@ -101,6 +103,7 @@ def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(has
     assert all(after > before[worker] for worker, after in client.run(tasks_done).items())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_changes_are_found_at_once_through_folds_and_new_partitions(seed, hasher, tmp_path, monkeypatch):
@@ -131,6 +134,7 @@ def test_changes_are_found_at_once_through_folds_and_new_partitions(seed, hasher
     assert folded and len(list(location.glob("partitions/*"))) == 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("memory_limit", [None, 0])
 def test_filters_radii_and_reranking(memory_limit, hasher, tmp_path):
     index = Index(hasher, partition(encoded(hasher, tmp_path / "codes")), memory_limit=memory_limit)
@@ -157,6 +161,7 @@ ODD_ROWS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ODD_ROWS)
 def test_odd_stores(kind, hasher, tmp_path):
     store = partition(hasher.encode_to(ODD_ROWS[kind], tmp_path / "codes", 1), n_partitions=50)
@@ -201,6 +206,7 @@ def test_what_cannot_be_done_is_said(hasher, tmp_path):
     assert files_of(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_given_queries_calibrate_the_recall_and_are_kept(hasher, tmp_path):
     """These are far from every code, and need a much wider search than the model's own."""
     given, later = np.random.default_rng(0).integers(256, size=(2, 1000, 5), dtype=np.uint8)
@@ -234,6 +240,7 @@ def test_a_store_without_sample_queries_says_how_to_calibrate_it(tmp_path):
         hasher.search(rows, partition(location, hasher.encode(rows, 0)), 0, recall=0.5)
 
 
+@pytest.mark.slow
 def test_only_the_chosen_partitions_are_read_and_each_once(hasher):
     with faulty_s3() as server:
         store, read = partition(encoded(hasher, "s3://bucket/codes")), []
@@ -252,6 +259,7 @@ def test_only_the_chosen_partitions_are_read_and_each_once(hasher):
             assert least < by_ending["codes"] / (5 * len(store)) <= most and set(by_ending) == {"codes", "items"}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("harm", ["flip", "cut", "delete"])
 @pytest.mark.parametrize("name", ["0.codes", "0.items", "table"])
 def test_damage_is_named_and_partitioning_again_mends_it(name, harm, hasher, tmp_path):
@@ -292,6 +300,7 @@ def test_searches_go_on_while_a_store_is_partitioned_again_and_again(anywhere, h
     assert searches > 3
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rival", ["add", "fold", "partition", "overwrite"])
 def test_what_another_job_does_meanwhile_is_kept(rival, anywhere, hasher, monkeypatch):
     location, attach, expected = encoded(hasher, anywhere[0], 500).location, partition_commits.attach, []

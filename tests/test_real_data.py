@@ -23,6 +23,7 @@ def ingest(sspch, store, path, first, second, labels):
     return sspch("ingest", store, *views, "--labels", f"{path}:{labels}", "--json").json
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FILES if name != "wiki_data.mat"])
 def test_each_file_trains_and_encodes_as_it_is(name, sspch, data_dir):
     summary = ingest(sspch, "corpus.zarr", data_dir / name, *FILES[name][:3])

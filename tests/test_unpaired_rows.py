@@ -28,6 +28,7 @@ def with_few_pairs(views, known):
     return Dataset([views[0][:half], views[1][np.r_[:known, half : views[1].shape[0]]]], pairs=np.c_[:known, :known])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("known", "features"), [(0, "auto"), (20, "auto"), (20, "linear"), (400, "auto")])
 def test_a_shared_space_is_never_behind_untrained_hashing(known, features):
     """Means over seeds: the luck of one rotation moves either side by 0.03."""

@@ -25,6 +25,7 @@ def model(sspch, store):
     return "model.sspch"
 
 
+@pytest.mark.slow
 def test_the_demo_beats_chance_and_leaves_nothing_behind(sspch, tmp_path):
     result = sspch("demo", "--json").json
     assert all(d["class"]["map_at_r"] > 0.7 > 0.2 > d["class"]["chance"]["map_at_r"] for d in result["directions"])

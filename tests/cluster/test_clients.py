@@ -35,6 +35,7 @@ def test_work_goes_to_threads_after_a_failed_connection(tmp_path):
     subprocess.run([sys.executable, "-c", AFTER_A_FAILURE, tmp_path / "store"], check=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_a_failed_connection_does_not_hide_an_earlier_client(tmp_path, _two_workers):
     subprocess.run([sys.executable, "-c", AFTER_A_FAILURE, tmp_path / "store", _two_workers], check=True, timeout=120)
 

@@ -49,6 +49,7 @@ def _helpers_by_value():
         cloudpickle.unregister_pickle_by_value(module)
 
 
+@pytest.mark.slow
 def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_path, client):
     views, y = corpus(50_000)
     arrays, chunks = [counted(tmp_path / str(v), views[v], 500) for v in (0, 1)], 200
@@ -65,6 +66,7 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
     assert take_reads(tmp_path) == reads[0] + chunks  # loose rows that fit in memory are read once for all rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
 def test_the_same_seed_gives_the_same_model_on_any_workers(few_spans, tmp_path, monkeypatch):
     monkeypatch.setattr(tree, "FEW_SPANS", few_spans)
@@ -127,6 +129,7 @@ def test_relative_paths_reach_workers_that_started_elsewhere(trained, tmp_path, 
     assert small().fit([to_zarr(f"view{v}", views[v], 600) for v in (0, 1)], y).model_id_ == hasher.model_id_
 
 
+@pytest.mark.slow
 def test_a_large_model_makes_no_large_graph(tmp_path, client):
     views, y = complete(1100, widths=(2000, 8))
     hasher = small(n_landmarks=1000, ridge=0.1, pair_ridge=0.1, pair_weight=1, max_iter=1).fit(views, y)
@@ -245,6 +248,7 @@ def high_water_mark():
         return 1024 * int(status.read().split("VmHWM:")[1].split()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not psutil.LINUX, reason="reads /proc")
 @pytest.mark.parametrize(
     ("recipe", "params"),
@@ -345,6 +349,7 @@ def test_the_graph_for_a_billion_rows_is_small(trained, tmp_path):
     assert len(graph) < 5000 and len(pickle.dumps(graph)) < 5e6
 
 
+@pytest.mark.slow
 def test_sparse_stays_sparse_on_disk_and_in_the_plan(tmp_path):
     recipe = replace(Recipe(3000), columns=(10, 50_000), classes=4, density=0.001)
     recipe.write(tmp_path / "store")

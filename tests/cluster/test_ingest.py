@@ -55,6 +55,7 @@ def write_views(order):
     return rows
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("order", ["whole", "with gaps", "shuffled"])
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_the_store_is_the_same_and_only_rows_out_of_order_are_copied(

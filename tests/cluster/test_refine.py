@@ -65,6 +65,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", CASES)
 def test_it_finds_more_partners_and_survives_saving(case, tmp_path):
     params, shaped, y = CASES[case]
@@ -98,6 +99,7 @@ def test_a_code_does_not_depend_on_its_batch(refined):
     assert np.array_equal(refined.encode(sp.csr_array(TEST_VIEWS[0]), 0), codes)
 
 
+@pytest.mark.slow
 def test_a_larger_budget_gives_better_codes():
     short, long = (by_partner(refine=True, refine_budget=b).fit(VIEWS) for b in (0.1, 3))
     assert long.choices_["refine_steps"] > 25 * short.choices_["refine_steps"]
@@ -107,10 +109,12 @@ def test_a_larger_budget_gives_better_codes():
 @pytest.mark.parametrize(("trial_steps", "is_kept"), [(200, False), (20, True)])
 def test_without_labels_a_narrow_gain_counts_only_if_the_run_is_far_longer(trial_steps, is_kept, monkeypatch):
     monkeypatch.setattr("sspch_dist.core.refine.trial.gain_in_errors", lambda *_: 3.0)
-    monkeypatch.setattr("sspch_dist.core.refine.recipe.TRIAL_STEPS", trial_steps)
+    for name in ("TRIAL_STEPS", "FEWEST_TRIAL_STEPS"):
+        monkeypatch.setattr(f"sspch_dist.core.refine.recipe.{name}", trial_steps)
     assert small().fit([view[:1500] for view in VIEWS]).choices_["refine"] == is_kept
 
 
+@pytest.mark.slow
 def test_dask_arrays_are_refined_too(refined, client):
     views, y = hide(VIEWS, Y)
     lazy = by_partner().fit([da.from_array(view, 700) for view in views], y)
@@ -135,6 +139,7 @@ def test_progress_counts_every_step():
     assert counts["refine"] == (steps, steps) and counts["try refining"][0] == counts["try refining"][1] > 0
 
 
+@pytest.mark.slow
 def test_an_update_learns_new_classes_and_keeps_the_old(tmp_path):
     views, y = bent(12_000)
     old, old_test = y < 3, TEST_Y < 3
@@ -149,6 +154,7 @@ def test_an_update_learns_new_classes_and_keeps_the_old(tmp_path):
         assert right[0] > right[1] - 0.08
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_small_update_starts_from_the_same_network(sparse):
     shaped = (lambda views: [views[0], words(views[1])]) if sparse else (lambda views: views)
@@ -228,6 +234,7 @@ def test_the_other_methods_are_not_refined(method, monkeypatch):
     assert "refine" not in small(method=method).fit(VIEWS, Y).choices_
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("paired", [0, 1])
 def test_an_update_may_be_the_first_to_refine(paired):
     def recall():  # one set of 500 is too noisy for this gain

@@ -61,6 +61,7 @@ def rows_of(training_sets):
     return [training_set.identities.rows for training_set in training_sets]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shaped", [list, mixed])
 def test_four_replicas_gain_most_of_what_one_does_with_all_their_steps(shaped, four_replicas, monkeypatch):
     monkeypatch.setattr(watch, "FEWEST_STEPS", 10**6)
@@ -88,6 +89,7 @@ def test_rare_pairs_are_in_every_training_set(four_replicas, training_sets):
     } == {model_of(hasher).counts["pairs"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many_windows", [False, True])
 def test_the_chunks_do_not_decide_which_rows_are_seen(many_windows, four_replicas, training_sets, tmp_path, request):
     if many_windows:
@@ -104,6 +106,7 @@ def test_the_chunks_do_not_decide_which_rows_are_seen(many_windows, four_replica
     assert recalls[0] == pytest.approx(recalls[1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other_rows(
     training_sets, tmp_path, monkeypatch
 ):
@@ -122,6 +125,7 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
     assert seen[2] > 1.9 * seen[1] > 1.9 * 9600
 
 
+@pytest.mark.slow
 def test_a_corpus_sorted_by_class_refines_as_well_in_many_windows(small_windows, training_sets, monkeypatch):
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
     monkeypatch.setattr(windows, "MIN_FREE_GROUP_SPANS", 12)
@@ -232,6 +236,7 @@ def test_a_run_that_gains_is_not_stopped(four_replicas):
     assert "refine_early_stop" not in choices and choices["refine_steps"] >= 2 * 16 * 6000 / 512
 
 
+@pytest.mark.slow
 def test_with_ample_pairs_a_table_stands_alone_and_can_be_updated(monkeypatch, tmp_path):
     monkeypatch.setattr(sizes, "AMPLE_PAIRS", 5000)
     test, closed = mixed(TEST_VIEWS), by_partner(refine=False).fit(mixed(VIEWS))
@@ -245,6 +250,7 @@ def test_with_ample_pairs_a_table_stands_alone_and_can_be_updated(monkeypatch, t
         hasher.partial_fit(mixed(bent(500, seed=len(model_of(hasher).batches) + 5)[0]))
 
 
+@pytest.mark.slow
 def test_frequent_columns_stay_apart_wherever_they_lie():
     spaced = words(VIEWS[1], width=2**24)  # at multiples of 65,536, which would all wrap to one slot
     correction = model_of(by_partner(refine_budget=0.1).fit([VIEWS[0], spaced])).refinement.network.corrections[1]

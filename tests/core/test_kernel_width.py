@@ -17,6 +17,7 @@ def two_digit_numbers(n, seed):
     return views, digits.target[rows] @ [10, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are no labels")
 def test_a_width_that_regression_prefers_gives_way_to_one_that_retrieves_better(monkeypatch):
     (views, _), test = two_digit_numbers(700, 0), two_digit_numbers(600, 1)

@@ -30,6 +30,7 @@ def test_gaps_are_squared_distances_to_the_rounded_centres(n_bytes):
     assert gaps == pytest.approx(squared - squared.min(axis=1, keepdims=True), abs=1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(6))
 def test_a_probed_search_is_exact_within_its_partitions(seed):
     rng, n_bytes, k = np.random.default_rng(seed), (2, 8, 20)[seed % 3], (1, 7, 300)[seed // 2]

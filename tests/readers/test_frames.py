@@ -55,6 +55,7 @@ LABEL_FORMS = [
 ]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(8))
 def test_one_table_in_every_container_and_format_gives_one_dataset(seed, tmp_path):
     rng = np.random.default_rng(seed)

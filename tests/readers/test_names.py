@@ -126,6 +126,7 @@ def test_the_label_column_is_no_feature(view, labels, ingest):
 CELLS = np.arange(24.0).reshape(6, 4)[[3, 1, 5, 0, 4, 2]] * (np.arange(4) != 1)  # in the order of their names
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("path", [f"{FOREIGN}/cells.h5ad:", "cells.zarr:", "cells.zarr/"])
 def test_anndata(path, ingest):
     with tarfile.open(FOREIGN / "cells.zarr.tar.gz") as archive:
@@ -191,6 +192,7 @@ def test_a_model_finds_its_columns_by_name(tmp_path):
     assert hasher.search(A[:1], codes, 0, k=1)[0].tolist() == [[0]]
 
 
+@pytest.mark.slow
 def test_what_the_commands_write_is_read_back(sspch):
     upcs, names = [f"{36000291452 + i:012}" for i in range(90)], np.array(["=cat", "Smith, J", "1-2", "dog"])[Y]
     frame(A, id=upcs, y=Y).to_csv("a.csv", index=False), frame(B, "g", id=upcs).to_csv("b.csv", index=False)

@@ -17,6 +17,7 @@ ID_TYPES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "seed", [0, 1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
 )

@@ -67,11 +67,13 @@ def stored(outcome):
 CLEAN = VALUES, [["dog"], ["café"], ["dog"], []], ["007", "7", "Zoë", "d"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_a_table_as_people_save_it_reads_as_the_clean_one(way, ingest):
     assert stored(ingest(SAVED_AS[way](FEATURES), SAVED_AS[way](LABELS), other=FEATURES)) == CLEAN
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("page", "names"),
     [
@@ -111,11 +113,13 @@ def test_tables_without_ids_line_up_by_row(features, labels, ingest):
     assert stored(ingest(features, labels, other=BY_ROW))[:2] == (VALUES, [["x"], [], ["y"], ["x"]])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("cell", ["cat;dog", "cat | dog", '"cat, dog"', "\"['cat', 'dog']\"", "dog;cat;dog"])
 def test_several_names_in_a_cell(cell, ingest):
     assert stored(ingest(labels=f"id,labels\n007,{cell}\n7,cat\n"))[1] == [["cat", "dog"], ["cat"], [], []]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("cells", "classes"),
     [

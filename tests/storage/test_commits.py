@@ -53,6 +53,7 @@ def stored_once(location, hasher, rows):
     return sorted(Codes.open(location).read()[0].tolist()) == sorted(hasher.encode(rows, 0).tolist())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_carried_out", [False, True])
 @pytest.mark.parametrize("count", [3, 30], ids=["change", "rewrite"])
 def test_a_writer_learns_its_fate_after_changes_and_rewrites(count, is_carried_out, server, url, hasher, monkeypatch):
@@ -80,6 +81,7 @@ def test_a_fate_that_is_forgotten_is_reported_and_never_guessed(server, url, has
     assert stored_once(url, hasher, ROWS[:20])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("error", [LOST_ANSWER, CONFLICT, LATE_LANDING], ids=lambda error: error[0])
 def test_each_commit_takes_effect_once_when_its_first_reply_is_wrong(error, server, url, hasher):
     sent = set()

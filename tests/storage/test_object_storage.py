@@ -30,6 +30,7 @@ def s3(server):
     return server.fs
 
 
+@pytest.mark.slow
 def test_the_whole_job_runs_on_urls(s3, sspch, trained, tmp_path):
     _, views, y = trained
     for name, array in (("a", views[0]), ("y", y)):
@@ -56,6 +57,7 @@ def test_the_whole_job_runs_on_urls(s3, sspch, trained, tmp_path):
     assert len(entries[1]) == 2  # the header, and one folder of arrays
 
 
+@pytest.mark.slow
 def test_an_interrupted_encode_resumes_on_s3(s3, monkeypatch):
     views, y = complete(1000)
     data = Dataset(views, y).save("s3://bucket/resume/corpus.zarr")
@@ -89,6 +91,7 @@ def test_damage_and_wrong_places_are_named(s3, trained):
         trained[0].save("s3://no-such-bucket/model")
 
 
+@pytest.mark.slow
 def test_no_name_is_read_as_a_pattern(s3, sspch, trained):
     hasher, rows = trained[0], complete(50)[0][0]
     hasher.encode_to(rows, "s3://bucket/codes1.zarr", 0)
@@ -110,6 +113,7 @@ def test_a_pattern_is_not_sought_in_folders_that_exist(root, s3, sspch, trained,
         assert said.json["codes"] == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [BUSY, EXPIRED, LOST_ANSWER], ids=lambda error: error[1])
 def test_passing_errors_change_nothing(error, server, sspch, trained, monkeypatch):
     hasher, views, y = trained
@@ -134,6 +138,7 @@ def test_a_retry_reads_the_credentials_again(server, monkeypatch):
     assert filesystem.read("s3://bucket/file") == b"contents"
 
 
+@pytest.mark.slow
 def test_a_lasting_error_keeps_the_finished_work(server, sspch, trained):
     Dataset(*complete(2048)).save("s3://bucket/c.zarr")
     trained[0].save("model")
@@ -160,6 +165,7 @@ def test_a_failure_is_not_taken_for_absence_or_damage(server, trained):
             opener(f"s3://bucket/{name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing_is_denied", [False, True])
 def test_credentials_for_one_prefix_do_the_whole_job(missing_is_denied, server, sspch, trained):
     def scoped(request):

@@ -84,6 +84,7 @@ def test_our_stores_are_plain_zarr_with_every_chunk_written(tmp_path):
     assert stored.nchunks_initialized == stored.nchunks == 3 and np.array_equal(stored[:], views[0])
 
 
+@pytest.mark.slow
 def test_a_foreign_arrays_missing_chunk_needs_a_decision(tmp_path):
     views, y = complete()
     views[0][100:200], y[:100] = 0, 0

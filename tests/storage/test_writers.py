@@ -132,6 +132,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow_after_first
 def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(place, monkeypatch):
     def kill():
         raise Killed

@@ -141,9 +141,36 @@ class Contents:
 
 
 class Codes:
-    """Codes written by `SemiPairedHasher.encode_to` or `sspch encode`, as the store was when it was opened.
+    """A store of codes from `SemiPairedHasher.encode_to` or `sspch encode`, as it was when it was opened.
 
     `len` counts the items that have a code.
+
+    Parameters
+    ----------
+    location : str or path
+        A path or an fsspec URL.
+
+    Attributes
+    ----------
+    location : str
+        Where the store is.
+    n_bits : int
+        The length of a code.
+    model_id : str
+        The id of the model that made the codes.
+    view : str
+        The name of their view.
+
+    Examples
+    --------
+    The methods' examples go on from this one.
+
+    >>> from sspch_dist import Codes, SemiPairedHasher, digits
+    >>> (left, right), y = digits.load_halves()
+    >>> hasher = SemiPairedHasher(n_bits=32, features="linear", refine=False, random_state=0).fit([left, right], y)
+    >>> codes = hasher.encode_to(right, "right.zarr", view=1)
+    >>> len(codes), codes.n_bits
+    (1797, 32)
     """
 
     def __init__(self, location: Location) -> None:
@@ -155,6 +182,23 @@ class Codes:
 
     @classmethod
     def open(cls, location: Location) -> Codes:
+        """Open a store of codes.
+
+        Parameters
+        ----------
+        location : str or path
+            A path or an fsspec URL.
+
+        Returns
+        -------
+        Codes
+            The store as it is now.
+
+        Examples
+        --------
+        >>> Codes.open("right.zarr").model_id == hasher.model_id_
+        True
+        """
         return cls(location)
 
     def __len__(self) -> int:
@@ -164,7 +208,21 @@ class Codes:
         return f"<Codes {self.location}: {len(self):,} × {self.n_bits} bits of view {self.view!r}>"
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
-        """All the codes, and their ids, in memory."""
+        """Read all the codes into memory.
+
+        Returns
+        -------
+        codes : ndarray of shape (n, ceil(n_bits / 8))
+            Packed bits, which FAISS can take as they are.
+        ids : ndarray of shape (n,)
+            The id of each.
+
+        Examples
+        --------
+        >>> packed, ids = codes.read()
+        >>> packed.shape, ids[:3].tolist()
+        ((1797, 4), [0, 1, 2])
+        """
         codes, ids = zip(*self._contents.items(), strict=True)
         return np.concatenate(codes), np.concatenate(ids)
 
