@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint docs notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint docs notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress mutations fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -116,6 +116,9 @@ drill-slurm: .venv/.dev-installed
 
 stress: .venv/.dev-installed
 	$(BIN)/python tests/support/stress.py 1000
+
+mutations: .venv/.dev-installed
+	$(BIN)/python tests/support/mutations.py
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python tests/support/fuzz.py

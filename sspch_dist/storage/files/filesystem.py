@@ -1,4 +1,4 @@
-"""Every call on a file system, local or remote.
+"""The calls on a location that may be a path or a URL.
 
 fsspec's `rm`, `copy`, `cat` and `glob` read a name as a pattern, and its `exists` and `isdir` take a failure for a no.
 Here a name means itself, and a failure is retried and then reported.

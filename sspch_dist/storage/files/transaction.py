@@ -109,9 +109,8 @@ class Output:
         with suppress(SspchError):  # the storage may be what failed; the next write sweeps again
             is_taken_over = not self._withdraw(error)
         if is_taken_over and self._is_filling and isinstance(error, Exception):
-            raise file_outputs.taken_over(
-                self.location
-            ) from None  # its staging folder was swept, which explains any other error
+            # Its staging folder was swept, which explains any other error.
+            raise file_outputs.taken_over(self.location) from None
         if isinstance(error, OSError):
             raise disk.write_failed(self.location, error) from None
 

@@ -1,0 +1,79 @@
+"""Breaks a copy of the code on purpose, one place at a time, and says whether that part's tests notice.
+
+Give the numbers of some faults to try only those.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from places import ROOT
+
+SOLVER = "core/test_equations.py", "test_estimator.py"
+TRAINER = "core/test_refine_steps.py", "cluster/test_refine.py", "cluster/test_replicas.py"
+MATCHING = ("test_matching.py",)
+COMMITS = "storage/test_commits.py", "storage/test_writers.py"
+LANES = 2
+
+# The tests, the file, the right code and the wrong.
+FAULTS = [
+    (SOLVER, "core/solve/solver.py", "deltas = [1 + theta", "deltas = [2 + theta"),
+    (SOLVER, "core/solve/solver.py", "+ gamma * partners", "+ partners"),
+    (SOLVER, "core/solve/solver.py", "(losses[1] - losses[0])", "(losses[0] - losses[1])"),
+    (SOLVER, "core/solve/itq.py", "ITERATIONS if directions.size else 0", "0"),
+    (SOLVER, "core/solve/validation.py", "statistics.without(block, maps)", "statistics"),
+    (TRAINER, "core/refine/trainer.py", "recipe.slope(number)", "1.0"),
+    (TRAINER, "core/refine/optimiser.py", "weights *= 1 - decay", "pass"),
+    (TRAINER, "core/refine/averaging.py", "1 / users[change.rows]", "users[change.rows] ** 0"),
+    (TRAINER, "core/refine/training_set.py", "items if unseen is None else", "items if True else"),
+    (TRAINER, "core/refine/trainer.py", "UPDATE_SHARE * (last", "1 * (last"),
+    (MATCHING, "core/matching/margins.py", " - others_means[rows]", ""),
+    (MATCHING, "core/matching/margins.py", "FALSE_LINKS_WEIGHT = 0.25", "FALSE_LINKS_WEIGHT = 0.999"),
+    (MATCHING, "core/matching/found.py", ".take(agree)", ""),
+    (MATCHING, "training/match.py", "int(RELEASED_SHARE * len(found.links))", "0"),
+    (MATCHING, "core/matching/found.py", "Found(Report(reason)) if self.is_tentative", "None if False"),
+    (COMMITS, "storage/files/commits.py", "return after if now._follows(after) else None", "return None"),
+    (COMMITS, "storage/files/commits.py", "int(made_for[1]) > self.number", "int(made_for[1]) > self.number + 1"),
+    (COMMITS, "storage/files/staging.py", "set(entries) - claimed - _published", "set(entries) - _published"),
+    (COMMITS, "storage/files/transaction.py", "earlier.job == job and not is_published", "not is_published"),
+    (COMMITS, "storage/files/staging.py", '    disk.sync_tree(f"{location}/{staged}")\n', ""),
+]
+
+
+def is_caught(copy, tests, name, right, wrong):
+    path = copy / "sspch_dist" / name
+    source = path.read_text()
+    assert source.count(right) == 1, f"{name} no longer has {right!r} once"
+    path.write_text(source.replace(right, wrong))
+    try:
+        command = [sys.executable, "-m", "pytest", "-x", "-q", *(f"tests/{file}" for file in tests)]
+        run = subprocess.run(command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True)
+    finally:
+        path.write_text(source)
+    assert run.returncode in (0, 1), run.stdout
+    return run.returncode == 1
+
+
+def missed_among(numbers):
+    missed = []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(
+            shutil.copytree(ROOT, f"{folder}/copy", ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "build"))
+        )
+        for number in numbers:
+            caught = is_caught(copy, *FAULTS[number])
+            print(number, "caught" if caught else "MISSED", *map(repr, FAULTS[number][1:]), flush=True)
+            missed += [] if caught else [number]
+    return missed
+
+
+if __name__ == "__main__":
+    chosen = list(map(int, sys.argv[1:])) or range(len(FAULTS))
+    with ThreadPoolExecutor(LANES) as lanes:
+        n_missed = sum(map(len, lanes.map(missed_among, (chosen[lane::LANES] for lane in range(LANES)))))
+    print(f"{len(chosen) - n_missed} of {len(chosen)} were caught.")
+    sys.exit(bool(n_missed))
