@@ -110,6 +110,13 @@ def text(scores):
     return ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
 
 
+def table(*_):
+    for labelled, favour in product((0.5, 0.05), ("class", "partner")):
+        split = fashion(labelled)
+        scores = split.scores(fit(split.views, split.y, favour=favour))
+        print(f"Fashion, {labelled:.0%} labels, favour={favour}: {text(scores)}", flush=True)
+
+
 def curve(*_):
     """Also draws the README's figure."""
     panels = {}
@@ -209,4 +216,4 @@ def classes(*_):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "There are no labels")
-    run_parts(__doc__, {part.__name__: part for part in (curve, budget, rerank, order, links, classes)})
+    run_parts(__doc__, {part.__name__: part for part in (table, curve, budget, rerank, order, links, classes)})

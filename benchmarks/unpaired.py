@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from corpora import fit, flickr8k, multi30k
+from corpora import Split, embeddings, fashion, fit, flickr8k, multi30k, text
 from harness import best_of, corpus, run_parts, verdict
 from scale import train
 
@@ -58,6 +58,46 @@ def draw(without, with_loose, ceiling):
     figure.savefig(Path(__file__).parent.parent / "docs/unpaired.png", dpi=100)
 
 
+def shares(*_):
+    """Only some loose rows have their partners there, or none."""
+    split = multi30k()
+    print(f"Multi30k, 1,000 pairs alone: {text(split.scores(for_partners(semi_paired(split.views, 1000)[1])))}")
+    for partnered in (0.7, 0.3, 0):
+        hasher = for_partners(semi_paired(split.views, 1000, partnered)[0])
+        print(f"  {partnered:.0%} of the loose rows have a partner: {text(split.scores(hasher))}", flush=True)
+    split = fashion(labelled=1.0, paired=1.0)
+    views, y = hidden(split.views, split.y, known=500)
+    for title, rows in (("alone", slice(500)), ("with loose rows that have no partner", slice(None))):
+        hasher = fit([view[rows] for view in views], y[rows])
+        print(f"Fashion, 500 labelled pairs {title}: {text(split.scores(hasher))}", flush=True)
+
+
+def hidden(views, y, known):
+    """After the first `known` items, each has one view and no label."""
+    items = np.arange(len(views[0]))
+    lone = [np.where(((items >= known) & (items % 2 == v))[:, None], np.nan, views[v]) for v in (0, 1)]
+    return lone, None if y is None else np.where(items < known, y, -1)
+
+
+def shared(*_):
+    """Two captions of each Flickr8k photo, from one encoder. The peer hashes them without any pair."""
+    import faiss
+
+    arrays = embeddings("flickr8k")
+    captions = np.argsort(arrays["image_of"], kind="stable").reshape(-1, 5)
+    views = [arrays["texts"][captions[:, v]].astype(np.float32) for v in (0, 1)]
+    training, test = [view[:-2000] for view in views], [view[-2000:] for view in views]
+    for bits in (64, 256):
+        itq = faiss.ITQTransform(views[0].shape[1], bits, True)
+        itq.train(np.vstack(training))
+        split = Split(training, None, test)
+        print(f"{bits} bits, FAISS's PCA + ITQ: R@1 {split.headline(lambda rows, _, itq=itq: itq.apply(rows)):.3f}")
+        for known in (0, 200, 1000, len(training[0])):
+            hasher = SemiPairedHasher(bits, favour="partner", shared_space=True, random_state=0)
+            hasher.fit(*hidden(training, None, known))
+            print(f"  {known:,} pairs: R@1 {split.headline(hasher.transform):.3f}", flush=True)
+
+
 def precision(*_):
     """Two sets of rows that the model has not seen, of which half have a partner, and then none."""
     photos = [view[::5] for view in flickr8k()[0].views]  # a caption for each
@@ -88,4 +128,4 @@ def memory(folder, rows):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SspchWarning)
-    run_parts(__doc__, {part.__name__: part for part in (curve, precision, nothing, memory)})
+    run_parts(__doc__, {part.__name__: part for part in (curve, shares, shared, precision, nothing, memory)})

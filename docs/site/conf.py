@@ -10,6 +10,7 @@ root_doc = "README"
 include_patterns = ["README.md", "docs/**"]
 html_theme, html_title = "furo", project
 html_show_copyright = html_copy_source = False
+default_role, smartquotes = "code", False  # or the dashes of a flag would be joined
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 numpydoc_show_class_members = False
@@ -24,6 +25,12 @@ def add_contents(_app, name, source):
         source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
 
 
+def drop_summaries(_app, name, source):
+    """Typer cuts them short, and each command has its own section."""
+    if name == "docs/site/commands":
+        source[0] = re.sub(r"\*\*Commands\*\*:\n\n(\* .*\n)+", "", source[0])
+
+
 def is_left_out(_app, _kind, name, _member, is_skipped, _options):
     """Fitted attributes are described with their class, and `set_*_request` is scikit-learn's."""
     return is_skipped or name.startswith("set_") or (name.endswith("_") and not name.startswith("__"))
@@ -31,4 +38,5 @@ def is_left_out(_app, _kind, name, _member, is_skipped, _options):
 
 def setup(app):
     app.connect("source-read", add_contents)
+    app.connect("source-read", drop_summaries)
     app.connect("autodoc-skip-member", is_left_out)
