@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from importlib import import_module
 from types import SimpleNamespace
 
 import dask
@@ -265,17 +266,24 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
         Dataset.open(tmp_path / "store"),
         SemiPairedHasher(random_state=0, kernel_width=0.5, warp="sqrt", **params),
     )
+
+    def idle_with_libraries():
+        import_module("sspch_dist.training.scan"), import_module("scipy.linalg"), import_module("scipy.sparse")
+        return high_water_mark()
+
     with local_cluster(1, "2GiB") as client:
         settings = hasher._settings()
         estimate = memory.layout(
             "scan", data._corpus.size, runner_for([]), memory.scan_footprint(data._corpus.size, settings), None
         )
+        (idle,) = client.run(idle_with_libraries).values()
         fit.scan(fit.plan(TrainingData.of(data._corpus, settings), settings))
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
-    # So short a run keeps little of the freed memory that the estimate allows for.
-    assert estimate.peak_bytes / 4 < peak < estimate.peak_bytes
+    # The allowance for the process itself is so large that it would hide a wrong estimate for the data.
+    for_data = estimate.peak_bytes - memory.PROCESS_BYTES
+    assert idle < memory.PROCESS_BYTES and for_data / 4 < peak - idle < for_data
     assert listeners == {"127.0.0.1"}
 
 

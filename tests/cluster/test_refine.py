@@ -1,6 +1,7 @@
 """The refine stage, through the estimator and the command line."""
 
 import contextlib
+import copy
 import warnings
 
 import dask.array as da
@@ -182,6 +183,19 @@ def test_a_table_whose_columns_wrap_around_keeps_its_layout_in_an_update(monkeyp
     hasher.set_params(refine_budget=0.01).partial_fit([more[0], words(more[1])], y)
     assert model_of(hasher).refinement.network.corrections[1].slots is None
     assert np.abs(hasher.transform(test, 1) - before).mean() < 0.05
+
+
+def test_an_update_ends_part_of_the_way_back_towards_the_earlier_weights(monkeypatch):
+    base = small(refine=True, refine_budget=0.3).fit([view[:1000] for view in VIEWS])
+
+    def change():
+        updated = copy.deepcopy(base).partial_fit([view[1000:2000] for view in VIEWS])
+        before, after = (model_of(hasher).refinement.network.corrections[0].hidden for hasher in (base, updated))
+        return np.linalg.norm(after - before)
+
+    usual = change()
+    monkeypatch.setattr("sspch_dist.core.refine.trainer.UPDATE_SHARE", 1.0)
+    assert usual / change() == pytest.approx(0.85, abs=0.01)
 
 
 def test_the_first_labels_may_come_in_an_update():

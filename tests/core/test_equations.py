@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import SemiPairedHasher, SspchWarning
+from sspch_dist.core.solve import itq
 from sspch_dist.core.solve.moments import Moments
 from sspch_dist.core.solve.solver import Solver
+from sspch_dist.core.solve.validation import Validation
 
 
 def close(ours, expected):
@@ -188,3 +190,21 @@ def test_spdh_ignores_labels():
         SemiPairedHasher(16, method="spdh", n_anchors=40, random_state=0).fit(views, labels) for labels in (y, None)
     ]
     assert models[0].model_id_ == models[1].model_id_
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_itq_finds_the_corners_of_a_turned_cube(seed):
+    rng = np.random.default_rng(seed)
+    corners = rng.choice([-1.0, 1.0], (2000, 3))
+    turned = (corners + 0.1 * rng.normal(size=corners.shape)) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    bits = np.sign(turned @ itq.rotate(turned, 3, seed))
+    assert (np.abs(bits.T @ corners).max(axis=1) == len(corners)).all()
+
+
+def test_settings_are_judged_on_rows_that_the_sums_do_not_have():
+    views, y = complete(300)
+    model = small(features="linear", refine=False).fit(views, y)._model
+    validation = Validation(model.evidence.statistics, model.evidence.sample, model.plan.maps, centre_labels=True)
+    first, second = (np.delete(view, validation.block.rows, axis=0) for view in views)
+    assert len(validation.block) == 100 and validation.moments.n == 200
+    close(validation.moments.cross, (first - first.mean(axis=0)).T @ (second - second.mean(axis=0)))

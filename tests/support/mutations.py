@@ -4,6 +4,7 @@ Give the numbers of some faults to try only those.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -44,18 +45,21 @@ FAULTS = [
 ]
 
 
-def is_caught(copy, tests, name, right, wrong):
+def failing_test(copy, tests, name, right, wrong):
+    """Its name, by which to tell that it failed for this fault; or None."""
     path = copy / "sspch_dist" / name
     source = path.read_text()
     assert source.count(right) == 1, f"{name} no longer has {right!r} once"
     path.write_text(source.replace(right, wrong))
     try:
         command = [sys.executable, "-m", "pytest", "-x", "-q", *(f"tests/{file}" for file in tests)]
-        run = subprocess.run(command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True)
+        run = subprocess.run(
+            command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True, text=True
+        )
     finally:
         path.write_text(source)
     assert run.returncode in (0, 1), run.stdout
-    return run.returncode == 1
+    return re.search(r"^(?:FAILED|ERROR) \S+::(\w+)", run.stdout, re.MULTILINE)[1] if run.returncode else None
 
 
 def missed_among(numbers):
@@ -65,8 +69,8 @@ def missed_among(numbers):
             shutil.copytree(ROOT, f"{folder}/copy", ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "build"))
         )
         for number in numbers:
-            caught = is_caught(copy, *FAULTS[number])
-            print(number, "caught" if caught else "MISSED", *map(repr, FAULTS[number][1:]), flush=True)
+            caught = failing_test(copy, *FAULTS[number])
+            print(number, FAULTS[number][1], f"caught by {caught}" if caught else "MISSED", flush=True)
             missed += [] if caught else [number]
     return missed
 
