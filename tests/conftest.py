@@ -19,6 +19,7 @@ from helpers import corpus, small
 
 from sspch_dist import Dataset
 from sspch_dist.cli import main
+from sspch_dist.storage.files import headers, staging
 
 # Whether a test is the first to compile a kernel depends on the tests before it.
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
@@ -31,6 +32,19 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("slow_after_first") and item.function in seen:
             item.add_marker("slow")
         seen.add(item.function)
+
+
+@pytest.fixture(autouse=True)
+def _only_listed_contents_are_published(monkeypatch):
+    """An array that `CONTENTS` lacks would outlive an overwrite, and stand in the way of its successor."""
+    link = staging._link_at_root
+
+    def checked(location, staged):
+        unlisted = set(os.listdir(f"{location}/{staged}")) - headers.CONTENTS - {headers.METADATA}
+        assert not [name for name in unlisted if not name.startswith(".")]
+        link(location, staged)
+
+    monkeypatch.setattr(staging, "_link_at_root", checked)
 
 
 @pytest.fixture(scope="session")

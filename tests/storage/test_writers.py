@@ -42,6 +42,16 @@ def holds(place, data):
     return np.array_equal(Dataset.open(place).read()[0][1], data[0][1])
 
 
+def test_a_store_from_files_is_overwritten_at_its_root_and_the_users_own_folder_stays(sspch, tmp_path):
+    for data in (OLD, NEW):
+        np.save("a.npy", data[0][0]), np.save("b.npy", data[0][1])
+        sspch("ingest", "store", "--view", "a=a.npy", "--view", "b=b.npy", "--overwrite").succeeded()
+        assert np.array_equal(zarr.open_array("store/views/1", mode="r")[:], data[0][1])
+        if data is OLD:
+            os.mkdir("store/files"), Path("store/files/notes.txt").write_text("mine")
+    assert os.listdir("store/files") == ["notes.txt"]
+
+
 @pytest.mark.parametrize("removed_first", [False, True])
 def test_an_open_store_never_reads_its_replacement(removed_first, place, trained):
     hasher = trained[0]
@@ -74,6 +84,16 @@ def test_on_a_disk_the_arrays_end_at_the_root_unless_it_has_no_hard_links(tmp_pa
     monkeypatch.setattr(os, "link", lambda *_: os.mkdir(tmp_path))  # fails
     Dataset(*OLD).save(tmp_path / "store", overwrite=True)
     assert holds(tmp_path / "store", OLD) and len(os.listdir(tmp_path / "store")) == 2
+
+
+def test_a_store_from_files_is_overwritten_at_its_root_and_the_users_own_folder_stays(sspch, tmp_path):
+    for data in (OLD, NEW):
+        np.save("a.npy", data[0][0]), np.save("b.npy", data[0][1])
+        sspch("ingest", "store", "--view", "a=a.npy", "--view", "b=b.npy", "--overwrite").succeeded()
+        assert np.array_equal(zarr.open_array("store/views/1", mode="r")[:], data[0][1])
+        if data is OLD:
+            os.mkdir("store/files"), Path("store/files/notes.txt").write_text("mine")
+    assert os.listdir("store/files") == ["notes.txt"]
 
 
 @pytest.mark.parametrize("removed_first", [False, True])

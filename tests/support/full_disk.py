@@ -40,6 +40,10 @@ def contents(name):
     return {key: value for key, value in files_of(Path(name)).items() if not key.startswith(("data-", "progress"))}
 
 
+def differences(now, old):
+    return [key for key in now | old if now.get(key) != old.get(key)] if isinstance(old, dict) else "the file"
+
+
 def leave_free(size):
     Path("ballast").unlink(missing_ok=True)
     Path("ballast").write_bytes(bytes(max(0, shutil.disk_usage(".").free - size)))
@@ -52,7 +56,7 @@ def fill_during(name, command):
     while True:
         leave_free(room)
         code, said = sspch(*command)
-        assert contents(name) == old
+        assert contents(name) == old, (name, room, code, said, differences(contents(name), old))
         if not code:
             break
         assert "Free some space" in said and "Traceback" not in said and "Unexpected" not in said, said

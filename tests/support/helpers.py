@@ -100,7 +100,7 @@ def files_of(folder):
 
 def contents_of(store):
     """A dataset's files, less its record of where the rows came from."""
-    return {name: data for name, data in files_of(store).items() if not name.startswith("files/")}
+    return {name: data for name, data in files_of(store).items() if not name.startswith("file_order/")}
 
 
 def holds(location):

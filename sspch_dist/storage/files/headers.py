@@ -31,7 +31,7 @@ CLAIM = f"{PROGRESS}/claim"
 LOG = "sspch_log"  # beside the header, on remote storage: the claim, and the last commits
 # All that a store's contents may have at their top. No other name in a store's folder is ever deleted.
 CONTENTS = frozenset(
-    {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links"}
+    {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links", "file_order"}
     | {"codes", "changes", "queries", "partitions"}
     | {"vectors", "faults", "inputs"}
     | {"scores", "predicted", "labelled", "anchor_graph"}

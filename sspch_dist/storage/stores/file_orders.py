@@ -15,7 +15,7 @@ from sspch_dist.storage.rows.chunks import Appender, create_array, write_rows
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.stored import StoredVector, batches_of
 
-GROUP = "files"
+GROUP = "file_order"
 
 
 def write_file_orders(folder: str, orders: Iterable[FileOrder | None]) -> None:
