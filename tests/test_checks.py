@@ -124,7 +124,7 @@ def test_the_key_that_was_passed_over_is_named_and_the_remedy_works(suffix, each
     assert check("store")["likeness"] > 0.9
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [-999, 9.97e36])
 @pytest.mark.parametrize("params", [{}, {"refine": True}, {"pca": 6}])
 def test_a_row_of_marks_is_named_and_does_no_harm(mark, params):
@@ -150,7 +150,7 @@ def test_outliers_are_found_in_every_row_and_not_only_in_a_sample(client, tmp_pa
     assert "row 11, 29000 " in said[0] and "row 17000 " in said[1]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("n_pairs", [600, 25])
 def test_a_wide_column_does_not_drown_the_others(n_pairs):
     a = np.column_stack([A, 1e7 * np.random.default_rng(0).random(N)])
@@ -241,6 +241,7 @@ def test_rows_on_another_scale_are_noted_once_by_every_call(change, saved, tmp_p
         assert len(set(said)) == 1 and len(said) <= 2 and change in said[0]  # two threads may see it at once
 
 
+@pytest.mark.slow
 def test_one_shard_on_another_scale_is_noted_from_the_workers(saved, sspch, _two_workers):
     scales = np.where(np.arange(N) // 1000 == 2, 30, 1)[:, None]
     write_shards("lake", table_of([scales * OFFSET, B]), 4)

@@ -99,6 +99,7 @@ def test_rows_far_from_all_training_data_still_get_their_own_codes(trained):
     np.testing.assert_allclose(trained[0].anchor_graph([far, TEST_VIEWS[1]]).sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_encoding_in_memory_starts_no_cluster(trained, tmp_path):
     trained[0].save(tmp_path / "model")
     script = "import sys, numpy, sspch_dist as s; s.SemiPairedHasher.load(sys.argv[1]).encode(numpy.ones((3, 12)), 0)"
@@ -129,6 +130,7 @@ def test_awkward_features_work(case, method):
     assert cross_map(small(method=method).fit(data), views, y) > (0.5 if interpolates else 0.75)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["default", "paper"])
 @pytest.mark.parametrize("case", ["duplicates", "few pairs", "all paired", "all labelled", "13 bits", "empty items"])
 def test_awkward_corpora_work(case, method):
@@ -184,6 +186,7 @@ def test_without_labels_the_default_learns_from_pairs_and_says_so():
         hasher.propagate(corpus()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("refine", "measure"), [(False, "recall_at_10"), (True, "recall_at_1")])
 def test_favouring_partners_finds_more_of_them(refine, measure):
     def recall(favour):

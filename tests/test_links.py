@@ -52,7 +52,7 @@ def data(request, tmp_path, monkeypatch):
     return dataset.save(tmp_path / "store") if request.param == "store" else dataset
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_links_train_and_update_as_copies_do(data):
     np.testing.assert_allclose(small(block_rows=64).fit(data).W_, HASHER.W_, atol=1e-8)
     by_links = small().fit(*complete(seed=1)).partial_fit(data)

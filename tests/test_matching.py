@@ -117,6 +117,7 @@ def test_the_precision_that_is_asked_for_is_got_on_average():
     assert 0.9 <= np.mean(precisions) < 0.95
 
 
+@pytest.mark.slow
 def test_large_collections_are_linked_through_partitions(linker, client, monkeypatch):
     first, second = (view[900:] for view in translations()[0])
     monkeypatch.setattr(matching, "FEW_COSINES", 0)

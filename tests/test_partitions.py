@@ -103,7 +103,7 @@ def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(has
     assert all(after > before[worker] for worker, after in client.run(tasks_done).items())
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_changes_are_found_at_once_through_folds_and_new_partitions(seed, hasher, tmp_path, monkeypatch):
@@ -134,7 +134,7 @@ def test_changes_are_found_at_once_through_folds_and_new_partitions(seed, hasher
     assert folded and len(list(location.glob("partitions/*"))) == 1
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("memory_limit", [None, 0])
 def test_filters_radii_and_reranking(memory_limit, hasher, tmp_path):
     index = Index(hasher, partition(encoded(hasher, tmp_path / "codes")), memory_limit=memory_limit)

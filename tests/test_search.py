@@ -38,6 +38,7 @@ def test_hits_are_exact_and_ordered_by_distance_then_id(n, n_bytes, k, radius, v
             assert np.array_equal(rows, expected) and np.array_equal(found, truth[q, expected])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kernel", ["portable", "in place", "AVX2", "NumPy"])
 @pytest.mark.parametrize("n_bytes", [1, 8, 13, 40])
 def test_each_kernel_finds_what_brute_force_does(kernel, n_bytes, monkeypatch):

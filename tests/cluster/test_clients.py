@@ -31,6 +31,7 @@ for data in (lazy, lazy.save(sys.argv[1])):
 """
 
 
+@pytest.mark.slow
 def test_work_goes_to_threads_after_a_failed_connection(tmp_path):
     subprocess.run([sys.executable, "-c", AFTER_A_FAILURE, tmp_path / "store"], check=True, timeout=120)
 

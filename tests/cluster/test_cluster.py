@@ -191,6 +191,7 @@ def test_a_task_that_keeps_killing_workers_names_the_stage_and_the_setting(tmp_p
         small(block_rows=100).fit(arrays, y)
 
 
+@pytest.mark.slow
 def test_the_shared_model_outlives_every_worker(own_client):
     shared = tasks.share(own_client, np.arange(2_000_000))
     shared.result()
@@ -226,6 +227,7 @@ def test_a_worker_that_cannot_see_the_store_is_named(client):
     fsspec.filesystem("memory").rm("/only-here", recursive=True)
 
 
+@pytest.mark.slow
 def test_waiting_for_workers_times_out_with_the_address(store):
     from distributed import Client, LocalCluster
 

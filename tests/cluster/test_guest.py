@@ -41,6 +41,7 @@ assert threads() == {2}
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS would have one thread anyway")
 def test_the_working_thread_has_one_blas_thread_and_the_callers_limit_comes_back():
     run(BLAS, OPENBLAS_NUM_THREADS="2", OMP_NUM_THREADS="2")
@@ -65,12 +66,14 @@ assert not [thread for thread in threading.enumerate() if thread.name.startswith
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="asks glibc")
 def test_a_fit_leaves_the_allocator_the_environment_and_no_threads(monkeypatch):
     monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)  # another test's cluster may have left it
     run(ALLOCATOR)
 
 
+@pytest.mark.slow
 def test_search_works_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(Path(sspch_dist.__file__).parent, tmp_path / "sspch_dist", ignore=lambda *_: ["__pycache__"])
     (tmp_path / "sspch_dist/core/ranking/__pycache__").touch()  # a file in the way stops even root

@@ -40,6 +40,7 @@ def test_auto_keeps_a_gain_and_says_so(refined):
     assert refined.model_id_ != closed.model_id_ and np.array_equal(refined.W_, closed.W_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelled", [False, True])
 def test_auto_leaves_the_closed_form_alone_where_there_is_only_noise_to_learn(labelled):
     rng = np.random.default_rng(0)
@@ -213,6 +214,7 @@ def steps_taken(monkeypatch):
     return runs
 
 
+@pytest.mark.slow
 def test_the_trial_is_shorter_for_a_smaller_corpus(steps_taken):
     lengths = []
     for n_rows in (600, 2500, 4000):
@@ -222,6 +224,7 @@ def test_the_trial_is_shorter_for_a_smaller_corpus(steps_taken):
     assert 0 < lengths[0] < lengths[1] < lengths[2] and lengths[0] < lengths[2] / 2
 
 
+@pytest.mark.slow
 def test_the_command_line_says_what_was_decided(sspch, steps_taken):
     Dataset(VIEWS, Y).save("corpus.zarr")
     train = ("train", "corpus.zarr", *SMALL_FLAGS, "--favour", "partner", "--workers", 0, "--json", "-o")

@@ -231,6 +231,7 @@ def test_a_budget_that_cannot_help_ends_early_and_says_why(monkeypatch):
     assert all(remark.startswith("held-out MRR 0.") for _, remark in revisions)
 
 
+@pytest.mark.slow
 def test_a_run_that_gains_is_not_stopped(four_replicas):
     choices = by_partner(refine_budget=2).fit(mixed(VIEWS)).choices_
     assert "refine_early_stop" not in choices and choices["refine_steps"] >= 2 * 16 * 6000 / 512

@@ -53,7 +53,7 @@ def stored_once(location, hasher, rows):
     return sorted(Codes.open(location).read()[0].tolist()) == sorted(hasher.encode(rows, 0).tolist())
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("is_carried_out", [False, True])
 @pytest.mark.parametrize("count", [3, 30], ids=["change", "rewrite"])
 def test_a_writer_learns_its_fate_after_changes_and_rewrites(count, is_carried_out, server, url, hasher, monkeypatch):
@@ -101,6 +101,7 @@ def test_each_commit_takes_effect_once_when_its_first_reply_is_wrong(error, serv
     assert stored_once(url, hasher, ROWS[:8]) and filesystem.read(f"{url}.txt") == b"once"
 
 
+@pytest.mark.slow
 def test_a_commit_that_lands_as_the_storage_fails_keeps_its_files(server, url, hasher):
     index, is_down = Index(hasher, hasher.encode_to(ROWS[:4], url, 0)), []
 
@@ -130,6 +131,7 @@ def test_a_sweep_spares_a_file_that_is_about_to_be_published_and_takes_it_once_i
     assert name not in filesystem.children(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["memory", "s3 without conditions"])
 def test_without_conditional_writes_writers_take_turns(storage, server, url, hasher, monkeypatch):
     server.fault = lambda request: [request.pop(f"HTTP_IF_{name}", None) for name in ("MATCH", "NONE_MATCH")] and None

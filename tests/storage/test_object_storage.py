@@ -78,6 +78,7 @@ def test_an_interrupted_encode_resumes_on_s3(s3, monkeypatch):
     assert np.array_equal(codes.read()[0], hasher.encode(views[0], 0))
 
 
+@pytest.mark.slow
 def test_damage_and_wrong_places_are_named(s3, trained):
     data = Dataset(*complete()).save("s3://bucket/damaged.zarr")
     s3.rm("bucket/damaged.zarr/*/views/0/c/1/0")
@@ -102,6 +103,7 @@ def test_no_name_is_read_as_a_pattern(s3, sspch, trained):
     assert s3.cat(list(others)) == others and len(s3.find("bucket")) == 4 * len(others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["s3://bucket", "."])
 def test_a_pattern_is_not_sought_in_folders_that_exist(root, s3, sspch, trained, tmp_path):
     trained[0].save("model")
@@ -156,6 +158,7 @@ def test_a_lasting_error_keeps_the_finished_work(server, sspch, trained):
         assert rerun.code == 0 and "Resuming: 7 of 8" in rerun.err
 
 
+@pytest.mark.slow
 def test_a_failure_is_not_taken_for_absence_or_damage(server, trained):
     trained[0].save("s3://bucket/model")
     Dataset(*complete(50)).save("s3://bucket/c.zarr")

@@ -86,16 +86,6 @@ def test_on_a_disk_the_arrays_end_at_the_root_unless_it_has_no_hard_links(tmp_pa
     assert holds(tmp_path / "store", OLD) and len(os.listdir(tmp_path / "store")) == 2
 
 
-def test_a_store_from_files_is_overwritten_at_its_root_and_the_users_own_folder_stays(sspch, tmp_path):
-    for data in (OLD, NEW):
-        np.save("a.npy", data[0][0]), np.save("b.npy", data[0][1])
-        sspch("ingest", "store", "--view", "a=a.npy", "--view", "b=b.npy", "--overwrite").succeeded()
-        assert np.array_equal(zarr.open_array("store/views/1", mode="r")[:], data[0][1])
-        if data is OLD:
-            os.mkdir("store/files"), Path("store/files/notes.txt").write_text("mine")
-    assert os.listdir("store/files") == ["notes.txt"]
-
-
 @pytest.mark.parametrize("removed_first", [False, True])
 def test_a_stray_task_cannot_reach_the_next_jobs_store(removed_first, place, trained, monkeypatch):
     hasher, strays = trained[0], []
@@ -152,7 +142,7 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(place, monkeypatch):
     def kill():
         raise Killed

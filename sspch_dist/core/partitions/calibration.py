@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +25,7 @@ class Calibration:
         and without that code, and the lower counts.
         """
         widest, firsts = int(gaps.max(initial=0)), range(min(2, gaps.shape[1]))
-        recalls = [[_recalls(distances[:, first:], gaps[:, first:], k, widest) for k in KS] for first in firsts]
+        recalls = [list(_recalls(distances[:, first:], gaps[:, first:], widest)) for first in firsts]
         return cls(np.min(recalls, axis=0).astype(np.float32))
 
     def margin(self, k: int, recall: float) -> int | None:
@@ -42,11 +43,18 @@ class Calibration:
         return self.recalls.tolist()
 
 
-def _recalls(distances: np.ndarray, gaps: np.ndarray, k: int, widest: int) -> np.ndarray:
-    """At each margin. Any code as near as the k-th counts as found."""
-    n_queries, k = len(gaps), min(k, gaps.shape[1])
-    queries, places = np.nonzero(distances <= distances[:, k - 1 : k])
-    counts = np.bincount(queries * (widest + 1) + gaps[queries, places], minlength=n_queries * (widest + 1))
-    found = np.minimum(counts.reshape(n_queries, -1).cumsum(axis=1), k) / k
-    at_least = found.mean(axis=0) - found.std(axis=0) / np.sqrt(n_queries) - 1 / n_queries
-    return np.maximum.accumulate(at_least)
+def _recalls(distances: np.ndarray, gaps: np.ndarray, widest: int) -> Iterator[np.ndarray]:
+    """For each of `KS`, at each margin. Any code as near as the k-th counts as found. Each hit is counted once."""
+    n_queries, n_hits = gaps.shape
+    queries = np.arange(n_queries)[:, None]
+    rising = (distances + queries * (int(distances.max()) + 1)).ravel()
+    bins = (gaps + queries * (widest + 1)).ravel()
+    counts, starts = np.zeros((n_queries, widest + 1), np.int64), queries.ravel() * n_hits
+    for k in np.minimum(KS, n_hits):
+        stops = np.searchsorted(rising, rising[k - 1 :: n_hits], "right")
+        lengths = stops - starts
+        new_hits = np.arange(lengths.sum()) + np.repeat(stops - lengths.cumsum(), lengths)
+        counts += np.bincount(bins[new_hits], minlength=counts.size).reshape(counts.shape)
+        found, starts = np.minimum(counts.cumsum(axis=1), k) / k, stops
+        at_least = found.mean(axis=0) - found.std(axis=0) / np.sqrt(n_queries) - 1 / n_queries
+        yield np.maximum.accumulate(at_least)
