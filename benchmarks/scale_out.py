@@ -8,7 +8,7 @@ import os
 import time
 
 from distributed import Client, LocalCluster, Worker
-from harness import MIB, corpus, first_release, run_parts, size_of, sspch
+from harness import MIB, corpus, run_parts, size_of, sspch
 
 from sspch_dist.cluster import memory, tree
 from sspch_dist.cluster.runners import runner_for
@@ -35,17 +35,13 @@ COMBINE_SECONDS = 0.6  # 65 MB over a 1 Gbit/s link, and adding it; the driver t
 QUICKER = 2  # the waits are this much shorter, so the scheduler has the load of so many times the workers
 
 
-def traffic(folder, rows, environment=os.environ):
+def traffic(folder, rows):
     """Results go straight to the client, or those that pass through the scheduler would count twice."""
-    path, direct = corpus(folder, rows), environment | {"DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS": "true"}
+    path, direct = corpus(folder, rows), os.environ | {"DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS": "true"}
     words = "train", path, "-o", folder / "model.sspch", "--overwrite", "--workers", 2, "--memory-limit", "1GiB"
     usage = sspch(*words, program=("-c", COUNTING), environment=direct)
     read, spilled = usage.worker_read / size_of(path), usage.worker_written / MIB
     print(f"{size_of(path) / 1e9:.1f} GB: {usage}, read {read:.2f}x, {spilled:.0f} MiB spilled", flush=True)
-
-
-def first_releases_traffic(folder, rows):
-    traffic(folder, rows, first_release(folder))
 
 
 def host_workers(address, count):
@@ -104,5 +100,5 @@ def simulation(_folder, _rows, n_workers=128):
 
 
 if __name__ == "__main__":
-    parts = {"traffic": traffic, "before": first_releases_traffic, "simulation": simulation}
+    parts = {"traffic": traffic, "simulation": simulation}
     run_parts(__doc__, parts, rows=11_600_000)

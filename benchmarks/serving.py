@@ -17,10 +17,10 @@ CHUNK = 2**17
 STREAMED = """
 import sys, time, numpy as np
 from sspch_dist import Index, SemiPairedHasher
-index = Index(SemiPairedHasher.load(sys.argv[1]), sys.argv[2])
+index, queries = Index(SemiPairedHasher.load(sys.argv[1]), sys.argv[2]), np.load(sys.argv[3])
 for n in (1, 1, 100):
     start = time.perf_counter()
-    index.search(np.random.default_rng(0).normal(size=(n, 150)), 0)
+    index.search(queries[:n], 0)
     print(f"{n} queries in {time.perf_counter() - start:.2f} s", end=", ")
 print(index, "peak", int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1024, "MiB")
 """
@@ -99,10 +99,11 @@ def changes(folder, rows):
 
 
 def streamed(folder, rows):
-    hasher, _ = trained(folder, features="linear")
+    hasher, views = trained(folder, features="linear")
     hasher.save(folder / "model")
+    np.save(folder / "queries.npy", views[0])
     location = random_store(folder / "huge.zarr", hasher, 10 * rows, named=False)
-    subprocess.run([sys.executable, "-c", STREAMED, folder / "model", location], check=True)
+    subprocess.run([sys.executable, "-c", STREAMED, folder / "model", location, folder / "queries.npy"], check=True)
 
 
 if __name__ == "__main__":

@@ -173,7 +173,7 @@ def size_of_remote(path):
 
 
 def many(folder, _rows):
-    """TaskInput has started once a worker reads a shard that the client has opened."""
+    """The work has started once a worker reads a shard that the client has opened."""
     shards = lake(folder, MANY_SHARDS, rows=50, columns=16)
     with served(shards, DELAY) as requests, local_cluster(2, "1GiB") as client:
         start, last = time.time(), f"/bucket/lake/part-{MANY_SHARDS - 1}.parquet"
