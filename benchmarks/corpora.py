@@ -19,7 +19,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sspch_dist import Dataset, SemiPairedHasher, evaluate, experiments, plots
+from sspch_dist import Dataset, SemiPairedHasher, evaluate, experiments
 
 SHARES = (0.125, 0.25, 0.5, 1.0)
 LARGER_BUDGET = 4
@@ -118,25 +118,12 @@ def table(*_):
 
 
 def curve(*_):
-    """Also draws the README's figure."""
-    panels = {}
-    for title, split, measure in (("Multi30k", multi30k(), "R@1"), ("Fashion", fashion(), "MAP@50")):
-        lines = panels[f"{title}, {measure}"] = {"default": {}, "closed form": {}}
-        for share in SHARES:
-            n = int(share * split.views[0].shape[0])
-            for name, refine in (("default", "auto"), ("closed form", False)):
-                hasher = fit(*split.rows(slice(n)), refine=refine)
-                scores = split.scores(hasher)
-                lines[name][n] = scores[measure]
-                print(f"{title}, {n:,} rows, {name} (refined: {hasher.choices_['refine']}): {text(scores)}", flush=True)
-    draw(panels)
-
-
-def draw(panels):
-    figure = plots.curves(panels, "training rows", "score on unseen items, 64 bits")
-    for axes in figure.axes:
-        axes.locator_params("x", nbins=4)
-    figure.savefig(Path(__file__).parent.parent / "docs/more_data.png", dpi=100)
+    for (title, split), share in product((("Multi30k", multi30k()), ("Fashion", fashion())), SHARES):
+        n = int(share * split.views[0].shape[0])
+        for name, refine in (("default", "auto"), ("closed form", False)):
+            hasher = fit(*split.rows(slice(n)), refine=refine)
+            scores = text(split.scores(hasher))
+            print(f"{title}, {n:,} rows, {name} (refined: {hasher.choices_['refine']}): {scores}", flush=True)
 
 
 def budget(*_):
