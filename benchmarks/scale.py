@@ -5,7 +5,6 @@ import time
 from functools import partial
 
 import numpy as np
-import psutil
 import zarr
 from harness import MIB, corpus, run_parts, seconds, size_of, sspch, verdict
 
@@ -17,14 +16,6 @@ from sspch_dist.dataset import as_corpus
 from sspch_dist.estimator import model_of, settings_of
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.synthetic import Recipe
-
-# Refinement is asked for, so that its cost shows whatever the trial would say of synthetic data.
-FLAGS = {
-    "linear": ("--features", "linear", "--no-refine"),
-    "closed form": ("--no-refine",),
-    "default": (),
-    "refined": ("--refine",),
-}
 
 
 def cluster(limit="1GiB"):
@@ -46,19 +37,12 @@ def encode(folder, path, view):
     return f"{usage}, read {usage.worker_read / size_of(stored):.2f}x the view"
 
 
-def at_size(folder, rows, methods=tuple(FLAGS)):
-    path = corpus(folder, rows)
-    size, machine = size_of(path), psutil.virtual_memory().total
-    print(f"{rows:,} rows: {size / 2**30:.1f} GiB ({size / 1e9:.1f} GB), on a machine of {machine / 2**30:.1f} GiB")
-    for name in methods:
-        print(f"  train {name}: {train(folder, path, *FLAGS[name])}")
-        for view in ("image", "text"):
-            print(f"  encode {name}, {view}: {encode(folder, path, view)}", flush=True)
-
-
 def rows_grow(folder, rows):
-    at_size(folder, rows // 10, ["refined"])
-    at_size(folder, rows)
+    """Refinement is asked for, so that its cost shows whatever the trial would say of synthetic data."""
+    for count in (rows // 10, rows):
+        path = corpus(folder, count)
+        print(f"{count:,} rows, {size_of(path) / 2**30:.1f} GiB: train {train(folder, path, '--refine')}")
+        print(f"  encode the 500 columns: {encode(folder, path, 'text')}", flush=True)
 
 
 def workers_grow(folder, rows):
