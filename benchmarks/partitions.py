@@ -291,4 +291,5 @@ PARTS = {
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "There are no labels|A query has no feature")
-    run_parts(__doc__, PARTS, rows=10_000_000)
+    usual = [name for name in PARTS if name != "hnsw-large"]  # which repeats faiss-large, with a slow build added
+    run_parts(__doc__, PARTS, default=usual, rows=10_000_000)
