@@ -20,7 +20,7 @@ from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.passes import examining
 from sspch_dist.passes.ingest_sample import Picked, Picker, Sampling
-from sspch_dist.storage.files import filesystem, pinned, staging
+from sspch_dist.storage.files import filesystem, npy, pinned, staging
 from sspch_dist.storage.files.headers import METADATA, Header, write_group
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender, create_array
@@ -204,4 +204,4 @@ def _recorded(
 
 
 def _recalled(records: str, number: int) -> Record:
-    return dict(np.load(io.BytesIO(staging.record_of(records, number, 0))))
+    return npy.read_named_arrays(staging.record_of(records, number, 0))

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
+from sspch_dist.storage.files import npy
 from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.sources import Source
 
@@ -64,17 +65,13 @@ class FlatFile(Source):
         return FlatFile(self._file, self.name, self.shape[::-1], self.dtype, self._offset, not self._fortran)
 
 
-def npy_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+def npy_header(file: IO[bytes], name: str) -> npy.ArrayHeader:
     try:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-            file
-        )
+        return npy.read_header(file)
     except Exception:  # the header is parsed as Python source, which fails in many ways
         raise SspchError(
             f"{name} is not a .npy array: it is damaged, or a pickle (which is never loaded). Save it with numpy.save."
         ) from None
-    return shape, fortran, dtype
 
 
 def open_npy(path: str, name: str) -> FlatFile:

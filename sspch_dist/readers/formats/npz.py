@@ -6,12 +6,12 @@ import shutil
 import zipfile
 from functools import partial
 
-from sspch_dist.core import sparse as sp
 from sspch_dist.readers.arrays import flat
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
 from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
+from sspch_dist.storage.files import npy
 from sspch_dist.storage.rows.sources import MemorySource, Source
 
 SUFFIXES = (".npz",)
@@ -44,7 +44,7 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
 
 def _loaded_whole(local: str, path: str, size: int) -> Source:
     check_loadable(path, size, "Save it in CSR form (matrix.tocsr()), which is read in parts.")
-    matrix = sp.load_npz(local)
+    matrix = npy.read_sparse(local)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return MemorySource(matrix, path)

@@ -17,7 +17,7 @@ from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.running import TaskRunner
 from sspch_dist.readers.working_copies import kept_numbers
-from sspch_dist.storage.files import filesystem, locations
+from sspch_dist.storage.files import filesystem, locations, npy
 from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.sources import Source, SourcePart, gathered, no_rows
 from sspch_dist.storage.rows.spans import Span, grouped, split
@@ -149,7 +149,7 @@ class _Sorted(_Moved):
     def _loaded(self, file: io.BytesIO) -> Iterator[tuple[np.ndarray, Matrix]]:
         size = len(file.getbuffer())
         while file.tell() < size:
-            places, *parts = (np.load(file) for _ in range(4 if self.sparse else 2))
+            places, *parts = (npy.read_array(file) for _ in range(4 if self.sparse else 2))
             yield places, sp.csr_array(tuple(parts), (len(places), self.width)) if self.sparse else parts[0]
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:

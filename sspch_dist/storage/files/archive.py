@@ -16,7 +16,7 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files import filesystem, npy
 from sspch_dist.storage.files.headers import FORMAT_VERSIONS, Header, check_header
 from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
@@ -66,7 +66,7 @@ class Archive:
             matrix.check_format(full_check=True)
             return matrix
         # Read whole, so that the CRC is checked before a byte is believed.
-        return np.lib.format.read_array(io.BytesIO(self._file.read(reference)), allow_pickle=False)
+        return npy.read_array(io.BytesIO(self._file.read(reference)))
 
     def put_text(self, name: str, texts: Sequence[str] | None) -> str | None:
         if texts is None:
