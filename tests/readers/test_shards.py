@@ -7,7 +7,6 @@ import threading
 from collections import Counter
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
-import dask
 import duckdb
 import numpy as np
 import pandas as pd
@@ -296,7 +295,7 @@ def test_a_job_does_not_resume_on_the_same_files_in_another_order():
 
 @pytest.fixture
 def server():
-    with faulty_s3() as started, dask.config.set({"sspch.storage-timeout": "5s"}):
+    with faulty_s3() as started:
         write_shards("lake", TABLE, 70)
         started.fs.put("lake", "bucket/lake", recursive=True)
         yield started
