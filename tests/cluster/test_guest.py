@@ -175,6 +175,31 @@ def test_warnings_point_at_the_callers_line(store, tmp_path):
     assert [warning.filename for warning in caught] == [__file__] * 3
 
 
+IMPORT_BESIDE_TASKS = """
+import sys, threading
+from sspch_dist.cluster.process import task_settings
+
+imported = threading.Event()
+
+def start_tasks():
+    while not imported.is_set():
+        with task_settings():
+            pass
+
+sys.setswitchinterval(1e-5)
+tasks = threading.Thread(target=start_tasks)
+tasks.start()
+import scipy.stats
+imported.set()
+tasks.join()
+"""
+
+
+@pytest.mark.slow
+def test_the_host_may_load_compiled_modules_while_tasks_start():
+    run(IMPORT_BESIDE_TASKS)  # a deadlock ends in the timeout
+
+
 def test_handles_are_pickled_and_copied_after_use(trained, store, tmp_path):
     hasher, data, queries = trained[0], Dataset.open(store), complete(3)[0][1]
     codes = hasher.encode_to(data, tmp_path / "codes", 0)
