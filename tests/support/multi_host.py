@@ -48,9 +48,9 @@ def wait_until(condition, what, seconds=90):
         time.sleep(0.02)
 
 
-def hear_ctrl_c():
+def hear_ctrl_c(set_handler=signal.signal):  # bound now, as the `sspch` fixture replaces it
     """For a child process: a shell's background job, and so a test run in one, ignores SIGINT."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    set_handler(signal.SIGINT, signal.SIG_DFL)
 
 
 def listening(address, port):
