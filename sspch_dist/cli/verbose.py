@@ -42,7 +42,7 @@ class _Console(logging.Handler):
 
 @contextmanager
 def _logging_to_console(is_verbose: bool) -> Iterator[None]:
-    handler, level = _Console(), progress.logger.level
+    handler, level = _Console(logging.INFO if is_verbose else logging.WARNING), progress.logger.level
     if is_verbose:
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
         progress.logger.setLevel(logging.INFO)

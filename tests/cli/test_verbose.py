@@ -30,6 +30,11 @@ def test_verbose_logs_the_stages_in_order_and_leaves_the_result_alone(store, tra
     assert quiet.json == logged.json and not messages(quiet)
 
 
+def test_without_the_flag_no_stage_is_printed_whatever_the_loggers_level(store, sspch, caplog):
+    caplog.set_level(logging.INFO, "sspch_dist")
+    assert sspch("info", store).err == "" and caplog.messages
+
+
 def test_the_log_shows_that_a_job_failed(sspch):
     outcome = sspch("info", "nothing", "-v")
     outcome.refused("nothing")

@@ -1,6 +1,7 @@
 """Each page's commands and Python run as written and in order, on small files of the names that it uses."""
 
 import contextlib
+import logging
 import os
 import re
 import shutil
@@ -128,7 +129,10 @@ RUNS = [
 
 
 @pytest.mark.parametrize(("page", "embeds"), RUNS)
-def test_the_page_runs(page, embeds, tmp_path, monkeypatch):
+def test_the_page_runs(page, embeds, tmp_path, monkeypatch, caplog):
+    # A page may set up logging, which later tests must not inherit.
+    caplog.set_level(logging.NOTSET, "sspch_dist")
+    monkeypatch.setattr(logging.root, "handlers", logging.root.handlers.copy())
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     with (products if embeds else FILES.get(page.stem, lambda: None))() or contextlib.nullcontext():
