@@ -129,6 +129,15 @@ def test_passing_errors_change_nothing(error, server, sspch, trained, monkeypatc
         assert np.array_equal(Codes.open("s3://bucket/codes").read()[0], hasher.encode(present(views[0]), 0))
 
 
+@pytest.mark.parametrize(("contents", "start", "end"), [(b"", None, None), (b"whole", None, None), (b"a part", 2, 5)])
+def test_a_read_takes_one_request(contents, start, end, server):
+    filesystem.write("s3://bucket/file", contents)
+    methods = []
+    server.fault = lambda request: methods.append(request["REQUEST_METHOD"])
+    assert filesystem.read("s3://bucket/file", start, end) == contents[start:end]
+    assert methods == ["GET"]
+
+
 def test_a_retry_reads_the_credentials_again(server, monkeypatch):
     filesystem.write("s3://bucket/file", b"contents")
 

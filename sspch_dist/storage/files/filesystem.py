@@ -10,6 +10,7 @@ import errno
 import filecmp
 import glob
 import hashlib
+import inspect
 import io
 import os
 import posixpath
@@ -163,7 +164,15 @@ def stamp(location: str) -> list[object]:
 
 
 def read(location: str, start: int | None = None, end: int | None = None) -> bytes:
-    return lookup(location, lambda fs, path: fs.cat_file(path, start=start, end=end))
+    """A file, or a range of one. On S3 it takes one request, and so cannot mix two versions of an object."""
+
+    def fetched(fs: AbstractFileSystem, path: str) -> bytes:
+        # Newer s3fs first asks for the size, in case the object is large enough to fetch in parts.
+        if location.startswith(S3_URLS) and "max_concurrency" in inspect.signature(fs.cat_file).parameters:
+            return fs.cat_file(path, start=start, end=end, max_concurrency=1)
+        return fs.cat_file(path, start=start, end=end)
+
+    return lookup(location, fetched)
 
 
 def read_into(location: str, start: int, target: memoryview) -> bool:
