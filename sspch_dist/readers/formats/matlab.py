@@ -95,9 +95,9 @@ def _load(path: str, variable: str | None) -> Any:
     names = None if variable is None else [variable]
     try:
         with filtered("error", "scipy.io", np.exceptions.ComplexWarning):
-            return scipy.io.loadmat(path, variable_names=names, mat_dtype=True).get(variable)
+            return scipy.io.loadmat(path, variable_names=names, spmatrix=False, mat_dtype=True).get(variable)
     except np.exceptions.ComplexWarning:
-        return scipy.io.loadmat(path, variable_names=names).get(variable)
+        return scipy.io.loadmat(path, variable_names=names, spmatrix=False).get(variable)
 
 
 def _open(path: str, variable: str, size: float, name: str) -> Source:
