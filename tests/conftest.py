@@ -4,6 +4,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
+# An idle cluster would spend a quarter of a core on watching itself.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED"] = "False"
+os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
 
 import json
 import logging
@@ -11,6 +15,7 @@ import signal
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pytest
@@ -120,12 +125,11 @@ class Outcome:
 def sspch(monkeypatch, capsys, tmp_path):
     """Runs the command line in this process, in the test's own folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["sspch", *map(str, arguments)])
         capsys.readouterr()
-        with pytest.raises(SystemExit) as stop:
+        with mock.patch.object(signal, "signal"), pytest.raises(SystemExit) as stop:
             main()
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 

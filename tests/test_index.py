@@ -1,6 +1,5 @@
 """An index against brute force on a dictionary: searches, changes, other writers, kills, and the ways out."""
 
-import multiprocessing
 import os
 import random
 import shutil
@@ -13,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
 from faulty_s3 import LOST_ANSWER
+from forks import forks
 from helpers import complete, files_of, hamming, holds, mean_average_precision, small
 from places import FIXTURES, ROOT
 from sabotage import Saboteur
@@ -184,8 +184,7 @@ def change_until_killed(model, location, fatal_step, fold, environment):
 @pytest.mark.slow
 @pytest.mark.parametrize("fold", [False, True])
 def test_a_kill_leaves_the_state_before_or_after(fold, anywhere, hasher, tmp_path):
-    (location, _), processes = anywhere, multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["s3fs", "faiss", "sspch_dist.estimator", "sspch_dist.index"])
+    (location, _), processes = anywhere, forks()
     hasher.save(tmp_path / "model")
     outcomes = set()
     for fatal_step in count(0, 13 if fold else 3):

@@ -1,6 +1,5 @@
 """Partitioned stores: the recall that is got, changes, odd stores, what is read, damage, and other jobs."""
 
-import multiprocessing
 import os
 import random
 import shutil
@@ -15,6 +14,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from faulty_s3 import bytes_asked, faulty_s3
+from forks import forks
 from helpers import bent, elsewhere, files_of, hamming, holds, small
 from places import FIXTURES
 from sabotage import Saboteur
@@ -332,8 +332,7 @@ def partition_until_killed(location, fatal_step, environment):
 
 @pytest.mark.slow
 def test_a_kill_leaves_the_old_partitions_or_the_new(anywhere, hasher):
-    (location, server), processes = anywhere, multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["s3fs", "faiss", "sspch_dist.index", "sspch_dist.partitions"])
+    (location, server), processes = anywhere, forks()
     items, outcomes = holds(encoded(hasher, location, 200).location), set()
     for fatal_step in count(0, 7):
         partition(location, n_partitions=3)

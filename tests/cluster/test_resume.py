@@ -128,14 +128,23 @@ def test_a_scan_in_subtrees_resumes_after_the_last_whole_one(tmp_path, monkeypat
     assert sorted(starts) == list(range(8 * 256, 4096, 256))
 
 
+@pytest.fixture(scope="module")
+def long_job(tmp_path_factory):
+    """A corpus whose passes last long enough to be stopped, and the model of an uninterrupted run."""
+    folder = tmp_path_factory.mktemp("long")
+    store, model = folder / "corpus.zarr", folder / "clean.sspch"
+    Recipe(150_000, columns=(8, 8)).write(store)
+    small(refine=False, match=False, block_rows=256).fit(Dataset.open(store)).save(model)
+    return store, model
+
+
 @pytest.mark.parametrize(
     ("stop", "name"), [(signal.SIGKILL, "train"), (signal.SIGINT, "train"), (signal.SIGINT, "encode")]
 )
-def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspch, tmp_path):
-    Recipe(150_000, columns=(8, 8)).write(tmp_path / "corpus.zarr")
-    train = ("train", "corpus.zarr", *SMALL_FLAGS, "--no-refine", "--block-rows", 256, "-o")
-    encode = ("encode", "clean.sspch", "corpus.zarr", "--view", 1, "--block-rows", 8, "-o")
-    assert sspch(*train, "clean.sspch", "--workers", 0).code == 0
+def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, long_job, sspch, tmp_path):
+    store, model = long_job
+    train = ("train", store, *SMALL_FLAGS, "--no-refine", "--no-match", "--block-rows", 256, "-o")
+    encode = ("encode", model, store, "--view", 1, "--block-rows", 8, "-o")
     command, sign = {"train": (train, "out.resume"), "encode": (encode, "out/progress/*/*.done")}[name]
     words = [sys.executable, "-m", "sspch_dist", *map(str, (*command, "out", "--workers", 2))]
     with psutil.Popen(
@@ -152,7 +161,7 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, sspc
         )
         assert len(family) >= 2 and driver.wait() != 0 and "Traceback" not in driver.stderr.read()
     rerun = sspch(*command, "out", "--workers", 0, "--block-rows", 256, "--json")
-    assert "Resuming" in rerun.err and rerun.json["model_id"] == SemiPairedHasher.load("clean.sspch").model_id_
+    assert "Resuming" in rerun.err and rerun.json["model_id"] == SemiPairedHasher.load(model).model_id_
 
 
 STUCK = """

@@ -19,7 +19,7 @@ from places import ROOT
 DEPLOY = ROOT / "deploy"
 HOSTS = ("driver", "scheduler", "worker1", "worker2")
 SECRET = "dummy-secret-0123456789"
-ROWS, FLAGS = 60_000, ("--bits", "32", "--landmarks", "200", "--anchors", "64", "--block-rows", "1024")
+ROWS, FLAGS = 2**16, ("--bits", "32", "--landmarks", "200", "--anchors", "64", "--block-rows", "1024")
 FLAGS += ("--refine", "--refine-budget", "0.03")  # a few steps, on rows that the workers read
 
 
@@ -48,9 +48,9 @@ def wait_until(condition, what, seconds=90):
         time.sleep(0.02)
 
 
-def hear_ctrl_c(set_handler=signal.signal):  # bound now, as the `sspch` fixture replaces it
+def hear_ctrl_c():
     """For a child process: a shell's background job, and so a test run in one, ignores SIGINT."""
-    set_handler(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def listening(address, port):

@@ -4,20 +4,17 @@ Nine rounds in ten change a codes store (`stress_changes`), and the tenth overwr
 (`stress_overwrites`). The seed fixes each round's plan; how its processes interleave is up to the machine.
 """
 
-import multiprocessing
 import sys
 import tempfile
 
 import stress_changes
 import stress_overwrites
 from faulty_s3 import faulty_s3
+from forks import forks
 
 
 def stress(root, rounds, seed, s3=None, overwriting_share=0.1):
-    processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(
-        ["s3fs", "moto.server", "moto.s3.models", "sspch_dist.estimator", "sspch_dist.index"]
-    )
+    processes = forks()
     overwriting = round(overwriting_share * rounds)
     tally = stress_changes.stress(f"{root}/changed", rounds - overwriting, seed, processes, s3)
     return tally | stress_overwrites.stress(root, overwriting, seed, processes, s3)
