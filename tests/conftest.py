@@ -24,7 +24,7 @@ from helpers import corpus, small
 
 from sspch_dist import Dataset
 from sspch_dist.cli import main
-from sspch_dist.storage.files import headers, staging
+from sspch_dist.storage.files import filesystem, headers, own_files, staging
 
 # Whether a test is the first to compile a kernel depends on the tests before it.
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
@@ -41,15 +41,17 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def _only_listed_contents_are_published(monkeypatch):
-    """An array that `CONTENTS` lacks would outlive an overwrite, and stand in the way of its successor."""
-    link = staging._link_at_root
+    """A file that `own_files` does not know would outlive an overwrite, and stand in the way of its successor."""
+    publish = staging._published_on_disk
 
-    def checked(location, staged):
-        unlisted = set(os.listdir(f"{location}/{staged}")) - headers.CONTENTS - {headers.METADATA}
-        assert not [name for name in unlisted if not name.startswith(".")]
-        link(location, staged)
+    def checked(state, staged, header, claim):
+        folder = f"{state.location}/{staged}"
+        files = set(filesystem.descendants(folder)) - {headers.METADATA}
+        assert not [name for name in files if not own_files.is_ours(name)]
+        assert {name.partition("/")[0] for name in files} <= own_files.names_of(header)
+        return publish(state, staged, header, claim)
 
-    monkeypatch.setattr(staging, "_link_at_root", checked)
+    monkeypatch.setattr(staging, "_published_on_disk", checked)
 
 
 @pytest.fixture(scope="session")

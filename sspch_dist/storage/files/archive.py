@@ -85,14 +85,14 @@ class Archive:
 
 
 def is_archive(location: str) -> bool:
-    """By its first member, which is the plan's in every version."""
+    """By its first member, which is the plan's in every version of a model."""
     start = filesystem.read(location, 0, 64)
-    return start.startswith(b"PK") and start[30:].startswith((b"plan/", b"column_names/"))
+    return start.startswith(b"PK") and start[30:].startswith((b"plan/", b"column_names/", b"statistics/"))
 
 
 @contextmanager
-def writing(location: str, kind: str) -> Iterator[tuple[Archive, Header]]:
-    with filesystem.atomic_file(location) as raw, filling(raw, kind) as parts:
+def writing(location: str, kind: str, is_private: bool = False) -> Iterator[tuple[Archive, Header]]:
+    with filesystem.atomic_file(location, is_private=is_private) as raw, filling(raw, kind) as parts:
         yield parts
 
 

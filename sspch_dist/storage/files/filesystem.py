@@ -14,18 +14,17 @@ import inspect
 import io
 import os
 import posixpath
-import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import IO, TYPE_CHECKING, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage.files import disk
-from sspch_dist.storage.files.locations import beside, is_remote
+from sspch_dist.storage.files.locations import beside, is_remote, real
 from sspch_dist.storage.files.retries import ABSENT, is_denial, retried
 from sspch_dist.typing import JsonObject
 
@@ -122,25 +121,43 @@ def descendants(location: str, depth: int | None = None, folders: bool = False) 
     return _call(location, "list", found)
 
 
+class Entry(NamedTuple):
+    name: str
+    is_folder: bool
+    marks: list[object] | None  # what changes when the file does; None for a link that leads nowhere
+
+
+def entries(location: str) -> list[Entry]:
+    """What a folder holds, in order of name. Links are followed."""
+
+    def on_disk(entry: os.DirEntry[str]) -> Entry:
+        try:
+            found = entry.stat()
+        except FileNotFoundError:
+            return Entry(entry.name, False, None)
+        return Entry(entry.name, entry.is_dir(), [found.st_size, found.st_mtime_ns])
+
+    def listed(fs: AbstractFileSystem, path: str) -> list[Entry]:
+        if not is_remote(location):
+            with os.scandir(path) as scanned:
+                return [on_disk(entry) for entry in scanned if entry.is_dir() or entry.is_file() or entry.is_symlink()]
+        listing = (info for info in fs.ls(path, detail=True) if info["name"].rstrip("/") != path.rstrip("/"))
+        return [Entry(posixpath.basename(i["name"].rstrip("/")), i["type"] == "directory", _marks(i)) for i in listing]
+
+    return sorted(_call(location, "list", listed), key=lambda entry: entry[:2])
+
+
 def walk(location: str, is_skipped: Callable[[str], bool]) -> Iterator[tuple[str, list[object]]]:
     """Each file below a folder, in order of name, with what changes when it does. One folder is listed at a time."""
     visited = set()
 
-    def entries(fs: AbstractFileSystem, path: str) -> list[tuple[str, bool, list[object]]]:
-        if is_remote(location):
-            listing = (info for info in fs.ls(path, detail=True) if info["name"].rstrip("/") != path.rstrip("/"))
-            return [(posixpath.basename(i["name"].rstrip("/")), i["type"] == "directory", _marks(i)) for i in listing]
-        if os.path.realpath(path) in visited:  # by a link
-            return []
-        with os.scandir(path) as scanned:
-            found = [(entry.name, entry.is_dir(), entry) for entry in scanned if entry.is_dir() or entry.is_file()]
-        visited.add(os.path.realpath(path))
-        return [(name, is_folder, [entry.stat().st_size, entry.stat().st_mtime_ns]) for name, is_folder, entry in found]
-
     def below(prefix: str) -> Iterator[tuple[str, list[object]]]:
-        listed = _call(f"{location}/{prefix}".rstrip("/"), "list", entries)
-        for name, is_folder, marks in sorted(listed, key=lambda entry: entry[:2]):
-            if not is_skipped(name):
+        folder = f"{location}/{prefix}".rstrip("/")
+        if real(folder) in visited:  # by a link
+            return
+        visited.add(real(folder))
+        for name, is_folder, marks in entries(folder):
+            if marks is not None and not is_skipped(name):
                 yield from below(f"{prefix}{name}/") if is_folder else [(prefix + name, marks)]
 
     return below("")
@@ -342,13 +359,13 @@ def _conditionally(location: str, request: Callable[[AbstractFileSystem, str], o
 
 
 @contextmanager
-def atomic_file(location: str, replace: bool = True) -> Iterator[IO[bytes]]:
+def atomic_file(location: str, replace: bool = True, is_private: bool = False) -> Iterator[IO[bytes]]:
     """A seekable file that appears at `location` only once it is whole.
 
     Without `replace`, S3 keeps a file that another writer has put there, and FileExistsError is raised.
     """
     if not is_remote(location):
-        with disk.atomic_file(location) as file:
+        with disk.atomic_file(location, is_private) as file:
             yield file
         return
     with tempfile.NamedTemporaryFile() as staged:
@@ -435,17 +452,3 @@ def remove_if_empty(folder: str) -> None:
         fs, path = _connect(folder)
         if _has_real_folders(fs):
             fs.rmdir(path)
-
-
-def matching(pattern: str) -> list[str]:
-    """What a glob names. Folders that exist under their literal names, the current one among them, are not patterns."""
-    from fsspec.utils import glob_translate
-
-    parts = pattern.split("/")
-    literal = next(i for i, part in enumerate(parts) if glob.has_magic(part))
-    while literal < len(parts) - 1 and kind("/".join(parts[: literal + 1])) == "directory":
-        literal += 1
-    folder, rest = "/".join(parts[:literal]), "/".join(parts[literal:])
-    depth = None if "**" in rest else len(parts) - literal
-    wanted = re.compile(glob_translate(rest))
-    return [f"{folder}/{name}" for name in descendants(folder or "/", depth, folders=True) if wanted.match(name)]

@@ -22,20 +22,14 @@ FORMAT_VERSIONS = {
     "change": 1,
     "embeddings": 2,
     "propagation": 1,
-    "model": 3,
+    "model": 4,
+    "statistics": 1,
     "checkpoint": 3,
 }
 METADATA = "zarr.json"
 PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
 LOG = "sspch_log"  # beside the header, on remote storage: the claim, and the last commits
-# All that a store's contents may have at their top. No other name in a store's folder is ever deleted.
-CONTENTS = frozenset(
-    {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links", "file_order"}
-    | {"codes", "changes", "queries", "partitions"}
-    | {"vectors", "faults", "inputs"}
-    | {"scores", "predicted", "labelled", "anchor_graph"}
-)
 MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate"}
 
 Header = JsonObject

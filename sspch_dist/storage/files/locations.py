@@ -31,6 +31,11 @@ def absolute(location: Location) -> str:
     return text.rstrip("/")
 
 
+def real(location: str) -> str:
+    """Without links."""
+    return location if is_remote(location) else os.path.realpath(location)
+
+
 def beside(location: str, suffix: str) -> str:
     """A hidden name in the same folder."""
     folder, _, name = location.rpartition("/")

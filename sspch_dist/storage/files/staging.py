@@ -10,15 +10,16 @@ import re
 import uuid
 from contextlib import nullcontext, suppress
 
-from sspch_dist.errors import StorageError, notice
-from sspch_dist.storage.files import conditional, disk, filesystem, locks
+from sspch_dist.errors import SspchError, StorageError, notice
+from sspch_dist.storage.files import conditional, disk, filesystem, locks, own_files
 from sspch_dist.storage.files.commits import Claim, State
-from sspch_dist.storage.files.headers import CONTENTS, METADATA, PROGRESS, Header
+from sspch_dist.storage.files.headers import METADATA, PROGRESS, Header
 from sspch_dist.storage.files.locations import is_remote
 
 PREFIX = "data-"
-STAGING_FOLDER = re.compile(rf"{PREFIX}[0-9a-f]{{16}}(-for-\d+)?|replacement")  # the last is the name in version 1
+STAGING_FOLDER = re.compile(PREFIX + own_files.MADE_FOR)
 PARTIAL = re.compile(rf".*{disk.PARTIAL}")
+RECORDS = re.compile(rf"{STAGING_FOLDER.pattern}|{PARTIAL.pattern}|claim|[\d-]+(\.done)?")
 
 
 def new_name() -> str:
@@ -71,7 +72,7 @@ def publish(state: State, staged: str, header: Header, claim: Claim | None) -> S
     if after is None:
         return None
     try:
-        sweep(location)
+        sweep(location, state.header)
     except StorageError as error:
         notice(f"{location} is complete, but its working files remain until it is next written: {error}")
     return after
@@ -80,12 +81,16 @@ def publish(state: State, staged: str, header: Header, claim: Claim | None) -> S
 def _published_on_disk(state: State, staged: str, header: Header, claim: Claim | None) -> State | None:
     """The arrays end at the root, where plain zarr looks for them. No header may point there while they are moved."""
     location = state.location
+    if state.header:
+        _refuse_users_arrays(state.header, location, staged)
+        earlier = f"{location}/{state.header['folder']}"
+        disk.copy_tree_permissions(earlier, f"{location}/{staged}", f"{location}/{METADATA}")
     disk.sync_tree(f"{location}/{staged}")
     with suppress(PermissionError):
         disk.sync(os.path.dirname(location))
     in_staging = state.commit(header | {"folder": staged}, claim) if state.header else None
     try:
-        _link_at_root(location, staged)
+        _link_at_root(location, staged, state.header)
     except (StorageError, OSError):  # the disk has no hard links, or no room; the staging folder serves as well
         return in_staging or state.commit(header | {"folder": staged}, claim)
     with suppress(StorageError) if in_staging else nullcontext():
@@ -93,31 +98,47 @@ def _published_on_disk(state: State, staged: str, header: Header, claim: Claim |
     return in_staging
 
 
-def _link_at_root(location: str, staged: str) -> None:
-    mirror, discarded = f"{location}/{new_name()}", f"{location}/{new_name()}"
+def _refuse_users_arrays(earlier: Header, location: str, staged: str) -> None:
+    for name in set(os.listdir(f"{location}/{staged}")) - own_files.names_of(earlier):
+        if not earlier["folder"] and os.path.exists(f"{location}/{name}/{METADATA}"):
+            raise SspchError(f"{location}/{name} is no part of the store, and the new one needs its name. Move it.")
+
+
+def _link_at_root(location: str, staged: str, earlier: Header | None) -> None:
+    mirror = f"{location}/{new_name()}"
     disk.link_tree(f"{location}/{staged}", mirror)
     disk.sync_tree(mirror, files=False)
-    os.mkdir(discarded)
-    for name in CONTENTS.intersection(os.listdir(location)):
-        os.rename(f"{location}/{name}", f"{discarded}/{name}")
-    for name in set(os.listdir(mirror)) - {METADATA}:
-        os.rename(f"{mirror}/{name}", f"{location}/{name}")
-    disk.sync(location)
+    os.unlink(f"{mirror}/{METADATA}")
+    for name in own_files.names_of(earlier).intersection(os.listdir(location)):
+        own_files.remove(location, name)
+    _move_into(mirror, location)
 
 
-def sweep(location: str) -> None:
-    """Delete what no header lists and none ever will. Any writer may, at any time. Names that are not ours stay."""
+def _move_into(source: str, target: str) -> None:
+    """A folder that holds files of the user's is shared with them."""
+    for name in os.listdir(source):
+        if not os.path.lexists(f"{target}/{name}"):
+            os.rename(f"{source}/{name}", f"{target}/{name}")
+        elif os.path.isdir(f"{source}/{name}") and not os.path.islink(f"{target}/{name}"):
+            _move_into(f"{source}/{name}", f"{target}/{name}")
+        else:
+            raise FileExistsError(f"{target}/{name}")
+    disk.sync(target)
+
+
+def sweep(location: str, replaced: Header | None = None) -> None:
+    """Delete what no header lists and none ever will. Any writer may, at any time. Files that are not ours stay."""
     # Listed before the header is read: what a later writer makes is then not among them.
     entries, records = filesystem.children(location), filesystem.children(f"{location}/{PROGRESS}")
     state = State.read(location)
     claimed = {state.claim.draft, "claim"} if state.claim else set()
-    for name in set(entries) - claimed - _published(state.header):
-        is_left_over = (
-            STAGING_FOLDER.fullmatch(name) or name in CONTENTS or (PARTIAL.fullmatch(name) and not is_remote(location))
-        )
-        if is_left_over and not state.may_yet_publish(name):
+    at_root = own_files.names_of(state.header) | (own_files.names_of(replaced) if replaced else set())
+    for name in set(entries) - claimed - _published(state.header, at_root):
+        if name in at_root:
+            own_files.remove(location, name)
+        elif _is_left_over(location, name) and not state.may_yet_publish(name):
             filesystem.remove(f"{location}/{name}")
-    for name in set(records) - claimed:
+    for name in filter(RECORDS.fullmatch, set(records) - claimed):
         filesystem.remove(f"{location}/{PROGRESS}/{name}")
     if state.claim is None:
         filesystem.remove_if_empty(f"{location}/{PROGRESS}")
@@ -125,7 +146,13 @@ def sweep(location: str) -> None:
         filesystem.remove_if_empty(location)
 
 
-def _published(header: Header | None) -> frozenset[str]:
+def _is_left_over(location: str, name: str) -> bool:
+    if name == "replacement":  # the staging folder of version 1
+        return filesystem.exists(f"{location}/{name}/{METADATA}")
+    return bool(STAGING_FOLDER.fullmatch(name) or (PARTIAL.fullmatch(name) and not is_remote(location)))
+
+
+def _published(header: Header | None, at_root: set[str]) -> set[str]:
     if header is None:
-        return frozenset()
-    return frozenset([header["folder"]]) if header["folder"] else CONTENTS
+        return set()
+    return {header["folder"]} if header["folder"] else at_root

@@ -54,6 +54,8 @@ class Output:
             self._is_filling = True
             staging.sweep(self.location)
             headers.write_group(self.folder)
+            if not locations.is_remote(self.location):
+                disk.close_like_siblings(self.folder, f"{self.location}/{METADATA}")
             self._open = stack.pop_all()
         return self
 

@@ -6,10 +6,11 @@ that generation without naming the folder, no later one can, and so it may be de
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.storage.files import disk, filesystem, headers
+from sspch_dist.storage.files import disk, filesystem, headers, own_files
 from sspch_dist.storage.files.commits import State
 from sspch_dist.storage.stores import code_writer, partition_writer
 from sspch_dist.storage.stores.code_store import Contents
@@ -75,5 +76,5 @@ def _sweep(folder: str, generation: int) -> None:
     parent, _, kept = folder.rpartition("/")
     for name in set(filesystem.children(parent)) - {kept}:
         made_for = name.rpartition("-for-")[2]
-        if made_for.isdecimal() and int(made_for) <= generation:
+        if re.fullmatch(own_files.MADE_FOR, name) and made_for.isdecimal() and int(made_for) <= generation:
             filesystem.remove(f"{parent}/{name}")

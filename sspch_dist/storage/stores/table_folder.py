@@ -57,11 +57,13 @@ def write_part(folder: str, first_row: int, table: pa.Table, header: JsonObject)
 def staged(location: str, overwrite: bool, inputs: Iterable[str | None], job: JsonObject | None) -> Iterator[Output]:
     """A hidden store beside the folder, whose staging folder takes the parts. A killed job resumes there."""
     check(location, overwrite, inputs)
-    staging = locations.beside(_real(location), "sspch-parts")
+    staging = locations.beside(locations.real(location), "sspch-parts")
     with locks.name_locked(location):
         try:
             with Output(staging, "tables", overwrite=True, job=job) as output:
                 filesystem.make_folder(f"{output.folder}/parts")
+                if not locations.is_remote(location):
+                    disk.copy_permissions(location, staging)
                 present = set(filesystem.children(f"{output.folder}/parts"))
                 output.done = {row: n for row, n in output.done.items() if part_name(output.folder, row) in present}
                 if not output.done:  # a run may have been killed just after it moved its parts
@@ -72,7 +74,7 @@ def staged(location: str, overwrite: bool, inputs: Iterable[str | None], job: Js
 
 
 def publish(output: Output, first_rows: Sequence[int], location: str, overwrite: bool) -> None:
-    location, parts = _real(location), f"{output.folder}/parts"
+    location, parts = locations.real(location), f"{output.folder}/parts"
     output.confirm()
     check(location, overwrite)
     if not _renamed(parts, location):
@@ -80,14 +82,11 @@ def publish(output: Output, first_rows: Sequence[int], location: str, overwrite:
     output.discard()
 
 
-def _real(location: str) -> str:
-    return location if locations.is_remote(location) else os.path.realpath(location)
-
-
 def _renamed(parts: str, location: str) -> bool:
     if locations.is_remote(location) or filesystem.children(location):
         return False
     filesystem.put(f"{parts}/{SUCCESS}", [])
+    disk.copy_permissions(location, parts)
     disk.sync_tree(parts)
     try:
         os.rename(parts, location)
@@ -103,7 +102,14 @@ def _copy_behind_guard(output: Output, names: Sequence[str], location: str) -> N
     guard = part_name(output.folder, None)
     filesystem.write(f"{location}/{guard}", GUARD_TEXT)
     filesystem.remove(f"{location}/{SUCCESS}")
-    list(at_once(lambda name: filesystem.copy(f"{output.folder}/parts/{name}", f"{location}/{name}"), names))
+    earlier = [] if locations.is_remote(location) else sorted(filter(OUR_FILE.fullmatch, os.listdir(location)))[:1]
+
+    def copy(name: str) -> None:
+        filesystem.copy(f"{output.folder}/parts/{name}", f"{location}/{name}")
+        for like in earlier:
+            disk.copy_permissions(f"{location}/{like}", f"{location}/{name}")
+
+    list(at_once(copy, names))
     listed = set(filter(OUR_FILE.fullmatch, filesystem.children(location)))  # first: a later job's are not among them
     try:
         output.confirm()
