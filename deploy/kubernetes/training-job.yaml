@@ -14,7 +14,7 @@ spec:
               secret: {secretName: sspch-tls, defaultMode: 288}  # 0440
           containers:
             - name: scheduler
-              image: &image sspch-dist:0.2.0
+              image: &image sspch-dist:0.3.0
               volumeMounts: &mounts
                 - {name: tls, mountPath: /tls, readOnly: true}
               args: [dask, scheduler, --protocol, tls, --port, "8786", --no-dashboard, --dashboard-address, "127.0.0.1:8787",

@@ -15,7 +15,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
-from sspch_dist.cluster import machine
+from sspch_dist import machine
 from sspch_dist.errors import Interrupted, SspchError, Unseen
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.typing import JsonObject
@@ -49,8 +49,12 @@ def _environment_restored() -> Iterator[None]:
 def local_cluster(
     n_workers: int | None = None, memory_limit: str | None = None, worker_bytes: int = 0
 ) -> Iterator[Client]:
-    """Single-threaded worker processes sized to the machine, every socket on loopback."""
+    """Single-threaded worker processes sized to the machine, every socket on loopback.
+
+    Every user of the machine can reach loopback, so the cluster serves only those who have its key, which is new.
+    """
     from distributed import Client, LocalCluster
+    from distributed.security import Security
 
     spare = machine.memory_limit() * 3 // 4
     try:
@@ -64,14 +68,15 @@ def local_cluster(
     n_workers = n_workers or max(1, min(CPU_COUNT, spare // (limit or max(worker_bytes, MIN_WORKER_BYTES))))
     # The profiler and its kin cost each worker a few percent, and nobody looks at them here.
     quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
-    # A cluster's configuration may require TLS, but has no certificates for processes that never leave this machine.
-    plain = {"distributed.comm.require-encryption": False, "distributed.comm.default-scheme": "tcp"}
-    with _environment_restored(), dask.config.set(quiet | plain), ExitStack() as stack:
+    no_pages = {f"distributed.{role}.http.routes": list[str]() for role in ("scheduler", "worker")}  # they take no key
+    with _environment_restored(), dask.config.set(quiet | no_pages), ExitStack() as stack:
         cluster = LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
             memory_limit=limit or spare // n_workers,
             host=LOOPBACK,
+            protocol="tls://",
+            security=Security.temporary(),
             dashboard_address=f"{LOOPBACK}:0",
             worker_dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},

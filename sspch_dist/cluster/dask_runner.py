@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 
-from sspch_dist import progress
-from sspch_dist.cluster import connection, machine, tree
+from sspch_dist import machine, progress
+from sspch_dist.cluster import connection, tree
 from sspch_dist.cluster.graph import Future, Graph, Lost
 from sspch_dist.cluster.runner import Combine, Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes, sendable, sendable_call, share

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sspch_dist import progress
-from sspch_dist.cluster import machine, tree
+from sspch_dist import machine, progress
+from sspch_dist.cluster import tree
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS

@@ -12,8 +12,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
-from sspch_dist import clients, progress
-from sspch_dist.cluster import machine
+from sspch_dist import clients, machine, progress
 from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, nodes, run_task, sendable_call

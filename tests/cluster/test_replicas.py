@@ -260,7 +260,7 @@ def test_frequent_columns_stay_apart_wherever_they_lie():
 
 
 def test_replicas_that_cannot_fit_are_refused_before_the_scan(monkeypatch, tmp_path):
-    monkeypatch.setattr("sspch_dist.cluster.machine.memory_limit", lambda: 2**30)
+    monkeypatch.setattr("sspch_dist.machine.memory_limit", lambda: 2**30)
     views = [VIEWS[0], words(VIEWS[1], width=60_000)]
     assert by_partner(refine_budget=0.1).fit(views).choices_["refine"]
     monkeypatch.delattr("sspch_dist.training.fit.scan_corpus")

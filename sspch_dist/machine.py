@@ -31,3 +31,14 @@ def cgroup_limits(folder: Path) -> list[int]:
         with suppress(OSError, ValueError):  # there is no such file, or it says "max"
             limits.append(int((folder / name).read_text()))
     return limits
+
+
+def free_memory() -> int:
+    """What this process can still take, in bytes."""
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, memory_limit() - used.rss]
+    if sys.platform == "linux":
+        caps = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data)
+        room += [cap - taken for cap, taken in caps if cap > 0]
+    return max(0, min(room))
