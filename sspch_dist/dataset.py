@@ -114,9 +114,11 @@ class Dataset:
         labels: Location | None = None,
         *,
         pairs: Location | None = None,
+        paired: int | None = None,
         id_column: str | Sequence[str] | None = None,
         ids: Mapping[str, Location] | None = None,
         keep_order: bool = False,
+        allow_missing_shards: bool = False,
     ) -> Dataset:
         """Two views in files, paired as `sspch ingest` pairs them, and read where they lie.
 
@@ -126,12 +128,16 @@ class Dataset:
             Each view's name and source: a file, `FILE:COLUMN`, a folder or a glob, on disk or at an fsspec URL.
         labels, pairs : str or path, optional
             The sources of the labels, and of a table of links.
+        paired : int, optional
+            The paper's layout, as for `Dataset`. The number of rows pairs them as they lie, and 0 pairs none.
         id_column : str or list of str, optional
             The tables' column of ids. One that is named "id" is found by itself.
         ids : dict, optional
             For a view's name, or "labels", a file with the ids of its rows.
         keep_order : bool
             Keep the items in the files' order, rather than sorting them by id.
+        allow_missing_shards : bool
+            Go on though the shards' numbers show that some are missing.
 
         Returns
         -------
@@ -150,8 +156,9 @@ class Dataset:
 
         sources, id_files = ({name: fspath(path) for name, path in named.items()} for named in (views, ids or {}))
         label_file, link_file = (fspath(path) if path else None for path in (labels, pairs))
-        given = Files(sources, label_file, ids=id_files, pairs=link_file, keep_order=keep_order)
-        return as_dataset(files.read(lambda options: assemble(given, options).corpus, id_column), cls)
+        given = Files(sources, label_file, paired, id_files, pairs=link_file, keep_order=keep_order)
+        corpus = files.read(lambda options: assemble(given, options).corpus, id_column, allow_missing_shards)
+        return as_dataset(corpus, cls)
 
     def save(self, location: Location, *, overwrite: bool = False) -> Dataset:
         """Copy the data into a store with checksums, a block at a time. A killed call resumes.

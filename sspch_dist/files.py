@@ -6,7 +6,7 @@ import atexit
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from functools import partial
 
 from sspch_dist.readers.options import ReadOptions, reading
 from sspch_dist.storage.rows.corpus import Corpus
@@ -29,7 +29,12 @@ class FileView:
 
 
 def open_view(
-    source: Location, *, id_column: str | None = None, ids: Location | None = None, transpose: bool = False
+    source: Location,
+    *,
+    id_column: str | None = None,
+    ids: Location | None = None,
+    transpose: bool = False,
+    allow_missing_shards: bool = False,
 ) -> FileView:
     """Open one view's features where they lie, for `encode`, `encode_to`, `predict`, `match` or `search`.
 
@@ -43,6 +48,8 @@ def open_view(
         A file of ids, one for each row.
     transpose : bool
         The matrix is features × samples.
+    allow_missing_shards : bool
+        Go on though the shards' numbers show that some are missing.
 
     Returns
     -------
@@ -60,9 +67,8 @@ def open_view(
     from sspch_dist.readers.pairing.assembly import assemble_view
 
     id_file = None if ids is None else os.fspath(ids)
-    return FileView(
-        read(lambda options: assemble_view(os.fspath(source), None, options, id_file, transpose), id_column)
-    )
+    assemble = partial(assemble_view, os.fspath(source), None, id_file=id_file, transpose=transpose)
+    return FileView(read(assemble, id_column, allow_missing_shards))
 
 
 def corpus_of(view: FileView, v: int) -> Corpus:
@@ -70,13 +76,16 @@ def corpus_of(view: FileView, v: int) -> Corpus:
     return view._corpus.swapped() if v else view._corpus
 
 
-def read(assemble: Callable[[ReadOptions], Corpus], id_column: str | Sequence[str] | None, **more: Any) -> Corpus:
+def read(
+    assemble: Callable[[ReadOptions], Corpus], id_column: str | Sequence[str] | None, allow_missing_shards: bool
+) -> Corpus:
     """Any working copies last until the program ends, as lazy results may need them that long."""
     from sspch_dist.cluster.runners import runner_for_reading
 
     id_columns = (id_column,) if isinstance(id_column, str) else tuple(id_column or ())
     with ExitStack() as stack:
-        options = stack.enter_context(reading(None, id_column=id_columns, start_runner=runner_for_reading, **more))
+        settings = {"id_column": id_columns, "allow_missing_shards": allow_missing_shards}
+        options = stack.enter_context(reading(None, start_runner=runner_for_reading, **settings))
         corpus = assemble(options)
         if any(path.startswith(options.workspace) for path in corpus.inputs):
             atexit.register(stack.pop_all().close)

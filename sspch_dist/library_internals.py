@@ -37,3 +37,8 @@ def unwrapped(store: object) -> object:
 def use_cache(dispatcher: object, cache: object) -> None:
     """Give a Numba function its cache. `cache=True` does the same, but only with Numba's own class."""
     vars(dispatcher)["_cache"] = cache
+
+
+def cells_of(sheet: Any) -> dict[tuple[int, int], Any]:
+    """Those that an openpyxl sheet has, by row and column. Its public ways make every cell of a rectangle."""
+    return vars(sheet)["_cells"]

@@ -50,6 +50,8 @@ def within(model: Model, corpus: Corpus, precision: float, block_rows: int | Non
         linked = _chosen(replace(proposals, links=np.column_stack(items)), precision, corpus.links.ids)
     else:
         linked = _chosen(proposals, precision, ids)
+    if corpus.links is None and corpus.ids is None:
+        linked = replace(linked, links=_as_given(linked.links, corpus))
     if model.matching.pairs and len(linked.links):
         notice(
             f"The model learned from {model.matching.pairs:,} links that it found itself, at an estimated precision of "
@@ -57,6 +59,15 @@ def within(model: Model, corpus: Corpus, precision: float, block_rows: int | Non
             "higher precision can be estimated. A model trained with --no-match (match=False) has none to repeat."
         )
     return linked
+
+
+def _as_given(links: np.ndarray, corpus: Corpus) -> np.ndarray:
+    """From the corpus's rows to each view's own, which differ in the paper's layout and where shards are missing."""
+    ends = []
+    for rows, order, extent in zip(links.T, corpus.file_orders, corpus.extents, strict=True):
+        rising, places = np.unique(rows, return_inverse=True)
+        ends.append(order.positions_of(rising)[places] if order else rows - extent.first)
+    return np.column_stack(ends)
 
 
 def _proposals(model: Model, corpora: Sequence[Corpus], block_rows: int | None) -> Proposals:

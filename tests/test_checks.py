@@ -118,7 +118,11 @@ def test_the_key_that_was_passed_over_is_named_and_the_remedy_works(suffix, each
         path = f"{name}.{suffix}"
         table.to_parquet(path) if suffix == "parquet" else table.to_json(path, orient="records", lines=True)
     command = ("ingest", "store", "--overwrite", "--view", f"a=photos.{suffix}:v", "--view", f"b=captions.{suffix}:v")
-    remedy = sspch(*command).err.rpartition("so pass ")[2].strip().removesuffix(".")
+    refusal = sspch(*command)
+    refusal.refused("--pairs" if each > 1 else f"--ids b=captions.{suffix}:of")
+    remedy = "--ids a=photos.{0}:id --ids b=captions.{0}:" + ("id --pairs captions.{0}:of,id" if each > 1 else "of")
+    remedy = remedy.format(suffix)
+    assert not os.path.exists("store")
     mended = sspch(*command, *remedy.split(), "--json")
     assert mended.json["pairs"] == len(owners) and "random" not in mended.err
     assert check("store")["likeness"] > 0.9

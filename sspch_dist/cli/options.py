@@ -169,7 +169,13 @@ class Cluster:
 
 
 STORE_IS_READY = "{} is a store, which is read as it was made. Flags for reading files go to `sspch ingest`."
-LIST_FLAGS = ("id_column", "encoding", "decimal", "missing_chunks")  # those that bear on a file of ids
+LIST_FLAGS = (
+    "id_column",
+    "encoding",
+    "decimal",
+    "missing_chunks",
+    "allow_missing_shards",
+)  # those that bear on a file of ids
 _files = functools.partial(option, panel="Reading files")
 
 
@@ -183,6 +189,9 @@ class Parsing:
     missing_chunks: Annotated[
         str, _files("Chunks that a zarr array lacks: auto, error, or fill (with its fill value).")
     ] = "auto"
+    allow_missing_shards: Annotated[
+        bool, _files("Go on though the shards' numbers show that some are missing.", "--allow-missing-shards")
+    ] = False
 
     @contextmanager
     def reading(self, output: str | None, workers: Workers | None = None, **more: Any) -> Iterator[ReadOptions]:
@@ -191,6 +200,7 @@ class Parsing:
         if self.decimal not in (None, ".", ","):
             raise SspchError(f"--decimal is {self.decimal!r}; it must be '.' or ','.")
         settings = {"encoding": self.encoding, "decimal": self.decimal, "missing_chunks": self.missing_chunks, **more}
+        settings["allow_missing_shards"] = self.allow_missing_shards
         # The workers stop before the working copies go.
         with (
             reading(output, id_column=tuple(self.id_column or ()), **settings) as options,

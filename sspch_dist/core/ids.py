@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sspch_dist.errors import SspchError, notice
+from sspch_dist.errors import SspchError
 from sspch_dist.typing import Ids
 
 TEXT = np.dtypes.StringDType()
@@ -24,21 +24,21 @@ def as_text(ids: Ids, what: str = "ids") -> np.ndarray:
         return ids.astype(TEXT).ravel()
     listed: Iterable[object] = [ids]
     if isinstance(ids, np.ndarray):
-        note_if_rounded(ids, what)
+        refuse_rounded(ids, what)
         listed = ids.ravel().tolist()
     elif isinstance(ids, Iterable) and not isinstance(ids, str | bytes):
         listed = list(ids)
     if not isinstance(ids, np.ndarray) or ids.dtype == object:
-        note_if_rounded(np.array([name for name in listed if isinstance(name, float | np.floating)]), what)
+        refuse_rounded(np.array([name for name in listed if isinstance(name, float | np.floating)]), what)
     try:
         return np.array([composed(name) if isinstance(name, str) else _spelt(name, what) for name in listed], TEXT)
     except UnicodeError:
         raise SspchError(f"{what} has an id that is not valid Unicode. Mend or rename it.") from None
 
 
-def note_if_rounded(ids: np.ndarray, subject: str) -> None:
+def refuse_rounded(ids: np.ndarray, subject: str) -> None:
     if ids.dtype.kind == "f" and (np.abs(ids) >= 2 ** (np.finfo(ids.dtype).nmant + 1)).any():
-        notice(
+        raise SspchError(
             f"{subject} holds ids as {ids.dtype} numbers, too long for that type, so they may have lost digits and "
             "name no real item. Read them again from their source, as text or as int64."
         )

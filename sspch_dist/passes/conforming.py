@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
@@ -12,7 +14,7 @@ from sspch_dist.storage.rows.corpus import DEFAULT_VIEW_NAMES, Corpus
 
 def matched(model: Model, corpus: Corpus) -> Corpus:
     """The corpus with its columns in the model's order."""
-    _check_view_names(model.view_names, corpus.view_names)
+    _check_view_names(model, corpus)
     for v in VIEWS:
         if corpus.views[v] is not None:
             _check_encoder(model, corpus, v)
@@ -21,16 +23,20 @@ def matched(model: Model, corpus: Corpus) -> Corpus:
     return corpus
 
 
-def _check_view_names(known: tuple[str, ...], given: tuple[str, ...]) -> None:
+def _check_view_names(model: Model, corpus: Corpus) -> None:
+    known, given = model.view_names, corpus.view_names
     is_one_view = given[0] == given[1]
     if given == known or is_one_view:
         return
     if given == known[::-1] or (given[0] == known[1] or given[1] == known[0]):
         raise SspchError(f"The views are in the opposite order to the model's, {known}. Give them in that order.")
-    if DEFAULT_VIEW_NAMES not in (known, given):
-        notice(
-            f"The model's views are {known[0]!r} and {known[1]!r}; {given[0]!r} and {given[1]!r} are taken for them in "
-            "that order. If it is the other way round, the result is wrong: use the model's names."
+    # Where the views differ in width or in their columns' names, a swap is refused for that.
+    have_named_columns = all(corpus.column_names) and model.column_names[0] != model.column_names[1]
+    can_tell = model.plan.maps[0].width != model.plan.maps[1].width or have_named_columns
+    if DEFAULT_VIEW_NAMES not in (known, given) and not can_tell:
+        raise SspchError(
+            f"The model's views are {known[0]!r} and {known[1]!r}, and nothing shows which of {given[0]!r} and "
+            f"{given[1]!r} is which. Give the views the model's names."
         )
 
 
@@ -73,11 +79,20 @@ def _with_models_columns(model: Model, corpus: Corpus, v: int) -> Corpus:
     lacking = listed([name for name in known if plain(name) not in position])
     have_moved = any(position.get(plain(name), j) != j for j, name in enumerate(known))
     problem = f"{view.name} lacks the columns {lacking} of the model's view {model.view_names[v]!r}"
-    if have_moved or (len(known) != len(given) and position.keys() & set(map(plain, known))):
+    is_renumbered = _are_a_series(known) and _are_a_series(given) and not have_moved
+    if len(known) != len(given) and not position.keys() & set(map(plain, known)):
+        return corpus  # and is refused for its width
+    if len(known) != len(given) or not is_renumbered:
         raise SspchError(f"{problem}. Add them, or give them the names that they had in training.")
-    if len(known) == len(given):
-        notice(f"{problem}, so its columns ({listed(given, 3)}) are matched by position.")
+    notice(f"{problem}, so its columns ({listed(given, 3)}) are matched by position.")
     return corpus
+
+
+def _are_a_series(names: Sequence[str]) -> bool:
+    """Such as f0, f1, f2, which say no more than their positions."""
+    stem = names[0].rstrip("0123456789")
+    numbers = [name.removeprefix(stem) for name in names]
+    return all(map(str.isdecimal, numbers)) and {int(number) - j for j, number in enumerate(numbers)} in ({0}, {1})
 
 
 def _check_width(model: Model, corpus: Corpus, v: int) -> None:

@@ -19,7 +19,7 @@ from sspch_dist.core.checks.likeness import FEWEST_PAIRS, look_random
 from sspch_dist.core.checks.pairing import Mispaired
 from sspch_dist.core.checks.probe import Likeness
 from sspch_dist.core.checks.usual import Usual
-from sspch_dist.errors import notice
+from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.sizes import CorpusSize
@@ -40,7 +40,13 @@ def inspector_for(corpus: CorpusSize, n_pairs: float, usual: Sequence[Usual | No
 def note_findings(corpus: Corpus, inspection: Inspection, runner: Runner, has_outliers: bool) -> None:
     """`has_outliers` says whether the pass looked for them in every row."""
     examination = Examination(corpus, inspection, runner)
-    for finding in (*examination.of_values(has_outliers), *examination.of_pairing()):
+    of_pairing = examination.of_pairing()
+    if any(finding.concerns_all for finding in of_pairing):
+        if not corpus.pairing.is_stated and examination.other_keys:
+            raise SspchError(f"The rows do not go together as they were read. {examination.other_keys}")
+        if corpus.pairing.doubt:
+            raise SspchError(f"The rows do not go together as they were read. {corpus.pairing.doubt}")
+    for finding in (*examination.of_values(has_outliers), *of_pairing):
         if finding.serious:
             notice(finding.message)
 
@@ -109,8 +115,8 @@ class Examination:
     def of_pairing(self) -> list[Finding]:
         corpus, likeness = self._corpus, self.likeness
         if likeness is None:
-            advice = None if self._constant_views else self._other_keys()
-            return [Finding("mispaired", True, f"Few items are paired. {advice}")] if advice else []
+            advice = None if self._constant_views else self.other_keys
+            return [Finding("mispaired", True, f"Few items are paired. {advice}", concerns_all=True)] if advice else []
         is_alike = pairing.beyond_chance(likeness.wide) > CLEARLY_ALIKE
         found = list(self._low_stretches(likeness)) if is_alike else []
         if not any(stretch.is_sure for _, stretch in found):
@@ -119,16 +125,18 @@ class Examination:
                 if offset := next(filter(None, offsets), None):
                     return [findings.shifted_views(offset, corpus.view_names)]
             if not is_alike and look_random(self.pairs):
-                return [findings.random_pairs(len(self.pairs), corpus.links is not None, self._other_keys())]
+                return [findings.random_pairs(len(self.pairs), corpus.links is not None, self.other_keys)]
         found += self._shifted_stretches(found) if self._is_thorough else []
         return [self._described(*each) for each in sorted(found, key=lambda each: each[1].start)]
 
-    def _other_keys(self) -> str | None:
-        if self._corpus.addresses is None:
+    @cached_property
+    def other_keys(self) -> str | None:
+        addresses = self._corpus.pairing.addresses
+        if addresses is None:
             return None
         from sspch_dist.readers.pairing.other_keys import better_pairing
 
-        return better_pairing(self._corpus.addresses, self._corpus.view_names)
+        return better_pairing(addresses, self._corpus.view_names)
 
     @cached_property
     def _in_files(self) -> list[_Order]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from sspch_dist.cluster.runners import runner_for_copying
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.errors import SspchError, notice
+from sspch_dist.errors import notice
 from sspch_dist.passes import examining
 from sspch_dist.passes.ingest_sample import Picked, Picker, Sampling
 from sspch_dist.storage.files import filesystem, npy, pinned, staging
@@ -48,11 +48,9 @@ def ingest(corpus: Corpus, location: Location, overwrite: bool, reading: JsonObj
         copy = _Copy(output, corpus)
         counts = copy.aligned() if corpus.links is None else copy.linked(corpus.links)
         pinned.check_unchanged(corpus.pins)
-        sizes = {"rows": corpus.n_rows, "chunk_rows": copy.chunk_rows}
-        header = output.commit(**writer.format_of(corpus), **sizes, **counts, fingerprint=str(copy.fingerprint))
-    with suppress(SspchError):  # the store is made, so the job has not failed
         examining.note_findings(corpus, copy.sampling.inspection(), copy.runner, has_outliers=False)
-    return header
+        sizes = {"rows": corpus.n_rows, "chunk_rows": copy.chunk_rows}
+        return output.commit(**writer.format_of(corpus), **sizes, **counts, fingerprint=str(copy.fingerprint))
 
 
 class _Copy:

@@ -21,6 +21,7 @@ _OFTEN_IDS = re.compile(
 )
 _SAYS_ID = re.compile(r"(.*[_.])?(ids?|uuids?|guids?)|id_[a-z]{3,}")
 _CAMEL_ID = re.compile(r".*[a-z]I[dD]")
+_CAMEL_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _INDEX_NAME = re.compile(r"|index|level_0|unnamed:_0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 _NUMBER_RANGE = re.compile(r"\s*([0-9]{1,9})(?:-([0-9]{1,9}))?\s*")
 
@@ -37,6 +38,21 @@ def says_id(name: str) -> bool:
 
 def suggests_id(name: str) -> bool:
     return len(name) < 64 and (says_id(name) or bool(_OFTEN_IDS.fullmatch(plain(name))))
+
+
+def mentions(title: str, names: Sequence[str]) -> bool:
+    """As `image_id`, `idImage` and `image_file` mention `image` or `images`."""
+    words = set(_words(title))
+    return any((own := set(_words(name))) and own <= words for name in names)
+
+
+def _words(name: str) -> list[str]:
+    return [word.removesuffix("s") or word for word in re.findall(r"[^\W_]+", plain(_CAMEL_BREAK.sub("_", name)))]
+
+
+def family(title: str) -> str:
+    """What numbered columns, such as f0 and f1, have in common."""
+    return re.sub("[0-9]+", "0", plain(title))
 
 
 def find(table: Table, wanted: Sequence[str]) -> int | None:

@@ -13,11 +13,13 @@ import numpy as np
 from sspch_dist import progress
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import addresses, numbering, roles, shards
+from sspch_dist.readers import addresses, roles, shards
 from sspch_dist.readers.addresses import Address
-from sspch_dist.readers.id_input import given_names, id_source
+from sspch_dist.readers.id_input import given_names, sidecar_ids
+from sspch_dist.readers.listing import SIDECAR
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.interpretations import Input, Interpretation, Loaded, Names, exactly, trailing
+from sspch_dist.readers.pairing.numbered import ShardList
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
 from sspch_dist.readers.working_copies import Absent, RowCopy, copy_ids
 from sspch_dist.storage.rows import column_names
@@ -38,8 +40,12 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
     titles = files[0].column_names
     if transpose:
         names, titles = _swapped_names(address, files, names)
+    paths, counts = [file.path or address.text for file in files], [source.shape[bool(transpose)] for source in sources]
+    in_files = (
+        ShardList.of(address.text, address.files, dict(zip(paths, counts, strict=True))) if files[0].path else None
+    )
     if id_file is not None:
-        names = given_names(id_file, address.options, {sum(source.shape[bool(transpose)] for source in sources)})
+        names = given_names(id_file, address.options, {sum(counts)}, in_files)
     # A header says which way round a table is.
     fixed = address.table.array is None and bool(address.table.header) and not transpose
     interpretations = shards.orientations(
@@ -50,9 +56,8 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
     if titles and interpretations[-1].flipped_from:
         unused = f"{interpretations[-1].note} To join on the names of its columns, say so with --transpose."
         interpretations[-1] = replace(interpretations[-1], note=unused)
-    paths = [file.path or address.text for file in files]
-    order = FileOrder.of(paths, [source.shape[bool(transpose)] for source in sources])
-    return Input(address.text, interpretations, names, tuple(titles) or None, order, paths)
+    order, is_partitioned = FileOrder.of(paths, counts), bool(address.table.partitions)
+    return Input(address.text, interpretations, names, tuple(titles) or None, order, in_files, is_partitioned)
 
 
 def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple[list[Features], Names | None]:
@@ -61,16 +66,23 @@ def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple
         for path, table in address.tables():
             found = roles.carried_over(leading, address.table, table, partial(roles.of_features, hints=hints))
             files.append(replace(table.features(found.columns, found.ids), path=path))
-            sidecar = os.path.splitext(path)[0] + addresses.SIDECAR
+            sidecar = os.path.splitext(path)[0] + SIDECAR
             if table.array is not None and address.has_file(sidecar):
-                files[-1].ids = partial(id_source, sidecar, address.options, set(table.array.shape))
+                files[-1].ids = partial(_fitting_ids, address, sidecar, table.array)
                 files[-1].has_sidecar = True
             advance(1)
     _make_columns_agree(address, files)
-    numbering.note_gaps(address.text, address.files)
-    if address.table.partitions and (leading.ids is None or leading.ids.trust is Trust.POSSIBLE):
-        notice(f"{address.text} is partitioned, so its rows come partition by partition, not in their first order.")
     return files, _names(address, files, leading)
+
+
+def _fitting_ids(address: Address, sidecar: str, array: Source) -> Source:
+    """Each shard's own: a line too many in one list must not make up for a line too few in another."""
+    ids = sidecar_ids(sidecar, address.has_file, address.options, array)
+    if len(address.files) > 1 and ids.shape[0] not in (array.shape if len(array.shape) > 1 else (1,)):
+        raise SspchError(
+            f"{array.name} has shape {array.shape}, but {sidecar} has {ids.shape[0]:,} ids. Give one per row."
+        )
+    return ids
 
 
 def _make_columns_agree(address: Address, files: list[Features]) -> None:
@@ -124,7 +136,7 @@ def _swapped_names(address: Address, files: Sequence[Features], names: Names | N
 def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Features], Names] | None:
     """A vector in each file, with or without the axes of length one that a model leaves on it."""
     first = _lone_vector(address.table, leading) if len(address.files) > 1 else None
-    if first is None or address.has_file(os.path.splitext(address.files[0])[0] + addresses.SIDECAR):
+    if first is None or address.has_file(os.path.splitext(address.files[0])[0] + SIDECAR):
         return None
     is_certain = len(first.shape) == 1
     row_copy, stems = RowCopy(address.text, address.options), []

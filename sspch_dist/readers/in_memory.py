@@ -14,7 +14,8 @@ from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.frames.kinds import is_dask, is_pandas, is_tabular
 from sspch_dist.readers.table import Trust
 from sspch_dist.storage.rows.column_names import ColumnNames
-from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus, Pairing
+from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, as_labels
 from sspch_dist.storage.rows.linked_corpus import link_by_link
 from sspch_dist.storage.rows.links import Links, checked_pairs
@@ -39,6 +40,7 @@ class Given:
     pairs: Any
     ids: Any
     missing_chunks: str
+    doubt: str | None = None  # see `Pairing`
 
 
 def assemble(given: Given) -> Corpus:
@@ -46,27 +48,36 @@ def assemble(given: Given) -> Corpus:
         raise SspchError("pairs already says what is paired. Leave out paired.")
     if given.pairs is not None:
         given = replace(given, ids=_ids_by_view(given.ids))
-    if any(map(is_tabular, (*given.views, given.y))) or _are_texts(given.pairs):
+    if any(map(is_tabular, (*given.views, given.y))) or _may_name_items(given):
         given, views, column_names, coded = _from_frames(given)
     else:
         views, column_names, coded = [_array(given, v) for v in VIEWS], (None, None), _labels(given)
     labels, coding, class_values = coded
     if given.pairs is None:
         corpus = replace(Corpus.of(views, given.names, given.paired), labels=labels, coding=coding)
-        corpus = replace(corpus, ids=id_source(given.ids))
+        second = corpus.extents[1]  # a store records where it begins, so that links can name its own rows
+        order = FileOrder((views[1].name,), np.array([second.count]), first=second.first) if second.first else None
+        corpus = replace(corpus, ids=id_source(given.ids), file_orders=(None, order))
         for source in (corpus.labels, corpus.ids):
             check_rows(source, corpus.n_rows, "the views have")
     else:
         corpus = _linked(given, views, labels, coding)
-    return replace(corpus, column_names=column_names, class_values=class_values)
+    return replace(corpus, column_names=column_names, class_values=class_values, pairing=Pairing(doubt=given.doubt))
 
 
 def _is_given(value: object) -> bool:
     return value is not None
 
 
-def _are_texts(pairs: Any) -> bool:
-    return pairs is not None and np.asarray(pairs).dtype.kind in "OSTU"
+def _may_name_items(given: Given) -> bool:
+    """Or else any links are plainly row numbers."""
+    if given.pairs is None:
+        return False
+    return is_tabular(given.pairs) or np.asarray(given.pairs).dtype.kind in "OSTU" or any(map(_are_numbers, given.ids))
+
+
+def _are_numbers(ids: Any) -> bool:
+    return ids is not None and any(str(name).removesuffix(".0").isdecimal() for name in np.asarray(ids).ravel()[:1])
 
 
 def _array(given: Given, v: int) -> Source:
@@ -79,12 +90,14 @@ def _labels(given: Given) -> CodedLabels:
 
 def _from_frames(given: Given) -> tuple[Given, list[Source], tuple[ColumnNames, ...], CodedLabels]:
     """With the ids and the links that the frames give."""
-    from sspch_dist.readers.frames import joining
+    from sspch_dist.readers.frames import joining, links
     from sspch_dist.readers.frames.labels import labels_of
     from sspch_dist.readers.frames.names import RowNames
+    from sspch_dist.readers.frames.once import computed_once
     from sspch_dist.readers.frames.views import FrameView, header_of, view_of
 
-    inputs = (*given.views, given.y)
+    inputs = computed_once([*given.views, given.y])
+    given = replace(given, views=inputs[:2], y=inputs[2])
     headers = [header_of(data) if is_tabular(data) else set() for data in inputs]
     shared = [set().union(*headers[:i], *headers[i + 1 :]) for i in range(len(inputs))]
     views = [
@@ -93,22 +106,20 @@ def _from_frames(given: Given) -> tuple[Given, list[Source], tuple[ColumnNames, 
     ]
     labels = labels_of(given.y, shared[-1]) if is_tabular(given.y) else None
     names = [views[0].names, views[1].names, labels.names if labels else None]
-    if given.paired is None:
-        lined_up = (0, 1, 2) if given.pairs is None else (0, 2)
-        joining.note_lone_index([(names[i], is_pandas(inputs[i]) or is_dask(inputs[i])) for i in lined_up])
+    indexed = [is_pandas(data) or is_dask(data) for data in inputs]
     if given.pairs is not None:
-        labels = labels and joining.labels_for(views[0], labels)
+        labels = labels and joining.labels_for(views[0], labels, indexed)
         ends = [
             RowNames(np.asarray(ids).ravel(), "ids") if _is_given(ids) else names[v] for v, ids in enumerate(given.ids)
         ]
-        pairs = joining.as_row_numbers(given.pairs, ends)
+        pairs = links.as_row_numbers(given.pairs, given.names, ends, [view.source.shape[0] for view in views])
         ids = [ids if _is_given(ids) else _distinct_ids(names[v]) for v, ids in enumerate(given.ids)]
         given = replace(given, pairs=pairs, ids=ids)
     elif given.paired is None:
         goes_by_position = _is_given(given.ids) or (_is_given(given.y) and labels is None)
-        found = joining.joined(views, labels, goes_by_position)
+        found = joining.joined(views, labels, goes_by_position, indexed)
         views, labels = list(found.views), found.labels
-        given = given if _is_given(given.ids) else replace(given, ids=found.ids)
+        given = replace(given, ids=given.ids if _is_given(given.ids) else found.ids, doubt=found.doubt)
     column_names = tuple(view.column_names for view in views)
     return given, [view.source for view in views], column_names, labels.coded() if labels else _labels(given)
 
@@ -127,9 +138,10 @@ def assemble_view(data: View, v: int, known: KnownView | None) -> Corpus:
     """One view to encode. `known` is what the model expects of it."""
     if not is_tabular(data):
         return Corpus.of_view(as_features(data, "X"), v)
+    from sspch_dist.readers.frames.once import computed_once
     from sspch_dist.readers.frames.views import view_of
 
-    view = view_of(data, "X", known=known)
+    view = view_of(computed_once([data])[0], "X", known=known)
     return Corpus.of_view(view.source, v, id_source(_distinct_ids(view.names)), view.column_names)
 
 
@@ -137,7 +149,7 @@ def id_source(ids: Any) -> Source | None:
     if ids is None:
         return None
     array = np.asarray(ids)
-    item_ids.note_if_rounded(array, "ids")
+    item_ids.refuse_rounded(array, "ids")
     text = array.astype(item_ids.TEXT).ravel()
     if array.dtype.kind not in "iu":
         names = zip(text.tolist(), array.ravel().tolist(), strict=True)

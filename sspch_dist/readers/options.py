@@ -36,6 +36,7 @@ class ReadOptions:
     label_separator: str | None = None
     unlabelled: tuple[str, ...] = ()
     missing_chunks: str = "auto"
+    allow_missing_shards: bool = False
     output: str | None = None  # of the job, which nothing that it reads may overlap
     start_runner: Callable[[Source], TaskRunner] | None = None  # which may start a cluster
     _copies: dict[str, str] = field(default_factory=dict)
@@ -50,7 +51,14 @@ class ReadOptions:
         return self._found[key]
 
     def listing(self, folder: str) -> frozenset[str]:
-        return self.once(folder, _names_in)
+        """The names in a folder that exists."""
+        return self.once(folder, self._names_in)
+
+    def has_listed(self, folder: str) -> bool:
+        return (folder, filesystem.entries.__qualname__) in self._found
+
+    def _names_in(self, folder: str) -> frozenset[str]:
+        return frozenset(entry.name for entry in self.once(folder, filesystem.entries))
 
     def runner(self, source: Source) -> TaskRunner:
         return InThisThread() if self.start_runner is None or is_little(source) else self.start_runner(source)
@@ -88,10 +96,6 @@ class ReadOptions:
     def scratch(self) -> str:
         """A path that nothing uses yet."""
         return os.path.join(tempfile.mkdtemp(dir=self.workspace), "part")
-
-
-def _names_in(folder: str) -> frozenset[str]:
-    return frozenset(filesystem.children(folder))
 
 
 @contextmanager
@@ -136,13 +140,16 @@ def _full_disk_named(location: str) -> Iterator[None]:
         raise
 
 
+def most_loadable() -> int:
+    from sspch_dist.machine import free_memory
+
+    return free_memory() // COPIES_IN_LOADING
+
+
 def check_loadable(name: str, size: float, remedy: str) -> None:
     """For formats that cannot be read in part."""
-    import psutil
-
-    needed, available = COPIES_IN_LOADING * size, psutil.virtual_memory().available
-    if needed > available:
+    if size > (most := most_loadable()):
         raise SspchError(
-            f"{name} can only be loaded whole, which needs about {format_bytes(needed)}, and "
-            f"{format_bytes(available)} is free. {remedy}"
+            f"{name} can only be loaded whole, which needs {format_bytes(COPIES_IN_LOADING * size)} or more, and "
+            f"{format_bytes(COPIES_IN_LOADING * most)} is free. {remedy}"
         )

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
-from sspch_dist.readers.text.numbers import looks_numeric
+from sspch_dist.readers.text.numbers import in_full, is_scientific, looks_numeric
 from sspch_dist.storage.rows.column_names import listed, places, plain
-from sspch_dist.storage.stores.exports import LINK_COLUMNS
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance
+MANY_ROWS = 50  # likewise, for a column that would otherwise be a feature
+MOSTLY = 0.8  # the share of its cells that differ in a key with a few blanks or repeats
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def of_features(table: Table, hints: Hints) -> Roles:
         rest = _without_ids(table, ids)
     if not chosen:
         chosen = [j for j in rest if not _is_aside(table, j, hints, ids)]
-        _note_doubtful_features(table, chosen, hints)
+        _check_whole_numbers(table, chosen)
     left_out = [table.title(j) for j in sorted(set(rest) - set(chosen))]
     if left_out and table.selector is None:
         remedy = f"To choose the columns, write {table.choosing('a,b')}."
@@ -116,27 +118,6 @@ def of_id_file(table: Table, hints: Hints) -> int:
     return rest[0] if ids is None else ids.column
 
 
-def of_links(table: Table, view_names: Sequence[str]) -> list[int]:
-    """View 0's column, then view 1's: those asked for, those named after the views, or else the only two."""
-    named = [columns.find(table, [name, f"{name}_id"]) for name in view_names]
-    used = table.used_columns()
-    if table.selector is not None:
-        chosen = columns.select(table, table.selector)
-    elif None not in named:
-        chosen = [j for j in named if j is not None]
-    elif tuple(table.header or ()) == LINK_COLUMNS:  # from `sspch match`
-        chosen = [0, 1]
-    else:
-        unnamed = [j for j in table.index if columns.is_index(table.title(j))]
-        chosen = used if len(used) == 2 else [j for j in used if j not in unnamed]
-    if len(chosen) != 2:
-        raise SspchError(
-            f"{table.name} must have two columns of ids, one for each view. If it has more, choose them as in "
-            f"{table.name}:A,B. {columns.listing(table)}"
-        )
-    return chosen[::-1] if named[0] == chosen[1] or named[1] == chosen[0] else chosen
-
-
 def possible_keys(table: Table) -> list[int]:
     """The columns that rows could be matched by, likeliest first."""
     if table.array is not None or not table.header:
@@ -147,6 +128,12 @@ def possible_keys(table: Table) -> list[int]:
     has_vectors = any(table.kind(j) is Kind.VECTOR for j in used)
     others = [j for j in used if j not in named and (has_vectors or table.kind(j) is Kind.TEXT)]
     return named + [j for j in others if _could_be_key(table, j)]
+
+
+def references(table: Table, own: IdColumn) -> list[str]:
+    """The titles of the other columns that may name another table's items."""
+    titled = [j for j in table.used_columns() if table.header and j != own.column and j not in table.partitions]
+    return [table.title(j) for j in titled if table.array is None and _looks_like_ids(table, j)]
 
 
 def _could_be_key(table: Table, column: int) -> bool:
@@ -176,6 +163,12 @@ def are_whole(cells: Sequence[str]) -> bool:
 
 def _are_distinct(cells: Sequence[str]) -> bool:
     return all(cells) and len(set(cells)) == len(cells)
+
+
+def _mostly_differ(cells: Sequence[str]) -> bool:
+    """In a few rows, one repeat is too many to tell."""
+    n_different = len(set(cells) - {""})
+    return n_different == len(cells) or (len(cells) >= 2 * TELLING_ROWS and n_different >= MOSTLY * len(cells))
 
 
 def _without_ids(table: Table, ids: IdColumn | None) -> list[int]:
@@ -221,37 +214,54 @@ def _saved_index(table: Table) -> IdColumn | None:
 def _guessed_ids(
     table: Table, spare: Sequence[int], hints: Hints, in_the_way: Sequence[int], numeric: bool = False
 ) -> IdColumn | None:
-    """`in_the_way` are the columns that would otherwise be read as data: for those, ids are the only sound reading."""
+    """`in_the_way` are the columns that would otherwise be read as data: for those, ids are the only sound reading.
+
+    A few blanks or repeats do not disqualify a key, or its rows would go by position without a word.
+    """
     named_index = [j for j in table.index if not columns.is_index(table.title(j))]
     first = in_the_way[:1] if len(in_the_way) > 1 else []
+    families = Counter(columns.family(table.title(j)) for j in in_the_way)
+
+    def is_shared(j: int) -> bool:
+        return bool(table.header and table.header[j]) and plain(table.header[j]) in hints.shared
+
+    def is_numbered_list(j: int) -> bool:  # of labels
+        return j in first and len(in_the_way) == 2 and not numeric and _is_key_of_numbers(table, j, TELLING_ROWS)
 
     def could_be(j: int) -> bool:
-        name = table.header[j] if table.header else ""
-        if j in table.partitions or plain(name) in columns.LABEL_NAMES:
+        if j in table.partitions or (table.header and plain(table.header[j]) in columns.LABEL_NAMES):
             return False
         if j in named_index or _looks_like_ids(table, j):
             return True
-        if table.kind(j) is Kind.TEXT and (j in first or plain(name) in hints.shared):
-            return (numeric and j in first) or _are_distinct(table.sample(j))
-        if table.kind(j) is Kind.NUMBER and j not in in_the_way and name and plain(name) in hints.shared:
-            cells = table.sample(j)
-            return len(cells) >= TELLING_ROWS and are_whole(cells) and _are_distinct(cells)
-        cells = table.sample(j) if j in first and len(in_the_way) == 2 and not numeric else []
-        return len(cells) >= TELLING_ROWS and are_whole(cells) and _are_distinct(cells)  # a numbered list of labels
+        if table.kind(j) is Kind.TEXT and (j in first or is_shared(j)):
+            return (numeric and j in first) or _mostly_differ(table.sample(j))
+        if table.kind(j) is Kind.NUMBER and is_shared(j) and j not in in_the_way:
+            return _is_key_of_numbers(table, j, TELLING_ROWS)
+        is_loner = numeric and is_shared(j) and families[columns.family(table.title(j))] == 1 < len(families)
+        stands_out = is_loner and max(families.values()) > 1 and _holds_whole_numbers(table, j)
+        return (stands_out and _is_key_of_numbers(table, j, MANY_ROWS)) or is_numbered_list(j)
 
     def merit(j: int) -> tuple[bool, ...]:
-        return _are_distinct(table.sample(j)), plain(table.title(j)) in hints.shared, _looks_like_ids(table, j)
+        cells, is_named = table.sample(j), _looks_like_ids(table, j)
+        return is_shared(j) and is_named and _mostly_differ(cells), _are_distinct(cells), is_shared(j), is_named
 
     best = max(filter(could_be, [*named_index, *spare]), key=merit, default=None)
     if best is None:
         return None
+    is_named = best in named_index or _looks_like_ids(table, best)
+    is_bare_key = table.kind(best) is Kind.NUMBER and not is_named
     if best not in in_the_way:
-        is_named = best in named_index or _looks_like_ids(table, best)
-        return IdColumn(best, Trust.POSSIBLE, table.kind(best) is Kind.NUMBER and not is_named)
+        return IdColumn(best, Trust.POSSIBLE, is_bare_key)
     notice(
         f"{table.name}: column {table.title(best)!r} is read as naming the rows. To use another, {table.naming_ids()}."
     )
-    return IdColumn(best, Trust.LIKELY)
+    return IdColumn(best, Trust.LIKELY, is_bare_key and numeric)
+
+
+def _is_key_of_numbers(table: Table, column: int, fewest: int) -> bool:
+    cells = table.sample(column)
+    whole = [cell.removesuffix(".0") for cell in cells if cell]
+    return len(cells) >= fewest and are_whole(whole) and _mostly_differ(cells)
 
 
 def _looks_like_ids(table: Table, column: int) -> bool:
@@ -262,11 +272,14 @@ def _looks_like_ids(table: Table, column: int) -> bool:
     cells = table.sample(column)
     is_text = table.kind(column) is Kind.TEXT or not all(map(looks_numeric, filter(None, cells)))
     numbers = [cell.removesuffix(".0") for cell in cells if looks_numeric(cell)]
+    numbers = [in_full(cell) or "0" if is_scientific(cell) else cell for cell in numbers]
     if table.kind(column) is Kind.NUMBER and not are_whole(numbers):
         return False
     if columns.says_id(table.header[column]):
         return True
-    return _are_distinct(cells) and (is_text or len(cells) >= TELLING_ROWS)
+    if is_text:
+        return _are_distinct(cells) or len(set(cells)) >= max(TELLING_ROWS, len(cells) // 10)
+    return len(cells) >= TELLING_ROWS and _mostly_differ(cells)
 
 
 def _selected_features(table: Table, hints: Hints, ids: IdColumn | None) -> list[int]:
@@ -283,11 +296,12 @@ def _selected_features(table: Table, hints: Hints, ids: IdColumn | None) -> list
         else:
             notice(f"{table.name}: column {table.title(j)!r} gives the labels, and is left out of the features.")
             chosen.remove(j)
+    for j in [j for j in chosen if table.header and plain(table.title(j)) not in by_name]:
+        if _looks_like_ids(table, j) or _is_titled_as_labels(table, j, hints):
+            notice(f"{table.name}: column {table.title(j)!r} is left out of the features. To keep it, list it by name.")
+            chosen.remove(j)
     if not chosen:
         raise SspchError(f"{table.name}:{table.selector} names no feature column. {columns.listing(table)}")
-    for j in chosen:
-        if plain(table.title(j)) not in by_name and _looks_like_ids(table, j):
-            notice(f"{table.name}: column {table.title(j)!r} looks like ids, but {table.selector} makes it a feature.")
     return chosen
 
 
@@ -306,28 +320,44 @@ def _is_aside(table: Table, column: int, hints: Hints, ids: IdColumn | None) -> 
     """Labels, other ids, and text. Text in a table without ids may well be them, so that is left to be an error."""
     if column in hints.label_columns or column in table.partitions:
         return True
-    if table.header and plain(table.header[column]) in columns.NEVER_FEATURES:
+    if _is_titled_as_labels(table, column, hints):
         return True
     is_named = ids is not None and (ids.trust > Trust.POSSIBLE or ids.column not in table.index)
     is_remark = is_named and table.kind(column) in (Kind.TEXT, Kind.OTHER, Kind.VECTOR)
     return (is_remark and bool(table.header)) or _looks_like_ids(table, column)
 
 
-def _note_doubtful_features(table: Table, chosen: Sequence[int], hints: Hints) -> None:
-    for j in chosen if hints.label_name and table.header else ():
-        if plain(table.header[j]) == plain(hints.label_name or ""):
-            notice(f"{table.name}: column {table.header[j]!r} has the name of the labels, yet is read as a feature.")
-    for j in {chosen[0], chosen[-1]} if chosen else ():
+def _is_titled_as_labels(table: Table, column: int, hints: Hints) -> bool:
+    """A numbered column, such as 0 or x1, has the labels' title only by chance."""
+    title = plain(table.header[column]) if table.header else ""
+    is_theirs = hints.label_name is not None and title == plain(hints.label_name) == columns.family(title) != "0"
+    return title in columns.NEVER_FEATURES or is_theirs
+
+
+def _check_whole_numbers(table: Table, chosen: Sequence[int]) -> None:
+    """Ids that became a feature would drown the others. A column of a numbered set, such as f0, is no id."""
+    families = Counter(columns.family(table.title(j)) for j in chosen)
+    loners = [j for j in chosen if families[columns.family(table.title(j))] == 1]
+    suspects = loners if table.header else list(dict.fromkeys([*chosen[:1], *chosen[-1:]]))
+    for j in (j for j in suspects if _holds_whole_numbers(table, j) and len(chosen) > 1):
         cells = table.sample(j)
-        if len(cells) < TELLING_ROWS or not (are_whole(cells) and _are_distinct(cells)):
-            continue
         counts_rows = any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
-        others = [other for other in chosen[:8] if other != j]
-        if counts_rows or len(cells) >= 10 * TELLING_ROWS or not any(are_whole(table.sample(k)) for k in others):
-            notice(
-                f"{table.name}: column {table.title(j)!r} holds whole numbers that all differ, as ids do, yet is read "
-                f"as a feature. If it is not one, {table.naming_ids(j)}."
+        if not _are_distinct(cells) or len(cells) < (TELLING_ROWS if counts_rows else MANY_ROWS):
+            continue
+        others = [other for other in chosen[:8] if other != j and other not in loners]
+        if counts_rows or (others and not any(_holds_whole_numbers(table, other) for other in others)):
+            everything = "*" if table.header else f"1-{table.width}"
+            raise SspchError(
+                f"{table.name}: column {table.title(j)!r} holds whole numbers that all differ, as ids do. If they are "
+                f"ids, {table.naming_ids(j)}; if they are a feature, {table.taking_all(everything)}."
             )
+
+
+def _holds_whole_numbers(table: Table, column: int) -> bool:
+    dtype = table.number_type(column)
+    return (
+        (dtype is None or dtype.kind in "iu") and table.kind(column) is Kind.NUMBER and are_whole(table.sample(column))
+    )
 
 
 def _usual_label_column(table: Table, rest: Sequence[int]) -> list[int]:

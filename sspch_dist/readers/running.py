@@ -55,8 +55,8 @@ def is_little(source: Source) -> bool:
     return source.shape[0] * source.row_bytes <= 2**20 and len(source.pins) <= FEW_FILES
 
 
-def parts_of(source: Source, most_rows: int = MOST_ROWS) -> list[Part]:
-    """A task's input for each span of the source."""
+def parts_of(source: Source, most_rows: int = MOST_ROWS, like: Source | None = None) -> list[Part]:
+    """A task's input for each span of the source, which is cut as `like` would be."""
     n_rows = source.shape[0]
-    spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(source) else -(-n_rows // MIN_SPANS))))
+    spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(like or source) else -(-n_rows // MIN_SPANS))))
     return list(zip(source.parts(spans), spans, strict=True))

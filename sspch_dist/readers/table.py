@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import enum
 import shlex
 import uuid
@@ -50,6 +51,7 @@ class Request:
     """What a file is opened for. Text needs this to find its header."""
 
     selector: str | None = None
+    is_links: bool = False  # two words on a line may then be two cells
     names: Sequence[str] = ()  # column names that mark a header
     numeric: bool = False  # for features
     transposed: bool = False
@@ -113,6 +115,9 @@ class Table:
     def used_columns(self) -> list[int]:
         return list(range(self.width))
 
+    def count_rows(self) -> int:
+        return sum(1 for _ in self.rows([]))
+
     def number_type(self, column: int) -> np.dtype | None:
         """Of a typed column of numbers."""
         return None
@@ -124,6 +129,14 @@ class Table:
     def choosing(self, titles: str) -> str:
         """How to choose columns."""
         return f"{self.name}:{titles}"
+
+    def taking_all(self, pattern: str) -> str:
+        """How to say that every column is a feature."""
+        return f"write '{self.choosing(pattern)}'"
+
+    def all_links(self, first: str, second: str) -> str:
+        """How to say that every row is a link."""
+        return f"write '{self.choosing(f'{first},{second},none')}'"
 
     def title(self, column: int) -> str:
         return self.header[column] if self.header else str(column + 1)
@@ -164,6 +177,9 @@ class Partition(Table):
     def used_columns(self) -> list[int]:
         return [*self._file.used_columns(), *self._values]
 
+    def count_rows(self) -> int:
+        return self._file.count_rows()
+
     def rows(self, chosen: Sequence[int], skip_blank: bool = False) -> Iterator[Row]:
         own = [j for j in chosen if j not in self._values] or [0]
         for row, cells in self._file.rows(own, skip_blank):
@@ -197,11 +213,16 @@ def as_text(value: object) -> str:
         return ""
     if isinstance(value, bytes):
         return _bytes_as_text(value)
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        return str(value.astimezone(datetime.UTC))
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
+def is_uuid(value: bytes) -> bool:
+    """As a database keeps one. Few are printable text by chance."""
+    text = value.rstrip(b"\0").decode(errors="surrogateescape")
+    return len(value) == 16 and not text.isprintable()
+
+
 def _bytes_as_text(value: bytes) -> str:
-    try:
-        return value.decode().strip()
-    except UnicodeDecodeError:
-        return str(uuid.UUID(bytes=value)) if len(value) == 16 else value.decode("utf-8", "backslashreplace").strip()
+    return str(uuid.UUID(bytes=value)) if is_uuid(value) else value.decode("utf-8", "backslashreplace").strip()

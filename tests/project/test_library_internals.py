@@ -76,3 +76,11 @@ def test_a_worker_reuses_freed_blocks_while_our_task_runs_and_not_afterwards(cli
 
     setting, during, after = client.submit(during_and_after, pure=False).result()
     assert setting and during < 0.25 and after > 0.5
+
+
+def test_a_sheet_has_only_the_cells_that_were_made():
+    import openpyxl
+
+    sheet = openpyxl.Workbook().active
+    sheet["B2"], sheet["D9"] = 1, None
+    assert {place: cell.value for place, cell in library_internals.cells_of(sheet).items()} == {(2, 2): 1, (9, 4): None}

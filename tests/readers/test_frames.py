@@ -133,7 +133,7 @@ def test_ids_from_python_are_spelt_as_those_from_files(trained, tmp_path):
         codes = hasher.encode_to(Dataset([A, B], ids=ids), tmp_path / "codes", 0, overwrite=True)
         assert codes.read()[1][0] == stored
         assert Index(hasher, codes).search(A[:1], 0, only=ids[:1])[1].tolist() == [[stored]]
-    with pytest.warns(SspchWarning, match="lost digits"):
+    with pytest.raises(SspchError, match="lost digits"):
         Dataset([A, B], ids=(2**24 + 8 * np.arange(90)).astype("f4"))
 
 

@@ -45,21 +45,32 @@ def is_corpus(outcome):
 @pytest.mark.parametrize(
     ("first", "second", "reason"),
     [
-        ({"image_id": np.arange(90)}, {"caption_id": ORDER}, "do not clearly match"),
-        ({"file": NAMES}, {"file": np.char.add("x", NAMES[ORDER])}, "do not clearly match"),
-        ({"image_id": np.arange(90) // 2}, {"image_id": np.arange(90) // 2}, "--pairs"),
+        ({"image_id": np.arange(90)}, {"caption_id": ORDER}, "the same numbers in other orders"),
+        ({"file": NAMES}, {"file": np.char.add("x", NAMES[ORDER])}, "'item00' and 'xitem00'"),
+        ({"file": NAMES}, {"file": np.char.add("other", ORDER.astype(str))}, "--paired 90"),
+        ({"sku": NAMES}, {"sku": np.r_[[""], NAMES[ORDER[1:]]]}, "blank or repeat"),
+        ({"sku": NAMES}, {"sku": np.r_[NAMES[ORDER[:-1]], NAMES[ORDER[:1]]]}, "blank or repeat"),
     ],
 )
-def test_names_that_cannot_be_joined_are_no_features_and_the_note_says_why(first, second, reason, ingest):
+def test_names_that_cannot_be_joined_never_fall_back_to_position(first, second, reason, ingest):
     frame(A, **first).to_csv("a.csv", index=False), frame(B, **second).to_parquet("b.parquet")
+    ingest("a.csv", "b.parquet").refused(reason)
+    assert not os.path.exists("out")
+    assert "blank" in reason or is_corpus(ingest("a.csv", "b.parquet", "--paired", 90))
+
+
+def test_names_that_repeat_in_step_are_no_features(ingest):
+    frame(A, image_id=np.arange(90) // 2).to_csv("a.csv", index=False)
+    frame(B, image_id=np.arange(90) // 2).to_parquet("b.parquet")
     outcome = ingest("a.csv", "b.parquet")
-    assert is_corpus(outcome) and reason in outcome.err
+    assert is_corpus(outcome) and "--pairs" in outcome.err
 
 
 def test_an_index_left_by_a_split_is_joined_only_when_asked(ingest):
     frame(A).to_parquet("a.parquet"), frame(B).set_axis(ORDER).to_csv("b.csv")
-    outcome = ingest("a.parquet", "b.csv")
-    assert is_corpus(outcome) and "--id-column index" in outcome.err and not outcome.json["ids"]
+    ingest("a.parquet", "b.csv").refused("--id-column index", "--paired 90")
+    outcome = ingest("a.parquet", "b.csv", "--paired", 90)
+    assert is_corpus(outcome) and not outcome.json["ids"]
     frame(B).loc[ORDER].to_csv("b.csv")
     outcome = ingest("a.parquet", "b.csv", "--id-column", "index")
     np.testing.assert_array_equal(outcome.views[1], B[outcome.ids.astype(int)])
@@ -90,10 +101,10 @@ def test_ids_that_went_through_floats_still_match(ingest):
     assert is_corpus(ingest("a.csv", "b.parquet"))
 
 
-def test_whole_numbers_that_all_differ_are_a_feature_only_with_a_note(ingest):
+def test_whole_numbers_that_all_differ_are_a_feature_only_when_asked(ingest):
     frame(A, serial=7 * ORDER).to_csv("a.csv", index=False)
-    outcome = ingest("a.csv")
-    assert outcome.views[0].shape[1] == 7 and "--id-column serial" in outcome.err
+    ingest("a.csv").refused("--id-column serial", "a.csv:*")
+    assert ingest("a.csv:*").views[0].shape[1] == 7
 
 
 def test_genes_by_cells_is_joined_on_its_header(ingest):
@@ -154,8 +165,9 @@ def test_frames_are_joined_on_their_index():
     items = [*range(80), *ORDER[ORDER >= 80]]
     assert views[1].tolist() == B[items].tolist() and labels.argmax(axis=1).tolist() == Y[items].tolist()
     assert views[0][:80].tolist() == A[:80].tolist() and np.isnan(views[0][80:]).all()
-    with pytest.warns(SspchWarning, match="paired by position"):
-        assert Dataset([frame(A), frame(B).set_axis(ORDER)]).read()[0][1].tolist() == B.tolist()
+    with pytest.raises(SspchError, match=r"shuffled.*paired=90"):
+        Dataset([frame(A), frame(B).set_axis(ORDER)])
+    assert Dataset([frame(A), frame(B).set_axis(ORDER)], paired=90).read()[0][1].tolist() == B.tolist()
     with pytest.warns(SspchWarning, match="'image_id' is read as naming the rows"):
         views, _, ids = Dataset([frame(A, image_id=ORDER), B]).read()
     assert views[0].tolist() == A.tolist() and ids.tolist() == list(map(str, ORDER))
@@ -189,6 +201,8 @@ def test_a_model_finds_its_columns_by_name(tmp_path):
         hasher.encode(a.drop(columns="f0").assign(other=1.0), 0)
     with pytest.warns(SspchWarning, match="matched by position"):
         assert (hasher.encode(frame(A, "e"), 0) == codes).all()
+    with pytest.raises(SspchError, match="lacks the columns 'f0'"):
+        hasher.encode(a.set_axis(list("uvwxyz"), axis=1), 0)
     assert hasher.search(A[:1], codes, 0, k=1)[0].tolist() == [[0]]
 
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from helpers import complete, to_zarr
 from lakes import table_of, write_table
 
-from sspch_dist import Dataset
+from sspch_dist import Dataset, SspchError, open_view
 from sspch_dist.readers.text import json_records
 
 (A, B), Y = complete(120)
@@ -55,7 +55,9 @@ def test_numbered_shards_pair_by_number(lost_a, lost_b, labels, ingest):
     kept = ~np.isin(numbers, list(set(lost_a) & set(lost_b)))
     np.save("y.npy", Y[kept])
     y = shards("y", Y, lost_a) if labels == "shards" else "y.npy"
-    outcome = ingest(shards("a", A, lost_a), shards("b", B, lost_b), "--labels", y)
+    outcome = ingest(
+        shards("a", A, lost_a), shards("b", B, lost_b), "--labels", y, *["--allow-missing-shards"] * (not kept.all())
+    )
     assert "paired by their numbers" in outcome.err
     for view, x, lost in zip(outcome.views, (A, B), (lost_a, lost_b), strict=True):
         np.testing.assert_array_equal(view, np.where(np.isin(numbers, lost)[:, None], np.nan, x)[kept])
@@ -69,8 +71,76 @@ def test_shards_that_count_from_one_or_are_cut_otherwise_pair_by_row(other, inge
     assert has_the_pairs(outcome) and not outcome.err
 
 
-def test_a_shard_that_both_views_lack_is_noted(ingest):
-    assert "no shard numbered 7" in ingest(shards("a", A, [7]), shards("b", B, [7])).err
+def test_a_shard_that_both_views_lack_is_refused(ingest):
+    ingest(shards("a", A, [7]), shards("b", B, [7])).refused("no shard numbered 7", "--allow-missing-shards")
+    assert len(ingest("a", "b", "--allow-missing-shards").ids) == 110
+
+
+@pytest.mark.parametrize(
+    ("names", "problem"),
+    [
+        (["t-0-of-3", "t-1-of-3"], "no shard numbered 2"),
+        (["t-0-of-1", "t-0-of-2", "t-1-of-2"], "count twice"),
+        (["t_0", "t_1", "t_1 (1)"], "count twice"),
+    ],
+)
+def test_shards_whose_names_show_a_loss_or_a_copy_are_refused(names, problem, ingest):
+    os.mkdir("a")
+    for name, part in zip(names, np.split(A, len(names)), strict=True):
+        np.save(f"a/{name}.npy", part)
+    ingest("a").refused(problem)
+    with pytest.raises(SspchError, match=problem):
+        open_view("a")
+
+
+@pytest.mark.parametrize("other", ["view", "labels", "ids"])
+def test_like_numbered_shards_must_have_equal_rows(other, ingest):
+    os.mkdir("uneven")
+    for number, part in enumerate(np.split({"view": B, "labels": Y, "ids": ORDER + 1000}[other], [29, 60, 90])):
+        np.save(f"uneven/part_{number}.npy", part)
+    flags = {"view": ["uneven"], "labels": ["b", "--labels", "uneven"], "ids": ["b", "--ids", "a=uneven"]}[other]
+    shards("b", B, count=4)
+    ingest(shards("a", A, count=4), *flags).refused("part_0.npy 29", "out of step")
+
+
+def test_labels_that_lack_other_shards_than_the_views_go_by_number(ingest):
+    outcome = ingest(
+        shards("a", A, [3]), shards("b", B, [3]), "--labels", shards("y", Y, [8]), "--allow-missing-shards"
+    )
+    numbers = np.arange(120) // 10
+    assert outcome.labels.tolist() == (np.eye(4, dtype=int)[Y] * (numbers != 8)[:, None])[numbers != 3].tolist()
+
+
+def test_views_that_lack_opposite_ends_are_not_taken_to_count_from_one(ingest):
+    ingest(shards("a", A, [0]), shards("b", B, [11])).refused("lacks shard 0", "lacks shard 11")
+
+
+def test_a_glob_goes_through_linked_folders_and_refuses_a_broken_link(ingest):
+    for i, folder in enumerate(("all/east", "elsewhere", "all/west")):
+        os.makedirs(folder)
+        np.save(f"{folder}/part.npy", A[40 * i : 40 * i + 40])
+    os.symlink("../elsewhere", "all/south"), os.symlink("..", "all/east/loop")
+    assert has_the_pairs(ingest("all/*/*.npy")) and has_the_pairs(ingest("all/**/*.npy"))
+    os.rename("elsewhere", "unmounted")
+    ingest("all/*/*.npy").refused("all/south is a link")
+
+
+def test_an_empty_list_is_an_empty_shard(ingest):
+    shards("a", A)
+    np.save("a/a_12.npy", np.array([]))
+    assert has_the_pairs(ingest("a"))
+
+
+def test_tables_that_number_their_own_rows_are_not_joined_on_that(ingest):
+    pd.DataFrame({"id": range(120), "v": A.tolist()}).to_parquet("a.parquet")
+    pd.DataFrame({"id": range(100), "v": B[ORDER[:100]].tolist()}).to_parquet("b.parquet")
+    ingest("a.parquet", "b.parquet").refused("only count the rows", "--pairs", "--paired 0")
+    assert ingest("a.parquet", "b.parquet", "--paired", 0).json["pairs"] == 0
+    assert ingest("a.parquet", "b.parquet", "--id-column", "id").json["pairs"] == 100
+    pd.DataFrame({"id": range(120), "v": B[ORDER].tolist()}).to_parquet("b.parquet")
+    ingest("a.parquet", "b.parquet").refused("only count the rows")
+    pd.DataFrame({"id": range(120), "v": B.tolist()}).to_parquet("b.parquet")
+    assert has_the_pairs(ingest("a.parquet", "b.parquet"))
 
 
 def test_only_the_files_of_a_hugging_face_manifest_are_read(ingest):
@@ -97,10 +167,12 @@ def test_subfolders_are_counted_and_the_pattern_reads_them(n_at_top, ingest):
 
 def test_files_beside_the_shards_are_counted_and_not_read(ingest):
     shards("a", A)
-    for name in ("README.md", "meta.jsonl", "a_12.npy.part"):
+    for name in ("README.md", "meta.jsonl", "a.log"):
         Path("a", name).write_text("{}")
     outcome = ingest("a")
     assert has_the_pairs(outcome) and "2 other file(s)" in outcome.err and has_the_pairs(ingest("a/*"))
+    Path("a/a_12.npy.part").write_text("")
+    ingest("a").refused("unfinished copy")
 
 
 def test_a_shared_column_of_numbers_is_a_key(ingest):
@@ -140,10 +212,10 @@ def test_ids_that_one_input_keeps_apart_stay_apart(ingest):
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
-def test_ids_that_have_lost_digits_are_reported(suffix, ingest):
+def test_ids_that_have_lost_digits_are_refused(suffix, ingest):
     table = pd.DataFrame({"id": 1.4e18 + 1e6 * np.arange(120), "v": A.tolist()})
     getattr(table, f"to_{suffix}")(f"a.{suffix}", index=False)
-    assert "lost digits" in ingest(f"a.{suffix}").err
+    ingest(f"a.{suffix}").refused("lost digits")
 
 
 @pytest.mark.parametrize("views", [("a.npy", "five.npy"), ("five.npy", "a.npy")])

@@ -184,7 +184,7 @@ def test_a_bad_shard_is_named_and_nothing_is_left(message, command, sspch, tmp_p
     write_shards("lake", TABLE)
     FAULTS[message](tmp_path / "lake/part-3.parquet")
     sspch(*command).refused("part-3.parquet", message)
-    assert sorted(os.listdir()) == ["lake", "model"]
+    assert sorted(os.listdir()) == ["lake", "model", "model.statistics"]
 
 
 @pytest.mark.parametrize("moment", ["before its read", "after its read"])
@@ -202,7 +202,7 @@ def test_a_shard_that_changes_during_the_job_is_named(suffix, change, moment, ss
 
     monkeypatch.setattr(outputs, step, meddling)
     sspch("encode", "model", "lake" + ":image" * (suffix != ".npy"), *ENCODE[3:]).refused(f"{path} {change}")
-    assert sorted(os.listdir()) == ["lake", "model"]
+    assert sorted(os.listdir()) == ["lake", "model", "model.statistics"]
 
 
 def read_codes(table):
@@ -221,7 +221,7 @@ def test_a_folder_of_codes_or_predictions_opens_in_pandas_and_duckdb(sspch):
         sspch(*predict, "one.parquet", *IN_SPANS).succeeded(),
     )
     pd.testing.assert_frame_equal(pd.read_parquet("classes"), pd.read_parquet("one.parquet"))
-    assert sorted(os.listdir()) == ["classes", "codes", "lake", "model", "one.parquet"]
+    assert sorted(os.listdir()) == ["classes", "codes", "lake", "model", "model.statistics", "one.parquet"]
 
 
 def test_a_folder_is_replaced_only_on_request_and_only_if_it_is_ours(sspch, tmp_path):

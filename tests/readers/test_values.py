@@ -59,12 +59,13 @@ def test_parquet_parts_may_be_empty_or_all_null(ingest):
     stored(ingest("parts/*"), np.vstack([np.full((5, 6), np.nan), A[5:]]))
 
 
-def test_a_partition_gives_the_labels(ingest):
+def test_a_partition_gives_the_labels(ingest, sspch):
     order = np.argsort(Y, kind="stable")
     names = np.array(["a/b", "c", "d e", None])[Y]
     pd.DataFrame({"v": A.tolist(), "label": names}).to_parquet("parts", partition_cols=["label"])
-    outcome = ingest("parts", "--labels", "parts", "--json")
-    assert outcome.json["classes"] == ["a/b", "c", "d e"] and "partition by partition" in outcome.err
+    ingest("parts", "--labels", "parts").refused("lost their order", "--id-column")
+    outcome = sspch("ingest", "out", "--view", "a=parts", "--view", "b=parts", "--labels", "parts", "--json")
+    assert outcome.json["classes"] == ["a/b", "c", "d e"]
     labels = stored(outcome, A[np.roll(order, (Y == 3).sum())])
     assert labels.sum(axis=0).tolist() == np.bincount(Y)[:3].tolist()
 
@@ -102,7 +103,7 @@ def test_consolidated_metadata_is_not_believed(ingest):
         zarr.consolidate_metadata("x.zarr")
     zarr.open_array("x.zarr/x").append(A[10:])
     stored(ingest("x.zarr:x"))
-    with pytest.warns(UserWarning, match="consolidated"):
+    with pytest.raises(SspchError, match="consolidated"):
         Dataset([zarr.open_group("x.zarr", mode="r")["x"], B[:10]])
 
 

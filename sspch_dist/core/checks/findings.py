@@ -19,6 +19,7 @@ class Finding:
     serious: bool  # training would suffer
     message: str  # what is wrong, and what to do
     details: JsonObject = field(default_factory=dict)
+    concerns_all: bool = False  # of the pairs
 
     def to_json(self) -> JsonObject:
         return {"kind": self.kind, "serious": self.serious, "message": self.message, **self.details}
@@ -58,7 +59,7 @@ def shifted_views(offset: int, views: Sequence[str]) -> Finding:
         f"The views are out of step: {_out_of_step(offset, views)}. "
         "Look for a header or a lost row in one of them, or join them on ids (--id-column)."
     )
-    return Finding("mispaired", True, message, {"offset": offset})
+    return Finding("mispaired", True, message, {"offset": offset}, concerns_all=True)
 
 
 def random_pairs(n_pairs: int, are_links: bool, advice: str | None) -> Finding:
@@ -67,7 +68,7 @@ def random_pairs(n_pairs: int, are_links: bool, advice: str | None) -> Finding:
         usual = "Check the links: their columns must be in the views' order, and row numbers count from 0."
     doubt = " With so few pairs, a weak likeness may not show." if n_pairs < ENOUGH_PAIRS and not advice else ""
     message = "The pairs are no more alike than random rows, so the views may be in different orders. "
-    return Finding("mispaired", True, f"{message}{advice or usual}{doubt}")
+    return Finding("mispaired", True, f"{message}{advice or usual}{doubt}", concerns_all=True)
 
 
 def outlying_rows(outliers: Outliers, view: str, ids: Sequence[str], is_sample: bool) -> Finding:

@@ -30,9 +30,21 @@ def decoded(entries: Catalogue) -> Catalogue:
             found[name] = whole
     for root in [posixpath.dirname(name) for name in entries if posixpath.basename(name) == "obs"]:
         _add_names(found, root)
+    for root in [posixpath.dirname(name) for name in found if posixpath.dirname(name).startswith("mod/")]:
+        _name_modality(found, root)
     if "X" in found and _encoding(found.get("", Entry(None))) == "anndata":
         found["X"].is_default = True
     return found
+
+
+def _name_modality(entries: Catalogue, root: str) -> None:
+    """MuData also keeps flags under each modality's name, which say only which cells it has."""
+    matrix, name = entries.get(f"{root}/X"), root.removeprefix("mod/")
+    if matrix is None or "/" in name or name in matrix.aliases:
+        return
+    for entry in entries.values():
+        entry.aliases = [alias for alias in entry.aliases if alias != name]
+    matrix.aliases = [*matrix.aliases, name, root]
 
 
 def _encoding(entry: Entry) -> str:

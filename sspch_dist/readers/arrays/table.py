@@ -11,6 +11,7 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import dense
+from sspch_dist.core.ids import refuse_rounded
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.arrays import anndata, cell_ranger, items
@@ -31,7 +32,7 @@ from sspch_dist.readers.table import (
 )
 from sspch_dist.readers.working_copies import copy_ids
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
-from sspch_dist.storage.rows.sources import MemorySource, Source
+from sspch_dist.storage.rows.sources import MemorySource, Source, check_row_count
 
 Names = Callable[[], Source]
 PANDAS_AXES = {"block0_values": ("axis1", "block0_items")}  # DataFrame.to_hdf
@@ -41,6 +42,7 @@ class ArrayTable(Table):
     array: Source
 
     def __init__(self, array: Source, path: str, options: ReadOptions) -> None:
+        check_row_count(array.name, array.shape)
         array.origins = (*array.origins, path)
         self.name, self.array, self.width, self.header = array.name, array, 1, [""]
         self._path, self._options = path, options
@@ -75,7 +77,7 @@ class ArrayTable(Table):
         sources = list(map(self._column, chosen))
         for start in range(0, sources[0].shape[0], VECTOR_CHUNK):
             stop = min(start + VECTOR_CHUNK, sources[0].shape[0])
-            texts = [_texts(source, start, stop) for source in sources]
+            texts = [_texts(source, start, stop, are_names=True) for source in sources]
             yield from enumerate(map(list, zip(*texts, strict=True)), start)
 
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
@@ -88,10 +90,13 @@ class ArrayTable(Table):
         return found
 
 
-def _texts(source: Source, start: int, stop: int) -> list[str]:
+def _texts(source: Source, start: int, stop: int, are_names: bool = False) -> list[str]:
     if source.width != 1 or len(source.shape) > 2:
         raise SspchError(f"{source.name} has shape {source.shape}; give one value per item.")
-    return list(map(as_text, dense(source.matrix(start, stop)).ravel().tolist())) if start < stop else []
+    values = dense(source.matrix(start, stop)).ravel() if start < stop else np.empty(0)
+    if are_names:
+        refuse_rounded(values, source.name)
+    return list(map(as_text, values.tolist()))
 
 
 def as_vector(source: Source) -> Source:

@@ -70,6 +70,9 @@ class ArrowTable(Table):
     def used_columns(self) -> list[int]:
         return list(range(len(self._schema)))
 
+    def count_rows(self) -> int:
+        return self.n_rows
+
     def kind(self, column: int) -> Kind:
         kind = self.types[column]
         if vectors.is_number(kind):

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import uuid
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sspch_dist.core.ids import TEXT, composed
+from sspch_dist.core.ids import TEXT, composed, refuse_rounded
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrow import cursors
 from sspch_dist.readers.arrow.file import ArrowFile
 from sspch_dist.readers.formats import damage_named
-from sspch_dist.readers.table import NO_ID, as_text
+from sspch_dist.readers.table import NO_ID, as_text, is_uuid
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import Shards, Source
 
@@ -33,8 +34,11 @@ class ArrowTexts(Source):
     def texts(self, start: int, stop: int) -> pa.Array:
         file = self._file
         decode = partial(file.batches, titles=[self._title], rows=VECTOR_CHUNK)
+        subject = f"{self.name}: column {self._title!r}"
         with damage_named(self.name):
-            parts = [_spelt(batch[0]) for _, batch in cursors.between(self.key, file.edges, decode, start, stop)]
+            parts = [
+                _spelt(batch[0], subject) for _, batch in cursors.between(self.key, file.edges, decode, start, stop)
+            ]
         texts = pa.concat_arrays(parts) if parts else pa.nulls(0, pa.string())
         blanks = np.flatnonzero(pc.binary_length(texts).to_numpy() == 0)
         if self._is_required and len(blanks):
@@ -48,13 +52,19 @@ class ArrowTexts(Source):
         return [super().identity(), self._title]
 
 
-def _spelt(array: pa.Array) -> pa.Array:
+def _spelt(array: pa.Array, subject: str) -> pa.Array:
     """As `as_text` spells each cell, and without a loop where it can."""
     is_text = array.type in (pa.string(), pa.large_string())
     if pa.types.is_integer(array.type) or (is_text and pc.all(pc.string_is_ascii(array)).as_py()):
         texts = pc.ascii_rtrim(pc.ascii_trim(array.cast(pa.string()), ASCII_SPACES), "\0")
         return texts.fill_null("") if texts.null_count else texts
-    return pa.array([composed(as_text(cell)) for cell in array.to_pylist()], pa.string())
+    if pa.types.is_floating(array.type):
+        refuse_rounded(array.to_numpy(zero_copy_only=False), subject)
+    cells = array.to_pylist()
+    binary = [cell for cell in cells if isinstance(cell, bytes)]
+    if any(map(is_uuid, binary)) and set(map(len, binary)) == {16}:
+        cells = [cell and uuid.UUID(bytes=cell) for cell in cells]
+    return pa.array([composed(as_text(cell)) for cell in cells], pa.string())
 
 
 def texts_of(source: Source, start: int, stop: int) -> pa.Array:

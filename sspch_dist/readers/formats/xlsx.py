@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import csv
 import datetime
+import math
 import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from sspch_dist import library_internals
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table, as_text
@@ -34,7 +36,7 @@ def open_table(path: str, request: Request, options: ReadOptions) -> Table:
     with zipfile.ZipFile(local) as archive:
         check_loadable(path, 4 * sum(info.file_size for info in archive.infolist()), AS_CSV)
     sheet, selector = _chosen_sheet(_workbook(local, values=False), path, request)
-    check_loadable(path, CELL_BYTES * sheet.max_row * sheet.max_column, AS_CSV)
+    check_loadable(path, CELL_BYTES * math.prod(_extent(sheet)), AS_CSV)
     with open(copy, "w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(_rows(sheet, local, path))
     request = replace(request, selector=selector, names=[*request.names, *(selector.split(",") if selector else ())])
@@ -71,9 +73,17 @@ def _chosen_sheet(workbook: Workbook, path: str, request: Request) -> tuple[Work
     return fitting[0], request.selector
 
 
+def _extent(sheet: Worksheet) -> tuple[int, int]:
+    """The last row and column with a value. The sheet's own take in every cell that has a format."""
+    places = [place for place, cell in library_internals.cells_of(sheet).items() if cell.value is not None]
+    spans = [span for span in sheet.merged_cells.ranges if sheet.cell(span.min_row, span.min_col).value is not None]
+    rows, columns = zip((1, 1), *places, *((span.max_row, span.min_col) for span in spans), strict=True)
+    return max(rows), max(columns)
+
+
 def _top_cells(sheet: Worksheet) -> set[str]:
-    rows = sheet.iter_rows(max_row=min(sheet.max_row, TITLE_LINES), values_only=True)
-    return {plain(str(value)) for row in rows for value in row if value is not None}
+    cells = library_internals.cells_of(sheet).values()
+    return {plain(str(cell.value)) for cell in cells if cell.row <= TITLE_LINES and cell.value is not None}
 
 
 def _rows(sheet: Worksheet, local: str, path: str) -> Iterator[list[str]]:
@@ -83,7 +93,8 @@ def _rows(sheet: Worksheet, local: str, path: str) -> Iterator[list[str]]:
         for span in sheet.merged_cells.ranges
         for row in range(span.min_row + 1, span.max_row + 1)
     }
-    for row in sheet.iter_rows():
+    n_rows, n_columns = _extent(sheet)
+    for row in sheet.iter_rows(max_row=n_rows, max_col=n_columns):
         cells = []
         for cell in (merged.get((cell.row, cell.column), cell) for cell in row):
             if cell.data_type == "f":
@@ -107,6 +118,6 @@ def _shown(cell: ReadOnlyCell, path: str) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float) or value % 1:
         return as_text(value)
     if EXACT_BELOW <= abs(value) < EXACT_BELOW**2:
-        notice(f"{path} has numbers of over 15 digits, which Excel rounds. If they are ids, store them as text.")
+        return f"{value:.14E}"  # as much as Excel knows of it, which is refused as an id
     padded = re.fullmatch("0{2,40}", cell.number_format)  # how ids keep their leading zeros
     return as_text(value).zfill(len(padded[0]) if padded else 0)

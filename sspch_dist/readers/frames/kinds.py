@@ -11,8 +11,18 @@ def is_pandas(data: object) -> bool:
     return hasattr(data, "reindex") and hasattr(data, "iloc")
 
 
+class Computed:
+    """Stands for a Dask frame whose partitions have been computed."""
+
+    def __init__(self, frame: Frame, parts: list[Frame]) -> None:
+        self.ndim, self.columns, self._parts = frame.ndim, frame.columns, parts
+
+    def to_delayed(self) -> list[Frame]:
+        return self._parts
+
+
 def is_dask(data: object) -> bool:
-    return hasattr(data, "map_partitions")
+    return isinstance(data, Computed) or hasattr(data, "map_partitions")
 
 
 def is_tabular(data: object) -> bool:

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sspch_dist.clients import compute
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import roles
-from sspch_dist.readers.frames.kinds import Frame, is_dask, is_pandas
+from sspch_dist.readers.frames.kinds import Frame, is_pandas
 from sspch_dist.readers.frames.names import RowNames, id_column, names_in
 from sspch_dist.readers.frames.table import FrameTable, are_numbers, in_memory, numbers, selected, titles_of
 from sspch_dist.readers.labels.cells import Parser, Style, normal
@@ -53,7 +52,7 @@ class FrameLabels:
 
 
 def labels_of(data: Frame, shared: Collection[str]) -> FrameLabels:
-    frame = in_memory(compute(data)[0] if is_dask(data) else data)
+    frame = in_memory(data)
     if frame.shape[1] == 1 or not len(frame):
         return FrameLabels(cells(frame), names=names_in(frame, None, None, NAME))
     if are_numbers(frame) and not (np.abs(numbers(frame)) > 1).any():

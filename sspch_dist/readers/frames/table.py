@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from sspch_dist.clients import compute
 from sspch_dist.readers.arrow.file import ArrowFile
 from sspch_dist.readers.arrow.table import ArrowTable
-from sspch_dist.readers.frames.kinds import Frame, is_column, is_pandas
+from sspch_dist.readers.frames.kinds import Frame, is_column, is_dask, is_pandas
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import SAMPLE_ROWS, IdColumn, Request, Trust, as_text
 from sspch_dist.storage.files.pinned import PinnedFile
@@ -46,9 +47,19 @@ class FrameTable(ArrowTable):
     def choosing(self, titles: str) -> str:
         return f"frame[{titles.split(',')!r}]"
 
+    def taking_all(self, pattern: str) -> str:
+        return "give frame.astype(float)"
+
+    def all_links(self, first: str, second: str) -> str:
+        return f"give {self.choosing(f'{first},{second}')}"
+
 
 def in_memory(data: Frame) -> Frame:
     """A pandas frame or an Arrow table."""
+    if is_dask(data):
+        import pandas as pd
+
+        data = pd.concat(compute(*data.to_delayed()))
     if is_pandas(data):
         return data.to_frame() if is_column(data) else data
     data = data.collect() if hasattr(type(data), "collect") else data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import numpy as np
 from sspch_dist.clients import compute
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, working_dtype
+from sspch_dist.errors import SspchError
 from sspch_dist.readers import columns, roles
 from sspch_dist.readers.frames.kinds import Frame, is_column, is_dask
 from sspch_dist.readers.frames.names import RowNames, id_column, names_in, texts_in
@@ -120,14 +122,22 @@ def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], k
     model = _features(first, layout.columns, name)
     dtype = working_dtype(model.dtype)
     named = compute(*(dask.delayed(_row_names)(part, name, layout.ids) for part in parts))
-    width, read = model.shape[1], dask.delayed(_block)
+    width, read, checked = model.shape[1], dask.delayed(_block), dask.delayed(_unchanged)
     blocks = [
-        da.from_delayed(read(part, layout.columns, name, width, dtype), (len(rows), width), dtype)
+        da.from_delayed(
+            read(checked(part, name, layout.ids, _digest(rows)), layout.columns, name, width, dtype),
+            (len(rows), width),
+            dtype,
+        )
         for part, rows in zip(parts, named, strict=True)
         if len(rows)
     ]
+
+    def column(ids: IdColumn) -> np.ndarray:
+        return np.concatenate(compute(*(dask.delayed(_row_names)(part, name, ids) for part in parts)))
+
     if layout.head is not None and layout.ids is not None:
-        names: RowNames | None = RowNames.of(np.concatenate(named), layout.head, layout.ids)
+        names: RowNames | None = RowNames.of(np.concatenate(named), layout.head, layout.ids, column)
     else:
         names = RowNames.of_index(list(named), name)
     source = _as_source(da.concatenate(blocks) if blocks else model, name)
@@ -136,6 +146,17 @@ def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], k
 
 def _row_names(part: Frame, name: str, ids: IdColumn | None) -> Frame:
     return part.index if ids is None else texts_in(in_memory(part), name, ids)
+
+
+def _digest(names: Frame) -> int:
+    return zlib.crc32(str(names.tolist()).encode())
+
+
+def _unchanged(part: Frame, name: str, ids: IdColumn | None, digest: int) -> Frame:
+    """A partition is computed again if its worker is lost."""
+    if _digest(_row_names(part, name, ids)) != digest:
+        raise SspchError(f"{name} gave its rows in another order when it was computed again. Save it as Parquet first.")
+    return part
 
 
 def _block(part: Frame, chosen: Sequence[int], name: str, width: int, dtype: np.dtype) -> np.ndarray:

@@ -14,6 +14,7 @@ from sspch_dist.readers.id_input import given_names
 from sspch_dist.readers.labels import loading
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.interpretations import Input, Interpretation, Names
+from sspch_dist.readers.pairing.numbered import ShardList
 from sspch_dist.readers.table import Kind, Request, Row, Table, Trust
 from sspch_dist.readers.working_copies import copy_ids, joined
 from sspch_dist.storage.rows.sources import Source
@@ -35,9 +36,10 @@ def label_input(
         )
     else:
         interpretations = _of_cells(address, hints, leading)
-    found = Input(address.text, interpretations, paths=address.files)
+    in_files = ShardList.of(address.text, address.files, _counts(address, bool(transpose)))
+    found = Input(address.text, interpretations, shards=in_files, is_partitioned=bool(table.partitions))
     if id_file is not None:
-        return replace(found, names=given_names(id_file, address.options, {found.n_rows}))
+        return replace(found, names=given_names(id_file, address.options, {found.n_rows}, in_files))
     if leading.ids is None or transpose:
         return found
 
@@ -53,6 +55,15 @@ def label_input(
         return address.in_place(ids_in_place) or [copy_ids(ids(), address.files, address.options)]
 
     return replace(found, names=Names.of(address, leading.ids, load))
+
+
+def _counts(address: Address, transpose: bool) -> dict[str, int]:
+    """Each shard's rows, if there are several."""
+    tables = address.tables() if len(address.files) > 1 else ()
+    return {
+        path: as_vector(table.array).shape[transpose] if table.array is not None else table.count_rows()
+        for path, table in tables
+    }
 
 
 def _with_roles(address: Address, hints: roles.Hints, leading: roles.Roles) -> Iterator[tuple[Table, roles.Roles]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import posixpath
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -15,14 +16,24 @@ from sspch_dist.readers import roles
 from sspch_dist.readers.addresses import Address
 from sspch_dist.readers.feature_input import feature_input
 from sspch_dist.readers.labels import input as label_files
+from sspch_dist.readers.numbering import check_complete
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.interpretations import Input, Loaded, settle
 from sspch_dist.readers.pairing.moves import moved, places_of
 from sspch_dist.readers.pairing.names import Naming
-from sspch_dist.readers.pairing.numbered import Numbered
+from sspch_dist.readers.pairing.numbered import (
+    ShardList,
+    check_alike,
+    count_on,
+    go_by_name,
+    lacking_shards,
+    merged,
+    placed,
+)
+from sspch_dist.readers.table import Trust
 from sspch_dist.readers.working_copies import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
-from sspch_dist.storage.rows.corpus import Corpus
+from sspch_dist.storage.rows.corpus import Corpus, Pairing
 from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
 from sspch_dist.storage.rows.linked_corpus import link_by_link
 from sspch_dist.storage.rows.links import Links
@@ -53,34 +64,51 @@ class Assembled:
     unmatched_labels: int = 0
     unmatched_links: int | None = None  # None without --pairs
 
+    def with_pairing(self, pairing: Pairing) -> Assembled:
+        return replace(self, corpus=replace(self.corpus, pairing=pairing))
+
 
 def assemble(files: Files, options: ReadOptions) -> Assembled:
-    assembled = _paired(files, options)
-    return replace(assembled, corpus=replace(assembled.corpus, addresses=tuple(files.views.values())))
-
-
-def _paired(files: Files, options: ReadOptions) -> Assembled:
-    opened = _open(files, options)
+    opened, paths = _open(files, options)
     _note_if_items_are_columns(opened[0], opened[1])
+    _check_complete(opened, options)
     with ExitStack() as stack:
-        join = _lazy_join(stack, options)
-        naming = Naming(opened, join)
-        if files.pairs is not None:
-            named = naming.for_links()
-        else:
-            named = naming.for_pairing() if files.paired is None else naming.for_layout()
-        views, labels = named[:2], named[2] if files.labels else None
-        # Asked to match by id, a view without ids must not quietly be paired by row.
-        bare = [view.name for view in views if not view.ids]
-        if options.id_column and bare:
-            raise _no_id_column(bare[0], options)
-        if files.pairs is not None:
-            return _by_links(files, files.pairs, views, labels, join(), options)
-        if any(item.ids for item in named):
-            return _by_ids(files, views, labels, join())
-        if files.paired is None and (numbered := Numbered.of(views)):
-            return Assembled(_by_numbers(files, views, labels, numbered, options))
-        return Assembled(_by_position(files, views, labels))
+        assembled = _paired(files, opened, paths, _lazy_join(stack, options), options)
+    is_stated = files.paired is not None or bool(files.pairs or options.id_column or set(files.ids) - {LABELS})
+    doubt = assembled.corpus.pairing.doubt
+    return assembled.with_pairing(Pairing(tuple(files.views.values()), is_stated, doubt))
+
+
+def _paired(
+    files: Files, opened: list[Input], paths: set[str], join: Callable[[], IdJoin], options: ReadOptions
+) -> Assembled:
+    naming = Naming(opened, join)
+    has_ids = any(view.names and view.names.trust is Trust.GIVEN for view in opened[:2])
+    are_linked = files.pairs is not None or (files.paired == 0 and has_ids)
+    is_row_by_row = all(view.n_rows == files.paired for view in opened[:2])
+    if are_linked:
+        named = naming.for_links()
+    else:
+        named = naming.for_pairing(is_row_by_row) if files.paired is None or is_row_by_row else naming.for_layout()
+    views, labels = named[:2], named[2] if files.labels else None
+    # Asked to match by id, a view without ids must not quietly be paired by row.
+    bare = [view.name for view in views if not view.ids]
+    if options.id_column and bare and not is_row_by_row:
+        raise _no_id_column(bare[0], options)
+    if are_linked:
+        return _by_links(files, paths, views, labels, join(), options)
+    if any(item.ids for item in named):
+        assembled = _by_ids(files, views, labels, join())
+    else:
+        assembled = Assembled(_by_position(files, views, labels, options))
+    return assembled.with_pairing(Pairing(doubt=naming.doubt)) if naming.doubt else assembled
+
+
+def _check_complete(inputs: Sequence[Input], options: ReadOptions) -> None:
+    """A shard that just one view has loses no items."""
+    keys = [set(view.shards.keys if view.shards else ()) for view in inputs[:2]]
+    for shards in filter(None, (item.shards for item in inputs)):
+        check_complete(shards.name, shards.paths, options, keys[0] ^ keys[-1])
 
 
 def assemble_view(
@@ -89,6 +117,7 @@ def assemble_view(
     """One view to encode. The model's width, if it is known, settles which way round it is."""
     hints = roles.Hints(options.id_column, model_columns=view.column_names if view and not transpose else None)
     found = feature_input(features.resolve(address, options, transpose), hints, id_file, transpose or None)
+    _check_complete([found], options)
     with ExitStack() as stack:
         join = _lazy_join(stack, options)
         (found,) = Naming([found], join).for_one_view()
@@ -123,8 +152,8 @@ def _no_id_column(name: str, options: ReadOptions) -> SspchError:
     return SspchError(f"{name} has no id column {wanted}. Check its header, or give its ids in a file with --ids.")
 
 
-def _open(files: Files, options: ReadOptions) -> list[Input]:
-    """The two views, and the labels if there are some. Every head is read before any body, to fail early."""
+def _open(files: Files, options: ReadOptions) -> tuple[list[Input], set[str]]:
+    """The two views and any labels; and all their files. Every head is read before any body, to fail early."""
     if len(files.views) != 2 or LABELS in files.views:
         raise SspchError(
             "Give exactly two views, with different names other than 'labels': --view image=FILE --view text=FILE."
@@ -146,10 +175,16 @@ def _open(files: Files, options: ReadOptions) -> list[Input]:
         chosen = roles.of_labels(found[LABELS].table, hints[LABELS])
         hints |= {name: _with_labels(hints[name], found[name], found[LABELS], chosen) for name in files.views}
         labels = [label_files.label_input(found[LABELS], hints[LABELS], chosen, files.ids.get(LABELS), flips[LABELS])]
-    return [
-        *(feature_input(found[name], hints[name], files.ids.get(name), flips[name]) for name in files.views),
-        *labels,
+    views = [
+        _with_aliases(feature_input(found[name], hints[name], files.ids.get(name), flips[name]), name, found[name])
+        for name in files.views
     ]
+    return [*views, *labels], {path for address in found.values() for path in address.files}
+
+
+def _with_aliases(view: Input, name: str, address: Address) -> Input:
+    stem = posixpath.basename(address.files[0]).partition(".")[0]
+    return replace(view, aliases=(name, stem, *(view.names.own_titles if view.names else ())))
 
 
 def _with_labels(hints: roles.Hints, view: Address, labels: Address, chosen: roles.Roles) -> roles.Hints:
@@ -167,16 +202,16 @@ def _by_ids(files: Files, views: list[Input], labels: Input | None, join: IdJoin
         join.require_distinct(ids)
     labels_by_row = labels if labels and not labels.ids else None
     if not named:
-        corpus = _numbered_for_labels(files, views, labels)
+        corpus = _numbered_for_labels(files, views, labels, join.options)
     elif len(named) == 2 and not labels_by_row:
-        if files.paired is not None:
+        if files.paired is not None and not (files.paired == named[0].shape[0] and join.same_order(*named)):
             raise SspchError("Both views have ids, which already say what is paired. Leave out --paired.")
         loaded = [view.load_alone() for view in views]
-        ids, placed = _joined([view.source for view in loaded], named, join, files.keep_order)
-        corpus = replace(_described(Corpus.of(placed, list(files.views)), loaded), ids=ids)
+        ids, sources = _joined([view.source for view in loaded], named, join, files.keep_order)
+        corpus = replace(_described(Corpus.of(sources, list(files.views)), loaded), ids=ids)
     else:
         _check_row_pairing(files, views, join, named)
-        corpus = replace(_by_position(files, views, labels_by_row), ids=named[0])
+        corpus = replace(_by_position(files, views, labels_by_row, join.options), ids=named[0])
     if not (labels and labels.ids):
         return Assembled(corpus)
     items = corpus.ids or Counting([views[0].name], 0, corpus.n_rows)
@@ -199,14 +234,14 @@ def _joined(views: list[Source], named: list[Source], join: IdJoin, keep_order: 
     return items, [moved(views[v], join.places(named[v], items), items.shape[0], join.options) for v in VIEWS]
 
 
-def _numbered_for_labels(files: Files, views: list[Input], labels: Input | None) -> Corpus:
+def _numbered_for_labels(files: Files, views: list[Input], labels: Input | None, options: ReadOptions) -> Corpus:
     if labels is None or labels.names is None or not labels.names.may_be_row_numbers:
         raise SspchError(
             f"The labels have ids but the views have none to match them with. Give them some (--ids VIEW=FILE); if "
             f"the rows are in the labels' order, that is "
             f"--ids {next(iter(files.views))}={str(files.labels).split(':')[0]}."
         )
-    return _by_position(files, views, None)
+    return _by_position(files, views, None, options)
 
 
 def _column_names(loaded: Sequence[Loaded]) -> tuple[ColumnNames, ...]:
@@ -218,34 +253,79 @@ def _described(corpus: Corpus, loaded: Sequence[Loaded]) -> Corpus:
     orders = []
     for view, source, extent in zip(loaded, corpus.views, corpus.extents, strict=False):
         order, places = view.file_order, places_of(source) if source else None
-        is_plain = order is None or (places is None and len(order.names) == 1)
+        is_plain = order is None or (places is None and len(order.names) == 1 and not extent.first)
         orders.append(None if is_plain or order is None else replace(order, places=places, first=extent.first))
     return replace(corpus, column_names=_column_names(loaded), file_orders=tuple(orders))
 
 
-def _by_numbers(
-    files: Files, views: list[Input], labels: Input | None, numbered: Numbered, options: ReadOptions
+def _by_position(files: Files, views: list[Input], labels: Input | None, options: ReadOptions) -> Corpus:
+    if files.paired is None:
+        _refuse_lost_order(views, labels)
+    first, second = (view.shards for view in views)
+    if files.paired is not None or first is None or second is None:
+        is_row_by_row = files.paired in (None, max(view.n_rows for view in views))
+        return _by_rows(files, views, labels, first or second if is_row_by_row else None, options)
+    if go_by_name(first, second):
+        return _by_shards(files, views, labels, (first, second), options)
+    corpus = _by_rows(files, views, labels, first if first.paths[1:] else second, options)
+    if not count_on(first, second):
+        return corpus
+    doubt = (
+        f"{lacking_shards([first, second])}, unless one counts its shards from 0 and the other from 1. Restore those "
+        f"shards; or, if the rows go together as they lie, pass --paired {corpus.n_rows}."
+    )
+    return replace(corpus, pairing=Pairing(doubt=doubt))
+
+
+def _refuse_lost_order(views: list[Input], labels: Input | None) -> None:
+    """Partitions sort a table's rows by some column. Only tables that are cut alike still line up."""
+    inputs = [*views, *([labels] if labels else [])]
+    cuts = {(tuple(item.shards.keys), tuple(item.shards.counts)) if item.shards else None for item in inputs}
+    for item in inputs:
+        if item.is_partitioned and item.shards and item.shards.paths[1:] and len(cuts) > 1:
+            raise SspchError(
+                f"{item.name} is partitioned, so its rows have lost their order, and cannot go by position with "
+                "another input's. Give both a column of ids (--id-column), or save it as one file in the right order."
+            )
+
+
+def _by_shards(
+    files: Files, views: list[Input], labels: Input | None, shards: Sequence[ShardList], options: ReadOptions
 ) -> Corpus:
-    loaded = [views[v].load(numbered.n_rows(v)) for v in VIEWS]
-    placed = [numbered.placed(loaded[v].source, v, options) for v in VIEWS]
-    corpus = _described(Corpus.of(placed, list(files.views)), loaded)
+    lacking, items = lacking_shards(shards), merged(*shards)
+    if any(view.ids for view in views):
+        raise SspchError(f"{lacking}, so the ids of one view do not name the other's rows. Restore those shards.")
+    notice(f"Shards are paired by their numbers. As {lacking}, the other view's rows there have no partner.")
+    loaded = [views[v].load(sum(shards[v].counts)) for v in VIEWS]
+    sources = [placed(loaded[v].source, shards[v], items, options) for v in VIEWS]
+    corpus = _described(Corpus.of(sources, list(files.views)), loaded)
     if labels is None:
         return corpus
-    v = numbered.view_like(labels)
-    if v is None and labels.interpretation(corpus.n_rows) is None:
+    if labels.shards and go_by_name(items, labels.shards):
+        return _with_labels_by_shards(corpus, labels, items, options)
+    if labels.interpretation(corpus.n_rows) is None:
         raise SspchError(
             f"{labels.name} has {labels.n_rows:,} rows, and the views' shards make {corpus.n_rows:,} items. "
             "Restore the missing shards, or give a label for every item."
         )
-    found = labels.load(corpus.n_rows if v is None else numbered.n_rows(v))
-    if v is None:
-        return replace(corpus, labels=found.source, coding=found.coding)
+    found = labels.load(corpus.n_rows)
+    return replace(corpus, labels=found.source, coding=found.coding)
+
+
+def _with_labels_by_shards(corpus: Corpus, labels: Input, items: ShardList, options: ReadOptions) -> Corpus:
+    assert labels.shards is not None
+    notice(f"Labels go with shards by their numbers, as {lacking_shards([items, labels.shards])}.")
+    found = labels.load(sum(labels.shards.counts))
     coded = Coded(found.source, found.coding)
-    spread = numbered.placed(coded, v, replace(options, start_runner=None))
-    return replace(corpus, labels=spread, coding=LabelCoding(coded.coding.classes, coded.coding.n_labelled))
+    spread = placed(coded, labels.shards, items, replace(options, start_runner=None))
+    return replace(corpus, labels=spread, coding=LabelCoding(coded.coding.classes, count_labelled(spread)))
 
 
-def _by_position(files: Files, views: list[Input], labels: Input | None) -> Corpus:
+def _by_rows(
+    files: Files, views: list[Input], labels: Input | None, items: ShardList | None, options: ReadOptions
+) -> Corpus:
+    if labels and labels.shards and items and go_by_name(items, labels.shards):
+        return _with_labels_by_shards(_by_rows(files, views, None, None, options), labels, items, options)
     given = [*views, *([labels] if labels else [])]
     counts = settle(given, files.paired, may_doubt=not files.transpose)
     loaded = [item.load(count) for item, count in zip(given, counts, strict=True)]
@@ -257,38 +337,50 @@ def _by_position(files: Files, views: list[Input], labels: Input | None) -> Corp
 
 
 def _by_links(
-    files: Files, pairs: str, views: list[Input], labels: Input | None, join: IdJoin, options: ReadOptions
+    files: Files, paths: set[str], views: list[Input], labels: Input | None, join: IdJoin, options: ReadOptions
 ) -> Assembled:
-    from sspch_dist.readers.pairing import links as link_files
+    from sspch_dist.readers.pairing.links import LinkedView, LinkFiles, LinkTable
 
-    if files.paired is not None:
+    if files.paired is not None and files.pairs is not None:
         raise SspchError("--pairs already says what is paired. Leave out --paired.")
-    address, loaded = link_files.resolve(pairs, list(files.views), options), [view.load_alone() for view in views]
-    sources = [view.source for view in loaded]
-    ids = [view.ids or Counting([view.name], 0, source.shape[0]) for view, source in zip(views, sources, strict=True)]
-    for named in ids:
+    given = None if files.pairs is None else LinkFiles.at(files.pairs, list(files.views), paths, options)
+    loaded = [view.load_alone() for view in views]
+    sources, ids = [view.source for view in loaded], [view.ids for view in views]
+    for named in filter(None, ids):
         join.require_distinct(named)
-    table = link_files.LinkTable(address, list(files.views), ids, join, [view.ids is None for view in views])
-    coded = _labels_by_row(labels, sources[0]) if labels and not labels.ids else None
-    movable = [view.ids is not None and not files.keep_order for view in views]
+    ends = [LinkedView(views[v].aliases, sources[v].shape[0], ids[v], _may_be_rows(views[v])) for v in VIEWS]
+    table = LinkTable(given, ends, join)
+    coded = _labels_by_row(labels, views[0], sources[0].shape[0]) if labels and not labels.ids else None
+    movable = [not by_rows and not files.keep_order for by_rows in table.by_rows]
     table.put_in_order(movable)
     for v in (v for v in VIEWS if movable[v]):
-        sources[v], ids[v] = moved(sources[v], table.places(v), ids[v].shape[0], options), table.ids(v)
-    placed: Source | None = coded
+        sources[v], ids[v] = moved(sources[v], table.places(v), sources[v].shape[0], options), table.ids(v)
+    in_order: Source | None = coded
     classes, unmatched = coded.coding.classes if coded else (), 0
     if coded and movable[0]:
-        placed = moved(coded, table.places(0), coded.shape[0], replace(options, start_runner=None))
+        in_order = moved(coded, table.places(0), coded.shape[0], replace(options, start_runner=None))
     elif labels and labels.ids:
-        placed, coding, unmatched = _labels_by_id(labels, ids[0], join, "with --pairs they must be the first view's")
+        items = ids[0] or Counting([views[0].name], 0, sources[0].shape[0])
+        in_order, coding, unmatched = _labels_by_id(labels, items, join, "with --pairs they must be the first view's")
         classes = coding.classes
-    scratch = options.scratch_for(options.runner(sources[0]))
-    links = Links.of(table.pairs(scratch), sources, placed, [ids[v] if views[v].ids else None for v in VIEWS])
-    corpus = replace(link_by_link(links, list(files.views), classes), column_names=_column_names(loaded))
+    pairs = table.pairs(options.scratch_for(options.runner(sources[0])))
+    links = Links.of(pairs, sources, in_order, [None if table.by_rows[v] else ids[v] for v in VIEWS])
+    corpus = link_by_link(links, list(files.views), classes)
+    corpus = replace(corpus, column_names=_column_names(loaded), pairing=Pairing(doubt=table.doubt))
     return Assembled(corpus, unmatched, table.unmatched)
 
 
-def _labels_by_row(labels: Input, view: Source) -> Coded:
-    n_items = view.shape[0]
+def _may_be_rows(view: Input) -> str | None:
+    names = view.names
+    if names is None or not (names.is_index or names.is_bare_key):
+        return None
+    return f"If they are {names.what}, pass {names.option}; if they are row numbers, save the table without that."
+
+
+def _labels_by_row(labels: Input, view: Input, n_items: int) -> Coded:
+    _refuse_lost_order([view], labels)
+    if view.shards and labels.shards:
+        check_alike(view.shards, labels.shards, "labels")
     if labels.interpretation(n_items) is None:
         raise SspchError(
             f"{labels.name} has {labels.n_rows:,} rows, but with --pairs the labels are those of the first view, "
@@ -312,14 +404,14 @@ def _labels_by_id(labels: Input, items: Source, join: IdJoin, wanted: str) -> tu
     if unmatched:
         notice(f"{unmatched:,} id(s) in {labels.name} match no item and are left out, such as {examples}.")
     coded = Coded(loaded.source, loaded.coding)
-    placed: Source = coded
+    in_order: Source = coded
     if not join.same_order(ids, items):  # by this process, as they are light
-        placed = moved(coded, join.places(ids, items), items.shape[0], replace(join.options, start_runner=None))
-    return placed, LabelCoding(coded.coding.classes, count_labelled(placed)), unmatched
+        in_order = moved(coded, join.places(ids, items), items.shape[0], replace(join.options, start_runner=None))
+    return in_order, LabelCoding(coded.coding.classes, count_labelled(in_order)), unmatched
 
 
 def _check_row_pairing(files: Files, views: list[Input], join: IdJoin, named: list[Source]) -> None:
-    if files.paired is not None:
+    if files.paired not in (None, max(view.n_rows for view in views)):
         raise SspchError(
             "--paired pairs rows by position, so ids cannot name the items. Give ids for both views instead."
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -11,15 +11,18 @@ from itertools import product
 import numpy as np
 
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import columns
+from sspch_dist.readers import columns, roles
 from sspch_dist.readers.addresses import Address
-from sspch_dist.readers.pairing.spelling import note_lost_digits
-from sspch_dist.readers.table import IdColumn, Kind, Trust
-from sspch_dist.readers.working_copies import joined_ids
+from sspch_dist.readers.pairing.numbered import ShardList
+from sspch_dist.readers.pairing.spelling import refuse_lost_digits
+from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
+from sspch_dist.readers.working_copies import copy_ids, joined, joined_ids
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
 from sspch_dist.storage.rows.sources import Source
+
+OtherKeys = Callable[[], Iterable[tuple[str, Source]]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Names:
     option: str | None = None  # the option that would make them the ids
     may_be_row_numbers: bool = False  # as in our own tables, about a corpus without ids
     is_bare_key: bool = False  # see `IdColumn`
+    is_stated: bool = False  # the user has named them in this very call
+    others: OtherKeys = tuple  # the same table's other columns of ids, each with its title
 
     @classmethod
     def of(cls, address: Address, column: IdColumn | None, load_parts: Callable[[], Sequence[Source]]) -> Names:
@@ -61,12 +66,12 @@ class Names:
         table = address.table
 
         def loaded(is_index: bool) -> Source:
-            if column is not None:
-                note_lost_digits(table, column.column)
+            if column is not None and column.trust > Trust.POSSIBLE:
+                refuse_lost_digits(table, column.column)
             return joined_ids(load_parts(), address.text, is_index, address.options)
 
         if column is None:
-            return cls(partial(loaded, False), Trust.GIVEN, address.text)
+            return cls(partial(loaded, False), Trust.GIVEN, address.text, is_stated=True)
         title, is_guess = table.title(column.column), column.trust < Trust.GIVEN
         is_index = is_guess and column.column in table.index and columns.is_index(title)
         return cls(
@@ -79,11 +84,31 @@ class Names:
             f"--id-column {'index' if is_index else shlex.quote(title)}",
             table.is_export,
             column.is_bare_key,
+            is_stated=not is_guess and bool(address.options.id_column),
+            others=partial(_other_keys, address, column),
         )
 
     @cached_property
     def ids(self) -> Source:
         return self.load()
+
+    @property
+    def own_titles(self) -> tuple[str, ...]:
+        """Their title, unless any table's ids might have it."""
+        return () if self.title in ("", columns.USUAL_ID) else (self.title,)
+
+
+def _other_keys(address: Address, own: IdColumn) -> Iterator[tuple[str, Source]]:
+    def column_in(table: Table, title: str) -> IdColumn:
+        return IdColumn(columns.find(table, [title]) or 0, Trust.POSSIBLE)
+
+    def in_place(title: str, table: Table) -> Source | None:
+        return table.texts(column_in(table, title).column)
+
+    for title in roles.references(address.table, own):
+        cells = (cell for _, table in address.tables() for cell in table.ids(column_in(table, title)))
+        parts = address.in_place(partial(in_place, title)) or [copy_ids(cells, address.files, address.options)]
+        yield title, joined(parts, address.text)
 
 
 @dataclass(frozen=True)
@@ -93,7 +118,9 @@ class Input:
     names: Names | None = None
     column_names: ColumnNames = None  # as the first interpretation has them
     file_order: FileOrder | None = None  # likewise
-    paths: Sequence[str] = ()
+    shards: ShardList | None = None  # likewise
+    is_partitioned: bool = False  # so its rows have lost their first order
+    aliases: Sequence[str] = ()  # what a column that refers to its rows may be called after
 
     @property
     def ids(self) -> Source | None:

@@ -178,7 +178,31 @@ class IdJoin:
         ]
 
     def n_shared(self, first: Source, second: Source) -> int:
-        return self._sample(f"SELECT id FROM {self.table(first)} SEMI JOIN {self.table(second)} USING (id)")[0]
+        return self._sample(
+            f"SELECT id FROM {self.table(first)} SEMI JOIN {self.table(second)} USING (id) WHERE id <> ''"
+        )[0]
+
+    def n_distinct(self, ids: Source) -> int:
+        return self.rows(f"SELECT count(DISTINCT id) FROM {self.table(ids)} WHERE id <> ''")[0][0]
+
+    def rises(self, ids: Source) -> bool:
+        return isinstance(ids, Counting) or self._rise(ids).as_numbers
+
+    def first_count(self, ids: Source) -> int | None:
+        """0 or 1, if distinct ids are the whole numbers from there without a gap, in any order."""
+        if isinstance(ids, Counting):
+            return ids.first if ids.first in (0, 1) else None
+        if not str(ids.matrix(0, 1)[0]).isdecimal():
+            return None
+        number = "try_cast(id AS BIGINT)"
+        ((count, least, most),) = self.rows(
+            f"SELECT count({number}), min({number}), max({number}) FROM {self.table(ids)}"
+        )
+        return least if least in (0, 1) and count == ids.shape[0] == most - least + 1 else None
+
+    def begins_with(self, ids: Source, start: Source) -> bool:
+        agreeing = f"{self.table(ids)} JOIN {self.table(start)} USING (id, position)"
+        return self.rows(f"SELECT count(*) FROM {agreeing}") == [(start.shape[0],)]
 
     def spread(self, ids: Source) -> float:
         """From the least to the greatest of the ids that are numbers."""

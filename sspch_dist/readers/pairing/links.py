@@ -1,38 +1,62 @@
-"""`--pairs`: a table of links between two views' ids, and the order of items that keeps linked ones together.
+"""A table of links between two views' ids, and the order of items that keeps linked ones together.
 
 All of it is done in the join's database, so neither the links nor the ids need fit in memory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from itertools import islice
-from operator import eq, le
+from operator import eq, gt
 
 import numpy as np
 import pyarrow as pa
 
 from sspch_dist.core.blocks import VIEWS, dense
-from sspch_dist.core.ids import TEXT, composed
+from sspch_dist.core.ids import TEXT, composed, refuse_rounded
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import addresses, roles
-from sspch_dist.readers.addresses import Address
+from sspch_dist.readers import addresses, numbering
 from sspch_dist.readers.arrow.texts import texts_of
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing import spelling
 from sspch_dist.readers.pairing.join import SHOWN, IdJoin
+from sspch_dist.readers.pairing.link_columns import LinkColumns, Mark
+from sspch_dist.readers.roles import MOSTLY
 from sspch_dist.readers.running import Part, parts_of
 from sspch_dist.readers.table import Request, Table, as_text
-from sspch_dist.readers.working_copies import IdCopy, joined, kept_numbers
+from sspch_dist.readers.working_copies import Counting, IdCopy, joined, kept_numbers
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.stores.exports import LINK_COLUMNS
 
 CLEARLY_MORE = 2  # times as many known ids show that the columns are the other way round
 
 
-def resolve(text: str, view_names: Sequence[str], options: ReadOptions) -> Address:
-    return addresses.resolve(text, Request(names=[*view_names, *(f"{name}_id" for name in view_names)]), options)
+@dataclass(frozen=True)
+class LinkedView:
+    aliases: Sequence[str]  # its name, and what else a column of its items may be called after
+    n_rows: int
+    ids: Source | None
+    doubt: str | None = None  # if numbers may as well be its row numbers, how to say which they are
+
+
+@dataclass(frozen=True)
+class LinkFiles:
+    name: str
+    tables: Callable[[], Iterable[tuple[str, Table]]]
+    has_items: bool = False  # they also hold a view, or the labels
+    is_from_program: bool = False  # whose row numbers count from 0, and are never out of range
+
+    @classmethod
+    def at(cls, text: str, view_names: Sequence[str], others: Collection[str], options: ReadOptions) -> LinkFiles:
+        """`others` are the files of the other inputs."""
+        titles = [f"{name}{end}" for name in view_names for end in ("", "_id")]
+        request = Request(names=[*titles, *LINK_COLUMNS[:2], "left_id", "right_id"], is_links=True)
+        address = addresses.resolve(text, request, options)
+        numbering.check_complete(text, address.files, options)
+        return cls(text, address.tables, any(path in others for path in address.files))
 
 
 class _End(Source):
@@ -47,23 +71,40 @@ class _End(Source):
 
     def matrix(self, start: int, stop: int) -> np.ndarray:
         ids = dense(self._array.matrix(start, stop))[:, self._column]
+        refuse_rounded(ids, self.name)
         return ids if ids.dtype.kind in "iu" else np.array([composed(as_text(name)) for name in ids.tolist()], TEXT)
 
 
-def ends_in(table: Table, view_names: Sequence[str], options: ReadOptions) -> list[Source]:
-    """In text, the first row may be a header: with ids of any form, only the views can tell."""
-    if table.array is not None:
-        return [_End(table.array, v) for v in VIEWS]
-    chosen = roles.of_links(table, view_names)
-    in_place = [source for source in map(table.texts, chosen) if source]
-    if len(in_place) == len(chosen):
-        return in_place
-    id_copies, rows = [IdCopy([table.name], options) for _ in VIEWS], table.rows(chosen, skip_blank=True)
+@dataclass(frozen=True)
+class _File:
+    path: str
+    columns: list[Source]  # the two ends, and any marks
+    may_have_header: bool = False  # with ids of any form, only the views can tell
+    are_named: bool = False
+    mark: Mark | None = None
+
+    @classmethod
+    def of(cls, path: str, table: Table, views: Sequence[LinkedView], has_items: bool, options: ReadOptions) -> _File:
+        if table.array is not None:
+            return cls(path, [_End(table.array, v) for v in VIEWS])
+        found = LinkColumns.of(table, [view.aliases for view in views], has_items)
+        for column in found.ends:
+            spelling.refuse_lost_digits(table, column)
+        chosen = [*found.ends, *([found.mark.column] if found.mark else [])]
+        columns = list(filter(None, map(table.texts, chosen)))
+        may_have_header = not table.is_typed and not found.mark
+        if len(columns) < len(chosen):
+            columns = _copied(table, chosen, may_have_header, options)
+        return cls(path, columns, may_have_header, found.are_named, found.mark)
+
+
+def _copied(table: Table, chosen: Sequence[int], with_header: bool, options: ReadOptions) -> list[Source]:
+    id_copies, rows = [IdCopy([table.name], options) for _ in chosen], table.rows(chosen, skip_blank=True)
     for id_copy, column in zip(id_copies, chosen, strict=True):
-        id_copy.add([table.header[column]] if table.header and not table.is_typed else [])
+        id_copy.add([table.header[column]] if table.header and with_header else [])
     while batch := list(islice(rows, VECTOR_CHUNK)):
-        for v in VIEWS:
-            id_copies[v].add([str(cells[v]) for _, cells in batch])
+        for j, id_copy in enumerate(id_copies):
+            id_copy.add(["".join(cells[j]) for _, cells in batch])
     return [id_copy.close() for id_copy in id_copies]
 
 
@@ -72,74 +113,124 @@ def _read(_shared: None, parts: Sequence[Part]) -> list[pa.Array]:
 
 
 class LinkTable:
-    """The links between two sources of ids. An item is known by its number, which changes when its view is ordered."""
+    """The links between two views, or none. An item is known by its number, which changes when its view is ordered."""
 
-    def __init__(
-        self,
-        address: Address,
-        view_names: Sequence[str],
-        ids: Sequence[Source],
-        join: IdJoin,
-        are_row_numbers: Sequence[bool],
-    ) -> None:
-        self._are_row_numbers = are_row_numbers
-        self._address, self._names, self._ids, self._join = address, view_names, ids, join
-        self._items = [join.table(source) for source in ids]
-        self._links, paths = self._loaded()
+    def __init__(self, given: LinkFiles | None, views: Sequence[LinkedView], join: IdJoin) -> None:
+        self._given, self._views, self._join = given or LinkFiles("", tuple), views, join
+        self._names = [view.aliases[0] for view in views]
+        self._files = [_File.of(*each, views, self._given.has_items, join.options) for each in self._given.tables()]
+        self.doubt: str | None = None  # what to say if the pairs turn out to look random
+        self.by_rows = [view.ids is None for view in views]
+        self._links = self._loaded()
+        self._drop_non_matches()
         for v in VIEWS:
             self._respell(v)
+        self._choose_ids_or_rows()
+        self._items = [join.table(self._ids(v)) for v in VIEWS]
         self._count_from_zero()
         found = self._found()
         if swapped := self._swapped_files(found):
-            for number in swapped:
-                notice(f"{paths[number]} has the ids of {view_names[1]!r} first and those of {view_names[0]!r} second.")
+            for path in (self._files[number].path for number in swapped):
+                notice(f"{path} has the ids of {self._names[1]!r} first and those of {self._names[0]!r} second.")
             join.rows(f"UPDATE {self._links} SET a = b, b = a WHERE file IN ({', '.join(map(str, swapped))})")
             found = self._found()
-        self.unmatched = self._report_unknown(found)
+        self.unmatched = self._report_unknown(found) if self._files else 0
         self._pairs = join.made(f"SELECT item0, item1 FROM {found} WHERE item0 NOTNULL AND item1 NOTNULL")
         self._drop(found, self._links)
 
-    def _loaded(self) -> tuple[str, list[str]]:
-        """A table of every file's links as text, and the files."""
-        options, paths, ends, may_have_header = self._join.options, [], [], []
-        for path, table in self._address.tables():
-            paths.append(path)
-            ends.append(ends_in(table, self._names, options))
-            may_have_header.append(not table.is_typed and table.array is None)
-        columns = [joined([of_file[v] for of_file in ends], self._address.text) for v in VIEWS]
-        self._columns = columns
-        self._pins, starts = columns[0].pins, np.cumsum([0, *(first.shape[0] for first, _ in ends)])
-        work = list(zip(*map(parts_of, columns), strict=True))
+    def _ids(self, v: int) -> Source:
+        view = self._views[v]
+        return view.ids if view.ids and not self.by_rows[v] else Counting(view.aliases[:1], 0, view.n_rows)
+
+    def _end(self, v: int) -> Source:
+        return joined([file.columns[v] for file in self._files], self._given.name)
+
+    def _loaded(self) -> str:
+        """A table of every file's links as text."""
+        layout = "position BIGINT, file INTEGER, may_be_header BOOLEAN, a VARCHAR, b VARCHAR, mark VARCHAR"
+        if not self._files:
+            return self._join.filled(layout, iter(()))
+        if len({len(file.columns) for file in self._files}) > 1:
+            raise SspchError(f"Only some files of {self._given.name} mark their matches. Give all the same columns.")
+        columns = list(map(self._end, range(len(self._files[0].columns))))
+        starts = np.cumsum([0, *(file.columns[0].shape[0] for file in self._files)])
+        may_have_header = np.array([file.may_have_header for file in self._files])
+        work = list(zip(*(parts_of(column, like=columns[0]) for column in columns), strict=True))
 
         def tables(read: Iterator[list[pa.Array]]) -> Iterator[pa.Table]:
-            for ((_, span), _), texts in zip(work, read, strict=True):
-                rows = np.arange(*span)
+            for parts, texts in zip(work, read, strict=True):
+                rows = np.arange(*parts[0][1])
                 files = np.searchsorted(starts, rows, "right") - 1
-                is_first = (rows == starts[files]) & np.array(may_have_header)[files]
-                yield pa.table([*texts, rows, files, is_first], list("abcde"))
+                is_first = (rows == starts[files]) & may_have_header[files]
+                no_marks = pa.nulls(len(rows), pa.string())
+                yield pa.table([rows, files, is_first, *texts, no_marks][:6], list("abcdef"))
 
-        layout = "a VARCHAR, b VARCHAR, position BIGINT, file INTEGER, may_be_header BOOLEAN"
-        with closing(options.runner_for_texts(columns[0]).map("read links", _read, None, work)) as read:
-            return self._join.filled(layout, tables(read)), paths
+        with closing(self._join.options.runner_for_texts(columns[0]).map("read links", _read, None, work)) as read:
+            return self._join.filled(layout, tables(read))
+
+    def _drop_non_matches(self) -> None:
+        mark, name = self._files[0].mark if self._files else None, self._given.name
+        if mark is None:
+            return
+        lowest_first = "try_cast(mark AS DOUBLE) NULLS LAST, mark"
+        values = self._join.rows(f"SELECT mark FROM {self._links} GROUP BY mark ORDER BY {lowest_first} LIMIT 1000")
+        if marks := mark.non_matches([value for (value,) in values], name):
+            removal = self._join.database.execute(f"DELETE FROM {self._links} WHERE list_contains(?, mark)", [marks])
+            ((count,),) = removal.fetchall()
+            notice(f"{name}: {count:,} row(s) that {mark.title!r} marks as non-matches are left out.")
 
     def _respell(self, v: int) -> None:
-        end, links = "ab"[v], self._links
-        if spelling.may_differ(self._columns[v], self._ids[v]):
+        end, links, view = "ab"[v], self._links, self._views[v]
+        if self._files and not view.doubt and spelling.may_differ(self._end(v), self._ids(v)):
             query = f"SELECT {end} AS id FROM {links}"
-            if spellings := spelling.other_spellings(self._join, query, self._ids[v], self._address.text):
+            if spellings := spelling.other_spellings(self._join, query, self._ids(v), self._given.name):
                 self._join.rows(f"UPDATE {links} SET {end} = respelt FROM {spellings} WHERE {end} = id")
+
+    def _choose_ids_or_rows(self) -> None:
+        """For views whose ids are numbers, as their rows' numbers are."""
+        named = {v: view.ids for v, view in enumerate(self._views) if view.ids and self._files}
+        named = {v: ids for v, ids in named.items() if self._views[v].doubt or str(ids.matrix(0, 1)[0]).isdecimal()}
+        if not named:
+            return
+        unsure = [v for v in named if self._views[v].doubt]
+        deciding = unsure or list(named)
+        joins = " ".join(f"LEFT JOIN {self._join.table(named[v])} i{v} ON {'ab'[v]} = i{v}.id" for v in deciding)
+        numbers = {v: f"try_cast({'ab'[v]} AS BIGINT)" for v in deciding}
+        are_ids = " AND ".join(f"i{v}.id NOTNULL" for v in deciding)
+        are_rows = " AND ".join(f"{n} BETWEEN 0 AND {self._views[v].n_rows - 1}" for v, n in numbers.items())
+        agree = " AND ".join(f"{n} = i{v}.position" for v, n in numbers.items())
+        has_no_zero = " OR ".join(f"({n} = 0 AND i{v}.id ISNULL)" for v, n in numbers.items())
+        counts = ", ".join(f"count(*) FILTER ({each})" for each in ("true", are_ids, are_rows, agree, has_no_zero))
+        ((n_links, n_ids, n_rows, n_agreeing, n_zeros),) = self._join.rows(
+            f"SELECT {counts} FROM {self._links} {joins} WHERE NOT may_be_header"
+        )
+        if unsure:
+            is_in_doubt = n_ids == n_rows > n_agreeing
+        else:
+            is_in_doubt = n_rows == n_links > n_ids > n_agreeing and (n_zeros or n_ids < MOSTLY * n_links)
+        if is_in_doubt:
+            remedy = self._views[deciding[0]].doubt or "Give each link as two ids, and remove those to unknown ids."
+            raise SspchError(
+                f"The numbers in {self._given.name} may be ids of {self._names[deciding[0]]!r} or its row numbers, "
+                f"which are other items. {remedy}"
+            )
+        for v in unsure:
+            self.by_rows[v] = n_rows >= n_ids
 
     def _count_from_zero(self) -> None:
         """R and MATLAB count rows from 1. Then no link has a 0, and some link has the number of rows."""
-        ends = [end for end, is_numbered in zip("ab", self._are_row_numbers, strict=True) if is_numbered]
-        numbers = {end: f"try_cast({end} AS BIGINT)" for end in ends}
+        numbers = {"ab"[v]: f"try_cast({'ab'[v]} AS BIGINT)" for v in VIEWS if self.by_rows[v]}
         ranges = [self._join.rows(f"SELECT min({n}), max({n}) FROM {self._links}")[0] for n in numbers.values()]
-        counts = [self._ids["ab".index(end)].shape[0] for end in ends]
+        counts = [self._views["ab".index(end)].n_rows for end in numbers]
         highs = [high for low, high in ranges if low and low > 0]
-        if ends and len(highs) == len(ends) and any(map(eq, highs, counts)) and all(map(le, highs, counts)):
-            lowered = ", ".join(f"{end} = coalesce(({n} - 1)::VARCHAR, {end})" for end, n in numbers.items())
-            self._join.rows(f"UPDATE {self._links} SET {lowered}")
-            notice(f"{self._address.text} has no row 0, and one past the last, so it is read as counting from 1.")
+        if self._given.is_from_program or not numbers or len(highs) < len(numbers) or any(map(gt, highs, counts)):
+            return
+        if not any(map(eq, highs, counts)):
+            self.doubt = f"{self._given.name} has no row 0. If it counts from 1, subtract 1 from its numbers."
+            return
+        lowered = ", ".join(f"{end} = coalesce(({n} - 1)::VARCHAR, {end})" for end, n in numbers.items())
+        self._join.rows(f"UPDATE {self._links} SET {lowered}")
+        notice(f"{self._given.name} has no row 0, and one past the last, so it is read as counting from 1.")
 
     def _found(self) -> str:
         """With each end's row in its view's files, or null. One join at a time, as each may need all the memory."""
@@ -154,6 +245,9 @@ class LinkTable:
     def _swapped_files(self, found: str) -> list[int]:
         counts = self._join.rows(f"SELECT file, count(item0 + item1), count(*) FROM {found} GROUP BY file")
         known = {file: n_known for file, n_known, n_links in counts if CLEARLY_MORE * n_known < n_links}
+        if any(self.by_rows):  # numbers that happen to fit the other way prove less than ids do
+            stated = [self._given.is_from_program or file.are_named for file in self._files]
+            known = {file: n_known for file, n_known in known.items() if not stated[file]}
         if not known:
             return []
         doubtful = f"SELECT * FROM {self._links} WHERE file IN ({', '.join(map(str, known))})"
@@ -164,7 +258,7 @@ class LinkTable:
         return sorted(file for file, n_known in turned if n_known > CLEARLY_MORE * known[file])
 
     def _report_unknown(self, found: str) -> int:
-        rows, text = self._join.rows, self._address.text
+        rows, text = self._join.rows, self._given.name
         is_header = "may_be_header AND item0 ISNULL AND item1 ISNULL"
         unknown = f"FROM {found} WHERE (item0 ISNULL OR item1 ISNULL) AND NOT ({is_header})"
         ((n_unknown, firsts),) = rows(f"SELECT count(*), min(position, {SHOWN}) {unknown}")
@@ -176,6 +270,8 @@ class LinkTable:
                 f"No link in {text} joins an id of {self._names[0]!r} to one of {self._names[1]!r}: it has "
                 f"{examples or 'no rows'}. Ids are compared as text, and a view without ids has its row numbers from 0."
             )
+        if n_unknown and self._given.is_from_program and all(self.by_rows):
+            raise SspchError(f"{n_unknown:,} link(s) in {text} name no row, such as {examples}. Mend or drop them.")
         if n_unknown:
             notice(f"{n_unknown:,} link(s) in {text} name an unknown id and are left out, such as {examples}.")
         return n_unknown
@@ -215,12 +311,13 @@ class LinkTable:
 
     def ids(self, v: int) -> Source:
         """Of a movable view, in their new order."""
-        return self._join.ids_of(self._ordered[v], self._ids[v])
+        return self._join.ids_of(self._ordered[v], self._ids(v))
 
     def pairs(self, scratch: str) -> Source:
         """Sorted, each link once."""
         pairs = kept_numbers(self._distinct(), scratch, row_shape=(2,))
-        pairs.origins, pairs.pins = tuple(self._address.files), self._pins
+        pairs.origins = tuple(file.path for file in self._files)
+        pairs.pins = tuple(pin for file in self._files for pin in file.columns[0].pins)
         return pairs
 
     def _distinct(self) -> Iterator[np.ndarray]:

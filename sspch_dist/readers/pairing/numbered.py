@@ -1,62 +1,105 @@
-"""Pairing shards by their numbers, where a view lacks some that the other has."""
+"""Inputs that go together by position, held against each other shard by shard."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.checks.findings import some
-from sspch_dist.errors import notice
-from sspch_dist.readers.numbering import shard_numbers
+from sspch_dist.errors import SspchError
+from sspch_dist.readers.numbering import shard_keys
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.interpretations import Input
 from sspch_dist.readers.pairing.moves import moved
+from sspch_dist.storage.rows.labels import natural_key
 from sspch_dist.storage.rows.sources import Source
 
 
 @dataclass(frozen=True)
-class Numbered:
-    sizes: Sequence[dict[int, int]]  # each view's shards' rows, by their numbers
+class ShardList:
+    """The files of one input."""
+
+    name: str
+    paths: Sequence[str]
+    counts: Sequence[int]
+    keys: Sequence[str]
 
     @classmethod
-    def of(cls, views: Sequence[Input]) -> Numbered | None:
-        """None where position says as much: the views may be cut differently, or one may count from 1."""
-        sizes = []
-        for view in views:
-            numbers = shard_numbers(view.file_order.names) if view.file_order else []
-            if not view.file_order or not numbers:
-                return None
-            sizes.append(dict(zip(numbers, np.diff(view.file_order.ends, prepend=0).tolist(), strict=True)))
-        shared, lacking = (
-            sizes[0].keys() & sizes[1].keys(),
-            [sorted(sizes[1 - v].keys() - sizes[v].keys()) for v in VIEWS],
-        )
-        has_gap = any(min(sizes[v]) < number < max(sizes[v]) for v in VIEWS for number in lacking[v])
-        is_cut_alike = 2 * len(shared) > max(map(len, sizes)) and all(sizes[0][n] == sizes[1][n] for n in shared)
-        if not is_cut_alike or not (has_gap or sum(sizes[0].values()) != sum(sizes[1].values())):
-            return None
-        gaps = " and ".join(f"{views[v].name} lacks shard {some(lacking[v])}" for v in VIEWS if lacking[v])
-        notice(f"Shards are paired by their numbers. As {gaps}, the other view's rows there have no partner.")
-        return cls(sizes)
+    def of(cls, name: str, paths: Sequence[str], counts: Mapping[str, int]) -> ShardList:
+        """An empty file has no count."""
+        return cls(name, paths, [counts.get(path, 0) for path in paths], shard_keys(paths) if paths[1:] else [])
 
-    @property
-    def n_items(self) -> int:
-        return sum((self.sizes[0] | self.sizes[1]).values())
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """By the shards' keys. Empty if there is one file, or if the names do not tell the shards apart."""
+        return dict(zip(self.keys, self.counts, strict=True)) if len(set(self.keys)) == len(self.paths) else {}
 
-    def view_like(self, other: Input) -> int | None:
-        """The view whose shards these files follow."""
-        numbers = shard_numbers(other.paths)
-        return next((v for v in VIEWS if numbers == list(self.sizes[v]) and other.interpretation(self.n_rows(v))), None)
+    def lacks(self, other: ShardList) -> list[str]:
+        return [key for key in other.sizes if key not in self.sizes]
 
-    def n_rows(self, v: int) -> int:
-        return sum(self.sizes[v].values())
 
-    def placed(self, source: Source, v: int, options: ReadOptions) -> Source:
-        """With gaps for the shards that view `v` lacks."""
-        sizes = dict(sorted((self.sizes[0] | self.sizes[1]).items()))
-        ends = dict(zip(sizes, np.cumsum(list(sizes.values())).tolist(), strict=True))
-        places = (np.arange(ends[number] - size, ends[number]) for number, size in self.sizes[v].items())
-        return moved(source, places, self.n_items, options)
+def go_by_name(first: ShardList, second: ShardList) -> bool:
+    """Whether like-named shards go together, where some lack their like. If not, the rows go together as they lie."""
+    if len(first.paths) < 2 or len(second.paths) < 2:
+        return False
+    shared = [key for key in first.sizes if key in second.sizes]
+    unequal = [key for key in shared if first.sizes[key] != second.sizes[key]]
+    are_named_alike = not shared or list(first.sizes) == list(second.sizes) or count_on(first, second)
+    if are_named_alike and list(first.counts) == list(second.counts):
+        return False
+    if not unequal and 2 * len(shared) > max(len(first.paths), len(second.paths)):
+        return True
+    is_recut = len(first.paths) != len(second.paths) and not (shared and _has_gap(first, second))
+    if is_recut or sum(first.counts) != sum(second.counts):  # unequal totals have their own message
+        return False
+    problem = lacking_shards([first, second])
+    if unequal or are_named_alike:
+        places = [list(own.sizes).index(unequal[0]) for own in (first, second)] if unequal else []
+        i, j = places or [int(np.argmax(np.not_equal(first.counts, second.counts)))] * 2
+        problem = f"The shard {first.paths[i]} has {first.counts[i]:,} rows, but {second.paths[j]} {second.counts[j]:,}"
+    raise SspchError(
+        f"{problem}, so the rows would be out of step. Restore what was lost, or join them by id (--id-column). If "
+        "they are only cut differently, save one of them as a single file; or, for two views, pass --paired "
+        f"{sum(first.counts)}."
+    )
+
+
+def count_on(first: ShardList, second: ShardList) -> bool:
+    """Whether one input numbers its shards from 0 and the other from 1, or else each lacks one at its end."""
+    count = len(first.paths)
+    return sorted(map(list, (first.sizes, second.sizes))) == [list(map(str, range(i, i + count))) for i in (0, 1)]
+
+
+def _has_gap(first: ShardList, second: ShardList) -> bool:
+    """Whether either lacks a shard of the other's, other than past its own last."""
+    lasts = [max(map(natural_key, own.sizes)) for own in (first, second)]
+    lacking = [*first.lacks(second), *second.lacks(first)]
+    return any(key not in ("0", "") and natural_key(key) < min(lasts) for key in lacking)
+
+
+def check_alike(rows: ShardList, theirs: ShardList, what: str = "ids") -> None:
+    """Where every row needs its own."""
+    if go_by_name(rows, theirs):
+        raise SspchError(f"{lacking_shards([rows, theirs])}, so rows would get others' {what}. Restore those shards.")
+
+
+def lacking_shards(inputs: Sequence[ShardList]) -> str:
+    lacks = ((own, list(dict.fromkeys(key for other in inputs for key in own.lacks(other)))) for own in inputs)
+    return " and ".join(f"{own.name} lacks shard {some(keys)}" for own, keys in lacks if keys) or "Their order differs"
+
+
+def merged(first: ShardList, second: ShardList) -> ShardList:
+    """The items of two views whose shards go by name."""
+    sizes, paths = second.sizes | first.sizes, dict(zip(second.keys, second.paths, strict=True))
+    paths |= dict(zip(first.keys, first.paths, strict=True))
+    keys = sorted(sizes, key=natural_key)
+    return ShardList(first.name, [paths[key] for key in keys], [sizes[key] for key in keys], keys)
+
+
+def placed(source: Source, own: ShardList, items: ShardList, options: ReadOptions) -> Source:
+    """With gaps for the shards that this input lacks, and without those that have no items."""
+    starts = dict(zip(items.keys, np.cumsum([0, *items.counts]).tolist(), strict=False))
+    places = (starts[key] + np.arange(n) if key in starts else np.full(n, -1) for key, n in own.sizes.items())
+    return moved(source, places, sum(items.counts), options)

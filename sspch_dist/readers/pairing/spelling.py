@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sspch_dist.core.ids import note_if_rounded
+from sspch_dist.core.ids import refuse_rounded
 from sspch_dist.errors import notice
 from sspch_dist.readers.table import SAMPLE_ROWS, Table
 from sspch_dist.storage.rows.sources import Source
@@ -22,7 +22,10 @@ _ENDINGS = (
 # Both Python and DuckDB read these. The first group is the part that counts.
 _FILE = rf"(?i)^(?:.*[/\\])?([^/\\]+)\.(?:{_ENDINGS})$"
 _NUMBER = r"^0*([0-9]+)(?:\.0+)?$"
-_SCIENTIFIC = re.compile(r"[1-9](\.[0-9]+)?[eE]\+[1-9][0-9]")
+# What two spellings of one id may have in common, in SQL.
+_LETTERS_AND_DIGITS = r"regexp_replace(lower(strip_accents(id)), '[^\pL\pN]', '', 'g')"
+_LONGEST_WORD = r"list_max([(length(w), w) FOR w IN regexp_extract_all(lower(id), '[\pL\pN]+')])[2]"
+_DIGITS = r"array_to_string(regexp_extract_all(id, '0*([0-9]+)', 1), ' ')"
 
 
 def _forms(ids: Source) -> set[tuple[str, ...]]:
@@ -76,12 +79,26 @@ def respelt(join: IdJoin, ids: Source, like: Source, subject: str) -> Source:
     return join.ids_of(join.made(f"SELECT coalesce(respelt, id) AS id FROM {both} ORDER BY position"), ids)
 
 
-def note_lost_digits(table: Table, column: int) -> None:
+def resemblance(join: IdJoin, first: Source, second: Source, by_digits: bool) -> tuple[str, str, bool] | None:
+    """If most ids of one have a like in the other: an example from each, and whether the likes stand row by row.
+
+    That is too loose to join on: img7 and cap7 may be one item, or each its own input's seventh.
+    """
+    fewest = min(first.shape[0], second.shape[0])
+    for key in (_LETTERS_AND_DIGITS, _LONGEST_WORD, *[_DIGITS] * by_digits):
+        keyed = [f"(SELECT {key} AS k, id, position FROM {join.table(ids)})" for ids in (first, second)]
+        mine, theirs = (f"(SELECT k, min(id) AS id FROM {each} WHERE k <> '' GROUP BY k)" for each in keyed)
+        alike = f"{mine} a JOIN {theirs} b USING (k)"
+        ((count, example, other),) = join.rows(
+            f"SELECT count(*), min(a.id) FILTER (a.id <> b.id), arg_min(b.id, a.id) FILTER (a.id <> b.id) FROM {alike}"
+        )
+        if 2 * count >= fewest and example is not None:
+            in_step = f"{keyed[0]} a JOIN {keyed[1]} b USING (position, k)"
+            return example, other, join.rows(f"SELECT count(*) FROM {in_step}") == [(first.shape[0],)]
+    return None
+
+
+def refuse_lost_digits(table: Table, column: int) -> None:
     dtype, subject = table.number_type(column), f"{table.name}: column {table.title(column)!r}"
     if dtype is not None and dtype.kind == "f":
-        note_if_rounded(np.array([cell for cell in table.sample(column) if cell], float).astype(dtype), subject)
-    elif not table.is_typed and (example := next(filter(_SCIENTIFIC.fullmatch, table.sample(column)), None)):
-        notice(
-            f"{subject} has ids like {example}, which have lost digits, as long numbers do in a spreadsheet. "
-            "Export them again from their source, as text."
-        )
+        refuse_rounded(np.array([cell for cell in table.sample(column) if cell], float).astype(dtype), subject)

@@ -14,7 +14,7 @@ from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Cell, IdColumn, Kind, NoRows, Request, Row, Table, Trust
 from sspch_dist.readers.text import header, lists
 from sspch_dist.readers.text.dialect import Dialect, Record, has_enough_head, is_blank
-from sspch_dist.readers.text.numbers import MISSING, looks_numeric
+from sspch_dist.readers.text.numbers import MISSING, in_full, is_scientific, looks_numeric
 from sspch_dist.storage.stores import exports
 
 _POINTED = re.compile(r"-?[0-9]+\.0")
@@ -143,8 +143,20 @@ class TextCells(Table):
             )
         if self.is_export:
             return exports.read_back(self.header[column], cell.strip())
-        cell = cell.strip().rstrip("\0")
+        # Where only the plain space parts cells, any other may be a word or a part of one.
+        cell = cell.strip(" " if self.dialect.delimiter == " " else None).rstrip("\0")
+        if "+" in cell and is_scientific(cell) and not self.dialect.is_prose:
+            return self._in_full(line, column, cell)
         return cell[:-2] if cell.endswith(".0") and self._went_through_floats(column) else cell
+
+    def _in_full(self, line: int, column: int, cell: str) -> str:
+        whole = in_full(cell)
+        if whole is None:
+            raise SspchError(
+                f"{self.place(line, column)} is {cell}, an id that has lost digits, as in a spreadsheet or a column of "
+                "floats. Export it again from its source, with the ids as text."
+            )
+        return whole
 
     def _went_through_floats(self, column: int) -> bool:
         """Whether every cell is like 7.0, as pandas writes whole numbers that once had a blank among them."""
@@ -155,6 +167,8 @@ class TextCells(Table):
     def id_in(self, line: int, ids: IdColumn, cells: list[str]) -> str:
         cell = cells[ids.column]
         if ids.trust is Trust.POSSIBLE:  # such ids must not stop a file that is sound without them
+            if is_scientific(cell):
+                return in_full(cell) or cell
             cell = _UNDECODED.sub(lambda byte: repr(byte[0])[1:-1], cell)
         return self.checked_id(line, ids, self.text(line, ids.column, cell))
 

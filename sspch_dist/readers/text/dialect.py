@@ -14,8 +14,9 @@ from typing import IO, Any
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import MAX_COLUMNS, SAMPLE_ROWS, Request, check_width
-from sspch_dist.readers.text import encodings, lists
+from sspch_dist.readers.text import encodings, lists, packed
 from sspch_dist.storage.rows.column_names import plain
+from sspch_dist.storage.stores.exports import IDS_SUFFIX, are_all_quoted, unquoted_line
 
 HEAD_CHARACTERS, TITLE_LINES, LONGEST_LINE = 2**21, 20, 2**27
 DELIMITERS = ("\t", ";", ",", "|")  # on a tie the earlier wins: "1,5;2,5" has decimal commas
@@ -43,11 +44,13 @@ class Dialect:
     promised_rows: int | None = None  # word2vec's count
     from_sheet: bool = False
     is_prose: bool = False
+    is_verbatim: bool = False  # an id on each line, which may have quotes of its own
 
     @classmethod
     def of(cls, path: str, request: Request, options: ReadOptions) -> Dialect:
         dialect = cls(path, options.local_copy(path), "utf-8", is_prose=request.is_prose)
         try:
+            options.once(path, dialect._unpacked_size)
             with dialect._open("rb") as file:
                 dialect = replace(dialect, encoding=encodings.find(file, path, options.encoding))
             lines = dialect._head_lines()
@@ -58,8 +61,10 @@ class Dialect:
             raise SspchError(f"{path} is damaged, or is not text ({error}). Save the file again.") from None
 
     def _open(self, mode: str, **more: Any) -> IO[Any]:
-        opener: Any = gzip.open if self.path.lower().endswith(".gz") else open
-        return opener(self.local, mode, **more)
+        return packed.opened(self.path, self.local, mode, **more)
+
+    def _unpacked_size(self, path: str) -> int:
+        return packed.unpacked_size(path, self.local)
 
     def _lines(self) -> Iterator[str]:
         with self._open("rt", encoding=self.encoding, errors="surrogateescape", newline="") as file:
@@ -87,9 +92,13 @@ class Dialect:
             return replace(self, delimiter=declared[1], preamble=True)
         if request.is_prose and request.selector is None and self.path.lower().endswith((".txt", ".txt.gz")):
             return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE)  # a text on each line
+        if self.path.endswith(IDS_SUFFIX) and _is_plain_list(lines, request):
+            return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE, is_verbatim=True)
+        if request.is_links and _are_spaced_words(lines):
+            return replace(self, delimiter=" ", quoting=csv.QUOTE_MINIMAL if lines[0][0] == '"' else csv.QUOTE_NONE)
         if request.numeric and len(lines) > 1:
             counts = _COUNTS.fullmatch(lines[0])
-            if counts and int(counts[2]) > 1 and len(lines[1].strip().split(" ")) == int(counts[2]) + 1:
+            if counts and int(counts[2]) > 1 and len(lines[1].strip(" \r\n").split(" ")) == int(counts[2]) + 1:
                 return replace(self, delimiter=" ", preamble=True, quoting=csv.QUOTE_NONE, promised_rows=int(counts[1]))
             if any(line.startswith('" ') and line.count('"') == 1 for line in lines):  # GloVe's word for a quote
                 return replace(self, delimiter=" ", quoting=csv.QUOTE_NONE)
@@ -107,6 +116,7 @@ class Dialect:
                     self._check_quotes(line, reader.line_num - line, cells)
                 if cells != ["\x1a"] and not (self.preamble and line == 1):
                     cells = [",".join(cells)] if self.single and len(cells) > 1 else cells
+                    cells = list(map(unquoted_line, cells)) if self.is_verbatim else cells
                     yield number if self.from_sheet else line, cells
                 line = reader.line_num + 1
         except _UNREADABLE as error:
@@ -167,6 +177,21 @@ def _is_spaced_list(lines: list[str]) -> bool:
     rows = [line.split() for line in lines if line.strip()]
     names = [row[0] for row in rows if len(row) > 1 and all(word.lstrip("-").isdecimal() for word in row[1:])]
     return len(set(names)) == len(rows) > 1 and all(re.search(r"\.[A-Za-z]{3,4}$", name) for name in names)
+
+
+def _is_plain_list(lines: list[str], request: Request) -> bool:
+    """Unless a table's writer made it, with a header or with every line in quotes."""
+    titles = re.split("[,;\t]", lines[0].strip()) if lines else []
+    has_header = len(titles) > 1 and (not titles[0] or names_any(titles, set(map(plain, request.names))))
+    return not has_header and not are_all_quoted([line.strip() for line in lines if line.strip()])
+
+
+def _are_spaced_words(lines: list[str]) -> bool:
+    """As in a bilingual dictionary, where a word may be a comma."""
+    lines = [line.strip(" \r\n") for line in lines if line.strip()]
+    if any(2 * sum(delimiter in line for line in lines) > len(lines) for delimiter in DELIMITERS):
+        return False
+    return 2 * sum(" " in line for line in lines) > len(lines)
 
 
 def names_any(cells: Sequence[str], wanted: set[str]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 import json
 import os
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import pyarrow as pa
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import NoRows, as_text
-from sspch_dist.readers.text import encodings
+from sspch_dist.readers.text import encodings, packed
 from sspch_dist.readers.text.numbers import NumberStyle
 from sspch_dist.typing import JsonObject
 
@@ -62,14 +61,14 @@ def _batches(path: str, options: ReadOptions) -> Iterator[list[JsonObject]]:
 
 def _values(path: str, options: ReadOptions) -> Iterator[tuple[Any, int]]:
     """Each record, and about the length of its text."""
-    opener: Any = gzip.open if path.lower().endswith(".gz") else open
     local = options.local_copy(path)
-    with opener(local, "rb") as file:
+    size = packed.unpacked_size(path, local, "unpack it first, as JSON Lines")
+    with packed.opened(path, local, "rb") as file:
         encoding = encodings.find(file, path, options.encoding)
-    with opener(local, "rt", encoding=encoding) as file:
+    with packed.opened(path, local, "rt", encoding=encoding) as file:
         try:
             if _is_one_document(file):
-                check_loadable(path, LOADED_BYTES * os.path.getsize(local), "Save it as JSON Lines.")
+                check_loadable(path, LOADED_BYTES * size, "Save it as JSON Lines.")
                 text = file.read()
                 records = _records(json.loads(text), path)
                 yield from ((record, len(text) // len(records)) for record in records)
@@ -84,7 +83,8 @@ def _is_one_document(file: IO[str]) -> bool:
     lines = filter(None, (line.strip(" \t\n\x1a") for line in iter(lambda: file.readline(LONGEST_LINE), "")))
     first, second = next(lines, ""), next(lines, "")
     file.seek(0)
-    return bool(first) and (not second or first in ("[", "{") or first.endswith(","))
+    is_cut = len(first) > LONGEST_LINE // 2  # no single record is so long
+    return bool(first) and (not second or is_cut or first in ("[", "{") or first.endswith(","))
 
 
 def _records(document: Any, path: str) -> list[Any]:
@@ -106,6 +106,8 @@ def _records(document: Any, path: str) -> list[Any]:
 
 def _lines(file: IO[str], path: str) -> Iterator[tuple[Any, int]]:
     for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), start=1):
+        if len(line) == LONGEST_LINE:
+            raise SspchError(f"{path}: line {number} is past the limit of {LONGEST_LINE:,} characters. Split it.")
         try:
             if text := line.strip(" \t\n\x1a\ufeff"):
                 yield json.loads(text), len(line)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 
 from sspch_dist.errors import SspchError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 _LOOSE = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan", re.IGNORECASE)
+_SCIENTIFIC = re.compile(r"-?[0-9]([.,][0-9]{1,30})?[eE]\+[0-9]{2}")
 _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -23,6 +25,21 @@ def _tidy(cell: str) -> str:
 
 def looks_numeric(cell: str) -> bool:
     return bool(_LOOSE.fullmatch(_tidy(cell)))
+
+
+def is_scientific(cell: str) -> bool:
+    return bool(_SCIENTIFIC.fullmatch(cell))
+
+
+def in_full(cell: str) -> str | None:
+    """A whole number in scientific form with all its digits; None if some were lost. A fraction stays as it is."""
+    number = Decimal(cell.replace(",", "."))
+    if number != number.to_integral_value():
+        return cell
+    whole, n_digits = str(int(number)), len(number.as_tuple().digits)
+    # R writes 1e+05 only where that is exact and shorter. A spreadsheet's 1E+11, and six digits of %g, are rounded.
+    is_shortest_form = "e" in cell and len(cell) < len(whole) and n_digits < 6
+    return whole if abs(number) < 2**53 and (n_digits >= len(whole.lstrip("-")) or is_shortest_form) else None
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,22 @@ from sspch_dist.readers.text.numbers import NumberStyle, looks_numeric
 from sspch_dist.readers.working_copies import BATCH_CELLS, GAP_REMEDY, Absent, IdCopy, RowCopy, first_gap
 from sspch_dist.storage.rows.column_names import plain
 
-SUMMARY_ROWS = ("total", "totals", "grand_total", "sum", "mean", "average")
+SUMMARY_ROWS = (
+    "total",
+    "totals",
+    "grand_total",
+    "sum",
+    "mean",
+    "average",
+    "summe",
+    "gesamt",
+    "totaal",
+    "totale",
+    "итого",
+    "合計",
+    "合计",
+)
+FEWEST_SUMMED = 6  # rows; among fewer, one may be the sum of the others by chance
 STYLE_CELLS = 20_000
 LEAST_ROW_CELLS = 8  # a narrower row takes about as much memory
 
@@ -32,6 +47,7 @@ def _read(table: TextCells, chosen: Sequence[int], ids: IdColumn | None) -> Feat
     parser = _Parser(table, chosen)
     row_copy, id_copy = RowCopy(table.name, table.options), IdCopy([table.name], table.options)
     blank_rows, gap, unused = [], None, _unused_columns(table, chosen)
+    totals = _Totals(len(parser.owners))
     for batch in _batches(table, len(parser.owners), keep_blank=ids is None):
         values = parser.numbers(batch)
         cell = first_gap(values) if gap is None else None
@@ -42,8 +58,10 @@ def _read(table: TextCells, chosen: Sequence[int], ids: IdColumn | None) -> Feat
         absent = np.flatnonzero(np.isnan(values[:, 0]))
         blank_rows.append(np.array([row_copy.n_rows + i for i in absent if is_blank(batch[i][1])], np.int64))
         row_copy.add(values)
+        totals.add(batch, values)
         if ids is not None:
             id_copy.add([table.id_in(line, ids, cells) for line, cells in batch])
+    totals.check(table)
     found = Features(row_copy.close(), blank_rows=np.concatenate(blank_rows), gap=gap)
     if table.dialect.promised_rows not in (None, row_copy.n_rows):
         raise SspchError(
@@ -53,14 +71,42 @@ def _read(table: TextCells, chosen: Sequence[int], ids: IdColumn | None) -> Feat
     if ids is not None:
         names = id_copy.close()
         found.ids = lambda: names
-        last = batch[-1][1][ids.column]
-        if plain(last) in SUMMARY_ROWS:
-            notice(f"{table.name}: the last row, {last!r}, is read as an item. If it sums up the others, remove it.")
     if len(chosen) == 1 and parser.all_absent:
         found.source = Absent(table.name, row_copy.n_rows)
     elif table.header and not parser.widths:
         found.column_names = [table.header[j] for j in chosen]
     return found
+
+
+class _Totals:
+    """Tells whether the last row sums up the others."""
+
+    def __init__(self, width: int) -> None:
+        self._sums, self._largest, self._last_values = np.zeros((3, width))
+        self._last: Record | None = None
+        self._n_rows = 0
+
+    def add(self, batch: list[Record], values: np.ndarray) -> None:
+        filled = np.flatnonzero(~np.isnan(values).all(axis=1))
+        if len(filled):
+            values = np.nan_to_num(values[filled], posinf=0, neginf=0)
+            earlier = np.vstack([self._last_values, values[:-1]])
+            self._sums += earlier.sum(axis=0)
+            self._largest = np.maximum(self._largest, np.abs(earlier).max(axis=0))
+            self._last, self._last_values, self._n_rows = batch[filled[-1]], values[-1], self._n_rows + len(filled)
+
+    def check(self, table: TextCells) -> None:
+        if self._last is None or self._n_rows < 3:
+            return
+        line, cells = self._last
+        name = next((cell for cell in cells if cell.strip()), "")
+        is_named = bool(table.header) and plain(name).rstrip(":") in SUMMARY_ROWS
+        stands_out = self._n_rows >= FEWEST_SUMMED and (np.abs(self._sums) > 1.5 * self._largest).any()
+        if is_named or (stands_out and np.allclose(self._last_values, self._sums, 0.01, 0.02 * self._largest.mean())):
+            raise SspchError(
+                f"{table.name}: the last row, {line} ({name[:30]!r}), seems to be the total of the rest. Remove it; "
+                "or, if it is an item, move it up."
+            )
 
 
 def _unused_columns(table: TextCells, chosen: Sequence[int]) -> list[int]:

@@ -126,6 +126,15 @@ class ItemSpan:
 
 
 @dataclass(frozen=True)
+class Pairing:
+    """What the pairs of a corpus rest on, until it is stored."""
+
+    addresses: tuple[str, ...] | None = None  # of the views, if they are read from the user's files
+    is_stated: bool = True  # the user has said how the rows go together
+    doubt: str | None = None  # what we assumed, which is refused if the pairs do not bear it out
+
+
+@dataclass(frozen=True)
 class Corpus:
     n_rows: int
     view_names: tuple[str, ...]
@@ -142,7 +151,7 @@ class Corpus:
     column_names: tuple[ColumnNames, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # see `labels.as_given`
     file_orders: Iterable[FileOrder | None] = (None, None)  # a store's are read only if they are wanted
-    addresses: tuple[str, ...] | None = None  # of the views, while they are read from the user's files
+    pairing: Pairing = Pairing()
 
     @classmethod
     def of(cls, views: Sequence[Source], names: Sequence[str], paired: int | None = None) -> Corpus:
@@ -238,7 +247,7 @@ class Corpus:
         """With the views the other way round, for a pass that takes `only` one."""
         links = self.links and replace(self.links, views=self.links.views[::-1], ids=self.links.ids[::-1])
         turned = {name: getattr(self, name)[::-1] for name in ("view_names", "views", "extents", "column_names")}
-        return replace(self, links=links, file_orders=(None, None), **turned)
+        return replace(self, links=links, file_orders=tuple(self.file_orders)[::-1], **turned)
 
     def with_columns(self, v: int, places: np.ndarray) -> Corpus:
         """With only these columns of view `v`, in this order."""

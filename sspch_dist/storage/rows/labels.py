@@ -177,11 +177,17 @@ def _note_whole_names(classes: Sequence[str], where: str) -> None:
 
 
 def _needs_objects(y: Sequence[Any]) -> bool:
-    """NumPy would turn a NaN among names into the name "nan", and refuse lists of several lengths."""
+    """NumPy would turn a NaN among names into the name "nan", refuse lists of several lengths, and take lists of class
+    numbers that are all of one length for a matrix.
+    """
     lengths = {len(value) if isinstance(value, _SEVERAL) else -1 for value in y}
     if lengths == {-1}:
         return any(isinstance(value, str) for value in y)
-    return len(lengths) > 1 or any(isinstance(row, set) or any(isinstance(x, str) for x in row) for row in y)
+    if len(lengths) > 1 or any(isinstance(row, set) or any(isinstance(x, str) for x in row) for row in y):
+        return True
+    numbers = np.asarray(y)
+    are_whole = numbers.dtype.kind in "iuf" and not (numbers % 1 > 0).any()
+    return bool(lengths != {1} and are_whole and (numbers > 1).any())
 
 
 def _from_lists(values: list[object], where: str) -> tuple[Source, LabelCoding, JsonObject]:

@@ -84,7 +84,7 @@ def checked_pairs(pairs: object, views: Sequence[Source]) -> Source:
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise SspchError(f"pairs has shape {pairs.shape}; give a row for each link: (row of view 0, row of view 1).")
     if pairs.dtype.kind not in "iuf" or (np.floor(pairs) != pairs).any():
-        raise SspchError("pairs must hold row numbers, counting from 0. For ids, use `sspch ingest --pairs`.")
+        raise SspchError("pairs must hold row numbers, counting from 0; or ids, if the views have some. Mend it.")
     for v, view in enumerate(views):
         unknown = np.flatnonzero((pairs[:, v] < 0) | (pairs[:, v] >= view.shape[0]))
         if len(unknown):

@@ -31,6 +31,7 @@ Part = TypeVar("Part")
 SourcePart: TypeAlias = Any  # a Source, or a dask value that computes one, or None if its span is empty
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
 MIN_STRETCH_ROWS = 256  # reading fewer costs about as much
+MAX_ROWS = 10**10
 MISSING_CHUNKS = ("auto", "error", "fill")
 
 
@@ -183,6 +184,7 @@ class ZarrSource(Source):
 
         if missing_chunks not in MISSING_CHUNKS:
             raise SspchError(f"missing_chunks must be one of {', '.join(MISSING_CHUNKS)}, not {missing_chunks!r}.")
+        check_row_count(f"The zarr array {array.store_path}", array.shape)
         # A stretch of equal labels or of absent rows is common; a chunk of features that are all zero is not.
         usual = labels or (array.dtype.kind == "f" and array.fill_value is not None and np.isnan(array.fill_value))
         self.reader = ChunkReader(array, True, missing_chunks == "fill" or (missing_chunks == "auto" and usual))
@@ -357,18 +359,19 @@ def _stored_shape(array: zarr.Array) -> tuple[int, ...]:
     return zarr.open_array(array.store, path=array.path, mode="r", zarr_format=array.metadata.zarr_format).shape
 
 
-def _note_if_stale(array: zarr.Array) -> None:
+def _refuse_stale(array: zarr.Array) -> None:
+    shape = None
     with suppress(OSError, ValueError, NotImplementedError):
         shape = _stored_shape(array) if array.path else None  # only a member of a group can be consolidated
-        if shape not in (None, array.shape):
-            notice(
-                f"The zarr array {array.name} is read with the shape {array.shape}, but has since become {shape}. "
-                "Open it again, with use_consolidated=False if its group has consolidated metadata."
-            )
+    if shape not in (None, array.shape):
+        raise SspchError(
+            f"The zarr array {array.name} was opened with the shape {array.shape}, but has since become {shape}. "
+            "Open it again, with use_consolidated=False if its group has consolidated metadata."
+        )
 
 
 def _from_zarr(array: zarr.Array, missing_chunks: str, labels: bool) -> Source:
-    _note_if_stale(array)
+    _refuse_stale(array)
     attributes = dict(array.attrs)
     if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value:
         attributes.setdefault("_FillValue", array.fill_value)  # where xarray keeps it in that format
@@ -414,6 +417,13 @@ def _squeezed(source: Source) -> Source:
     return _Squeezed(source, shape) if shape[0] == source.shape[0] else source
 
 
+def check_row_count(name: str, shape: tuple[int, ...]) -> None:
+    if max(shape, default=0) > MAX_ROWS:
+        raise SspchError(
+            f"{name} has shape {shape}, and the limit is {MAX_ROWS:,} rows. Check its header, or split it."
+        )
+
+
 def as_features(array: object, name: str, missing_chunks: str = "auto") -> Source:
     source = _squeezed(as_source(array, name, missing_chunks))
     if len(source.shape) != 2 or not source.width:
@@ -425,6 +435,7 @@ def as_features(array: object, name: str, missing_chunks: str = "auto") -> Sourc
         raise SspchError(
             f"{source.name} has shape {source.shape}; features are a 2-D array with a row per item. {remedy}"
         )
+    check_row_count(source.name, source.shape)
     if source.dtype.kind not in "biuf":
         raise SspchError(f"{source.name} holds {source.dtype} values; features must be real numbers. Convert them.")
     return source

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -11,12 +12,14 @@ from typing import IO, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import file_outputs
+from sspch_dist.storage.files import file_outputs, filesystem, headers
 from sspch_dist.storage.stores import exports
 from sspch_dist.storage.stores.code_store import Contents
 
 FAISS_SUFFIXES = (".faiss", ".index")
-IDS_SUFFIX = ".ids.txt"
+FAISS_MARK = b"IBxF"
+ARRAY_SUFFIXES = {".npy", ".npz", ".zarr", ".h5", ".hdf5", ".h5ad", ".nc", ".mat", ".safetensors", ".mtx"}
+ARRAY_SUFFIXES |= {".fvecs", ".ivecs", ".bvecs"}
 FAISS_L2 = 1  # the metric that its binary indexes declare
 
 
@@ -26,7 +29,7 @@ def is_array_file(location: str) -> bool:
 
 def id_file_of(location: str) -> str | None:
     """Where the ids go, for a format that holds none."""
-    return os.path.splitext(location)[0] + IDS_SUFFIX if is_array_file(location) else None
+    return os.path.splitext(location)[0] + exports.IDS_SUFFIX if is_array_file(location) else None
 
 
 def check(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
@@ -37,6 +40,32 @@ def check(location: str, overwrite: bool, inputs: Iterable[str | None]) -> None:
     inputs = list(inputs)
     for path in filter(None, (location, id_file_of(location))):
         file_outputs.check_file_output(path, overwrite, inputs)
+    if is_array_file(location):
+        _refuse_namesakes(location)
+
+
+def _refuse_namesakes(location: str) -> None:
+    """The list of ids would be read as theirs."""
+    folder, name = posixpath.split(location)
+    for other in filesystem.children(folder):
+        stem, suffix = os.path.splitext(other)
+        is_namesake = other != name and stem == os.path.splitext(name)[0] and suffix.lower() in ARRAY_SUFFIXES
+        if is_namesake and not _is_export(f"{folder}/{other}"):
+            raise SspchError(
+                f"The ids of {name} go in {id_file_of(name)}, which would then also name the rows of {other} beside "
+                "it. Choose another name for the output."
+            )
+
+
+def _is_export(path: str) -> bool:
+    """Our own stores bear their ids, and packed codes are no features."""
+    if filesystem.kind(path) != "file":
+        return (headers.read_header(path) or {"kind": "embeddings"})["kind"] != "embeddings"
+    return b"'descr': '|u1'" in filesystem.read(path, 0, 64) and filesystem.exists(str(id_file_of(path)))
+
+
+def is_our_index(path: str) -> bool:
+    return filesystem.read(path, 0, len(FAISS_MARK)) == FAISS_MARK
 
 
 def export(output: file_outputs.FileOutput, store: Contents) -> None:
@@ -62,13 +91,16 @@ def export(output: file_outputs.FileOutput, store: Contents) -> None:
 
 def _write_faiss_header(file: IO[bytes], count: int, n_bytes: int) -> None:
     """An IndexBinaryFlat: bits, bytes, items, "is trained", the metric, and the length of the codes that follow."""
-    file.write(struct.pack("<4siiq?iQ", b"IBxF", 8 * n_bytes, n_bytes, count, True, FAISS_L2, count * n_bytes))
+    file.write(struct.pack("<4siiq?iQ", FAISS_MARK, 8 * n_bytes, n_bytes, count, True, FAISS_L2, count * n_bytes))
 
 
 def _lines(ids: np.ndarray) -> bytes:
-    text = "".join(f"{name}\n" for name in ids.tolist())
+    names = list(map(str, ids.tolist()))
+    text = "".join(f"{name}\n" for name in names)
     if len(text.splitlines()) != len(ids):
         raise SspchError("An id has a line break in it, so the ids cannot be listed one to a line. Export to .parquet.")
+    if '"' in text and (exports.are_all_quoted(names[:500]) or list(map(exports.unquoted_line, names)) != names):
+        raise SspchError("Some ids are in quotes, which a list of ids would lose when it is read. Export to .parquet.")
     return text.encode()
 
 

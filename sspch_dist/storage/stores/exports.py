@@ -21,8 +21,10 @@ if TYPE_CHECKING:
 Batch = dict[str, list[Any]]  # column name → values
 
 LIST_SEPARATOR = "; "
+IDS_SUFFIX = ".ids.txt"
 LINK_COLUMNS = ("first_id", "second_id", "score")
-_HEADERS = (("id", "label", "labels", "score"), ("query", "rank", "id", "distance"), ("id", "code"), LINK_COLUMNS)
+HIT_COLUMNS = ("query", "rank", "id", "distance")
+_HEADERS = (("id", "label", "labels", "score"), HIT_COLUMNS, ("id", "code"), LINK_COLUMNS)
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # What a spreadsheet would turn into a number, a date, a truth value or an error.
@@ -49,6 +51,16 @@ def read_back(column: str, cell: str) -> str | list[str]:
     if text and column in ("label", "labels"):
         return text.split(LIST_SEPARATOR) if column == "labels" else [text]
     return text
+
+
+def are_all_quoted(lines: Sequence[str]) -> bool:
+    return bool(lines) and all(len(line) > 1 and line[0] == line[-1] == '"' for line in lines)
+
+
+def unquoted_line(line: str) -> str:
+    """Of a list of ids. Its quotes are its own, unless a CSV writer would have had to add just those."""
+    is_cell = line.startswith('"') and re.fullmatch(r'"([^"]|"")*"', line) and re.search('[,"]', line[1:-1])
+    return line[1:-1].replace('""', '"') if is_cell else line
 
 
 def is_table(location: str) -> bool:
