@@ -586,14 +586,15 @@ class SemiPairedHasher(BaseEstimator):
         propagation.propagate_to(self._model, as_corpus(views, y), location, graph, overwrite, self.block_rows)
 
     def save(self, location: Location, *, statistics: bool = True) -> None:
-        """Write the model to one file. A file that is there is replaced, atomically.
+        """Write the model to a file. A file that is there is replaced, atomically.
 
         Parameters
         ----------
         location : str or path
             Where to write: a path or an fsspec URL.
         statistics : bool
-            Keep what `partial_fit` needs. Without it the file is far smaller.
+            Keep what `partial_fit` needs in a second file, `location` + ".statistics". It holds training rows, so
+            on a disk only its owner may read it.
 
         Examples
         --------
@@ -603,8 +604,7 @@ class SemiPairedHasher(BaseEstimator):
         file_outputs.check_file_output(location, overwrite=True)
         with locks.name_locked(location):
             disk.remove_partial_files(location)
-            with filesystem.atomic_file(location) as file:
-                model_file.write_model(model, file, statistics)
+            model_file.save_model(model, location, filesystem.atomic_file(location), statistics)
 
     @classmethod
     def load(cls, location: Location, *, statistics: bool = True) -> SemiPairedHasher:
@@ -615,7 +615,7 @@ class SemiPairedHasher(BaseEstimator):
         location : str or path
             A path or an fsspec URL.
         statistics : bool
-            Read what `partial_fit` needs. Without it only a small part of the file is read.
+            Read what `partial_fit` needs, from the file beside the model, if that is there.
 
         Returns
         -------

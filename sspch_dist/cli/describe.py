@@ -57,7 +57,7 @@ def model(location: str, trained: Model) -> JsonObject:
         "pairs": counts["pairs"],
         "labelled": counts["labelled"],
         "classes": list(trained.classes),
-        "batches": len(trained.batches),
+        "batches": trained.n_batches,
         "can_update": trained.evidence is not None,
         "choices": trained.choices(),
     }

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from sspch_dist.storage.files.file_outputs import FileOutput
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
-Slim = Annotated[bool, option("Leave out the statistics: a far smaller file, which cannot be updated.", "--slim")]
+Slim = Annotated[bool, option("Write no MODEL.statistics beside the model, which then cannot be updated.", "--slim")]
 USUAL_REFINING = {"refine": "auto", "refine_budget": 1.0, "match": "auto"}
 GRID = "0.01,0.1,1,10,100,1000"
 
@@ -97,8 +97,9 @@ def update(
     from sspch_dist.training import fit
 
     location = locations.absolute(output)
-    file_outputs.check_file_output(location, overwrite, [locations.absolute(model)])
-    base = model_file.load_model(locations.absolute(model))
+    model = locations.absolute(model)
+    file_outputs.check_file_output(location, overwrite, [model, model_file.statistics_of(model)])
+    base = model_file.load_model(model)
     settings = Settings.checked(vars(base.settings) | {"block_rows": cluster.block_rows} | refining.given())
     with (
         file_outputs.file_output(location, overwrite) as target,
@@ -115,6 +116,7 @@ def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, o
     from sspch_dist.training.resume import OtherJob
 
     location, checkpoint = target.location, f"{target.location}.resume"
+    model_file.check_output(location)
     resuming = filesystem.exists(checkpoint)
     try:
         try:
@@ -129,8 +131,7 @@ def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, o
         if not resuming and not isinstance(error, Interrupted) and target.is_ours():
             filesystem.remove(checkpoint)
         raise
-    with target.opened() as file:
-        model_file.write_model(trained, file, statistics=not slim)
+    model_file.save_model(trained, location, target.opened(), statistics=not slim)
     if target.is_ours():  # or else the checkpoint is a later job's
         filesystem.remove(checkpoint)
     disk.remove_partial_files(checkpoint)

@@ -83,7 +83,8 @@ class Model:
     learned: Learned
     id: str
     evidence: Evidence | None  # None if the model was saved without its statistics
-    batches: list[np.ndarray]  # the signature of each batch of rows taken in
+    batches: list[np.ndarray]  # the signature of each batch of rows taken in; they go with the statistics
+    n_batches: int
     refinement: Refinement
     matching: Report
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
@@ -91,6 +92,7 @@ class Model:
     class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
     format_version: int | None = None  # of the file that it was loaded from
     stored_codes: tuple[np.ndarray | None, ...] = (None, None)  # `sample_codes`, as that file has them
+    lacks_statistics: str | None = None  # why they could not be read with it
 
     def known_view(self, v: int) -> KnownView:
         return KnownView(v, self.plan.maps[v].width, self.column_names[v])

@@ -56,6 +56,7 @@ class Overlap:
     same_id: int
     same_item: int  # of those, how many have the same features too
     exact: bool  # or else both are estimates
+    are_related: bool  # items of one id are more alike than others, as revisions are
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,18 @@ class SeenItems:
         if same_item <= by_chance + 4 * np.sqrt(by_chance):
             same_item = 0
         share = min(self._share_kept(), other._share_kept())
-        return Overlap(round(len(own) / share), round(same_item / share), exact=share == 1)
+        return Overlap(
+            round(len(own) / share), round(same_item / share), share == 1, self._are_related(own, other, others)
+        )
+
+    def _are_related(self, own: np.ndarray, other: SeenItems, others: np.ndarray) -> bool:
+        def distances(places: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                return np.linalg.norm(self.projections[places].astype(float) - other.projections[others], axis=2)
+
+        same, unrelated = distances(own), distances((own + 1) % max(len(self.keys), 1))
+        nearer, farther = (same < unrelated).sum(axis=0), (same > unrelated).sum(axis=0)
+        return bool((nearer - farther > 4 * np.sqrt(nearer + farther)).any())
 
     def _count_alike(self, own: np.ndarray, other: SeenItems, others: np.ndarray) -> int:
         both = (self.marks[own] > 0) & (other.marks[others] > 0)

@@ -35,7 +35,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     data = TrainingData.of(corpus, settings, base)
     job = plan(data, settings, checkpoint, base)
     batch = scan(job)
-    evidence = batch if base is None else update.joined(base, batch, job.corpus.classes, job.sampler)
+    evidence = batch if base is None else update.joined(base, batch, job.corpus, job.sampler)
     check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
     loose = LooseRows(job, batch)
     pairs, report = find_links(job, batch, evidence, loose)
@@ -120,6 +120,7 @@ def _model(
         id=model_id(job.state.plan, learned, refinement.network),
         evidence=evidence,
         batches=[*(base.batches if base else ()), batch.statistics.signature()],
+        n_batches=base.n_batches + 1 if base else 1,
         refinement=refinement,
         matching=matching,
         column_names=corpus.column_names,

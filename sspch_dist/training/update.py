@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,16 +14,20 @@ from sspch_dist.core.sample import Sampler
 from sspch_dist.core.seen_items import Overlap
 from sspch_dist.core.settings import CLOSED_FORM_FIELDS, PLAN_FIELDS, Settings
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes, positions_in
+from sspch_dist.storage.rows.sources import Source
 from sspch_dist.typing import JsonObject
 
+IDS_SEEN = 4096
 ROUNDING = 2e-6  # of float32 sums. Two random batches of n rows differ by about 1 / √n, which is far more
 
 
 def check_possible(base: Model, settings: Settings) -> None:
     if base.evidence is None:
         raise SspchError(
-            "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
+            base.lacks_statistics
+            or "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
         )
     if settings.shared_space not in ("auto", base.plan.is_shared):
         raise SspchError("shared_space cannot change in an update, as the landmarks depend on it. Train afresh.")
@@ -51,12 +56,12 @@ def with_earlier_classes(base: Model, coding: LabelCoding) -> LabelCoding:
     return coding.among(ordered_classes((*base.classes, *coding.classes), "The updated model"))
 
 
-def joined(base: Model, batch: Evidence, classes: Sequence[str], sampler: Sampler) -> Evidence:
+def joined(base: Model, batch: Evidence, corpus: Corpus, sampler: Sampler) -> Evidence:
     """The evidence of the base's rows and of the batch's, which must be new."""
     assert base.evidence is not None
     _refuse_repeat(base, batch.statistics.signature())
-    _check_overlap(base.evidence.seen_items.overlap(batch.seen_items))
-    evidence = base.evidence.with_classes(positions_in(classes, base.classes), len(classes))
+    _check_overlap(base.evidence.seen_items.overlap(batch.seen_items), corpus)
+    evidence = base.evidence.with_classes(positions_in(corpus.classes, base.classes), len(corpus.classes))
     evidence.absorb(batch, sampler)
     return evidence
 
@@ -87,15 +92,28 @@ def _refuse_repeat(base: Model, signature: np.ndarray) -> None:
             )
 
 
-def _check_overlap(overlap: Overlap) -> None:
+def _check_overlap(overlap: Overlap, corpus: Corpus) -> None:
     about = "" if overlap.exact else "about "
     if overlap.same_item:
         raise SspchError(
             f"This batch overlaps an earlier one: {about}{overlap.same_item:,} of its items are already in the model, "
             "with the same ids and features, and would count twice. Leave them out, or train afresh on all the rows."
         )
-    if overlap.same_id:
-        notice(
-            f"The ids of {about}{overlap.same_id:,} items are already in the model, with other features. They are "
-            "added as new items; if they are revisions, which would count twice, train afresh instead."
+    if not overlap.same_id:
+        return
+    known = f"The ids of {about}{overlap.same_id:,} items are already in the model, with other features."
+    if overlap.are_related or not all(
+        map(_only_count, filter(None, corpus.links.ids if corpus.links else [corpus.ids]))
+    ):
+        raise SspchError(
+            f"{known} As revisions they would count twice, so leave them out, or train afresh. If they are new items, "
+            "give them new ids."
         )
+    notice(f"{known} These ids only count the batch's rows, so they are added as new items.")
+
+
+def _only_count(ids: Source) -> bool:
+    """As item0, item1, ... do, where each batch starts again."""
+    parts = [re.fullmatch(r"(\D*)([0-9]+)(\D*)", str(name)) for name in ids.matrix(0, min(IDS_SEEN, ids.shape[0]))]
+    forms = {(part[1], part[3]) if part and int(part[2]) <= ids.shape[0] else None for part in parts}
+    return len(forms) == 1 and None not in forms

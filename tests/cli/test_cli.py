@@ -144,7 +144,7 @@ def test_only_cells_that_a_spreadsheet_would_change_are_guarded():
 )
 def test_mistakes_get_a_message_and_write_nothing(arguments, phrase, sspch, model):
     sspch(*arguments.split()).refused(phrase)
-    assert sorted(os.listdir()) == ["corpus.zarr", "model.sspch"]
+    assert sorted(os.listdir()) == ["corpus.zarr", "model.sspch", "model.sspch.statistics"]
 
 
 def test_the_command_line_and_the_estimator_share_their_defaults(sspch, store):

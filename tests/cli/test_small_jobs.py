@@ -59,11 +59,11 @@ def test_encode_and_search_do_not_read_the_statistics(store, sspch, monkeypatch)
 def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(trained, monkeypatch):
     (hasher, views, y), url, sizes = trained, "memory://part/model", []
     hasher.save(url)
-    real = filesystem.read
+    real, whole = filesystem.read, filesystem.size(url) + filesystem.size(f"{url}.statistics")
     monkeypatch.setattr(filesystem, "RANGE_BYTES", 4096)
     monkeypatch.setattr(filesystem, "read", lambda *where: sizes.append(len(real(*where))) or real(*where))
     light = SemiPairedHasher.load(url, statistics=False)
-    assert 0 < sum(sizes) < filesystem.size(url) / 3
+    assert 0 < sum(sizes) < whole / 3
     assert np.array_equal(light.predict(present(views[0]), 0), hasher.predict(present(views[0]), 0))
     with pytest.raises(SspchError, match="loaded without its statistics"):
         light.partial_fit(views, y)

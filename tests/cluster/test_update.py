@@ -1,6 +1,7 @@
 """Adding rows and classes to saved statistics."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -105,3 +106,24 @@ def test_beyond_its_capacity_the_record_of_items_stays_bounded_and_estimates(mon
     with pytest.raises(SspchError, match=r"about (4\d\d|5\d\d) of its items"):
         hasher.partial_fit(named(500, 1500))
     assert len(hasher.partial_fit(named(1000, 1500))._model.evidence.seen_items.keys) == 400
+
+
+@pytest.mark.parametrize("revision", ["slight", "whole"])
+def test_revised_items_are_not_counted_twice(revision):
+    (a, b), y = complete(300)
+    ids = np.char.add("item", np.arange(300).astype(str))
+    hasher = small(refine=False).fit(Dataset([a, b], y, ids=ids))
+    revised = (
+        Dataset([a + 0.1, b], y, ids=ids) if revision == "slight" else Dataset([a[:50], b[:50]], y[:50], ids=ids[250:])
+    )
+    with pytest.raises(SspchError, match="As revisions they would count twice"):
+        hasher.partial_fit(revised)
+
+
+def test_views_of_other_names_are_taken_only_if_a_swap_would_show():
+    for widths in ((9, 12), (9, 9)):
+        hasher = small(refine=False).fit(Dataset(*complete(200, widths), names=("image", "text")))
+        with pytest.raises(SspchError, match="is which") if widths == (9, 9) else nullcontext():
+            assert (
+                hasher.partial_fit(Dataset(*complete(200, widths, seed=1), names=("a", "b"))).view_names_[0] == "image"
+            )

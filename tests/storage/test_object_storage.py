@@ -218,7 +218,8 @@ def test_a_file_system_with_real_folders_does_the_whole_job(sspch, tmp_path):
     sspch("encode", f"{at}/m/model", f"{at}/c.zarr", "--view", 0, "-o", f"{at}/codes").succeeded()
     expected = small().fit(*complete(200, seed=1)).encode(complete(200, seed=1)[0][0], 0)
     assert np.array_equal(Codes.open(tmp_path / "not/there/codes").read()[0], expected)
-    assert len(os.listdir(tmp_path / "not/there/c.zarr")) == 2 and list(files_of(tmp_path / "not/there/m")) == ["model"]
+    assert len(os.listdir(tmp_path / "not/there/c.zarr")) == 2
+    assert sorted(files_of(tmp_path / "not/there/m")) == ["model", "model.statistics"]
 
 
 @pytest.mark.slow

@@ -24,6 +24,10 @@ def column_means(x: Matrix) -> np.ndarray:
     return np.asarray(x.astype(np.float64, copy=False).sum(axis=0)).ravel() / x.shape[0]
 
 
+def cells_per_row(x: Matrix) -> float:
+    return float(x.size / max(x.shape[0], 1))
+
+
 def squared_norms(x: Matrix) -> np.ndarray:
     return np.asarray(x.multiply(x).sum(axis=1)).ravel() if sp.issparse(x) else np.vecdot(x, x)
 
@@ -133,6 +137,7 @@ class ViewMap:
     kernel_shift: np.ndarray | None  # (L,), the sample's mean RBF features
     is_shared: bool = False  # both views lie in one space, and have the same landmarks
     usual: Usual | None = None  # of the raw training rows
+    row_cells: float = 0  # that a usual warped row stores
 
     @property
     def dtype(self) -> np.dtype:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,16 @@ from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, stack
 from sspch_dist.core.features import shared_space
 from sspch_dist.core.features.kernel_proposal import propose_kernel
 from sspch_dist.core.features.kernel_width import choose_widths
-from sspch_dist.core.features.maps import WARPS, Reduction, ViewMap, Warp, rbf_features, squared_distances
+from sspch_dist.core.features.landmarks import GROUP_ROWS, blended
+from sspch_dist.core.features.maps import (
+    WARPS,
+    Reduction,
+    ViewMap,
+    Warp,
+    cells_per_row,
+    rbf_features,
+    squared_distances,
+)
 from sspch_dist.core.settings import DEFAULT_NEIGHBORS, Settings
 from sspch_dist.errors import SspchError
 
@@ -69,6 +78,11 @@ def make_plan(
         averaging = _averaging(clustering(paired, m), m)
         anchors = [(averaging @ x).astype(x.dtype) for x in paired]
 
+    is_hidden = settings.method != "paper"
+    if is_hidden:
+        spare = [view[pairs[m : m + GROUP_ROWS]].matrix() for view in warped]
+        anchors = blended([stack(rows) for rows in zip(anchors, spare, strict=True)], m)
+
     maps = []
     for v in VIEWS:
         # The anchors are also the first landmarks, so one matrix product serves the graph and the features.
@@ -76,7 +90,9 @@ def make_plan(
         if is_wide[v]:
             others = others[np.argsort(~sample.teaches[others], kind="stable")]
         extra = others[: max(0, settings.n_landmarks - m) if settings.uses_kernel else 0]
-        landmarks = stack([anchors[v], warped[v][extra].matrix()]).astype(dtypes[v], copy=False)
+        rows = warped[v][np.r_[extra, pairs[:GROUP_ROWS]]].matrix()
+        (more,) = blended([rows], len(extra)) if is_hidden else [rows[: len(extra)]]
+        landmarks = stack([anchors[v], more]).astype(dtypes[v], copy=False)
         distances = squared_distances(
             warped[v].matrix()[:BANDWIDTH_ROWS].astype(np.float64), landmarks.astype(np.float64)
         )
@@ -91,7 +107,8 @@ def make_plan(
         bandwidth = None if width is None else width * spread
         shift = None if bandwidth is None else rbf_features(-distances / bandwidth).mean(axis=0).astype(dtypes[v])
         graph = m, min(k, m), sigma2
-        maps.append(ViewMap(widths[v], reductions[v], warps[v], landmarks, *graph, bandwidth, shift, is_shared))
+        view = ViewMap(widths[v], reductions[v], warps[v], landmarks, *graph, bandwidth, shift, is_shared)
+        maps.append(replace(view, row_cells=cells_per_row(warped[v].matrix()[:BANDWIDTH_ROWS])))
     return Plan(tuple(maps), tuple(kernel_widths), sample_size)
 
 

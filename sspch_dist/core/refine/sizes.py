@@ -6,8 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from sspch_dist.core.features.maps import ViewMap
 
 MAX_DIRECTIONS = 768
@@ -39,8 +37,7 @@ class Sizes:
             return cls(n_bits, directions, width, math.ceil(UNITS_PER_LANDMARK * view.n_features), 0, 0)
         stands_alone = n_pairs >= AMPLE_PAIRS and width >= COLUMNS_PER_LANDMARK * view.n_features
         slots = min(width, max(LEAST_SLOTS, TABLE_CELLS // n_bits))
-        words = float(np.diff(view.landmarks.indptr).mean())
-        return cls(n_bits, 0 if stands_alone else directions, 0, 0, slots, words)
+        return cls(n_bits, 0 if stands_alone else directions, 0, 0, slots, view.row_cells)
 
     @property
     def dense_weights(self) -> int:

@@ -70,7 +70,7 @@ class Saver:
         began = time.monotonic()
         if self._location is None or (only_if_due and began < self._due):
             return
-        with writing(self._location, "checkpoint") as (archive, header):
+        with writing(self._location, "checkpoint", is_private=True) as (archive, header):
             header |= vars(state)
             header["plan"] = model_file.put_plan(archive, state.plan)
             header["evidence"] = model_file.put_evidence(archive, state.evidence)

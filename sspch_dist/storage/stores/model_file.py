@@ -1,16 +1,16 @@
-"""A model as one file. docs/formats.md has the layout."""
+"""A model as a file, and what an update needs as a private file beside it. docs/formats.md has the layout."""
 
 from __future__ import annotations
 
 import enum
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import asdict, replace
 from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
 from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.encoder import Encoder
-from sspch_dist.core.features.maps import Reduction, ViewMap, Warp
+from sspch_dist.core.features.maps import Reduction, ViewMap, Warp, cells_per_row
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model
@@ -21,12 +21,53 @@ from sspch_dist.core.solve.classes import Discriminant
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.storage.files.archive import Archive, Damaged, filling, reading
-from sspch_dist.storage.files.locations import is_remote
+from sspch_dist.errors import SspchError
+from sspch_dist.storage.files import disk, filesystem
+from sspch_dist.storage.files.archive import Archive, Damaged, filling, is_archive, reading
+from sspch_dist.storage.files.locations import is_remote, real
 from sspch_dist.typing import JsonObject
 
+STATISTICS_SUFFIX = ".statistics"
 
-def write_model(model: Model, file: IO[bytes], statistics: bool = True) -> None:
+
+def statistics_of(location: str) -> str:
+    """Beside the file that a link leads to."""
+    return real(location) + STATISTICS_SUFFIX
+
+
+def check_output(location: str) -> None:
+    beside = statistics_of(location)
+    found = filesystem.kind(beside)
+    if found and not (found == "file" and is_archive(beside)):
+        raise SspchError(f"A model's statistics go in {beside}, but something else is there. Choose another output.")
+
+
+def save_model(model: Model, location: str, opened: AbstractContextManager[IO[bytes]], statistics: bool) -> None:
+    """Both files are written before either is published, and an earlier model keeps its statistics to the last."""
+    beside, has_statistics = statistics_of(location), statistics and model.evidence is not None
+    check_output(location)
+    disk.remove_partial_files(beside)
+    with ExitStack() as stack:
+        if has_statistics:
+            file = stack.enter_context(filesystem.atomic_file(beside, is_private=True))
+            _write_statistics(model, file)
+            file.flush()
+        with opened as file:
+            _write_model(model, file, has_statistics)
+    if not has_statistics:
+        filesystem.remove(beside)
+
+
+def _write_statistics(model: Model, file: IO[bytes]) -> None:
+    with filling(file, "statistics") as (archive, header):
+        header |= {
+            "id": model.id,
+            "evidence": put_evidence(archive, model.evidence),
+            "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
+        }
+
+
+def _write_model(model: Model, file: IO[bytes], has_statistics: bool) -> None:
     with filling(file, "model") as (archive, header):
         header |= {
             "id": model.id,
@@ -41,9 +82,9 @@ def write_model(model: Model, file: IO[bytes], statistics: bool = True) -> None:
             "learned": put_learned(archive, model.learned),
             "refinement": _put_refinement(archive, model.refinement),
             "matching": asdict(model.matching),
-            "evidence": put_evidence(archive, model.evidence if statistics else None),
+            "has_statistics": has_statistics,
             "sample_codes": [archive.put(f"sample_codes/{v}", model.sample_codes(v)) for v in VIEWS],
-            "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
+            "n_batches": model.n_batches,
         }
 
 
@@ -71,14 +112,14 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
         if "matching" not in header:
             header["settings"] |= {"match": False, "shared_space": False}
             header["matching"] = {"reason": "trained before there was matching"}
-        if parts < Parts.STATISTICS:
+        if parts < Parts.STATISTICS or header["format_version"] >= 4:  # until then they were in this file
             header["evidence"] = None
         if parts < Parts.CLASSES:
             header["learned"] |= {"solution": None, "discriminants": []}
         refinement = _get_refinement(archive, header["refinement"])
         if refinement.network is not None:  # an update could once record another length than its network's
             header["settings"]["n_bits"] = refinement.network.projections[0].shape[1]
-        return Model(
+        model = Model(
             settings=Settings.checked(header["settings"]),
             view_names=tuple(header["views"]),
             classes=tuple(header["classes"]),
@@ -87,7 +128,8 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             learned=get_learned(archive, header["learned"]),
             id=header["id"],
             evidence=get_evidence(archive, header["evidence"]),
-            batches=[archive.get(batch) for batch in header["batches"]],
+            batches=[archive.get(batch) for batch in header.get("batches", ())],
+            n_batches=header.get("n_batches") or len(header["batches"]),
             refinement=refinement,
             matching=Report(**header["matching"]),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
@@ -96,9 +138,25 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             format_version=header["format_version"],
             stored_codes=tuple(map(archive.get, header.get("sample_codes", (None, None)))),
         )
+    return _with_statistics(model, location) if parts is Parts.STATISTICS and header.get("has_statistics") else model
 
 
-_VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth", "is_shared")
+def _with_statistics(model: Model, location: str) -> Model:
+    """A model serves without them, so a failure matters only to an update."""
+    beside, remedy = statistics_of(location), "Put the file that was saved with the model there, or train afresh."
+    try:
+        if not filesystem.exists(beside):
+            raise SspchError(f"{beside} does not exist. {remedy}")
+        with reading(beside, "statistics", remedy) as (archive, header):
+            if header["id"] != model.id:
+                raise SspchError(f"{beside} is another model's. {remedy}")
+            batches = [archive.get(batch) for batch in header["batches"]]
+            return replace(model, evidence=get_evidence(archive, header["evidence"]), batches=batches)
+    except (SspchError, PermissionError) as error:
+        return replace(model, lacks_statistics=f"This model cannot take more rows without its statistics: {error}")
+
+
+_VIEW_NUMBERS = ("width", "n_anchors", "n_neighbors", "sigma2", "bandwidth", "is_shared", "row_cells")
 
 
 def put_plan(archive: Archive, plan: Plan) -> JsonObject:
@@ -127,6 +185,7 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
         reduction = None if arrays["pca_basis"] is None else Reduction(arrays["pca_mean"], arrays["pca_basis"])
         warp = Warp(view["warp"], view["sparse"], arrays["floor"], arrays["shift"], arrays["scale"])
         numbers = {name: view[name] for name in _VIEW_NUMBERS if name in view}
+        numbers.setdefault("row_cells", cells_per_row(arrays["landmarks"]))  # which were rows, up to version 3
         points = {name: arrays[name] for name in ("landmarks", "kernel_shift")}
         usual = Usual(**archive.get_all(view["usual"])) if view.get("usual") else None
         maps.append(ViewMap(reduction=reduction, warp=warp, usual=usual, **points, **numbers))
