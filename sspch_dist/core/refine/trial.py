@@ -24,6 +24,7 @@ MIN_VALIDATION_PAIRS = 60
 MAX_WITHHELD = 0.45  # of the pairs
 FEW_REPEATS = 0.01  # of the withheld rows; so few cannot sway the verdict, and are not worth another solve
 CLEAR_GAIN = 2.0  # standard errors
+TOLERATED_LOSS = -1.0  # partners are what the steps train for, and a short run on fewer pairs understates the gain
 BLIND_GAIN = 4.0  # with no label to guard them, classes can lose what partners gain narrowly
 
 
@@ -79,14 +80,16 @@ def judge(outcome: Outcome, favour: str) -> Verdict:
     before, after = (1 / np.concatenate(held_out.partner_ranks(signs)) for signs in codes)
     blind = favour == "class" and not outcome.validation.labels.shape[1]
     blind_gain = BLIND_GAIN * outcome.share_of_run**0.5  # a short trial shows only part of the run's gain
-    keep = gain_in_errors(np.log(after), np.log(before)) > max(CLEAR_GAIN, blind_gain if blind else 0)
+    needed = TOLERATED_LOSS if favour == "partner" else max(CLEAR_GAIN, blind_gain if blind else 0)
+    keep = gain_in_errors(np.log(after), np.log(before)) > needed
     figures = f"the partner's mean reciprocal rank went from {before.mean():.3f} to {after.mean():.3f}"
     if favour == "class" and held_out.trusts_classes:
         before, after = (np.concatenate(held_out.class_precisions(signs)) for signs in codes)
         gain = gain_in_errors(after, before)
         keep = gain > CLEAR_GAIN or (keep and gain >= 0)
         figures += f", and MAP from {before.mean():.3f} to {after.mean():.3f}"
-    return Verdict(keep, f"{'a' if keep else 'no clear'} gain on held-out rows: {figures}")
+    found = ("a loss", "no clear loss") if favour == "partner" else ("no clear gain", "a gain")
+    return Verdict(keep, f"{found[keep]} on held-out rows: {figures}")
 
 
 def judge_guesses(plain: Outcome, taught: Outcome) -> Verdict:
