@@ -26,10 +26,12 @@ from sspch_dist.estimator import SemiPairedHasher, model_of
 from sspch_dist.passes import appending, conforming
 from sspch_dist.passes.drift import Drift
 from sspch_dist.passes.queries import query_values
+from sspch_dist.retrieval import REOPENINGS
 from sspch_dist.storage.files.headers import Replaced
 from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.stores import code_writer
+from sspch_dist.storage.stores.code_base import TooLarge
 from sspch_dist.storage.stores.code_store import Codes, Contents
 from sspch_dist.typing import Hits, Ids, Location, View
 
@@ -38,7 +40,6 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 USUAL_MEMORY = 700 * 2**20
-REOPENINGS = 5
 PLACE_BYTES = 8  # for each code in a partition: its row, and its place
 
 
@@ -304,7 +305,11 @@ class Index:
         contents.check_model(self._model.id)
         if contents.base.bytes_in_memory > self._memory_limit:
             return _State(contents, None)
-        held = contents.held(CPU_COUNT, (earlier.contents, earlier.held) if earlier and earlier.held else None)
+        try:
+            known = (earlier.contents, earlier.held) if earlier and earlier.held else None
+            held = contents.held(CPU_COUNT, known, self._memory_limit)
+        except TooLarge:  # its ids are long
+            return _State(contents, None)
         held.parts[0].ids.prepare()  # now, and not in the first change or filtered search
         copy_bytes = contents.base.count * (contents.base.n_bytes + PLACE_BYTES) * ("partitions" in contents.header)
         return _State(contents, held, contents.base.bytes_in_memory + copy_bytes <= self._memory_limit)

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, TypeGuard, cast
+from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
 
 from sspch_dist.core.ranking import hamming, hits
 from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.files.headers import Replaced
 from sspch_dist.storage.rows.sources import as_source
-from sspch_dist.storage.stores import partition_record
+from sspch_dist.storage.stores import code_writer, partition_record
 from sspch_dist.storage.stores.code_store import Codes, Contents, contents_of
 from sspch_dist.typing import Array, Hits, Location
 
 if TYPE_CHECKING:
     from sspch_dist.core.partitions.probing import MarginFor
 
+Answer = TypeVar("Answer")
+REOPENINGS = 20
 SMALL_STORE = 2**16  # codes; such a store is read whole, once
 NOT_CALIBRATED = (
-    "Recall in {} is calibrated on its own codes, so queries of the other view may get less than they ask for. "
+    "Recall in {} is calibrated on its own codes alone, so queries of the other view get an exact search. "
     "Encode some of those, and give them to `sspch partition` as --queries (queries=)."
 )
 
@@ -60,7 +65,7 @@ def search(
 
     Notes
     -----
-    A search gives at most 50 million hits in all.
+    A search gives at most 50 million hits in all. `sspch search -o` writes any number.
 
     Examples
     --------
@@ -90,16 +95,19 @@ def search_as(
         keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], k or hits.DEFAULT_K)
         keys.sort()
         return hamming.split_keys(keys)
-    stored = contents_of(codes) if is_store(codes) else None
+    model_id = None
     if is_store(queries):
         asked = queries if isinstance(queries, Codes) else Codes.open(queries)
-        if stored is not None:
-            stored.check_model(asked.model_id)
-        queries, view = asked.read()[0], asked.view
-    queries = np.atleast_2d(np.asarray(queries))
-    if stored is not None:
-        check_queries(queries, stored.base.n_bytes)
-        return hits.find(searchable(stored, recall, view), queries, k, radius)
+        queries, view, model_id = asked.read()[0], asked.view, asked.model_id
+    packed = queries = np.atleast_2d(np.asarray(queries))
+
+    def in_store(stored: Contents) -> Hits:
+        stored.check_model(model_id or stored.header["model_id"])
+        check_queries(packed, stored.base.n_bytes)
+        return hits.find(searchable(stored, recall, view), packed, k, radius)
+
+    if is_store(codes):
+        return in_store(contents_of(codes)) if isinstance(codes, Codes) else on_latest(contents_of(codes), in_store)
     source = as_source(codes, "codes", "fill")
     _check_packed(source.shape, source.dtype, "codes")
     check_queries(queries, source.shape[1])
@@ -109,6 +117,15 @@ def search_as(
 
     database = cast(hits.Searchable, ArrayCodes(source))  # it is never filtered or re-ranked
     return hits.find(database, queries, k, radius)
+
+
+def on_latest(stored: Contents, question: Callable[[Contents], Answer]) -> Answer:
+    """Asked again, if a writer folds the store's changes into new arrays meanwhile."""
+    for _ in range(REOPENINGS):
+        with suppress(Replaced):
+            return question(stored)
+        stored = code_writer.reopened(stored)
+    return question(stored)
 
 
 def _is_quick(queries: np.ndarray, codes: np.ndarray, k: int | None) -> bool:
@@ -153,11 +170,10 @@ def margins(stored: Contents, recall: float | None, view: str | None) -> MarginF
     kind = "own" if view == stored.header["view"] else "other"
     if kind not in stored.header["partitions"]["calibrated_for"]:
         notice(NOT_CALIBRATED.format(stored.location))
-        kind = "own"
-    if partition_record.is_stale(stored):
-        notice(
-            f"{stored.location} has changed much since it was partitioned, so recall may be off. Run `sspch partition`."
-        )
+        return None
+    if not partition_record.is_calibrated(stored):
+        notice(f"{stored.location} has changed since it was calibrated, so the search is exact. Run `sspch partition`.")
+        return None
     return partial(_margin, stored, kind, recall)
 
 

@@ -367,5 +367,5 @@ def test_the_command_line(hasher, sspch, tmp_path):
 
     Index(hasher, "codes").add(TEXTS[N : N + 400], NAMES[N : N + 400])
     assert sspch("info", "codes", "--json").json["partitioning"]["partition_again"]
-    assert "Run `sspch partition`" in sspch(*asked, "--recall", 0.5).err
+    assert not sspch(*asked, "--recall", 0.5).err
     assert not sspch("partition", "codes", "--json").json["partitioning"]["partition_again"]

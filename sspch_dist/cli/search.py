@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from sspch_dist.cli import console
@@ -26,7 +27,6 @@ from sspch_dist.typing import JsonObject
 if TYPE_CHECKING:
     from sspch_dist.storage.files.file_outputs import FileOutput
 
-HIT_COLUMNS = ("query", "rank", "id", "distance")
 Rerank = Annotated[bool, option("Order the nearest codes by the query's unquantised values.", "--rerank")]
 
 
@@ -58,10 +58,8 @@ def search(
     Example: sspch search model.sspch images.zarr --text "dark sunglasses" -o hits.html
     """
     from sspch_dist import retrieval
-    from sspch_dist.core.hashing import pack
+    from sspch_dist.cli.hits import Search
     from sspch_dist.core.ids import as_text
-    from sspch_dist.core.ranking import hits
-    from sspch_dist.core.ranking.held import Held
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import exports, model_file
     from sspch_dist.storage.stores.code_store import contents_of
@@ -82,32 +80,20 @@ def search(
     asked = asking.read(trained, stored.header["view"], files, cluster, output, LIST_FLAGS if only else ())
     if output:
         file_outputs.check_file_output(output, overwrite, [model, stored.location, *asked.inputs, *stores])
+    wanted = None if only is None else (only, as_text(files.listed_ids(only, output)))
+    search = Search(asked, k, radius, recall, rerank, wanted)
     with cluster.connect(local=False):
-        database = retrieval.searchable(stored)
-        if only is None:
-            among = retrieval.searchable(stored, recall, asked.view)
+        if output and not _is_page(output):
+            with file_outputs.file_output(output, overwrite) as target:
+                n_hits = retrieval.on_latest(stored, partial(search.export, target))
         else:
-            among = database.only(as_text(files.listed_ids(only, output)))
-            if not among.most_hits:
-                notice(f"No id in {only} is in the store, so there are no hits. Ids are compared as text.")
-        if isinstance(among, Held):
-            among = among.for_one_search(len(asked.names))
-        if asked.values is None:
-            distances, ids = hits.like(database, as_text(asked.names), k, radius, among)
-        else:
-            distances, ids = hits.find(among, pack(asked.values), k, radius, asked.values if rerank else None)
-    results = [
-        {"query": name, "ids": i.tolist(), "distances": d.tolist()}
-        for name, i, d in zip(asked.names, ids, distances, strict=True)
-    ]
-    if output:
-        found = _hits(results)
+            results = retrieval.on_latest(stored, search.results)
+            n_hits = sum(len(result["ids"]) for result in results)
+    if output and _is_page(output):
         with file_outputs.file_output(output, overwrite) as target:
-            if _is_page(output):
-                _write_page(target, results, asking, asked, stores, stored.location)
-            else:
-                exports.export(target, [{name: [hit[j] for hit in found] for j, name in enumerate(HIT_COLUMNS)}])
-        console.report({"location": output, "queries": len(results), "hits": len(found)}, as_json, console.facts)
+            _write_page(target, results, asking, asked, stores, stored.location)
+    if output:
+        console.report({"location": output, "queries": len(asked.names), "hits": n_hits}, as_json, console.facts)
     else:
         console.report({"model_id": trained.id, "results": results}, as_json, _show_hits)
 
@@ -141,6 +127,8 @@ def _hits(results: list[JsonObject]) -> list[tuple[object, ...]]:
 
 
 def _show_hits(found: JsonObject) -> None:
+    from sspch_dist.storage.stores.exports import HIT_COLUMNS
+
     console.table(HIT_COLUMNS, ([str(cell) for cell in hit] for hit in _hits(found["results"])))
 
 

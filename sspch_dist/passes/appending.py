@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
+import re
 import uuid
 from contextlib import suppress
 from dataclasses import replace
@@ -14,15 +17,18 @@ from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.ids import TEXT, as_numbers
 from sspch_dist.core.model import Model
-from sspch_dist.errors import StorageError
+from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.passes import encoding, outputs
 from sspch_dist.passes.conforming import one_view
 from sspch_dist.passes.drift import watched
-from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files import filesystem, locks
+from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.stores import code_writer
 from sspch_dist.storage.stores.changes import Change
 from sspch_dist.storage.stores.code_store import Contents
+
+WORKING_COPY = re.compile(r"\.append-[0-9a-f]{16}")
 
 
 def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None) -> tuple[Contents, np.ndarray]:
@@ -31,6 +37,8 @@ def append(model: Model, corpus: Corpus, store: Contents, block_rows: int | None
     corpus = one_view(model, corpus, v)
     if corpus.ids is None:
         code_writer.first_new_number(store)  # refuses a store with ids before any work
+    if not is_remote(store.location):
+        _remove_dead_copies(store.location)
     if corpus.n_rows > code_writer.FOLD_BY:
         return _through_a_store(model, corpus, v, store, block_rows)
     codes, rows = _encoded(model, corpus, v, block_rows)
@@ -68,13 +76,22 @@ def _encoded(model: Model, corpus: Corpus, v: int, block_rows: int | None) -> tu
 def _through_a_store(
     model: Model, corpus: Corpus, v: int, store: Contents, block_rows: int | None
 ) -> tuple[Contents, np.ndarray]:
-    batch = f"{store.location}/.append-{uuid.uuid4().hex[:16]}"  # the folder around the store may be read-only
-    try:
-        encoding.encode_to(model, corpus, v, batch, False, block_rows)
-        new = Contents(batch)
-        ids = np.concatenate([ids for _, ids in new.items()])
-        changed, first_number = code_writer.absorb(store, new)
-    finally:
-        with suppress(StorageError):
-            filesystem.remove(batch)
+    # Object storage cannot tell whether a writer lives, so a rerun finds its own copy by the name.
+    name = hashlib.sha256(json.dumps(corpus.identity() or uuid.uuid4().hex).encode()).hexdigest()[:16]
+    batch = f"{store.location}/.append-{name}"  # the folder around the store may be read-only
+    with locks.name_locked(batch):
+        try:
+            encoding.encode_to(model, corpus, v, batch, True, block_rows)
+            new = Contents(batch)
+            ids = np.concatenate([ids for _, ids in new.items()])
+            changed, first_number = code_writer.absorb(store, new)
+        finally:
+            with suppress(StorageError):
+                filesystem.remove(batch)
     return changed, first_number + ids if corpus.ids is None else ids
+
+
+def _remove_dead_copies(location: str) -> None:
+    for name in {found[0] for found in map(WORKING_COPY.search, filesystem.children(location)) if found}:
+        with suppress(SspchError), locks.name_locked(f"{location}/{name}"):  # a writer that lives holds that lock
+            filesystem.remove(f"{location}/{name}")

@@ -12,8 +12,6 @@ from sspch_dist import progress
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.core.partitions import kmeans
-from sspch_dist.core.partitions.calibration import HITS_NEEDED, Calibration
-from sspch_dist.core.ranking import hamming
 from sspch_dist.core.sample import priority
 from sspch_dist.errors import Interrupted, StorageError, notice
 from sspch_dist.passes import searching
@@ -22,10 +20,10 @@ from sspch_dist.storage.rows.spans import Span
 from sspch_dist.storage.stores import code_writer, partition_commits, partition_writer
 from sspch_dist.storage.stores.code_base import Base
 from sspch_dist.storage.stores.code_store import Contents
-from sspch_dist.storage.stores.partition_store import Learned
+from sspch_dist.storage.stores.partition_writer import OWN_QUERIES
 from sspch_dist.typing import JsonObject
 
-MOST_QUERIES, OWN_QUERIES = 2000, 1000
+MOST_QUERIES = 2000
 SAMPLE_SPAN_ROWS = 2**22
 FOLD_SHARE = 100  # changes are folded in first if they name more than one item in so many
 TRIES = 3
@@ -71,16 +69,10 @@ def _write(folder: str, store: Contents, given: dict[str, np.ndarray], count: in
     with progress.stage("learn partitions"):
         centres = kmeans.learn(sample, count, seed, CPU_COUNT)
     queries = _sample_queries(store, given, sample, seed)
-    hits = {view: _exact_hits(base, codes) for view, codes in queries.items()}
-    watched = np.unique(np.concatenate([rows for _, rows in hits.values()]))
-    filled = partition_writer.fill(folder, base, centres, partial(runner.map, writes=True), watched)
-
-    calibrations = {}
-    for view, (distances, rows) in hits.items():
-        gaps = centres.centres.gaps(queries[view], filled.watched[np.searchsorted(watched, rows)])
-        calibrations[view] = Calibration.of(distances, gaps)
-    learned = Learned(centres, calibrations, queries.get("other"))
-    return partition_writer.finish(folder, filled, learned) | {"learned_from": base.count}
+    record = partition_writer.write(
+        folder, base, centres, queries, searching.nearest_keys, partial(runner.map, writes=True)
+    )
+    return record | {"learned_from": base.count}
 
 
 def _sample(base: Base, runner: Runner, size: int, seed: int) -> np.ndarray:
@@ -110,10 +102,6 @@ def _sample_queries(
             other = store.partitions.table.learned.queries
     other = store.sample_queries() if other is None else other
     return found | ({} if other is None else {"other": other}) | given
-
-
-def _exact_hits(base: Base, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return hamming.split_keys(searching.nearest_keys(base, queries, min(HITS_NEEDED, base.count)))
 
 
 def sample_of(store: Contents, seed: int) -> np.ndarray:

@@ -32,7 +32,7 @@ class ProbedStore(StoredCodes):
         super().__init__(contents)
         self._partitions, self._margin_for = partitions, margin_for
         self._margin: int | None = None
-        self._codes_read = np.empty((0, contents.base.n_bytes), np.uint8)
+        self._rows_probed, self._codes_read = NO_ROWS, np.empty((0, contents.base.n_bytes), np.uint8)
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
         self._margin = self._margin_for(k)
@@ -52,14 +52,18 @@ class ProbedStore(StoredCodes):
         keys, codes = (np.concatenate(parts) for parts in zip(*found, strict=True))
         places, firsts, numbers = np.unique(keys & hamming.ROW_MASK, return_index=True, return_inverse=True)
         rows, ids = self._partitions.items_at(places)
-        kept = self._remember(rows, ids)
+        self._remember(rows, ids)
+        self._rows_probed, kept = np.unique(np.concatenate([self._rows_probed, rows]), return_index=True)
         self._codes_read = np.concatenate([self._codes_read, codes.reshape(-1, codes.shape[2])[firsts]])[kept]
         return keys + (rows - places)[numbers.reshape(keys.shape)]
 
     def _base_codes(self, rows: np.ndarray) -> np.ndarray:
-        if self._margin is None:
-            return super()._base_codes(rows)
-        return self._codes_read[np.searchsorted(self._rows_read, rows)]
+        is_known = np.isin(rows, self._rows_probed)  # the others are from an exact search
+        codes = np.empty((len(rows), self._base.n_bytes), np.uint8)
+        codes[is_known] = self._codes_read[np.searchsorted(self._rows_probed, rows[is_known])]
+        if not is_known.all():
+            codes[~is_known] = super()._base_codes(rows[~is_known])
+        return codes
 
 
 def _batches(

@@ -12,15 +12,13 @@ from sspch_dist.cluster.runners import runner_for
 from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
-from sspch_dist.core.ranking.held import BLOCK_CODES, Held
+from sspch_dist.core.ranking.held import BLOCK_CODES, Held, spare_hits
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores.code_base import Base
 from sspch_dist.storage.stores.code_store import Contents
 
 MIN_SPAN_CODES = 2**16
-SPARE_HITS = 8  # asked of a changed store, so that it is seldom read again
-GROWTH = 4  # of the number of hits asked for, where too many turn out to be changed items
 
 
 class ArrayCodes:
@@ -53,16 +51,17 @@ class StoredCodes:
         return keys[:, keys[0] != hamming.EMPTY]
 
     def _nearest_in_base(self, queries: np.ndarray, k: int) -> np.ndarray:
-        found, short = np.full((len(queries), k), hamming.EMPTY), np.arange(len(queries))
-        asked = k + min(self._contents.n_changed, SPARE_HITS + k // 4)
-        while len(short) and self._base.count:
-            asked = min(asked, self._base.count)
-            hamming.check_hit_count(len(short) * asked)
-            keys = self._search_base(queries[short], asked)
-            keys[self._overridden(keys)] = hamming.EMPTY
-            found[short, : min(k, asked)] = np.sort(keys, axis=1)[:, :k]
-            short = short[found[short, -1] == hamming.EMPTY] if asked < self._base.count else NO_ROWS
-            asked *= GROWTH
+        found = np.full((len(queries), k), hamming.EMPTY)
+        asked = min(k + spare_hits(k, self._contents.n_changed), self._base.count)
+        if not asked:
+            return found
+        keys = self._search_base(queries, asked)
+        keys[self._overridden(keys)] = hamming.EMPTY
+        found[:, : min(k, asked)] = np.sort(keys, axis=1)[:, :k]
+        short = np.flatnonzero(found[:, -1] == hamming.EMPTY)
+        if len(short) and asked < self._base.count:  # their nearest items are gone, so this pass reads the ids too
+            gone = self._contents.changed_ids()
+            found[short] = _merged(_map(self._base, _search_live, (queries[short], k, gone)), len(short), k)
         return found
 
     def _search_base(self, queries: np.ndarray, k: int) -> np.ndarray:
@@ -84,11 +83,9 @@ class StoredCodes:
             self._remember(new, self._base.ids_at(new))
         return self._ids_read[np.searchsorted(self._rows_read, rows)]
 
-    def _remember(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """Returns the order in which the earlier rows and then these are kept."""
+    def _remember(self, rows: np.ndarray, ids: np.ndarray) -> None:
         self._rows_read, kept = np.unique(np.concatenate([self._rows_read, rows]), return_index=True)
         self._ids_read = np.concatenate([self._ids_read, ids])[kept]
-        return kept
 
     def _base_codes(self, rows: np.ndarray) -> np.ndarray:
         return self._base.codes.take(rows)
@@ -122,10 +119,20 @@ class StoredCodes:
 
 
 def nearest_keys(database: Base | Source, queries: np.ndarray, k: int) -> np.ndarray:
-    keys = np.empty((len(queries), 0), np.int64)
-    for heaps in _map(database, _search_span, partial(hamming.top_k, queries, k=k)):
+    return _merged(_map(database, _search_span, partial(hamming.top_k, queries, k=k)), len(queries), k)
+
+
+def _merged(of_spans: Iterator[np.ndarray], n_queries: int, k: int) -> np.ndarray:
+    keys = np.empty((n_queries, 0), np.int64)
+    for heaps in of_spans:
         keys = np.sort(np.hstack([keys, heaps]), axis=1)[:, :k]
     return keys
+
+
+def _search_live(job: tuple[np.ndarray, int, Lookup], task_input: tuple[Base, Span]) -> np.ndarray:
+    (queries, k, gone), (base, span) = job, task_input
+    items = ((codes, rows, ~gone.contains(ids)) for codes, rows, ids in base.numbered_items(*span))
+    return hamming.top_k(queries, (hamming.CodeBlock(codes[live], rows[live]) for codes, rows, live in items), k)
 
 
 def _within(database: Base | Source, queries: np.ndarray, radius: int) -> np.ndarray:

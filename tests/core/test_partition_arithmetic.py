@@ -37,11 +37,10 @@ def test_a_probed_search_is_exact_within_its_partitions(seed):
     codes, queries = np.split(clustered(3040, n_bytes, 30, rng, 0.2)[0], [3000])
     grouped = kmeans.learn(codes, 40, seed)
     partitions = grouped.assign(codes)
-    partitioned, dead = Partitioned.of(grouped.centres, codes, partitions), rng.choice(3000, 500 * (seed % 2), False)
+    partitioned = Partitioned.of(grouped.centres, codes, partitions)
     gaps, distances = grouped.centres.gaps(queries, np.tile(partitions, (40, 1))), hamming(queries, codes)
-    distances[:, dead] = 999
     for margin, some in ((0, slice(1)), (10, slice(None)), (10**6, slice(None))):
-        found, rows = split_keys(partitioned.nearest(queries[some], k, margin, np.sort(partitioned.places[dead])))
+        found, rows = split_keys(partitioned.nearest(queries[some], k, margin))
         assert np.array_equal(found, np.take_along_axis(distances[some], rows, axis=1)) and found.max() < 999
         assert all(len(set(hits)) == k for hits in rows.tolist()) and (np.diff(found) >= 0).all()
         within = np.sort(np.where(gaps <= margin, distances, 999), axis=1)[some, :k]

@@ -2,7 +2,7 @@
 
 Each writer reports every change as it begins and as it ends. After a round the store must hold each acknowledged change
 exactly once, each failed one wholly or not at all, and nothing else. No two rows of a run have the same code.
-Its partitions, if it has any, must hold the same items.
+Its partitions, if it has any, must hold the same items. A reader searches it throughout, and must never fail.
 """
 
 import math
@@ -14,13 +14,14 @@ import time
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import cycle, product
 
 import dask
 import numpy as np
 from faulty_s3 import BUSY, CONFLICT, LATE_ANSWER, LATE_LANDING, LOST_ANSWER
 from sabotage import Saboteur, heed_permissions
 
-from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, partition
+from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, partition, retrieval
 from sspch_dist.core.ranking import hits
 from sspch_dist.passes.probing import ProbedStore
 from sspch_dist.storage.stores import code_writer
@@ -90,6 +91,26 @@ def serve(pipe, root, model, environment):
             pipe.send((number, outcome | {"ended": time.monotonic()}))
         saboteur.arm(None, 0, 0)
         pipe.send(None)
+
+
+def read(pipe, locations, model, environment):
+    """A reader's process. It opens and searches the stores until it is told to stop, and then reports."""
+    os.environ.update(environment)
+    dask.config.set({"sspch.storage-timeout": "60s"})
+    warnings.simplefilter("ignore")
+    retrieval.SMALL_STORE = 0  # or else the partitions of so small a store are not read
+    hasher, indexes, tally, errors = SemiPairedHasher.load(model), {}, Counter(), []
+    for turn, (location, limit) in enumerate(cycle(product(locations, (None, 1)))):
+        try:
+            if turn % 3 == 0 or (location, limit) not in indexes:
+                indexes[location, limit] = Index(hasher, location, memory_limit=limit)
+            index = indexes[location, limit]
+            assert index.search(features([turn]), 0, k=1, recall=0.3)[1].shape == (1, 1)
+            tally["reads of partitions" if index._state.contents.partitions else "reads"] += 1
+        except SspchError as error:
+            errors.append(str(error))
+        if pipe.poll(0.02):
+            return pipe.send((tally, errors))
 
 
 class Writer:
@@ -226,6 +247,10 @@ def stress(root, rounds, seed, processes, s3=None):
     with tempfile.TemporaryDirectory() as scratch:
         hasher.save(f"{scratch}/model")
         writers = [Writer(processes, root, f"{scratch}/model", dict(os.environ)) for _ in range(WRITERS)]
+        pipe, far_end = processes.Pipe()
+        arguments = far_end, [record.location for record in records], f"{scratch}/model", dict(os.environ)
+        reader = processes.Process(target=read, args=arguments, daemon=True)
+        reader.start(), far_end.close()
         try:
             for number in range(rounds):
                 record = records[number % 2]
@@ -240,7 +265,12 @@ def stress(root, rounds, seed, processes, s3=None):
                     record.check([change for plan in plans for change in plan.changes])
                 except (AssertionError, SspchError) as error:
                     raise AssertionError(f"round {number}: {error}\n{plans}") from error
+            pipe.send(None)
+            reads, errors = pipe.recv()
+            assert not errors, f"a reader failed {len(errors)} times: {errors[:3]}"
+            tally += reads
         finally:
+            reader.kill(), reader.join()
             for writer in writers:
                 writer.stop()
     return dict(sorted(tally.items()))

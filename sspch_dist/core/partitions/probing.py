@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from sspch_dist.core.compiling import compiled
 from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.partitions.centres import PARTITION, Centres, bounds_of, list_probes
 from sspch_dist.core.ranking import hamming
-from sspch_dist.core.ranking.held import Held
+from sspch_dist.core.ranking.held import Held, spare_hits
 from sspch_dist.core.ranking.popcount import Words, visit_in_place
 
 QUERIES_AT_ONCE = 2**13
 THREADS_PAY_FROM = 2**19  # comparisons with centres
-GROWTH = 4  # of the codes scanned, where too many of them were removed
 
 MarginFor = Callable[[int | None], int | None]  # from k, if there is one; None asks for an exact search
 
@@ -86,30 +85,22 @@ class Partitioned:
         rows = np.argsort(partitions, kind="stable")
         return cls(centres, bounds_of(np.bincount(partitions, minlength=len(centres))), codes.take(rows, axis=0), rows)
 
-    @cached_property
-    def places(self) -> np.ndarray:
-        """Of each row."""
-        places = np.empty_like(self.rows)
-        places[self.rows] = np.arange(len(self.rows), dtype=places.dtype)
-        return places
-
-    def nearest(self, queries: np.ndarray, k: int, margin: int, dead: np.ndarray = NO_ROWS) -> np.ndarray:
-        """Each query's k smallest keys within the margin, in order. `dead` are sorted places; k others must exist."""
-        keys, fewest = self._scan(queries, k, margin, dead, k), k
-        while len(dead) and len(short := np.flatnonzero(keys[:, 0] == hamming.EMPTY)):
-            fewest *= GROWTH
-            keys[short] = self._scan(queries[short], k, margin, dead, fewest)
+    def nearest(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
+        """Each query's k smallest keys within the margin, in order."""
+        keys = self._scan(queries, k, margin)
         _renumber(keys, self.rows)
         keys.sort()
         return keys
 
-    def _scan(self, queries: np.ndarray, k: int, margin: int, dead: np.ndarray, fewest: int) -> np.ndarray:
+    def _scan(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
         if len(queries) <= hamming.FEW_QUERIES:
-            probing = *self.centres.operands, margin, self.bounds, min(fewest, len(self.rows))
-            return _scan_in_place(hamming.words(queries), *probing, self._words, dead, k)
-        probes = by_partition(self.centres.probes(queries, margin, self.bounds, fewest))
+            probing = *self.centres.operands, margin, self.bounds, min(k, len(self.rows))
+            return _scan_in_place(hamming.words(queries), *probing, self._words, NO_ROWS, k)
+        probes = by_partition(self.centres.probes(queries, margin, self.bounds, k))
         heaps = np.full((len(queries), k), hamming.EMPTY)
-        hamming.visit(queries, self._words.view(np.uint8), hamming.Visits(*_visits(probes, self.bounds)), dead, heaps)
+        hamming.visit(
+            queries, self._words.view(np.uint8), hamming.Visits(*_visits(probes, self.bounds)), NO_ROWS, heaps
+        )
         return heaps
 
 
@@ -119,7 +110,7 @@ class HeldPartitions:
     def __init__(self, held: Held, partitioned: Partitioned) -> None:
         self.held, self._partitioned = held, partitioned
         base, *added = held.parts
-        self._dead = np.sort(partitioned.places[base.dead]).astype(np.int64) if len(base.dead) else NO_ROWS
+        self._dead, self._base = base.dead, Held([base], held.numbered, held.threads)
         self._n_live = len(base.codes) - len(base.dead)
         self._added = Held(added, held.numbered, held.threads, first=len(base.codes)) if added else None
 
@@ -129,13 +120,23 @@ class HeldPartitions:
     def nearest(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
         if k >= self._n_live:
             return self.held.nearest(queries, k)
-        keys = self._nearest_in_base(queries, k, margin)
+        keys = self._nearest_in_base(queries, k + spare_hits(k, len(self._dead)), margin)
+        keys = self._live(keys, queries, k) if len(self._dead) else keys
         return keys if self._added is None else np.sort(np.hstack([keys, self._added.nearest(queries, k)]))[:, :k]
+
+    def _live(self, keys: np.ndarray, queries: np.ndarray, k: int) -> np.ndarray:
+        """Where most of a query's nearest codes are gone, its margin tells nothing, so it gets an exact search."""
+        rows = keys & hamming.ROW_MASK
+        keys[self._dead.take(np.searchsorted(self._dead, rows), mode="clip") == rows] = hamming.EMPTY
+        keys = np.sort(keys, axis=1)[:, :k]
+        if len(short := np.flatnonzero(keys[:, -1] == hamming.EMPTY)):
+            keys[short] = self._base.nearest(queries[short], k)
+        return keys
 
     def _nearest_in_base(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
         if len(queries) * len(self._partitioned.bounds) < THREADS_PAY_FROM:
-            return self._partitioned.nearest(queries, k, margin, self._dead)
-        nearest = partial(self._partitioned.nearest, k=k, margin=margin, dead=self._dead)
+            return self._partitioned.nearest(queries, k, margin)
+        nearest = partial(self._partitioned.nearest, k=k, margin=margin)
         threads = self.held.threads
         shares = np.array_split(queries, threads * -(-len(queries) // (threads * QUERIES_AT_ONCE)))
         with ThreadPoolExecutor(threads, "sspch") as pool:

@@ -19,6 +19,11 @@ BLOCK_CODES = 2**20
 THREADS_PAY_FROM = 2**22  # comparisons
 
 
+def spare_hits(k: int, n_gone: int) -> int:
+    """How many more to ask for, so that scattered removals seldom leave a query short."""
+    return min(n_gone, 8 + k // 4)
+
+
 @dataclass(frozen=True)
 class Part:
     codes: np.ndarray

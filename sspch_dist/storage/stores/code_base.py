@@ -11,7 +11,11 @@ from sspch_dist.core.ranking.held import BLOCK_CODES, Part
 from sspch_dist.storage.files.headers import Header, Snapshot
 from sspch_dist.storage.rows.chunks import ChunkReader
 
-TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them
+TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them, but without an id's text
+
+
+class TooLarge(Exception):
+    """The codes and their ids would take more memory than was allowed."""
 
 
 class Base:
@@ -25,6 +29,7 @@ class Base:
         self.chunk_rows, self.n_bytes = self.codes.chunk_rows, self.codes.shape[1]
         self.numbered = self._ids is None or self._ids.dtype.kind == "i"
         self.has_row_numbers = self._ids is None
+        self._text_bytes = 0.0  # of a usual id, as far as `loaded` has seen
 
     def spans(self, start: int, stop: int, rows: int = BLOCK_CODES) -> Iterator[tuple[int, int]]:
         step = self.chunk_rows * max(1, rows // self.chunk_rows)
@@ -67,13 +72,19 @@ class Base:
 
     @property
     def bytes_in_memory(self) -> int:
-        return int(self.count * self.item_bytes)
+        return int(self.count * (self.item_bytes + self._text_bytes))
 
-    def loaded(self) -> Part:
+    def loaded(self, most_bytes: float = np.inf) -> Part:
         needs_ids = self._ids is not None or self._present is not None
         codes = np.empty((self.count, self.n_bytes), np.uint8)
         ids, start = np.empty(self.count * needs_ids, np.int64 if self.numbered else TEXT), 0
-        for more_codes, more_ids in self.items(0, self.n_rows):
+        text_bytes, step = 0, BLOCK_CODES if self.numbered else self.chunk_rows
+        for more_codes, more_ids in (part for span in self.spans(0, self.n_rows, step) for part in self.items(*span)):
+            if not self.numbered:
+                text_bytes += len("".join(more_ids.tolist()).encode())
+                self._text_bytes = text_bytes / max(1, start + len(more_ids))
+            if self.bytes_in_memory > most_bytes:
+                raise TooLarge
             codes[start : start + len(more_codes)] = more_codes
             if needs_ids:
                 ids[start : start + len(more_ids)] = more_ids

@@ -57,6 +57,7 @@ class Contents:
         self.next_number: int = record.get("next", self.header.get("next", self.base.n_rows))
         self.since: str | None = record.get("since")  # the first change; the same arrays may be written anew
         self.n_changed = sum(map(len, self.log))
+        self.n_removed = sum(len(change) - len(change.codes) for change in self.log)
         is_same = (
             earlier and earlier.base is self.base and earlier.header.get("partitions") == self.header.get("partitions")
         )
@@ -114,6 +115,11 @@ class Contents:
         """A mask of the base's ids that a change has replaced or removed."""
         return np.isin(ids, self._changed_numbers) if ids.dtype.kind == "i" else changes.overridden(self.log, ids)
 
+    def changed_ids(self) -> Lookup:
+        """Spelt as the base's are."""
+        ids = np.concatenate([change.ids for change in self.log])
+        return Lookup(np.unique(as_numbers(ids)) if self.base.numbered else ids)
+
     @cached_property
     def _changed_numbers(self) -> np.ndarray:
         return as_numbers(np.concatenate([np.empty(0, TEXT), *(change.ids for change in self.log)]))
@@ -123,14 +129,14 @@ class Contents:
         """After a change, only a pass over the ids can tell."""
         return sum(len(ids) for _, ids in self.items()) if self.log else self.base.count
 
-    def held(self, threads: int = 1, earlier: tuple[Contents, Held] | None = None) -> Held:
+    def held(self, threads: int = 1, earlier: tuple[Contents, Held] | None = None, most_bytes: float = np.inf) -> Held:
         """All in memory. From an `earlier` moment of the same base, only the changes since are applied."""
         base, applied = None, set()
         if earlier is not None and earlier[0].base is self.base:
             base, applied = earlier[1].parts[0], {change.name for change in earlier[0].log}
             if earlier[0].since != self.since:
                 base = Part(base.codes, base.ids)
-        base = base or self.base.loaded()
+        base = base or self.base.loaded(most_bytes)
         for change in (change for change in self.log if change.name not in applied):
             base = base.without(change.ids)
         return Held([base, *(self.added.parts if self.log else ())], self.numbered, threads)

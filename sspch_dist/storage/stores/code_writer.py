@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,7 +15,7 @@ import numpy as np
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.storage.files import archive, conditional, disk, filesystem, headers, locks, staging
+from sspch_dist.storage.files import archive, conditional, disk, filesystem, headers, locks, own_files, staging
 from sspch_dist.storage.files.commits import State
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.rows.chunks import Appender
@@ -26,6 +27,8 @@ from sspch_dist.storage.stores.code_store import Contents, write_sample_queries
 
 # The changes are folded into the arrays once they name a quarter as many items, within these bounds.
 FOLD_SHARE, FOLD_FROM, FOLD_BY = 4, 2**14, 2**20
+# Removed items stand in the way of every search near them, so far fewer will do.
+REMOVED_SHARE, REMOVED_FROM = 100, 2**12
 PATIENCE = 60  # seconds, for another writer
 FEWEST_TRIES = 5  # however long each takes
 CHANGED_VERSION = 2  # of the format; only partitions need a later one
@@ -50,7 +53,8 @@ def apply(known: Contents, make: Callable[[Contents], Change]) -> Contents:
 def _is_due_for_folding(before: Contents, after: Contents) -> bool:
     """Without a lock, rewrites would keep undoing each other, so only the change that crosses the line tries one."""
     limit = np.clip(after.base.n_rows // FOLD_SHARE, FOLD_FROM, FOLD_BY)
-    was, now = (moment.n_changed // limit for moment in (before, after))
+    removed_limit = np.clip(after.base.n_rows // REMOVED_SHARE, REMOVED_FROM, FOLD_BY)
+    was, now = (moment.n_changed // limit + moment.n_removed // removed_limit for moment in (before, after))
     return bool(now > (was if is_remote(after.location) else 0))
 
 
@@ -166,7 +170,8 @@ def _log(now: Contents, change: Change) -> Contents | None:
 def _sweep(now: Contents, state: State) -> None:
     folder = f"{now.base.snapshot.folder}/{changes.FOLDER}"
     for name in set(filesystem.children(folder)) - {change.name for change in now.log}:
-        if not state.may_yet_publish(name):
+        is_ours = re.fullmatch(own_files.MADE_FOR, name) or staging.PARTIAL.fullmatch(name)
+        if is_ours and not state.may_yet_publish(name):
             filesystem.remove(f"{folder}/{name}")
 
 
@@ -226,24 +231,24 @@ def _fill(now: Contents, staged: str, gone: Lookup, new: Items) -> headers.Heade
 
 
 def _with_partitions(now: Contents, staged: str, header: headers.Header) -> headers.Header:
-    """The new arrays are sorted into the partitions that the old ones had."""
+    """The new arrays are sorted into the partitions that the old ones had, and recall is measured again."""
     if now.partitions is None or not header["codes"]:
         return header
     from sspch_dist.storage.stores import partition_writer
 
     base, earlier = Base(header, headers.Snapshot.of_scratch(f"{now.location}/{staged}")), now.partitions.record
     try:
-        learned = now.partitions.table.learned
+        table = now.partitions.table
     except archive.Damaged as error:
         notice(f"{now.location} loses its partitions. {error}")
         return header
     try:
         folder = partition_writer.new_folder(base, earlier["generation"])
-        record = partition_writer.finish(folder, partition_writer.fill(folder, base, learned.centres), learned)
+        record = partition_writer.refill(folder, base, table)
     except OSError as error:
         raise disk.write_failed(now.location, error) from None
     changed = earlier["changed"] + max(now.n_changed, base.count - now.base.count)
     return header | {
         "format_version": headers.FORMAT_VERSIONS["codes"],
-        "partitions": earlier | record | {"changed": changed},
+        "partitions": earlier | record | {"changed": changed, "changed_at_calibration": changed},
     }

@@ -17,6 +17,12 @@ def is_stale(store: Contents) -> bool:
     return bool(changes_since(store) > STALE_SHARE * store.header["partitions"]["learned_from"])
 
 
+def is_calibrated(store: Contents) -> bool:
+    """Each rewrite measures recall again. A store may also have been rewritten by a release that did not."""
+    record = store.header["partitions"]
+    return bool(record["changed"] == record.get("changed_at_calibration", 0))
+
+
 def summary(store: Contents) -> JsonObject:
     record = store.header["partitions"]
     return {

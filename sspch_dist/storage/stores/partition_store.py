@@ -141,12 +141,14 @@ class Partitions:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Around reads. No name is used twice, so only a failure can mean that the store has other partitions now."""
-        location = self.base.snapshot.location
+        """Around reads. No name is used twice, so only a failure can mean that the partitions are others, or moved."""
+        location, folder = self.base.snapshot.location, self.base.snapshot.folder
         try:
             yield
         except SspchError:
-            if (headers.read_header(location) or {}).get("partitions", {}).get("name") != self.record["name"]:
+            header = headers.read_header(location) or {"folder": ""}
+            is_there = f"{location}/{header['folder']}".rstrip("/") == folder
+            if not is_there or header.get("partitions", {}).get("name") != self.record["name"]:
                 raise headers.Replaced(
                     f"{location} was partitioned or written anew after it was opened. Open it again, or run the "
                     "command again."

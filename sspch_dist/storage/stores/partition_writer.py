@@ -15,7 +15,10 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.partitions.calibration import HITS_NEEDED, Calibration
 from sspch_dist.core.partitions.centres import PARTITION, GroupedCentres, bounds_of
+from sspch_dist.core.ranking import hamming
+from sspch_dist.core.sample import priority
 from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.files.requests import at_once
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 
 TASK_BYTES = 2**25  # of items; sorting them takes about four times as much
 WORKING = "sorting"
+OWN_QUERIES = 1000
 
 Map = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]  # as a runner's
 
@@ -67,6 +71,43 @@ def new_folder(base: Base, generation: int) -> str:
     folder = f"{base.snapshot.folder}/{FOLDER}/{uuid.uuid4().hex[:16]}-for-{generation}"
     filesystem.make_folder(f"{folder}/{WORKING}")
     return folder
+
+
+def write(
+    folder: str,
+    base: Base,
+    centres: GroupedCentres,
+    queries: dict[str, np.ndarray],
+    nearest: Callable[[Base, np.ndarray, int], np.ndarray],
+    run: Map = in_turn,
+) -> JsonObject:
+    """Fill the partitions, and calibrate them on each view's sample queries. `nearest` is an exact search."""
+    hits = {
+        view: hamming.split_keys(nearest(base, codes, min(HITS_NEEDED, base.count))) for view, codes in queries.items()
+    }
+    watched = np.unique(np.concatenate([rows for _, rows in hits.values()]))
+    filled, calibrations = fill(folder, base, centres, run, watched), {}
+    for view, (distances, rows) in hits.items():
+        gaps = centres.centres.gaps(queries[view], filled.watched[np.searchsorted(watched, rows)])
+        calibrations[view] = Calibration.of(distances, gaps)
+    return finish(folder, filled, Learned(centres, calibrations, queries.get("other")))
+
+
+def refill(folder: str, base: Base, earlier: Table) -> JsonObject:
+    """A margin is measured from a query's nearest centre, so centres that have lost most of their codes go."""
+    centres, sizes, own = earlier.learned.centres, np.zeros_like(earlier.sizes), []
+    for codes, rows, _ in base.numbered_items(0, base.n_rows):
+        sizes += np.bincount(centres.assign(codes), minlength=len(sizes))
+        own.append(codes[priority(rows, 0) < OWN_QUERIES / base.count])
+    kept = np.flatnonzero(2 * sizes >= earlier.sizes * min(1, base.count / earlier.sizes.sum()))
+    if len(kept) < len(sizes):
+        centres = GroupedCentres.of(centres.centres.take(kept), centres.groups)
+    other = {} if earlier.learned.queries is None else {"other": earlier.learned.queries}
+    return write(folder, base, centres, {"own": np.concatenate(own)} | other, _nearest)
+
+
+def _nearest(base: Base, queries: np.ndarray, k: int) -> np.ndarray:
+    return np.sort(hamming.top_k(queries, (hamming.CodeBlock(*block) for block in base.blocks(0, base.n_rows)), k))
 
 
 def fill(folder: str, base: Base, centres: GroupedCentres, run: Map = in_turn, watched: np.ndarray = NO_ROWS) -> Filled:
