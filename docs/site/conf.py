@@ -7,7 +7,7 @@ from sspch_dist import __version__
 project, release = "sspch_dist", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**"]
 html_theme, html_title = "furo", project
 html_show_copyright = html_copy_source = False
 default_role, smartquotes = "code", False  # or the dashes of a flag would be joined
@@ -21,7 +21,7 @@ def add_contents(_app, name, source):
     """The README's table of pages is also the site's menu."""
     if name == root_doc:
         pages = re.findall(r"\]\((docs/\w+)\.md\)", source[0].split("## Documentation")[1])
-        entries = "\n".join([*dict.fromkeys(pages), "docs/site/commands", "docs/site/python"])
+        entries = "\n".join([*dict.fromkeys(pages), "CHANGELOG", "docs/site/commands", "docs/site/python"])
         source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
 
 
