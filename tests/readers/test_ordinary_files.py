@@ -152,6 +152,12 @@ def test_lists_of_class_numbers_that_have_one_length_are_no_matrix():
     assert Dataset([A, B], [[k % 2, 1, 0] for k in range(60)]).classes == tuple("012")
 
 
+def test_a_missing_label_that_became_text_is_no_class():
+    with pytest.raises(SspchError, match="as None"):
+        Dataset([A, B], ["cat", "dog", "nan"] * 20)
+    assert Dataset([A, B], ["cat", "dog", ["nan"]] * 20).classes == ("cat", "dog", "nan")
+
+
 @pytest.mark.parametrize("zones", [(None, None), ("UTC", "Asia/Tokyo")])
 def test_moments_are_joined_in_any_unit_and_zone(zones):
     moments = pd.date_range("2024-01-01", periods=60, freq="h", tz=zones[0]).as_unit("ns")

@@ -170,6 +170,11 @@ def as_labels(y: Labels, missing_chunks: str = "auto") -> tuple[Source, LabelCod
 
 def _note_whole_names(classes: Sequence[str], where: str) -> None:
     """In a file these would be no label, or several. A program has None and lists to say so."""
+    if name := next((name for name in classes if name in ("nan", "<NA>")), None):
+        raise SspchError(
+            f"{where} has the text {name!r}, as astype(str) makes of a missing label. Give an unlabelled row as None. "
+            f"If it is a class, give it in a list: [{name!r}]."
+        )
     if name := next((name for name in classes if name.lower() in ("nan", "na", "n/a", "null", "<na>")), None):
         notice(f"{where} has the text {name!r}, which is read as a class. An unlabelled row is None or ''.")
     if name := next((name for name in classes if _SEVERAL_IN_TEXT.search(name)), None):
