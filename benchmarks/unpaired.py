@@ -21,8 +21,9 @@ def semi_paired(views, known, partnered=1.0, seed=0):
     pairs, rest = np.split(rng.permutation(views[0].shape[0]), [known])
     each = round(len(rest) / (2 - partnered))
     rows = [np.r_[pairs, rng.permutation(loose)] for loose in (rest[:each], rest[-each:])]
-    everything = Dataset([views[v][rows[v]] for v in (0, 1)], pairs=np.c_[:known, :known])
-    return everything, [view[pairs] for view in views]
+    links = np.c_[:known, :known]
+    everything = Dataset([views[v][rows[v]] for v in (0, 1)], pairs=links)
+    return everything, Dataset([view[pairs] for view in views], pairs=links)
 
 
 def for_partners(data, seed=0, **params):

@@ -165,8 +165,7 @@ class SemiPairedHasher(BaseEstimator):
         self.block_rows = block_rows
         self.random_state = random_state
 
-    _match: bool | str = "auto"
-    shared_space: bool | str = "auto"  # both for a pickle that lacks them
+    _match: bool | str
 
     # `match` names both a parameter and a method, so the parameter's value is kept under another name.
     def __setattr__(self, name: str, value: object) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
@@ -54,7 +53,7 @@ class _State:
         if self.held is None or (recall is not None and recall < 1 and not self.holds_partitions):
             return retrieval.searchable(self.contents, recall, view)
         margin_for = retrieval.margins(self.contents, recall, view)
-        return self.held if margin_for is None else self._partitions.probed(margin_for)
+        return self.held if margin_for is None else self._partitions.at(margin_for)
 
     @cached_property
     def _partitions(self) -> HeldPartitions:
@@ -287,11 +286,8 @@ class Index:
         self._state = self._latest(self._state)
 
     def _latest(self, earlier: _State | None) -> _State:
-        known = earlier.contents if earlier else None
-        for _ in range(REOPENINGS):
-            with suppress(Replaced):  # a writer has folded the changes into new arrays
-                return self._state_of(Contents(self.location, known), earlier)
-        return self._state_of(Contents(self.location, known), earlier)
+        contents = Contents(self.location, earlier.contents if earlier else None)
+        return retrieval.on_latest(contents, lambda now: self._state_of(now, earlier))
 
     def _take_in(self, changed: Contents) -> None:
         """The change is made, so nothing may fail now: the caller would make it again."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.runners import runner_for_corpus
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.matching.margins import DOUBT, FEWEST_ROWS, Proposals
+from sspch_dist.core.matching.margins import FEWEST_ROWS, Proposals
 from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.passes import conforming, matching
@@ -83,7 +84,7 @@ def _proposals(model: Model, corpora: Sequence[Corpus], block_rows: int | None) 
 def _chosen(proposals: Proposals, precision: float, ids: tuple[Source | None, ...]) -> Linked:
     fewest = min(proposals.n_rows)
     can_estimate = fewest >= FEWEST_ROWS
-    count, estimates = proposals.count_at(precision, DOUBT if can_estimate else 0), proposals.precisions()
+    count, estimates = proposals.count_at(precision, tuning.DOUBT if can_estimate else 0), proposals.precisions()
     if not fewest:
         notice("One of the views has no row to link, so there are no links.")
     elif not can_estimate:

@@ -34,7 +34,7 @@ def partition(
         A store from `encode_to` or `sspch encode`.
     queries : array, path, URL or Codes, optional
         The codes of queries like the real ones, on which recall is calibrated: an array from `encode`, taken to be of
-        the other view, or a store. Up to 2,000 are used. By default, codes of the model's training rows, which
+        the other view, or a store. About 2,000 at most are used. By default, codes of the model's training rows, which
         `encode_to` keeps in the store.
     n_partitions : int, optional
         By default, twice the square root of the number of codes. Equal codes stay together, so there may be fewer.

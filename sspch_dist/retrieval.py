@@ -10,9 +10,10 @@ from numbers import Real
 from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
+from dask.system import CPU_COUNT
 
-from sspch_dist.core.ranking import hamming, hits
-from sspch_dist.core.ranking.held import THREADS_PAY_FROM, Held
+from sspch_dist.core.ranking import hits
+from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.storage.files.headers import Replaced
 from sspch_dist.storage.rows.sources import as_source
@@ -91,10 +92,6 @@ def search_as(
     check_recall(recall)
     if recall is not None and not is_store(codes):
         notice("An array of codes has no partitions, so the search is exact. `partition` prepares a store for recall.")
-    if radius is None and type(queries) is np.ndarray and type(codes) is np.ndarray and _is_quick(queries, codes, k):
-        keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], k or hits.DEFAULT_K)
-        keys.sort()
-        return hamming.split_keys(keys)
     model_id = None
     if is_store(queries):
         asked = queries if isinstance(queries, Codes) else Codes.open(queries)
@@ -108,11 +105,11 @@ def search_as(
 
     if is_store(codes):
         return in_store(contents_of(codes)) if isinstance(codes, Codes) else on_latest(contents_of(codes), in_store)
-    source = as_source(codes, "codes", "fill")
+    source = np.asarray(codes) if type(codes) in (np.ndarray, np.memmap) else as_source(codes, "codes", "fill")
     _check_packed(source.shape, source.dtype, "codes")
     check_queries(queries, source.shape[1])
-    if isinstance(codes, np.ndarray) and len(queries) * len(codes) < THREADS_PAY_FROM:
-        return hits.find(Held.of(np.asarray(codes)), queries, k, radius)
+    if isinstance(source, np.ndarray):
+        return hits.find(Held.of(source, threads=CPU_COUNT), queries, k, radius)
     from sspch_dist.passes.searching import ArrayCodes
 
     database = cast(hits.Searchable, ArrayCodes(source))  # it is never filtered or re-ranked
@@ -126,15 +123,6 @@ def on_latest(stored: Contents, question: Callable[[Contents], Answer]) -> Answe
             return question(stored)
         stored = code_writer.reopened(stored)
     return question(stored)
-
-
-def _is_quick(queries: np.ndarray, codes: np.ndarray, k: int | None) -> bool:
-    """A small, sound search of plain arrays, which takes less time than the general way's bookkeeping."""
-    are_packed = queries.ndim == codes.ndim == 2 and queries.dtype.char == codes.dtype.char == "B"
-    if not are_packed or not queries.shape[1] == codes.shape[1] > 0:
-        return False
-    k = hits.DEFAULT_K if k is None else k
-    return type(k) is int and 0 < k <= len(codes) and len(queries) * len(codes) < THREADS_PAY_FROM
 
 
 def is_store(codes: object) -> TypeGuard[Codes | Location]:

@@ -128,10 +128,22 @@ def facts(description: JsonObject) -> None:
         elif key == "classes":
             rows.append((key, f"{len(value):,}: {_cell(value)}" if value else "none"))
         elif isinstance(value, dict):
-            rows += [(name.replace("_", " "), item) for name, item in value.items()]
+            rows += [(name.replace("_", " "), item) for name, item in value.items() if name != "proposals"]
         elif key != "objective":
             rows.append((key.replace("_", " "), value))
     table(("", ""), rows)
+
+
+def facts_in_full(description: JsonObject) -> None:
+    """For a model, also what was put to the judge."""
+    facts(description)
+    if proposals := description.get("choices", {}).get("proposals"):
+        print()
+        rows = [
+            (p["proposal"], p["objective"], f"{p['score_without']:.3f}", f"{p['score_with']:.3f}", p["kept"])
+            for p in proposals
+        ]
+        table(("proposal", "held-out score", "without", "with", "kept"), rows)
 
 
 def _view(view: JsonObject) -> str:

@@ -7,19 +7,16 @@ import time
 import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import dask
-
 from sspch_dist import machine, progress
 from sspch_dist.cluster import connection, tree
-from sspch_dist.cluster.graph import Future, Graph, Lost
-from sspch_dist.cluster.runner import Combine, Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes, sendable, sendable_call, share
+from sspch_dist.cluster.runner import Combine, Future, Graph, Lost, Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, sendable, sendable_call, share
 from sspch_dist.errors import Interrupted, Unseen
 
 if TYPE_CHECKING:
@@ -59,13 +56,14 @@ class DaskRunner(Runner):
         return False
 
     @contextmanager
-    def graph(self, stage: str) -> Iterator[Graph]:
+    def graph(self, stage: str) -> Iterator[_DaskGraph]:
         graph = _DaskGraph(self)
         try:
             with self._failures_explained(stage):
                 yield graph
         finally:
-            self._abandon(list(graph.futures))  # a traceback would keep them, and so their tasks
+            for future in list(graph.futures):  # a traceback would keep them, and so their tasks
+                future.release()
 
     def map_subtrees(
         self,
@@ -81,12 +79,14 @@ class DaskRunner(Runner):
         if len(sizes) == len(work):
             yield from super().map_subtrees(stage, task, shared, work, combine, sizes, ahead)
             return
-        with progress.stage(stage, len(work)) as advance, self._failures_explained(stage):
-            futures = self._submitted(stage, task, shared, work)
-            yield from self._stream_subtrees(futures, combine, sizes, ahead, advance)
+        with progress.stage(stage, len(work)) as advance, self.graph(stage) as graph:
+            yield from self._stream_subtrees(
+                graph, graph.map(stage, task, shared, work), combine, sizes, ahead, advance
+            )
 
     def _stream_subtrees(
         self,
+        graph: _DaskGraph,
         futures: Iterator[Future],
         combine: Combine[Outcome],
         sizes: Sequence[int],
@@ -94,61 +94,28 @@ class DaskRunner(Runner):
         advance: progress.Advance,
     ) -> Iterator[Outcome]:
         def join(parts: Sequence[Future]) -> Future:
-            return self.client.submit(combine, list(parts), key=f"combine-{uuid.uuid4().hex}", priority=1)
+            return graph.kept(self.client.submit(combine, list(parts), key=f"combine-{uuid.uuid4().hex}", priority=1))
 
         running: deque[Future] = deque()
         roots: deque[Future] = deque()
-        subtree = tree.Tree(join)
-        try:
-            for size in sizes:
-                for _ in range(size):
-                    while len(running) >= math.ceil(ahead * self.threads):
-                        self._wait(running.popleft())
-                        advance(1)
-                    running.append(next(futures))
-                    subtree.add(running[-1])
-                    # Each height of a tree may wait for a busy worker, so a root is not waited for until it is overdue.
-                    overdue = 1 + math.ceil((ahead + math.log2(max(sizes))) * self.threads / max(sizes))
-                    while roots and (roots[0].done() or len(roots) > overdue):
-                        yield self._result(roots.popleft())
-                roots.append(subtree.root())
-                subtree = tree.Tree(join)
-            while running:
-                self._wait(running.popleft())
-                advance(1)
-            while roots:
-                yield self._result(roots.popleft())
-        finally:
-            del subtree  # a traceback would keep its futures, and so their tasks
-            self._abandon(running + roots)
-
-    def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
-    ) -> AbstractContextManager[Iterator[Future]]:
-        return nullcontext(self._submitted(stage, task, shared, work))
-
-    def _submitted(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
-    ) -> Iterator[Future]:
-        node, token = share(self.client, shared), uuid.uuid4().hex
-        for i, task_input in enumerate(work):
-            yield self.client.submit(
-                partial(sendable(task), task_input=task_input), node, key=f"{stage}-{token}-{i}", priority=-i
-            )
-
-    def _shared_node(self, shared: object) -> object:
-        return share(self.client, shared)
-
-    def _compute(self, nodes: list[object]) -> Iterator[Any]:
-        return map(self._result, self.client.compute(nodes))
-
-    def _abandon(self, futures: Iterable[Future]) -> None:
-        for future in futures:
-            future.release()
-
-    def _result(self, future: Future) -> Any:
-        self._wait(future)
-        return future.result()
+        for size in sizes:
+            subtree = tree.Tree(join)
+            for _ in range(size):
+                while len(running) >= math.ceil(ahead * self.threads):
+                    self._wait(running.popleft())
+                    advance(1)
+                running.append(next(futures))
+                subtree.add(running[-1])
+                # Each height of a tree may wait for a busy worker, so a root is not waited for until it is overdue.
+                overdue = 1 + math.ceil((ahead + math.log2(max(sizes))) * self.threads / max(sizes))
+                while roots and (roots[0].done() or len(roots) > overdue):
+                    yield graph.result(roots.popleft())
+            roots.append(subtree.root())
+        while running:
+            self._wait(running.popleft())
+            advance(1)
+        while roots:
+            yield graph.result(roots.popleft())
 
     def _wait(self, future: Future, relying_on: Future | None = None) -> None:
         """Raises what the task raised, but leaves its result where it is."""
@@ -208,7 +175,7 @@ class _DaskGraph(Graph):
         self.futures: weakref.WeakSet[Future] = weakref.WeakSet()
 
     def put(self, value: object) -> Future:
-        return self._kept(share(self._client, value))
+        return self.kept(share(self._client, value))
 
     def submit(
         self, name: str, function: Callable[..., object], *inputs: Future | list[Future], lane: int | None = None
@@ -217,19 +184,26 @@ class _DaskGraph(Graph):
         # Only a preference: Dask still moves the task if that worker is gone, or busy while others are idle.
         place = {} if lane is None else {"workers": [workers[lane % len(workers)]], "allow_other_workers": True}
         key = f"{name}-{uuid.uuid4().hex}"
-        return self._kept(self._client.submit(sendable_call(function), *inputs, key=key, **place))
+        return self.kept(self._client.submit(sendable_call(function), *inputs, key=key, **place))
 
-    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]) -> list[Future]:
-        if any(map(dask.is_dask_collection, work)):
-            futures = self._client.compute(nodes(name, task, self.put(shared), work))
-        else:
-            futures = self._runner._submitted(name, task, shared, work)
-        return list(map(self._kept, futures))
+    def node(self, value: object) -> object:
+        return self.put(value)
+
+    def compute(self, values: list[object]) -> list[Future]:
+        return list(map(self.kept, self._client.compute(values)))
+
+    def _one_by_one(
+        self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
+    ) -> Iterator[Future]:
+        node, token = self.put(shared), uuid.uuid4().hex
+        for i, task_input in enumerate(work):
+            call = partial(sendable(task), task_input=task_input)
+            yield self.kept(self._client.submit(call, node, key=f"{name}-{token}-{i}", priority=-i))
 
     def result(self, future: Future, relying_on: Future | None = None) -> Any:
         self._runner._wait(future, relying_on)
         return future.result()
 
-    def _kept(self, future: Future) -> Future:
+    def kept(self, future: Future) -> Future:
         self.futures.add(future)
         return future

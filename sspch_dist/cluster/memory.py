@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from sspch_dist import machine, progress
 from sspch_dist.cluster import tree
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
 from sspch_dist.core.model import Model
-from sspch_dist.core.refine.recipe import BATCH_ROWS
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
 from sspch_dist.errors import SspchError, format_bytes
@@ -158,7 +158,7 @@ def replica_bytes(corpus: CorpusSize, sizes: Sequence[Sizes], n_rows: float, rep
     rows = min(n_rows, n_teams * window_rows(corpus, sizes)) * window_row_bytes(corpus, sizes)
     running = min(replicas, runner.threads_per_worker)
     held = running if runner.spills else replicas
-    batch = 16 * BATCH_ROWS * sum(size.directions + size.columns + size.units + size.n_bits for size in sizes)
+    batch = 16 * tuning.BATCH_ROWS * sum(size.directions + size.columns + size.units + size.n_bits for size in sizes)
     steps = 2 * state + running * (state + batch) + held * (rows / replicas + state * (replicas > 1))
     preparing = min(rows, runner.threads_per_worker * TRAINING_SET_BYTES) + (rows / replicas if runner.spills else rows)
     return int(PROCESS_BYTES + COMPILER_BYTES * any(size.slots for size in sizes) + max(steps, preparing))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, suppress
 from itertools import islice
 from typing import Any, TypeAlias
@@ -14,12 +14,56 @@ import dask
 
 from sspch_dist import progress
 from sspch_dist.cluster import tree
-from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes
 from sspch_dist.errors import Interrupted, SspchError
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
+Future: TypeAlias = Any  # of distributed, or of local threads. A result is freed with its last future
 TASKS_AHEAD = 3.0
+
+
+class Lost(Exception):
+    """A result went with the only worker that held it."""
+
+
+class Graph(ABC):
+    """Tasks whose results stay where they were made. A task must leave its inputs as they are: it may be run again."""
+
+    threads: int  # in all
+
+    @abstractmethod
+    def put(self, value: object) -> Future:
+        """A value of this process."""
+
+    @abstractmethod
+    def submit(
+        self, name: str, function: Callable[..., object], *inputs: Future | list[Future], lane: int | None = None
+    ) -> Future:
+        """Tasks of one `lane` go to the same worker if they can, and those of the next lane to the next."""
+
+    @abstractmethod
+    def result(self, future: Future, relying_on: Future | None = None) -> Any:
+        """Raises `Lost` if `relying_on` is lost first, for a caller that has a quicker way than computing it again."""
+
+    def map(
+        self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
+    ) -> Iterator[Future]:
+        """Each task starts when its future is taken; but a dask array's start together, as they may share work."""
+        if any(map(dask.is_dask_collection, work)):
+            return iter(self.compute(nodes(name, task, self.node(shared), work)))
+        return self._one_by_one(name, task, shared, work)
+
+    @abstractmethod
+    def node(self, value: object) -> object:
+        """A value of this process, as the input of dask values."""
+
+    @abstractmethod
+    def compute(self, values: list[object]) -> list[Future]: ...
+
+    @abstractmethod
+    def _one_by_one(
+        self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
+    ) -> Iterator[Future]: ...
 
 
 class Runner(ABC):
@@ -40,6 +84,10 @@ class Runner(ABC):
     def sees(self, paths: Sequence[str]) -> bool:
         """Whether today's workers can."""
 
+    @abstractmethod
+    def graph(self, stage: str) -> AbstractContextManager[Graph]:
+        """On leaving, whatever is unfinished is given up."""
+
     def map(
         self,
         stage: str,
@@ -54,14 +102,25 @@ class Runner(ABC):
 
         With `writes`, bad input is reported only once those have ended, so that none leaves files behind the clean-up.
         """
-        with progress.stage(stage, len(work)) as advance, self._failures_explained(stage):
-            if any(map(dask.is_dask_collection, work)):
-                results = self._compute(self._nodes(stage, task, shared, work))
-            else:
-                results = self._stream(stage, task, shared, work, ahead, writes)
-            for result in results:
-                advance(1)
-                yield result
+        with progress.stage(stage, len(work)) as advance, self.graph(stage) as graph:
+            futures, out = graph.map(stage, task, shared, work), deque[Future]()
+
+            def top_up() -> None:
+                out.extend(islice(futures, max(0, math.ceil(ahead * self.threads) - len(out))))
+
+            try:
+                top_up()
+                while out:
+                    result = graph.result(out[0])
+                    out.popleft()
+                    top_up()  # before the caller works on the result, so that no worker waits for it
+                    advance(1)
+                    yield result
+            except SspchError as error:
+                for future in out if writes and not isinstance(error, Interrupted) else ():
+                    with suppress(Exception):
+                        graph.result(future)
+                raise
 
     def map_subtrees(
         self,
@@ -86,66 +145,7 @@ class Runner(ABC):
         combine: Combine[Outcome],
     ) -> Outcome:
         """One tree-reduced graph. A dask array's blocks may share work, which separate graphs would repeat."""
-        with progress.stage(stage), self._failures_explained(stage):
+        with progress.stage(stage), self.graph(stage) as graph:
             join = dask.delayed(combine, name="combine", pure=False)
-            return next(self._compute([tree.total(self._nodes(stage, task, shared, work), join)]))
-
-    @abstractmethod
-    def graph(self, stage: str) -> AbstractContextManager[Graph]:
-        """For work of many steps. On leaving, whatever is unfinished is given up."""
-
-    def _nodes(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
-    ) -> list[object]:
-        return nodes(stage, task, self._shared_node(shared), work)
-
-    def _stream(
-        self,
-        stage: str,
-        task: Task[Shared, Outcome],
-        shared: Shared,
-        work: Sequence[TaskInput],
-        ahead: float,
-        writes: bool,
-    ) -> Iterator[Outcome]:
-        with self._submitting(stage, task, shared, work) as futures:
-            out: deque[Future] = deque()
-
-            def top_up() -> None:
-                out.extend(islice(futures, max(0, math.ceil(ahead * self.threads) - len(out))))
-
-            try:
-                top_up()
-                while out:
-                    result = self._result(out[0])
-                    out.popleft()
-                    top_up()  # before the caller works on the result, so that no worker waits for it
-                    yield result
-            except SspchError as error:
-                for future in out if writes and not isinstance(error, Interrupted) else ():
-                    with suppress(Exception):
-                        self._result(future)
-                raise
-            finally:
-                self._abandon(out)
-
-    @abstractmethod
-    def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
-    ) -> AbstractContextManager[Iterator[Future]]:
-        """Each task starts when its future is taken."""
-
-    @abstractmethod
-    def _result(self, future: Future) -> Any: ...
-
-    @abstractmethod
-    def _abandon(self, futures: Iterable[Future]) -> None: ...
-
-    @abstractmethod
-    def _shared_node(self, shared: object) -> object: ...
-
-    @abstractmethod
-    def _compute(self, nodes: list[object]) -> Iterator[Any]: ...
-
-    @abstractmethod
-    def _failures_explained(self, stage: str) -> AbstractContextManager[None]: ...
+            (total,) = graph.compute([tree.total(nodes(stage, task, graph.node(shared), work), join)])
+            return graph.result(total)

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures import Future as ThreadFuture
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
-import dask
 from dask.system import CPU_COUNT
 
 from sspch_dist import clients, machine, progress
-from sspch_dist.cluster.graph import Future, Graph
-from sspch_dist.cluster.runner import Runner
-from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, nodes, run_task, sendable_call
+from sspch_dist.cluster.runner import Future, Graph, Runner
+from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, run_task, sendable_call
 
 
 class ThreadRunner(Runner):
@@ -40,29 +38,6 @@ class ThreadRunner(Runner):
         with _local_threads(self.threads) as pool:
             yield _ThreadGraph(pool, self.threads)
 
-    @contextmanager
-    def _submitting(
-        self, stage: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
-    ) -> Iterator[Iterator[Future]]:
-        with _local_threads(self.threads) as pool:
-            yield (pool.submit(run_task, task, shared, task_input) for task_input in work)
-
-    def _result(self, future: Future) -> Any:
-        return future.result()
-
-    def _abandon(self, futures: Iterable[Future]) -> None:
-        for future in futures:
-            future.cancel()
-
-    def _shared_node(self, shared: object) -> object:
-        return as_node(shared)
-
-    def _compute(self, nodes: list[object]) -> Iterator[Any]:
-        return iter(clients.compute(*nodes))
-
-    def _failures_explained(self, stage: str) -> AbstractContextManager[None]:
-        return nullcontext()
-
 
 class _ThreadGraph(Graph):
     """Tasks start in the order of their submission, so whatever one waits for is already running."""
@@ -80,10 +55,16 @@ class _ThreadGraph(Graph):
     ) -> Future:
         return self._pool.submit(_when_ready, sendable_call(function), inputs)
 
-    def map(self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]) -> list[Future]:
-        if any(map(dask.is_dask_collection, work)):
-            return list(map(self.put, clients.compute(*nodes(name, task, as_node(shared), work))))
-        return [self._pool.submit(run_task, task, shared, task_input) for task_input in work]
+    def node(self, value: object) -> object:
+        return as_node(value)
+
+    def compute(self, values: list[object]) -> list[Future]:
+        return list(map(self.put, clients.compute(*values)))
+
+    def _one_by_one(
+        self, name: str, task: Task[Shared, Outcome], shared: Shared, work: Sequence[TaskInput]
+    ) -> Iterator[Future]:
+        return (self._pool.submit(run_task, task, shared, task_input) for task_input in work)
 
     def result(self, future: Future, relying_on: Future | None = None) -> Any:
         return future.result()

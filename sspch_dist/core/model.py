@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
+from sspch_dist.core.judge import Decision
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
@@ -54,10 +55,10 @@ class Evidence:
         sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
         return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
 
-    def tempered(self) -> Evidence:
-        """As the default method learns from it. Without labels, a row that has no partner adds nothing but noise."""
-        sample = self.sample if self.sample.labelled.any() else self.sample.take(self.sample.paired)
-        return Evidence(self.statistics.tempered(), sample, self.n_rows, self.seen_items)
+    def tempered(self, is_shared: bool) -> Evidence:
+        """As the default method learns from it."""
+        sample = self.sample if is_shared else self.sample.take(self.sample.teaches)
+        return Evidence(self.statistics.tempered(is_shared), sample, self.n_rows, self.seen_items)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
@@ -87,6 +88,7 @@ class Model:
     n_batches: int
     refinement: Refinement
     matching: Report
+    decisions: tuple[Decision, ...]
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     encoders: tuple[Encoder | None, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
@@ -158,6 +160,7 @@ class Model:
             chosen |= {"refine_early_stop": self.refinement.early_stop} if self.refinement.early_stop else {}
             chosen |= {"self_labelled": self.refinement.guessed, "self_label_reason": self.refinement.guessing_reason}
             chosen |= self.matching.choices() | {"shared_space": self.plan.is_shared}
+            chosen |= {"proposals": list(map(asdict, self.decisions))}
         return chosen
 
 

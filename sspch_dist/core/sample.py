@@ -6,7 +6,7 @@ strata (any, paired, labelled), so that rare pairs and rare labels are never cro
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,11 @@ def priority(rows: np.ndarray, seed: int) -> np.ndarray:
     return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
+def first_drawn(rows: np.ndarray, seed: int, count: int | None = None, together: int = 1) -> np.ndarray:
+    """The places of the `count` rows of lowest priority, in that order. So many neighbours are drawn `together`."""
+    return np.lexsort((rows, priority(rows // together, seed)))[:count]
+
+
 @dataclass(frozen=True)
 class Sampler:
     size: int  # rows kept per stratum
@@ -35,12 +40,18 @@ class Sampler:
         keep = np.zeros(len(block), bool)
         for stratum, population in zip((block.seen, block.paired, block.labelled), self.populations, strict=True):
             members = np.flatnonzero(stratum & (priorities * population < 2 * self.size))
-            keep[members[np.argsort(priorities[members])[: self.size]]] = True
+            keep[members[first_drawn(block.rows[members], self.seed, self.size)]] = True
         kept = np.flatnonzero(keep)
-        return block.take(kept[np.argsort(priorities[kept])])
+        return block.take(kept[first_drawn(block.rows[kept], self.seed)])
 
     def merge(self, parts: Sequence[Block]) -> Block:
         return Sampler(self.size, self.seed).pick(Block.join(parts))
+
+    def sample(self, blocks: Iterable[Block]) -> Block:
+        parts: list[Block] = []
+        for block in blocks:
+            self.add(parts, block)
+        return self.merge(parts)
 
     def add(self, parts: list[Block], part: Block) -> None:
         """Append to `parts`, and prune them once they hold more than a sample can."""

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from dask.system import CPU_COUNT
 
 from sspch_dist import progress
-from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.core.partitions import kmeans
-from sspch_dist.core.sample import priority
+from sspch_dist.core.ranking.hamming import CodeBlock
 from sspch_dist.errors import Interrupted, StorageError, notice
-from sspch_dist.passes import searching
 from sspch_dist.storage.files import archive, disk, filesystem
-from sspch_dist.storage.rows.spans import Span
 from sspch_dist.storage.stores import code_writer, partition_commits, partition_writer
-from sspch_dist.storage.stores.code_base import Base
 from sspch_dist.storage.stores.code_store import Contents
 from sspch_dist.storage.stores.partition_writer import OWN_QUERIES
 from sspch_dist.typing import JsonObject
 
 MOST_QUERIES = 2000
-SAMPLE_SPAN_ROWS = 2**22
 FOLD_SHARE = 100  # changes are folded in first if they name more than one item in so many
 TRIES = 3
 
@@ -65,29 +60,12 @@ def _attempt(store: Contents, given: dict[str, np.ndarray], count: int, seed: in
 
 def _write(folder: str, store: Contents, given: dict[str, np.ndarray], count: int, seed: int) -> JsonObject:
     base, runner = store.base, runner_for([], [store.location])
-    sample = _sample(base, runner, max(kmeans.SAMPLE_PER_PARTITION * count, OWN_QUERIES), seed)
+    sample = partition_writer.sample(base, runner, max(kmeans.SAMPLE_PER_PARTITION * count, OWN_QUERIES), seed)
     with progress.stage("learn partitions"):
         centres = kmeans.learn(sample, count, seed, CPU_COUNT)
     queries = _sample_queries(store, given, sample, seed)
-    record = partition_writer.write(
-        folder, base, centres, queries, searching.nearest_keys, partial(runner.map, writes=True)
-    )
+    record = partition_writer.write(folder, base, centres, queries, runner)
     return record | {"learned_from": base.count}
-
-
-def _sample(base: Base, runner: Runner, size: int, seed: int) -> np.ndarray:
-    """About `size` codes, whatever the chunks."""
-    spans = list(base.spans(0, base.n_rows, SAMPLE_SPAN_ROWS))
-    return np.concatenate(list(runner.map("sample codes", _sample_span, (base, size / base.count, seed), spans)))
-
-
-def _sample_span(job: tuple[Base, float, int], span: Span) -> np.ndarray:
-    base, share, seed = job
-    kept = []
-    for codes, rows in base.blocks(*span):
-        rows = rows if isinstance(rows, np.ndarray) else np.arange(rows, rows + len(codes))
-        kept.append(codes[priority(rows, seed) < share])
-    return np.concatenate(kept)
 
 
 def _sample_queries(
@@ -105,11 +83,12 @@ def _sample_queries(
 
 
 def sample_of(store: Contents, seed: int) -> np.ndarray:
-    """Up to `MOST_QUERIES` of a store's codes, in one read."""
-    kept, priorities, seen = np.empty((0, store.base.n_bytes), np.uint8), np.empty(0), 0
-    for codes, _ in store.items():
-        kept = np.concatenate([kept, codes])
-        priorities = np.concatenate([priorities, priority(seen + np.arange(len(codes)), seed)])
-        lowest, seen = np.argsort(priorities)[:MOST_QUERIES], seen + len(codes)
-        kept, priorities = kept[lowest], priorities[lowest]
-    return kept
+    """About `MOST_QUERIES` of a store's codes, with its changes."""
+
+    def blocks() -> Iterator[CodeBlock]:
+        yield CodeBlock(np.empty((0, store.base.n_bytes), np.uint8), first := 0)
+        for codes, _ in store.items():
+            yield CodeBlock(codes, first)
+            first += len(codes)
+
+    return partition_writer.drawn(blocks(), MOST_QUERIES / max(store.count, 1), seed)

@@ -9,7 +9,7 @@ import numpy as np
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.model import Model
-from sspch_dist.core.sample import priority
+from sspch_dist.core.sample import first_drawn
 from sspch_dist.passes.scoring import Scorer
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.linked_corpus import some_links
@@ -55,7 +55,7 @@ def of_links(model: Model, corpus: Corpus, v: int, size: int, seed: int, block_r
     pairs, items = corpus.links.pairs, np.empty(0, np.int64)
     for links in batches_of(pairs):
         items = np.union1d(items, links[:, v])
-        items = items[np.argsort(priority(items, seed))[:size]]
+        items = items[first_drawn(items, seed, size)]
     chosen = np.vstack([links[np.isin(links[:, v], items)] for links in batches_of(pairs)])
     encoded = Scorer(model, some_links(corpus, chosen), block_rows).draw(len(chosen), seed)
     paired = np.flatnonzero(encoded.paired)

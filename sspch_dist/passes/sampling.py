@@ -80,10 +80,7 @@ def draw_sample(
     while len(numbers) and (known_pairs != 0 or not needs_pairs):
         read[numbers] = True
         sampler = Sampler(size, seed, (int(spans.lengths[read].sum()), 0, 0))
-        batches = spans.batches(numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
-        for part, count in runner.map("sample", sample_spans, sampler, batches):
-            sampler.add(parts, part)
-            pairs += count
+        pairs += _read_into(parts, sampler, spans, numbers, runner, block_rows)
         if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS) or (not needs_pairs and _has_both_views(parts)):
             break
         unread = ~read
@@ -108,14 +105,22 @@ def draw_sample(
 def spread_sample(spans: ShortSpans, runner: Runner, size: int, block_rows: int) -> tuple[Block, float]:
     """A sample in random order, whatever the first reads find; and the share of rows that are pairs, or a guess."""
     numbers = _first_spans(spans, np.random.default_rng(0))
-    n_read, parts, n_pairs = int(spans.lengths[numbers].sum()), list[Block](), 0
+    n_read, parts = int(spans.lengths[numbers].sum()), list[Block]()
     sampler = Sampler(size, 0, (n_read, 0, 0))
-    batches = spans.batches(numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows)
+    n_pairs = _read_into(parts, sampler, spans, numbers, runner, block_rows)
+    share = n_pairs / n_read if spans.pair_counts is None else spans.pair_counts[1][-1] / spans.n_rows
+    return sampler.merge(parts), share
+
+
+def _read_into(
+    parts: list[Block], sampler: Sampler, spans: ShortSpans, numbers: np.ndarray, runner: Runner, block_rows: int
+) -> int:
+    """Add the samples of the spans that have these numbers. Returns how many pairs those have in all."""
+    batches, n_pairs = spans.batches(numbers, 1 if runner.from_graph else SPANS_PER_TASK, block_rows), 0
     for part, count in runner.map("sample", sample_spans, sampler, batches):
         sampler.add(parts, part)
         n_pairs += count
-    share = n_pairs / n_read if spans.pair_counts is None else spans.pair_counts[1][-1] / spans.n_rows
-    return sampler.merge(parts), share
+    return n_pairs
 
 
 def _has_both_views(parts: Sequence[Block]) -> bool:

@@ -120,10 +120,7 @@ class Scorer:
         """Up to `size` labelled items and `size` pairs, as values, in random order."""
         n_labelled = self._corpus.coding.n_labelled if self._corpus.coding else 0
         sampler = Sampler(size, seed, (self._corpus.n_rows, 0, n_labelled))
-        parts: list[Block] = []
-        for part in self._runner.map("queries", _draw, (self._model.hashes, sampler), self._work):
-            sampler.add(parts, part)
-        return sampler.merge(parts)
+        return sampler.sample(self._runner.map("queries", _draw, (self._model.hashes, sampler), self._work))
 
     def count(self, queries: list[Queries]) -> list[np.ndarray]:
         """For view v's queries against the other view: items by (query, distance, unlabelled/other/relevant)."""

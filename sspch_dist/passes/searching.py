@@ -13,6 +13,7 @@ from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.core.ids import NO_ROWS, TEXT, Lookup, as_numbers
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.ranking.held import BLOCK_CODES, Held, spare_hits
+from sspch_dist.readers.running import TaskRunner
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores.code_base import Base
@@ -22,7 +23,7 @@ MIN_SPAN_CODES = 2**16
 
 
 class ArrayCodes:
-    """A NumPy, zarr or dask array, whose ids are its row numbers."""
+    """A zarr or dask array, whose ids are its row numbers."""
 
     def __init__(self, source: Source) -> None:
         self._source, self.most_hits = source, source.shape[0]
@@ -118,8 +119,8 @@ class StoredCodes:
         )
 
 
-def nearest_keys(database: Base | Source, queries: np.ndarray, k: int) -> np.ndarray:
-    return _merged(_map(database, _search_span, partial(hamming.top_k, queries, k=k)), len(queries), k)
+def nearest_keys(database: Base | Source, queries: np.ndarray, k: int, runner: TaskRunner | None = None) -> np.ndarray:
+    return _merged(_map(database, _search_span, partial(hamming.top_k, queries, k=k), runner), len(queries), k)
 
 
 def _merged(of_spans: Iterator[np.ndarray], n_queries: int, k: int) -> np.ndarray:
@@ -143,13 +144,15 @@ def _within(database: Base | Source, queries: np.ndarray, radius: int) -> np.nda
     return np.concatenate(found)
 
 
-def _map(database: Base | Source, task: Task[Shared, Outcome], shared: Shared) -> Iterator[Outcome]:
+def _map(
+    database: Base | Source, task: Task[Shared, Outcome], shared: Shared, runner: TaskRunner | None = None
+) -> Iterator[Outcome]:
     """One long span per thread: the k-th best distance tightens as a span goes on, and little is then rescanned."""
     if isinstance(database, Base):
-        runner, n_rows = runner_for([], [database.snapshot.location]), database.n_rows
+        runner, n_rows, is_graph = runner or runner_for([], [database.snapshot.location]), database.n_rows, False
     else:
-        runner, n_rows = runner_for([database]), database.shape[0]
-    wanted = min(max(MIN_SPAN_CODES, -(-n_rows // runner.threads)), (4 if runner.from_graph else 64) * BLOCK_CODES)
+        runner, n_rows, is_graph = runner_for([database]), database.shape[0], database.is_graph
+    wanted = min(max(MIN_SPAN_CODES, -(-n_rows // runner.threads)), (4 if is_graph else 64) * BLOCK_CODES)
     spans = split(n_rows, -(-wanted // database.chunk_rows) * database.chunk_rows)
     parts = [database] * len(spans) if isinstance(database, Base) else database.parts(spans)
     return runner.map("search", task, shared, tasks.with_spans(parts, spans))

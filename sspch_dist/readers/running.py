@@ -17,6 +17,8 @@ Part = tuple[Source, Span]
 class TaskRunner(Protocol):
     """Threads or a cluster's workers; see `cluster.runner.Runner`."""
 
+    threads: int
+
     def map(
         self,
         stage: str,
@@ -32,6 +34,8 @@ class TaskRunner(Protocol):
 
 class InThisThread:
     """The calling thread, for little work. It needs no Dask."""
+
+    threads = 1
 
     def map(
         self,

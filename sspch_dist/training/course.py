@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from sspch_dist.cluster.graph import Future, Graph
 from sspch_dist.cluster.process import task_threads
-from sspch_dist.core import side_by_side
+from sspch_dist.cluster.runner import Future, Graph
+from sspch_dist.core import side_by_side, tuning
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.refine import trial, watch
 from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort, Recipe, trial_steps
+from sspch_dist.core.refine.recipe import Effort, Recipe, trial_steps
 from sspch_dist.core.refine.setup import Run, Setup
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.trial import Outcome
+from sspch_dist.core.refine.trial import Trial
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.training.replicas import Replicas
 from sspch_dist.training.schedule import Schedule
@@ -26,11 +26,11 @@ from sspch_dist.training.survey import Survey
 from sspch_dist.training.windows import Windows
 
 PROPER, TRIAL = 0, 1  # the numbers of the runs
-RARE_PAIRS = 4 * BATCH_ROWS
+RARE_PAIRS = 4 * tuning.BATCH_ROWS
 
 
 class Course:
-    """`closed` is the trial's closed form, if that is solved already. `done` is the step that the run resumes at."""
+    """`tried` is an earlier trial, whose closed form is solved. `done` is the step that the run resumes at."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class Course:
         learned: Learned,
         earlier: Network | None,
         with_trial: bool,
-        closed: Sequence[HashFunction] | None = None,
+        tried: Trial | None = None,
         done: int = 0,
     ) -> None:
         self._graph, self._windows, self._learned, self._earlier = graph, windows, learned, earlier
@@ -57,7 +57,7 @@ class Course:
         survey = Survey(graph, parts, self._maps, windows.sizes)
         # One BLAS thread to a view, so that the number of cores changes no bit.
         with task_threads(len(VIEWS), "sspch-refine"):
-            self._trial = self._trial_start(survey, closed) if with_trial else None
+            self._trial = tried or (self._new_trial(survey) if with_trial else None)
             setup = self._setup(survey)
         self._replicas, self._visit = Replicas(graph, setup, self.effort), -1
         visit = self._schedule.visit_at(min(done, self.effort.steps - 1))
@@ -65,12 +65,11 @@ class Course:
             parts.clear()
         self._load(visit, parts)
 
-    def try_out(self) -> Outcome:
-        """A short run that sees nothing of the validation rows."""
+    def try_out(self) -> tuple[Trial, np.ndarray]:
+        """The scores after a short run that sees nothing of the held-out rows."""
         assert self._trial is not None
         network = self._replicas.trained("try refining", TRIAL)
-        refined = [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
-        return Outcome(self._trial.validation, self._trial.closed, refined, self._trial_steps / self.effort.steps)
+        return self._trial, self._trial.scores([HashFunction.refined(self._maps[v], network, v) for v in VIEWS])
 
     def begin(self) -> Trainer:
         return self._replicas.begin(PROPER)
@@ -100,12 +99,12 @@ class Course:
     def _effort_at(self, budget: float) -> Effort:
         return Effort.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
 
-    def _trial_start(self, survey: Survey, closed: Sequence[HashFunction] | None) -> trial.Start:
-        validation, withheld = trial.hold_out(survey.identities, self._sample)
-        if closed is None:
-            rows, evidence = survey.rows_among(withheld), self._windows.evidence
-            closed = trial.closed_form_without(rows, evidence, self._maps, self._settings, self._learned)
-        return trial.Start(validation, withheld, closed)
+    def _new_trial(self, survey: Survey) -> Trial:
+        held_out, withheld = trial.hold_out(survey.identities, self._windows.judge)
+        rows, evidence = survey.rows_among(withheld), self._windows.evidence
+        return Trial(
+            held_out, withheld, trial.closed_form_without(rows, evidence, self._maps, self._settings, self._learned)
+        )
 
     def _setup(self, survey: Survey) -> Setup:
         windows, earlier = self._windows, self._earlier
@@ -133,12 +132,11 @@ class Course:
         return [starts[v] if self._windows.sizes[v].directions else np.zeros_like(starts[v]) for v in VIEWS]
 
     def _with_watch(self, setup: Setup, survey: Survey) -> Setup:
-        """A run that is long enough to be worth stopping holds some pairs out."""
-        new_rows = self._sample.take(self._sample.rows >= setup.first_new_row)
-        chosen = watch.hold_out(survey.identities, new_rows, self.effort)
+        """A run that is long enough to be worth stopping holds some rows out."""
+        chosen = watch.hold_out(survey.identities, self._windows.judge, setup.first_new_row, self.effort)
         if chosen is None:
             return setup
-        pairs, withheld = chosen
+        held_out, withheld = chosen
         earliest = watch.earliest_stop(self.effort, self._effort_at(1))
-        watching = watch.Watch.of(pairs, setup.inputs(pairs), self._settings.favour, earliest)
+        watching = watch.Watch(held_out, setup.inputs(held_out.block), earliest, self.effort.round_steps)
         return replace(setup, runs=[replace(setup.runs[PROPER], withheld=withheld, watch=watching), *setup.runs[1:]])

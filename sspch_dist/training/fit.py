@@ -1,4 +1,4 @@
-"""A fit from top to bottom: plan, scan, match, solve, label, refine. The arithmetic of each stage is in `core`."""
+"""A fit from top to bottom: plan, scan, match, solve, label, refine. Every optional stage is put to the judge."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ from dataclasses import replace
 
 from sspch_dist import progress
 from sspch_dist.cluster import memory
-from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.checks.inspection import Inspection
+from sspch_dist.core.judge import Judge
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve.learning import Learned, check_learnable, learn
+from sspch_dist.core.solve.learning import check_learnable
 from sspch_dist.passes import examining
 from sspch_dist.storage.files.locations import refuse_overlap
 from sspch_dist.storage.rows.corpus import Corpus
@@ -21,12 +21,13 @@ from sspch_dist.storage.stores.checkpoint import Checkpoint, Saver
 from sspch_dist.training import resume, update
 from sspch_dist.training.data import TrainingData
 from sspch_dist.training.job import Job
-from sspch_dist.training.label import Guesses, guess_labels
+from sspch_dist.training.label import guess_labels
 from sspch_dist.training.loose import LooseRows
 from sspch_dist.training.match import find_links
 from sspch_dist.training.plan import plan_for
-from sspch_dist.training.refine import check_memory, reason_against, refined
+from sspch_dist.training.refine import check_memory, refine
 from sspch_dist.training.scan import ScanJob, scan_corpus
+from sspch_dist.training.solve import Solved, solve
 from sspch_dist.training.windows import Windows
 
 
@@ -37,18 +38,20 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     batch = scan(job)
     evidence = batch if base is None else update.joined(base, batch, job.corpus, job.sampler)
     check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
+    judge = Judge(evidence.sample, settings, (job.state.refining or job.state).decisions)
     loose = LooseRows(job, batch)
-    pairs, report = find_links(job, batch, evidence, loose)
+    links, report = find_links(job, judge, batch, evidence, loose)
+    solved = solve(job, judge, evidence, links)
+    if links is not None and solved.links is None:
+        report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows gained nothing")
     progress.log(f"match: {report.pairs:,} links; {report.reason}")
-    evidence = evidence if pairs is None else evidence.with_pairs(pairs, job.maps, job.sampler)
-    taught = evidence.tempered() if _is_tempered(job, evidence) else evidence
-    learned = solve(job, taught)
-    windows = Windows(job, batch, taught, pairs)
-    guesses = guess_labels(job, windows, loose, learned)
-    del loose  # refinement needs the memory
-    refinement = refine(job, windows, guesses, learned)
+    windows = Windows(job, judge, batch, solved.taught, solved.links)
+    guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.evidence.sample)
+    del loose, links  # refinement needs the memory
+    windows = windows if guessed is None else windows.with_guesses(guessed)
+    refinement = replace(refine(windows, solved.learned), guessed=windows.n_guessed, guessing_reason=guessing_reason)
     progress.log(f"refine: {refinement.steps:,} steps; {refinement.reason}")
-    return _model(job, batch, evidence, learned, refinement, report)
+    return _model(job, judge, batch, solved, refinement, report)
 
 
 def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Job:
@@ -64,10 +67,12 @@ def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, 
     layout = memory.layout("scan", size, runner, memory.scan_footprint(size, settings), settings.block_rows)
     is_new = state is None
     if state is None:
-        features, n_pairs = (base.plan, 0.0) if base else plan_for(data, settings, runner, layout.block_rows)
+        features, n_pairs, decisions = (
+            (base.plan, 0.0, []) if base else plan_for(data, settings, runner, layout.block_rows)
+        )
         # The number of pairs may be an estimate; halving it errs towards keeping enough of them.
         populations = (size.n_rows, n_pairs / 2, data.n_labelled)
-        state = Checkpoint(identity, features, populations, layout.span_rows, layout.block_rows)
+        state = Checkpoint(identity, features, populations, layout.span_rows, layout.block_rows, decisions)
     state.block_rows = min(state.block_rows, layout.block_rows)
     job = Job(data, settings, base, runner, state, Saver(checkpoint))
     check_memory(job, size.n_rows if base else 2 * state.populations[1], data.n_labelled)
@@ -87,29 +92,8 @@ def scan(job: Job) -> Evidence:
     return batch
 
 
-def solve(job: Job, evidence: Evidence) -> Learned:
-    """The closed form, from the `evidence` of all the model's rows."""
-    if job.state.refining is not None:
-        return job.state.refining.learned
-    columns = max(len(job.corpus.classes), *(view.n_features for view in job.maps))
-    with progress.stage("solve"), threads_for_matrices(columns):
-        return learn(evidence.statistics, evidence.sample, job.maps, job.settings)
-
-
-def refine(job: Job, windows: Windows, guesses: Guesses, learned: Learned) -> Refinement:
-    """Gradient steps from the closed form, or from the network of the base."""
-    earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
-    windows = windows if guesses.rows is None else windows.with_guesses(guesses.rows)
-    refusal = reason_against(windows, earlier)
-    refinement = Refinement(refusal) if refusal else refined(windows, learned, earlier, guesses.plain_trial)
-    assert job.state.labelling is not None
-    return replace(refinement, guessed=windows.n_guessed, guessing_reason=job.state.labelling.reason)
-
-
-def _model(
-    job: Job, batch: Evidence, evidence: Evidence, learned: Learned, refinement: Refinement, matching: Report
-) -> Model:
-    corpus, base = job.corpus, job.base
+def _model(job: Job, judge: Judge, batch: Evidence, solved: Solved, refinement: Refinement, matching: Report) -> Model:
+    corpus, base, learned = job.corpus, job.base, solved.learned
     return Model(
         settings=job.settings,
         view_names=corpus.view_names,
@@ -118,18 +102,13 @@ def _model(
         plan=job.state.plan,
         learned=replace(learned, held_out_fit=None),
         id=model_id(job.state.plan, learned, refinement.network),
-        evidence=evidence,
+        evidence=solved.evidence,
         batches=[*(base.batches if base else ()), batch.statistics.signature()],
         n_batches=base.n_batches + 1 if base else 1,
         refinement=refinement,
         matching=matching,
+        decisions=tuple(judge.decisions),
         column_names=corpus.column_names,
         encoders=base.encoders if base else corpus.encoders,
         class_values=update.class_values(base, corpus.class_values) if base else corpus.class_values,
     )
-
-
-def _is_tempered(job: Job, evidence: Evidence) -> bool:
-    """In a shared space every row shows its axes, so only labels call for it."""
-    has_labels = bool(evidence.statistics.counts()["labelled"])
-    return job.settings.method == "default" and (has_labels or not job.state.plan.is_shared)

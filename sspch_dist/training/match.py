@@ -12,8 +12,10 @@ from sspch_dist import progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import task_threads
 from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.judge import Judge
 from sspch_dist.core.matching.found import Found, Report, as_pairs
 from sspch_dist.core.matching.margins import FEWEST_ROWS, Proposals
 from sspch_dist.core.matching.matcher import Matcher
@@ -22,7 +24,7 @@ from sspch_dist.core.refine.network import Network
 from sspch_dist.core.refine.recipe import Effort
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.core.sample import priority
+from sspch_dist.core.sample import first_drawn
 from sspch_dist.errors import notice
 from sspch_dist.passes import matching
 from sspch_dist.training.job import Job
@@ -30,18 +32,14 @@ from sspch_dist.training.loose import LooseRows
 from sspch_dist.training.replicas import Replicas
 from sspch_dist.training.windows import Windows, put_parts
 
-PRECISION = 0.75  # of each round's links, by an estimate that errs on the low side
-RELEASED_SHARE = 0.4  # of the links, the oldest, must be found again in each round
-WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links than this would not repay a read of the corpus
-LEAST_GROWTH = 1.02  # of the number of links, for another round
-MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
 MOST_LINKS = 2**17
-FEW_PAIRS, TENTATIVE_FALSE_SHARE = 500, 0.7  # with so few pairs, links that may be this false are worth a try
 
 
-def find_links(job: Job, batch: Evidence, evidence: Evidence, loose: LooseRows) -> tuple[Block | None, Report]:
+def find_links(
+    job: Job, judge: Judge, batch: Evidence, evidence: Evidence, loose: LooseRows
+) -> tuple[Block | None, Report]:
     """The pairs that are found, if any. `batch` is the evidence of the job's own rows, `evidence` that of all."""
-    state, rounds = job.state, _Rounds(job, batch, evidence, loose)
+    state, rounds = job.state, _Rounds(job, judge, batch, evidence, loose)
     if state.found is None:
         refusal = _reason_against(job, batch, loose)
         state.found = Found() if refusal is None else Found().ended(refusal)
@@ -64,7 +62,7 @@ def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
         return "turned off"
     if min(counts) < FEWEST_ROWS:
         return f"a view has fewer than {FEWEST_ROWS} rows without a partner"
-    if job.settings.match == "auto" and min(counts) < WORTHWHILE_SHARE * pairs:
+    if job.settings.match == "auto" and min(counts) < tuning.WORTHWHILE_SHARE * pairs:
         return "the rows without a partner are few beside the pairs"
     if job.settings.match == "auto" and not loose.fit_in_memory:
         notice(
@@ -79,32 +77,34 @@ def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
 class _Rounds:
     """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
 
-    def __init__(self, job: Job, batch: Evidence, evidence: Evidence, loose: LooseRows) -> None:
+    def __init__(self, job: Job, judge: Judge, batch: Evidence, evidence: Evidence, loose: LooseRows) -> None:
         self._job, self._batch, self._evidence, self._loose = job, batch, evidence, loose
-        self._room = _most_links(job)
+        self._judge, self._room = judge, _most_links(job)
 
     def next(self, found: Found) -> Found:
-        taught = found.links[0 if found.is_tentative else int(RELEASED_SHARE * len(found.links)) :]
+        taught = found.links[0 if found.is_tentative else int(tuning.RELEASED_SHARE * len(found.links)) :]
         proposals = matching.propose(self._functions(taught), [self._loose.row_set], np.unique(taught))
         kept = taught[:0] if found.is_tentative else taught
-        count = min(proposals.count_at(PRECISION), self._room - len(kept))
+        count = min(proposals.count_at(tuning.LINK_PRECISION), self._room - len(kept))
         if not count:
             return self._without_new_links(found, proposals)
         after = found.after_round(kept, self._shuffled(proposals.links[:count]), proposals.precisions()[count - 1])
         if len(after.links) == self._room:
             return after.ended("the surest links were kept, as many as memory holds")
-        if len(after.links) < LEAST_GROWTH * len(found.links) and not found.is_tentative:
+        if len(after.links) < tuning.LEAST_GROWTH * len(found.links) and not found.is_tentative:
             most = max(after.links, found.links, key=len)
             return replace(after, links=most).ended("few more partners were found")
-        if len(after.report.links) >= (MOST_ROUNDS if self._loose.fit_in_memory else MOST_ROUNDS_IN_PLACE):
+        if len(after.report.links) >= (
+            tuning.MOST_ROUNDS if self._loose.fit_in_memory else tuning.MOST_ROUNDS_IN_PLACE
+        ):
             return after.ended("the last round was reached")
         return after
 
     def _without_new_links(self, found: Found, proposals: Proposals) -> Found:
         """A model of few pairs may be right more often than the decoys can show. A better one would then show it."""
-        may_try = not found.report.links and self._evidence.statistics.counts()["pairs"] < FEW_PAIRS
+        may_try = not found.report.links and self._evidence.statistics.counts()["pairs"] < tuning.FEW_PAIRS
         shares = proposals.false_shares(doubt=1)
-        if may_try and self._loose.fit_in_memory and shares.min(initial=1) < TENTATIVE_FALSE_SHARE:
+        if may_try and self._loose.fit_in_memory and shares.min(initial=1) < tuning.TENTATIVE_FALSE_SHARE:
             best = int(shares.argmin())
             links = proposals.links[: best + 1]
             return found.after_round(links[:0], links, proposals.precisions()[best], is_tentative=True)
@@ -113,7 +113,7 @@ class _Rounds:
 
     def _shuffled(self, links: np.ndarray) -> np.ndarray:
         """So that those which are let go are not the surest."""
-        return links[np.argsort(priority(links[:, 0], self._job.settings.random_state + 3))]
+        return links[first_drawn(links[:, 0], self._job.settings.random_state + 3)]
 
     def _functions(self, links: np.ndarray) -> list[HashFunction]:
         """The first round only asks whether there is anything to find, so it takes no gradient steps."""
@@ -144,7 +144,7 @@ class _Rounds:
     def _known_pairs(self) -> list[Block]:
         if not self._evidence.statistics.counts()["pairs"]:
             return []
-        return [Windows(self._job, self._batch, self._evidence).some_pairs(self._room // 2)]
+        return [Windows(self._job, self._judge, self._batch, self._evidence).some_pairs(self._room // 2)]
 
 
 def _most_links(job: Job) -> int:

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster import memory
-from sspch_dist.core.hashing import HashFunction
-from sspch_dist.core.refine import trial
+from sspch_dist.core import tuning
+from sspch_dist.core.judge import Decision
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.refine.recipe import Effort
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.trial import Outcome, Verdict
+from sspch_dist.core.refine.trial import Trial
 from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import notice
 from sspch_dist.storage.stores.checkpoint import Refining
+from sspch_dist.training import update
 from sspch_dist.training.course import Course
 from sspch_dist.training.job import Job
 from sspch_dist.training.windows import Windows
 
-MIN_PAIRS = 500
+REFINEMENT = "refinement"
 
 
 def check_memory(job: Job, n_pairs: float, n_labelled: int) -> None:
@@ -32,7 +33,59 @@ def check_memory(job: Job, n_pairs: float, n_labelled: int) -> None:
         memory.check_replicas(job.size, sizes, n_rows, effort.replicas, job.runner)
 
 
-def reason_against(windows: Windows, earlier: Network | None) -> str | None:
+def refine(windows: Windows, learned: Learned) -> Refinement:
+    """Gradient steps from the closed form, or from the network of the base; or go on with those that have begun."""
+    job, state = windows.job, windows.job.state
+    earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
+    if refusal := _reason_against(windows, earlier):
+        return Refinement(refusal)
+    if earlier is not None and not windows.n_rows:
+        return Refinement("kept as it was, since the new rows have no pairs and no labels", 0, earlier)
+    verdict = _verdict(windows, earlier)
+    if verdict is not None and not verdict[0]:
+        return Refinement(verdict[1])
+    with job.saver.on_interruption(state), job.runner.graph("refine") as graph:
+        done = state.refining.trainer.done if state.refining else 0
+        course = Course(graph, windows, learned, earlier, with_trial=verdict is None, done=done)
+        if verdict is None:
+            judge_trial(windows, *course.try_out())
+        is_kept, reason = verdict or _judged(windows.judge.decisions[-1])
+        if not is_kept:
+            return Refinement(reason)
+        state.refining = state.refining or Refining(learned, windows.judge.decisions, course.begin())
+        trainer, replicas = state.refining.trainer, course.effort.replicas
+        with progress.stage("refine", replicas * trainer.recipe.last_step) as advance:
+            advance(replicas * trainer.done)
+            for after in course.rounds(trainer):
+                advance(replicas * (after.done - trainer.done))
+                trainer = state.refining.trainer = after
+                score = f"held-out {windows.judge.objective} {after.best.scores.mean():.3f}" if after.best else ""
+                progress.revise(replicas * trainer.recipe.last_step, score)
+                job.saver.save(state, only_if_due=True)
+        network = course.network(trainer)
+    early_stop = _why_stopped_early(trainer, replicas)
+    if early_stop and job.settings.refine_budget > 1:
+        notice(f"Refinement ended early: {early_stop}. More pairs would help more than a larger budget.")
+    return Refinement(reason, replicas * trainer.done, network, replicas=replicas, early_stop=early_stop)
+
+
+def try_out(windows: Windows, learned: Learned, tried: Trial | None = None) -> tuple[Trial, np.ndarray]:
+    """A trial by itself, and its scores. `tried` is an earlier one, whose rows and closed form serve again."""
+    with windows.job.runner.graph("refine") as graph:
+        return Course(graph, windows, learned, None, with_trial=True, tried=tried).try_out()
+
+
+def judge_trial(windows: Windows, trial: Trial, refined: np.ndarray) -> np.ndarray:
+    """The scores of whichever is kept: the closed form, or its refinement.
+
+    A short run on fewer rows understates the gain, so a tie goes to refinement. But not where partners only stand in for
+    classes, which may lose what partners gain.
+    """
+    closed, is_presumed = trial.scores(trial.closed), windows.judge.by_class or windows.job.settings.favour == "partner"
+    return refined if windows.judge.keeps(REFINEMENT, closed, refined, is_presumed) else closed
+
+
+def _reason_against(windows: Windows, earlier: Network | None) -> str | None:
     """Why not even a trial is made, if so."""
     settings = windows.job.settings
     if settings.method != "default":
@@ -41,71 +94,31 @@ def reason_against(windows: Windows, earlier: Network | None) -> str | None:
         return "turned off"
     if windows.n_pairs < 2:
         return "there are no pairs"
-    if settings.refine == "auto" and earlier is None and windows.n_pairs < MIN_PAIRS and not windows.n_guessed:
-        return f"fewer than {MIN_PAIRS:,} pairs"
+    if settings.refine == "auto" and earlier is None and windows.n_pairs < tuning.FEW_PAIRS and not windows.n_guessed:
+        return f"fewer than {tuning.FEW_PAIRS:,} pairs"
     return None
 
 
-def refined(windows: Windows, learned: Learned, earlier: Network | None, tried: Outcome | None = None) -> Refinement:
-    """Train from `earlier` if there is one, or else from `learned`; or go on with what the job's state has begun.
-
-    `tried` is the outcome of the trial, if that has been run already.
-    """
-    if earlier is not None and not windows.n_rows:
-        return Refinement("kept as it was, since the new rows have no pairs and no labels", 0, earlier)
-    job, state = windows.job, windows.job.state
-    verdict = Verdict(True, state.refining.reason) if state.refining else _verdict_at_once(windows, earlier, tried)
-    if verdict is not None and not verdict.keep:
-        return Refinement(verdict.reason)
-    with job.saver.on_interruption(state), job.runner.graph("refine") as graph:
-        done = state.refining.trainer.done if state.refining else 0
-        course = Course(graph, windows, learned, earlier, with_trial=verdict is None, done=done)
-        verdict = verdict or trial.judge(course.try_out(), job.settings.favour)
-        if not verdict.keep:
-            return Refinement(verdict.reason)
-        state.refining = state.refining or Refining(learned, verdict.reason, course.begin())
-        trainer, replicas = state.refining.trainer, course.effort.replicas
-        with progress.stage("refine", replicas * trainer.recipe.last_step) as advance:
-            advance(replicas * trainer.done)
-            for after in course.rounds(trainer):
-                advance(replicas * (after.done - trainer.done))
-                trainer = state.refining.trainer = after
-                progress.revise(replicas * trainer.recipe.last_step, _held_out_score(trainer))
-                job.saver.save(state, only_if_due=True)
-        network = course.network(trainer)
-    early_stop = _why_stopped_early(trainer, replicas)
-    if early_stop and job.settings.refine_budget > 1:
-        notice(f"Refinement ended early: {early_stop}. More pairs would help more than a larger budget.")
-    return Refinement(verdict.reason, replicas * trainer.done, network, replicas=replicas, early_stop=early_stop)
-
-
-def try_out(windows: Windows, learned: Learned, closed: Sequence[HashFunction] | None = None) -> Outcome:
-    """A trial by itself. `closed` is the closed form without the validation rows, if an earlier trial has solved it."""
-    with windows.job.runner.graph("refine") as graph:
-        return Course(graph, windows, learned, None, with_trial=True, closed=closed).try_out()
-
-
-def _verdict_at_once(windows: Windows, earlier: Network | None, tried: Outcome | None) -> Verdict | None:
-    """None if it takes a trial."""
+def _verdict(windows: Windows, earlier: Network | None) -> tuple[bool, str] | None:
+    """Whether to refine, and why. None if that takes a trial."""
     if earlier is not None:
-        return Verdict(True, "continued from the earlier model")
+        return True, "continued from the earlier model"
     if windows.job.settings.refine is True:
-        return Verdict(True, "asked for")
+        return True, "asked for"
     if windows.n_guessed:
-        return Verdict(True, "a gain on held-out rows, with guessed labels")
-    return None if tried is None else trial.judge(tried, windows.job.settings.favour)
+        return True, "a gain on held-out rows, with guessed labels"
+    if not windows.judge.folds:
+        return True, "most pairs were found, and too few are known to check it by"
+    decision = windows.judge.decision_on(REFINEMENT)
+    return decision and _judged(decision)
 
 
-def _held_out_score(trainer: Trainer) -> str:
-    return f"held-out MRR {trainer.scores[-1][1]:.3f}" if trainer.scores else ""
+def _judged(decision: Decision) -> tuple[bool, str]:
+    return decision.kept, decision.reason
 
 
 def _why_stopped_early(trainer: Trainer, replicas: int) -> str | None:
     if trainer.recipe.cut_short is None:
         return None
-    stalled_at = trainer.recipe.cut_short[0]
-    best = max(scores[1] for scores in trainer.scores if scores[0] <= stalled_at)
-    return (
-        f"held-out pairs had stopped gaining at step {replicas * stalled_at:,} of {replicas * trainer.recipe.steps:,}, "
-        f"with a mean reciprocal rank of {best:.3f}"
-    )
+    stalled_at, steps = replicas * trainer.recipe.cut_short[0], replicas * trainer.recipe.steps
+    return f"held-out rows had stopped gaining at step {stalled_at:,} of {steps:,}"

@@ -16,8 +16,8 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.cluster import tree
-from sspch_dist.cluster.graph import Future, Graph, Lost
 from sspch_dist.cluster.process import task_threads
+from sspch_dist.cluster.runner import Future, Graph, Lost
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine.averaging import Change
 from sspch_dist.core.refine.network import Network

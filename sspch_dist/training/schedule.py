@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 
 from sspch_dist.cluster import memory
-from sspch_dist.core.refine.recipe import BATCH_ROWS, Effort
+from sspch_dist.core import tuning
+from sspch_dist.core.refine.recipe import Effort
 from sspch_dist.training.windows import Windows
 
-VISIT_EPOCHS = 3  # more in a row, and the last window would outweigh the others
 MIN_VISIT_STEPS = 25
 
 
@@ -28,8 +28,8 @@ class Schedule:
         n_teams = 2 ** int(math.log2(min(math.ceil(effort.replicas / memory.TEAM_REPLICAS), windows.count)))
         n_reads = float(windows.n_readable)
         if windows.n_readable == windows.count > n_teams:
-            epochs = effort.replicas * effort.steps * BATCH_ROWS / windows.n_rows
-            n_reads *= math.ceil(epochs / VISIT_EPOCHS)
+            epochs = effort.replicas * effort.steps * tuning.BATCH_ROWS / windows.n_rows
+            n_reads *= math.ceil(epochs / tuning.VISIT_EPOCHS)
         n_visits = max(1, min(math.ceil(n_reads / n_teams), effort.steps // MIN_VISIT_STEPS))
         sets_each = max(1, math.ceil(windows.bytes_each * n_teams / effort.replicas / memory.TRAINING_SET_BYTES))
         return cls(effort, n_teams, n_visits, sets_each, min(1, n_visits * n_teams / windows.count))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.cluster.runner import Future, Graph
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.refine.identities import Identities

@@ -11,17 +11,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from sspch_dist.cluster import memory, tasks
-from sspch_dist.cluster.graph import Future, Graph
+from sspch_dist.cluster.runner import Future, Graph
 from sspch_dist.core.blocks import Block
+from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.judge import Judge
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.setup import Part
 from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.core.sample import priority
+from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.storage.rows.corpus import CorpusSpan
 from sspch_dist.training.job import Job
 
@@ -61,13 +63,21 @@ class Reader:
 class Windows:
     """`batch` is the evidence of the job's corpus, and `evidence` that of all the model's data.
 
-    The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every window.
+    The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every window. So do the
+    `judge`'s rows, which the links may have crowded out of the sample.
     """
 
     def __init__(
-        self, job: Job, batch: Evidence, evidence: Evidence, pairs: Block | None = None, guessed: Block | None = None
+        self,
+        job: Job,
+        judge: Judge,
+        batch: Evidence,
+        evidence: Evidence,
+        pairs: Block | None = None,
+        guessed: Block | None = None,
     ) -> None:
         self.job, self.batch, self.evidence, self._pairs = job, batch, evidence, pairs
+        self.judge = judge
         self._inferred = [block for block in (pairs, guessed) if block is not None]
         n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
         counts = evidence.statistics.counts()
@@ -92,7 +102,7 @@ class Windows:
         self.bytes_each = (n_given / self.count + n_inferred) * self._row_bytes
 
     def with_guesses(self, guessed: Block) -> Windows:
-        return Windows(self.job, self.batch, self.evidence, self._pairs, guessed)
+        return Windows(self.job, self.judge, self.batch, self.evidence, self._pairs, guessed)
 
     @property
     def n_readable(self) -> int:
@@ -102,7 +112,7 @@ class Windows:
 
     def read(self, graph: Graph, number: int) -> list[Future]:
         """The `Part`s of a window, on the workers, but for the `common` ones."""
-        return graph.map("read", Reader.read, self._reader, self._reads_of(number)) if self.n_rows else []
+        return list(graph.map("read", Reader.read, self._reader, self._reads_of(number))) if self.n_rows else []
 
     def common(self, graph: Graph) -> list[Future]:
         """The `Part`s that join every window."""
@@ -110,22 +120,19 @@ class Windows:
 
     def some_pairs(self, count: int) -> Block:
         """Of the first window, the pairs of lowest priority."""
-
-        def first(blocks: Sequence[Block]) -> Block:
-            pairs = Block.join([block.take(block.paired) for block in blocks])
-            return pairs.take(np.argsort(priority(pairs.rows, self._reader.seed))[:count])
-
-        pairs = first(self._known)
-        for part in self.job.runner.map("read pairs", Reader.read, self._reader, self._reads_of(0)):
-            pairs = first([pairs, part.block])
-        return pairs
+        parts = self.job.runner.map("read pairs", Reader.read, self._reader, self._reads_of(0))
+        blocks = chain(self._known, (part.block for part in parts))
+        return Sampler(count, self._reader.seed).sample(block.take(block.paired) for block in blocks)
 
     @cached_property
     def _known(self) -> list[Block]:
         """A labelled row of the corpus may now be half of a pair, so these stand for the rows of their numbers."""
-        sample = self.evidence.sample
-        inferred = np.concatenate([sample.rows[:0], *(block.rows for block in self._inferred)])
-        return [*self._inferred, sample.take(sample.teaches & ~np.isin(sample.rows, inferred))]
+        known, numbers = [], NO_ROWS
+        for block in (*self._inferred, self.evidence.sample, *(fold.block for fold in self.judge.folds[:1])):
+            is_new = block.teaches & ~np.isin(block.rows, numbers)
+            known.append(block if is_new.all() else block.take(is_new))
+            numbers = np.r_[numbers, known[-1].rows]
+        return known
 
     @cached_property
     def _reader(self) -> Reader:

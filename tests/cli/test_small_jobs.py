@@ -13,7 +13,7 @@ from helpers import SMALL_FLAGS, corpus, present, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.cluster import connection
-from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files import filesystem, pinned
 
 LISTING_IMPORTS = """
 import sys
@@ -60,7 +60,7 @@ def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(tra
     (hasher, views, y), url, sizes = trained, "memory://part/model", []
     hasher.save(url)
     real, whole = filesystem.read, filesystem.size(url) + filesystem.size(f"{url}.statistics")
-    monkeypatch.setattr(filesystem, "RANGE_BYTES", 4096)
+    monkeypatch.setattr(pinned, "RANGE_BYTES", 4096)
     monkeypatch.setattr(filesystem, "read", lambda *where: sizes.append(len(real(*where))) or real(*where))
     light = SemiPairedHasher.load(url, statistics=False)
     assert 0 < sum(sizes) < whole / 3

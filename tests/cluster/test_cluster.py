@@ -295,8 +295,8 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     "recipe", [Recipe(60_000), Recipe(60_000, columns=(40, 200_000), density=0.0002)], ids=["dense", "sparse"]
 )
 def test_replicas_finish_on_the_smallest_worker_that_their_estimate_accepts(recipe, tmp_path, monkeypatch):
-    monkeypatch.setattr("sspch_dist.core.refine.recipe.REPLICA_STEPS", 10)
-    monkeypatch.setattr("sspch_dist.core.refine.recipe.REPLICA_ROWS", 5000)
+    monkeypatch.setattr("sspch_dist.core.tuning.REPLICA_STEPS", 10)
+    monkeypatch.setattr("sspch_dist.core.tuning.REPLICA_ROWS", 5000)
     recipe.write(tmp_path / "store")
     data, few = Dataset.open(tmp_path / "store"), {"n_landmarks": 128, "n_anchors": 64, "match": False}
     hasher = SemiPairedHasher(64, refine=True, refine_budget=0.2, favour="partner", random_state=0, **few)

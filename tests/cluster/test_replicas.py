@@ -13,7 +13,8 @@ from helpers import SMALL_FLAGS, bent, counted, cross_map, hide, partner_recall,
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core.refine import recipe, sizes, watch
+from sspch_dist.core import tuning
+from sspch_dist.core.refine import recipe, sizes
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.estimator import model_of
 from sspch_dist.storage.stores import checkpoint
@@ -37,8 +38,8 @@ def mixed(views):
 def four_replicas(monkeypatch):
     """The driver makes these choices, so they hold on any worker."""
     for name, value in {"REPLICA_STEPS": 30, "REPLICA_ROWS": 1000, "ROUND_STEPS": (8, 8)}.items():
-        monkeypatch.setattr(recipe, name, value)
-    monkeypatch.setattr(watch, "FEWEST_STEPS", 100)
+        monkeypatch.setattr(tuning, name, value)
+    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 100)
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 600)
     monkeypatch.setattr(memory, "PART_BYTES", 2**19)
 
@@ -64,7 +65,7 @@ def rows_of(training_sets):
 @pytest.mark.slow
 @pytest.mark.parametrize("shaped", [list, mixed])
 def test_four_replicas_gain_most_of_what_one_does_with_all_their_steps(shaped, four_replicas, monkeypatch):
-    monkeypatch.setattr(watch, "FEWEST_STEPS", 10**6)
+    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 10**6)
     four = by_partner().fit(shaped(VIEWS))
     monkeypatch.setattr(recipe, "MAX_REPLICAS", 1)
     closed, one = (by_partner(refine=on).fit(shaped(VIEWS)) for on in (False, True))
@@ -113,7 +114,7 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
     monkeypatch.setattr(windows, "FREE_READ_BYTES", 0)
     monkeypatch.setattr(memory, "WINDOW_ROWS", 9600)
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
-    monkeypatch.setattr(recipe, "USUAL_WORK", 120 * sizes.LOSS_COST)
+    monkeypatch.setattr(tuning, "USUAL_WORK", 120 * sizes.LOSS_COST)
     views, y = bent(48_000)
     arrays, reads, seen = [counted(tmp_path / str(v), views[v], 300) for v in (0, 1)], [], []
     for params in ({"refine": False}, {"refine": True}, {"refine": True, "refine_budget": 2}):
@@ -214,8 +215,8 @@ def test_a_run_stopped_after_any_round_resumes_to_the_same_file(
 
 
 def test_a_budget_that_cannot_help_ends_early_and_says_why(monkeypatch):
-    monkeypatch.setattr(watch, "FEWEST_STEPS", 100)
-    monkeypatch.setattr(recipe, "ROUND_STEPS", (20, 20))
+    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 100)
+    monkeypatch.setattr(tuning, "ROUND_STEPS", (20, 20))
     rng = np.random.default_rng(0)
     noise = [rng.normal(size=(3000, 20)) for _ in range(2)]
     noise[1][:, 0] = noise[0][:, 0] + rng.normal(size=3000)
@@ -239,7 +240,7 @@ def test_a_run_that_gains_is_not_stopped(four_replicas):
 
 @pytest.mark.slow
 def test_with_ample_pairs_a_table_stands_alone_and_can_be_updated(monkeypatch, tmp_path):
-    monkeypatch.setattr(sizes, "AMPLE_PAIRS", 5000)
+    monkeypatch.setattr(tuning, "AMPLE_PAIRS", 5000)
     test, closed = mixed(TEST_VIEWS), by_partner(refine=False).fit(mixed(VIEWS))
     by_partner(refine="auto").fit(mixed(VIEWS)).save(tmp_path / "model")
     hasher = SemiPairedHasher.load(tmp_path / "model")

@@ -8,8 +8,9 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import Block, Rows
-from sspch_dist.core.refine import optimiser, watch
+from sspch_dist.core.refine import watch
 from sspch_dist.core.refine.averaging import Change, averaged
 from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import QUANTUM, Inputs
@@ -128,7 +129,7 @@ def test_the_optimiser_is_adamw_and_row_wise_rmsprop_and_leaves_unused_rows_alon
         words.data[::3] = 0  # as dropout leaves them
         ours.step(Gradients({"dense": gradient.copy()}, words, d_values), t - 1, 0.01, 0.3)
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
-        dense -= 0.01 * (mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.99**t)) + 1e-8) + optimiser.DECAY * dense)
+        dense -= 0.01 * (mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.99**t)) + 1e-8) + tuning.WEIGHT_DECAY * dense)
         used, of_table = words.toarray().any(axis=0), words.toarray().T @ d_values
         row_squares[used] = 0.9 * row_squares[used] + (of_table[used] ** 2).mean(axis=1)
         table[used] -= 0.3 * of_table[used] / np.sqrt(row_squares[used, None])

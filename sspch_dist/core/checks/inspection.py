@@ -9,14 +9,10 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, bytes_of, stack
 from sspch_dist.core.checks.usual import Usual
-from sspch_dist.core.sample import priority
+from sspch_dist.core.sample import first_drawn, priority
 
 NEIGHBOUR_ROWS = 4  # so many neighbouring pairs are sampled together, so that they can be compared
 OUTLIERS_KEPT = 20
-
-
-def shared_priority(rows: np.ndarray) -> np.ndarray:
-    return priority(rows // NEIGHBOUR_ROWS, 0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Pairs:
         return Pairs(tuple(view[places] for view in self.views), self.rows[places])
 
     def shuffled(self, most: int) -> Pairs:
-        return self.take(np.argsort(priority(self.rows, 1))[:most])
+        return self.take(first_drawn(self.rows, 1, most))
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,7 @@ class Inspection:
 
 def _thinned(parts: Sequence[Pairs], size: int) -> Pairs:
     rows = np.concatenate([part.rows for part in parts])
-    kept = np.lexsort((rows, shared_priority(rows)))[:size]
+    kept = first_drawn(rows, 0, size, together=NEIGHBOUR_ROWS)
     whole = Pairs(tuple(stack([part.views[v] for part in parts]) for v in VIEWS), rows)
     return whole.take(kept[np.argsort(rows[kept])])
 
@@ -86,7 +82,7 @@ class Inspector:
     usual: tuple[Usual | None, ...] = (None, None)
 
     def is_sampled(self, rows: np.ndarray) -> np.ndarray:
-        return shared_priority(rows) * self.n_pairs < self.size
+        return priority(rows // NEIGHBOUR_ROWS, 0) * self.n_pairs < self.size
 
     def inspect(self, block: Block) -> Inspection:
         chosen = block.paired & self.is_sampled(block.rows)

@@ -11,17 +11,11 @@ from functools import cache
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import Block, Matrix
 from sspch_dist.core.checks.columns import wide_columns
 from sspch_dist.core.features.maps import WARPS, Warp, squared_distances
 from sspch_dist.core.linalg import top_eigenpairs
-
-WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 2.0)
-USUAL_WIDTH = 0.5
-ROWS = 600  # per task; bounds the cost whatever the sample's size
-MIN_ROWS = 30
-RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-PARTNER_COMPONENTS = 32
 
 
 def _relative_distances(warp: Warp, x: Matrix) -> np.ndarray:
@@ -39,7 +33,7 @@ def _centred_kernel(distances: np.ndarray, width: float) -> np.ndarray:
 def _explained(distances: np.ndarray, width: float, each_targets: Sequence[np.ndarray]) -> float:
     """The share of the (centred) targets' variance that is predicted leave-one-out, at the best ridge; summed."""
     values, vectors = np.linalg.eigh(_centred_kernel(distances, width))
-    shrinks = np.maximum(values, 0)[:, None] / (np.maximum(values, 0)[:, None] + RIDGES)
+    shrinks = np.maximum(values, 0)[:, None] / (np.maximum(values, 0)[:, None] + tuning.PROPOSAL_RIDGES)
     leverages, total = vectors**2 @ shrinks + 1 / len(values), 0.0
     for targets in each_targets:
         rotated, errors = vectors.T @ targets, []
@@ -64,16 +58,18 @@ def propose_kernel(
         # Each task counts by its rows, so a few dozen labels cannot outvote hundreds of pairs.
         return sum(len(d) * _explained(d, width, t) for d, (_, t) in zip(distances(name), tasks, strict=True))
 
-    width = fixed_width or USUAL_WIDTH
+    width = fixed_width or tuning.USUAL_WIDTH
     if fixed_warp == "auto" and not tasks and len(wide_columns(sample.views[v].matrix())):
         fixed_warp = "standard"
     name = fixed_warp if fixed_warp != "auto" else max(WARPS, key=lambda name: score(name, width))
     if fixed_width is None:
-        position = WIDTHS.index(width)
+        position = tuning.WIDTHS.index(width)
         for step in (-1, 1):
-            while 0 <= position + step < len(WIDTHS) and score(name, WIDTHS[position + step]) > score(name, width):
+            while 0 <= position + step < len(tuning.WIDTHS) and score(name, tuning.WIDTHS[position + step]) > score(
+                name, width
+            ):
                 position += step
-                width = WIDTHS[position]
+                width = tuning.WIDTHS[position]
     return name, width
 
 
@@ -82,15 +78,17 @@ def _tasks(
 ) -> list[tuple[Matrix, list[np.ndarray]]]:
     """Rows of view `v`, each with the targets to predict from them. The same rows need only one decomposition."""
     tasks: dict[tuple[int, ...], list[np.ndarray]] = {}
-    pairs = np.flatnonzero(sample.paired)[:ROWS]
-    if len(pairs) >= MIN_ROWS:
+    pairs = np.flatnonzero(sample.paired)[: tuning.PROPOSAL_ROWS]
+    if len(pairs) >= tuning.FEWEST_QUERIES:
         # The partner is seen through all its warps at once, so that the two views' choices are independent.
         partner = sample.views[1 - v][pairs].matrix()
-        kernel = sum(_centred_kernel(_relative_distances(w, partner), USUAL_WIDTH) for w in partner_warps.values())
-        values, vectors = top_eigenpairs(np.asarray(kernel), PARTNER_COMPONENTS)
+        kernel = sum(
+            _centred_kernel(_relative_distances(w, partner), tuning.USUAL_WIDTH) for w in partner_warps.values()
+        )
+        values, vectors = top_eigenpairs(np.asarray(kernel), tuning.PARTNER_COMPONENTS)
         tasks[tuple(pairs)] = [vectors * np.sqrt(values)]
-    labelled = np.flatnonzero(sample.labelled & sample.views[v].present)[:ROWS]
-    if by_labels and len(labelled) >= MIN_ROWS:
+    labelled = np.flatnonzero(sample.labelled & sample.views[v].present)[: tuning.PROPOSAL_ROWS]
+    if by_labels and len(labelled) >= tuning.FEWEST_QUERIES:
         labels = sample.labels[labelled]
         targets = labels[:, np.unique(labels.indices)].toarray().astype(np.float64)
         tasks.setdefault(tuple(labelled), []).append(targets - targets.mean(axis=0))

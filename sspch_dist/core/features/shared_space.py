@@ -7,17 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block, Rows, dense, stack
 from sspch_dist.core.features.maps import column_means, squared_norms
 from sspch_dist.core.settings import Settings
 from sspch_dist.errors import SspchError
 
-KERNEL_WIDTH = 2.0  # so wide that the features keep the space's own geometry
 FEWEST_PAIRS, MOST_PAIRS = 10, 500
-NEARER_SHARE = 0.1  # of the other rows, at most, are nearer to a row than its partner is; by chance, half are
 
 
-def is_shared(sample: Block, settings: Settings) -> bool:
+def is_proposed(sample: Block, settings: Settings) -> bool:
     if settings.method != "default" or not settings.shared_space:
         return False
     obstacle = _obstacle(sample, settings)
@@ -65,7 +64,7 @@ def _pairs_are_close(sample: Block) -> bool:
     lengths = [np.sqrt(squared_norms(x)) + 1e-300 for x in rows]
     cosines = dense(rows[0] @ rows[1].T) / lengths[0][:, None] / lengths[1]
     np.fill_diagonal(as_near := cosines >= np.diag(cosines)[:, None], False)
-    return bool(as_near.sum() <= NEARER_SHARE * len(pairs) * (len(pairs) - 1))
+    return bool(as_near.sum() <= tuning.NEARER_SHARE * len(pairs) * (len(pairs) - 1))
 
 
 def pooled(warped: Sequence[Rows], count: int) -> Rows:

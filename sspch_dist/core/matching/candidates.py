@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.hashing import pack
 from sspch_dist.core.linalg import random_frame
 from sspch_dist.core.ranking import hamming
 
-NEIGHBOURS = 5  # whose mean cosine a margin is measured from
-KEPT = NEIGHBOURS + 1  # so that as many are left when the best is taken away
+KEPT = tuning.MARGIN_NEIGHBOURS + 1  # so that as many are left when the best is taken away
 SHORTLIST = 24
 FEWEST_BITS = 128  # of the codes that make the shortlist
 # Best first; the row is -1 where none is left.

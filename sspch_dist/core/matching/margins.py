@@ -12,11 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.matching.candidates import KEPT, NEIGHBOURS
+from sspch_dist.core.matching.candidates import KEPT
 
-DOUBT = 1.5  # standard deviations that are added to the count of matched decoys, since it can be low by luck
-FALSE_LINKS_WEIGHT = 0.25  # a false link's decoys are matched less often than a true one's; at worst, this much less
 FEWEST_ROWS = 100  # of each view, for the decoys to be enough
 TIE = 1e-5
 
@@ -40,7 +39,7 @@ class Proposals:
         chances = sum((count - matched[v]) / np.maximum(self.n_rows[v] - count, 1) for v in VIEWS)
         total, per_decoy = matched[0] + matched[1], 1 / (count * np.maximum(chances, 1e-9))
         # The share cannot fall as less sure links join, though it seems to when few rows are left without a link.
-        at_least = np.maximum.accumulate((total - DOUBT * np.sqrt(total)) * per_decoy)
+        at_least = np.maximum.accumulate((total - tuning.DOUBT * np.sqrt(total)) * per_decoy)
         return np.maximum((total + doubt * np.sqrt(total) + doubt**2) * per_decoy, at_least)
 
     def _count_matched(self, v: int) -> np.ndarray:
@@ -49,14 +48,14 @@ class Proposals:
         counted_from = np.maximum(reached, np.arange(len(self.links)))
         return np.bincount(counted_from, minlength=len(self.links) + 1)[:-1].cumsum()
 
-    def precisions(self, doubt: float = DOUBT) -> np.ndarray:
+    def precisions(self, doubt: float = tuning.DOUBT) -> np.ndarray:
         """Entry i estimates the share that is right of the first i + 1 links. It errs on the low side."""
         # With a false share f, the decoys show f (1 − (1 − weight) f). Past its peak, all may be false.
-        lost = 1 - FALSE_LINKS_WEIGHT
+        lost = 1 - tuning.FALSE_LINKS_WEIGHT
         discriminant = 1 - 4 * lost * self.false_shares(doubt)
         return np.where(discriminant >= 0, 1 - (1 - np.sqrt(np.abs(discriminant))) / (2 * lost), 0)
 
-    def count_at(self, precision: float, doubt: float = DOUBT) -> int:
+    def count_at(self, precision: float, doubt: float = tuning.DOUBT) -> int:
         """The most links that can be taken at this precision."""
         return int(np.flatnonzero(self.precisions(doubt) >= precision).max(initial=-1)) + 1
 
@@ -70,10 +69,16 @@ class Proposals:
 
 
 def propose(candidates: Sequence[Tiles]) -> Proposals:
-    means = [np.concatenate([tile["cosines"][:, :NEIGHBOURS].mean(axis=1) for tile in tiles()]) for tiles in candidates]
+    means = [
+        np.concatenate([tile["cosines"][:, : tuning.MARGIN_NEIGHBOURS].mean(axis=1) for tile in tiles()])
+        for tiles in candidates
+    ]
     choices, margins = [], []
     for v in VIEWS:
-        nearest = ((tile["rows"][:, :NEIGHBOURS], tile["cosines"][:, :NEIGHBOURS]) for tile in candidates[v]())
+        nearest = (
+            (tile["rows"][:, : tuning.MARGIN_NEIGHBOURS], tile["cosines"][:, : tuning.MARGIN_NEIGHBOURS])
+            for tile in candidates[v]()
+        )
         found = [_best(rows, cosines, means[1 - v]) for rows, cosines in nearest]
         choices.append(np.concatenate([rows for rows, _ in found]))
         margins.append(np.concatenate([best for _, best in found]))

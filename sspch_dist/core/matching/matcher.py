@@ -9,28 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from sspch_dist.core import side_by_side
+from sspch_dist.core import side_by_side, tuning
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.linalg import random_frame
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
-from sspch_dist.core.refine.recipe import BATCH_ROWS, PEAK_RATE, Effort, Recipe, final_slope, table_rate
+from sspch_dist.core.refine.recipe import Effort, Recipe, final_slope, table_rate
 from sspch_dist.core.refine.setup import Run, Setup
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.moments import Moments
-from sspch_dist.core.solve.selection import prior
-
-WIDTH = 128
-EPOCHS, FEWEST_STEPS, MOST_STEPS = 8, 40, 300
-ROUND_STEPS = 50
-DIRECTIONS = 64
-TEMPERATURE, DROPOUT = 0.11, 0.05
-START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
+from sspch_dist.core.solve.validation import usual_mix
 
 
 class Matcher:
@@ -38,11 +31,13 @@ class Matcher:
 
     def __init__(self, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings) -> None:
         self._sample, self._maps = evidence.sample, maps
-        self._seed, settings = settings.random_state, settings.with_(n_bits=WIDTH, favour="partner")
-        self.sizes = [Sizes.of(view, WIDTH, n_pairs=0) for view in maps]  # it always starts from the closed form
+        self._seed, settings = settings.random_state, settings.with_(n_bits=tuning.MATCHER_WIDTH, favour="partner")
+        self.sizes = [
+            Sizes.of(view, tuning.MATCHER_WIDTH, n_pairs=0) for view in maps
+        ]  # it always starts from the closed form
         moments = Moments(evidence.statistics, maps, centre_labels=True)
-        directions = Embedder(moments, settings).pair_part(prior(settings, 0, maps))
-        frame = random_frame(directions[0].shape[1], WIDTH, settings.random_state)
+        directions = Embedder(moments, settings).pair_part(usual_mix(settings, evidence.statistics, maps))
+        frame = random_frame(directions[0].shape[1], tuning.MATCHER_WIDTH, settings.random_state)
         self._centres, self._projections = moments.means, [part @ frame for part in directions]
         self._covariances = [moments.gram[v] / moments.n_present[v] for v in VIEWS]
 
@@ -51,19 +46,32 @@ class Matcher:
 
     def setup(self, pairs: Block) -> tuple[Setup, Effort]:
         """How to train on `pairs`."""
-        steps = math.ceil(np.clip(EPOCHS * len(pairs) / BATCH_ROWS, FEWEST_STEPS, MOST_STEPS))
+        steps = math.ceil(np.clip(tuning.MATCHER_EPOCHS * len(pairs) / tuning.BATCH_ROWS, *tuning.MATCHER_STEPS))
         rates = table_rate(len(pairs)), final_slope(self.sizes, has_labels=False)
-        recipe = Recipe(steps, PEAK_RATE, [DROPOUT] * len(VIEWS), DIRECTIONS, TEMPERATURE, 0, self._seed, *rates)
-        starts = [START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)]
+        recipe = Recipe(
+            steps,
+            tuning.PEAK_RATE,
+            [tuning.MIN_DROPOUT] * len(VIEWS),
+            tuning.MIN_DIRECTIONS,
+            tuning.PARTNER_TEMPERATURE,
+            0,
+            self._seed,
+            *rates,
+        )
+        starts = [
+            tuning.MATCHER_START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)
+        ]
 
         slots = [Slots.for_rows(pairs.views[v], self.sizes[v].slots) for v in VIEWS]
         scalings = [replace(self._scalings[v], slots=slots[v]) for v in VIEWS]
-        return Setup(scalings, [Run(recipe, starts)]), Effort(1, steps, ROUND_STEPS)
+        return Setup(scalings, [Run(recipe, starts)]), Effort(1, steps, round_steps=50)
 
     @cached_property
     def _scalings(self) -> list[Scaling]:
         def scaling(v: int) -> Scaling:
             of_view = self._centres[v], self._covariances[v], self._sample.views[v]
-            return Scaling.learn(self._maps[v], self.sizes[v], Slots(self.sizes[v].slots), *of_view, DIRECTIONS)
+            return Scaling.learn(
+                self._maps[v], self.sizes[v], Slots(self.sizes[v].slots), *of_view, tuning.MIN_DIRECTIONS
+            )
 
         return side_by_side.each(scaling, VIEWS)

@@ -104,22 +104,31 @@ class Partitioned:
         return heaps
 
 
-class HeldPartitions:
-    """`Held` codes whose first part is also partitioned. What was added since is searched whole."""
+class HeldPartitions(Held):
+    """Codes whose first part is also partitioned. What was added since is searched whole."""
+
+    _margin_for: MarginFor
 
     def __init__(self, held: Held, partitioned: Partitioned) -> None:
-        self.held, self._partitioned = held, partitioned
+        super().__init__(held.parts, held.numbered, held.threads)
         base, *added = held.parts
-        self._dead, self._base = base.dead, Held([base], held.numbered, held.threads)
-        self._n_live = len(base.codes) - len(base.dead)
+        self._partitioned, self._dead, self._base = partitioned, base.dead, Held([base], held.numbered, held.threads)
         self._added = Held(added, held.numbered, held.threads, first=len(base.codes)) if added else None
 
-    def probed(self, margin_for: MarginFor) -> ProbedHeld:
-        return ProbedHeld(self, margin_for)
+    def at(self, margin_for: MarginFor) -> HeldPartitions:
+        """For a search at one recall."""
+        probed = object.__new__(HeldPartitions)  # `copy` is slow beside a single query
+        vars(probed).update(vars(self), _margin_for=margin_for)
+        return probed
 
-    def nearest(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
-        if k >= self._n_live:
-            return self.held.nearest(queries, k)
+    def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
+        self._margin_for(None)
+        return super().within(queries, radius)
+
+    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
+        margin = self._margin_for(k)
+        if margin is None or k >= self._base.most_hits:
+            return super().nearest(queries, k)
         keys = self._nearest_in_base(queries, k + spare_hits(k, len(self._dead)), margin)
         keys = self._live(keys, queries, k) if len(self._dead) else keys
         return keys if self._added is None else np.sort(np.hstack([keys, self._added.nearest(queries, k)]))[:, :k]
@@ -137,25 +146,7 @@ class HeldPartitions:
         if len(queries) * len(self._partitioned.bounds) < THREADS_PAY_FROM:
             return self._partitioned.nearest(queries, k, margin)
         nearest = partial(self._partitioned.nearest, k=k, margin=margin)
-        threads = self.held.threads
+        threads = self.threads
         shares = np.array_split(queries, threads * -(-len(queries) // (threads * QUERIES_AT_ONCE)))
         with ThreadPoolExecutor(threads, "sspch") as pool:
             return np.concatenate(list(pool.map(nearest, shares)))
-
-
-class ProbedHeld:
-    """`HeldPartitions` for one search, at one recall."""
-
-    def __init__(self, partitions: HeldPartitions, margin_for: MarginFor) -> None:
-        self._partitions, self._margin_for, held = partitions, margin_for, partitions.held
-        self.most_hits, self.codes_at, self.ids_at, self.only = held.most_hits, held.codes_at, held.ids_at, held.only
-
-    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
-        margin = self._margin_for(k)
-        if margin is None:
-            return self._partitions.held.nearest(queries, k)
-        return self._partitions.nearest(queries, k, margin)
-
-    def within(self, queries: np.ndarray, radius: int) -> np.ndarray:
-        self._margin_for(None)
-        return self._partitions.held.within(queries, radius)

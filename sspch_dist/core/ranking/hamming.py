@@ -31,6 +31,10 @@ class CodeBlock(NamedTuple):
     dead: np.ndarray = NO_ROWS  # which are no hits, sorted and counted so that the first code is `first_of_dead`
     first_of_dead: int = 0
 
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.rows if isinstance(self.rows, np.ndarray) else np.arange(self.rows, self.rows + len(self.codes))
+
 
 CodeBlocks = Iterable[CodeBlock]
 

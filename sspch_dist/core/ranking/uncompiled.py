@@ -20,7 +20,7 @@ def _keys(queries: np.ndarray, blocks: CodeBlocks) -> Iterator[tuple[int, np.nda
     for block in blocks:
         places = np.arange(len(block.codes))
         live = ~np.isin(block.first_of_dead + places, block.dead)
-        rows = (block.rows if isinstance(block.rows, np.ndarray) else block.rows + places)[live]
+        rows = block.numbers[live]
         codes = words(block.codes[live])
         for q, query in enumerate(words(queries)):
             yield q, np.bitwise_count(codes ^ query).sum(axis=1, dtype=np.int64) << ROW_BITS | rows

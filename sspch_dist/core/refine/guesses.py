@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.solve.classes import discriminants
 
-KEPT_SHARE = 0.6  # of each class in each view; one bar for all would favour the easy classes
 BLOCK_ROWS = 1024
 
 
@@ -35,4 +35,4 @@ def _are_surest(classes: np.ndarray, confidence: np.ndarray) -> np.ndarray:
     order = np.lexsort((-confidence, classes))
     rank_in_class = np.empty(len(order), np.int64)
     rank_in_class[order] = np.arange(len(order)) - np.searchsorted(classes[order], classes[order])
-    return rank_in_class < KEPT_SHARE * np.bincount(classes)[classes]
+    return rank_in_class < tuning.GUESSED_SHARE * np.bincount(classes)[classes]

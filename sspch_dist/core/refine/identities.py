@@ -10,7 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block, Rows
+from sspch_dist.core.judge import HeldOut
 
 ABSENT = -1
 
@@ -58,20 +60,20 @@ class Identities:
         return self.keys[self.keys[:, v] != ABSENT, v]
 
 
-def set_aside(window: Identities, rows: Block, fewest_pairs: int, most_share: float) -> tuple[Block, Identities]:
-    """The first of `rows` to score by, and what a run on `window` must not see: at most that share of its pairs.
+def set_aside(window: Identities, held_out: HeldOut, most_share: float) -> tuple[HeldOut, Identities]:
+    """The first of the rows to score by, and what a run on `window` must not see: at most that share of its pairs.
 
     That is those rows, and all that repeat one of them in some view. Otherwise a photo's other captions would show it
     to the run, and learning it by heart would pass for a gain.
     """
-    chosen = rows
-    while chosen.paired.sum() >= fewest_pairs:
-        withheld = Identities.of(chosen)
+    chosen = held_out
+    while chosen.by_class == held_out.by_class and len(chosen.block) >= tuning.FOLDS * tuning.FEWEST_QUERIES:
+        withheld = Identities.of(chosen.block)
         if window.among(withheld)[window.paired].mean() <= most_share:
             return chosen, withheld
-        chosen = chosen.take(np.arange(len(chosen) * 2 // 3))
+        chosen = chosen.first(len(chosen.block) * 2 // 3)
     # A view with so few distinct rows is a set of tags, and new items will repeat them too.
-    return rows, Identities.of(rows).without_keys()
+    return held_out, Identities.of(held_out.block).without_keys()
 
 
 def _checksums(rows: Rows) -> list[int]:

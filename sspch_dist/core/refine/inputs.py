@@ -9,23 +9,24 @@ import numpy as np
 
 from sspch_dist import progress
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Rows, bytes_of, dense
 from sspch_dist.core.checks.columns import typical_spread
 from sspch_dist.core.checks.usual import without_outliers
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.linalg import top_eigenpairs
-from sspch_dist.core.refine.recipe import STARTING_SPREAD
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots
 
 # Inputs are at unit variance and under dropout, so 16 bits lose nothing. NumPy is slow to widen float16.
 STORED, QUANTUM, LARGEST_INPUT = np.int16, 1 / 256, 100.0
-WHITENING_RIDGE = 0.1
 
 
 def at_starting_spread(projections: Sequence[np.ndarray], covariances: Sequence[np.ndarray]) -> list[np.ndarray]:
     variances = [(P * (C @ P)).sum(axis=0) for P, C in zip(projections, covariances, strict=True)]
-    return [projections[v] * STARTING_SPREAD / np.sqrt(np.where(variances[v] > 0, variances[v], 1)) for v in VIEWS]
+    return [
+        projections[v] * tuning.STARTING_SPREAD / np.sqrt(np.where(variances[v] > 0, variances[v], 1)) for v in VIEWS
+    ]
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Scaling:
 
 def _whitener(covariance: np.ndarray, directions: int) -> np.ndarray:
     variances, axes = top_eigenpairs(covariance, directions, cutoff=1e-7)
-    gains = 1 / np.sqrt(variances + WHITENING_RIDGE * np.trace(covariance) / len(covariance))
+    gains = 1 / np.sqrt(variances + tuning.WHITENING_RIDGE * np.trace(covariance) / len(covariance))
     return axes * gains / np.sqrt(np.mean(variances * gains**2))
 
 

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sspch_dist.core import side_by_side
+from sspch_dist.core import side_by_side, tuning
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine.optimiser import Weights
-
-CLASS_SHARPNESS = 11.0  # the first logits are this times a code's mean agreement with each class
 
 
 def pair_gradients(codes: Sequence[np.ndarray], keys: np.ndarray, temperature: float) -> list[np.ndarray]:
@@ -95,6 +93,6 @@ def nearest_mean_classifier(codes: np.ndarray, labels: sp.csr_array) -> Weights:
     members = labels.T.astype(np.float32)
     counts = members.sum(axis=1)
     means = members @ codes / np.maximum(counts, 1)[:, None]
-    sharpness = CLASS_SHARPNESS / codes.shape[1]
+    sharpness = tuning.CLASS_SHARPNESS / codes.shape[1]
     bias = np.log((counts + 0.01) / (counts.sum() + 1)) - sharpness / 2 * np.vecdot(means, means)
     return {"weights": np.ascontiguousarray(sharpness * means.T, np.float32), "bias": bias.astype(np.float32)}

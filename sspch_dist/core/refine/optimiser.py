@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 
 MEAN_MEMORY, SQUARE_MEMORY = 0.9, 0.99
-DECAY = 0.2
 EPSILON = 1e-8
 FLUSH_STEPS, NEGLIGIBLE = 64, 1e-30  # a dead unit's moments would fade to subnormal numbers, which are slow
 TABLE_MEMORY = 0.9
@@ -57,7 +57,7 @@ class Optimiser:
         """Step `number`, from 0. The gradients are used up."""
         for name, gradient in gradients.dense.items():
             state = self.weights[name], self.means[name], self.squares[name]
-            _move(state, gradient, number, rate, decay=rate * DECAY if gradient.ndim > 1 else 0)
+            _move(state, gradient, number, rate, decay=rate * tuning.WEIGHT_DECAY if gradient.ndim > 1 else 0)
         if (words := gradients.words) is not None:
             from sspch_dist.core.refine import tables
 

@@ -8,30 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.refine.network import FINAL_SLOPE
-from sspch_dist.core.refine.sizes import MAX_DIRECTIONS, Sizes, step_cost
+from sspch_dist.core.refine.sizes import Sizes, step_cost
 from sspch_dist.core.settings import Settings
 
-BATCH_ROWS = 512
-EPOCHS = 16
-MIN_STEPS = 120
-USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
-REPLICA_STEPS, FIRST_REPLICAS_STEPS = 2500, 1200  # each needs so many, or averaging costs more than it saves
-REPLICA_ROWS, MAX_REPLICAS = 25_000, 256
-ROUND_WORK, ROUND_STEPS = 60 * 800_000, (25, 250)  # long beside the sending of weights, short beside the run
-TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60
-STARTING_SPREAD = 0.5  # of the closed form's values, beside inputs of unit spread
-CLASS_TEMPERATURE, PARTNER_TEMPERATURE, AMPLE_ROWS = 0.25, 0.11, 30_000
-CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured
-CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
-UPDATE_SHARE = 0.85  # of the way from an update's first weights to its last
-PEAK_RATE, MOST_BOOST = 0.005, 2
-TABLE_RATE, TABLE_ROWS = 80.0, 20_000  # a factor on the rate, as a row moves only in the few batches that use it
-TABLE_SLOPE = 1.5  # a table learns better from softer bits, but a classifier needs the usual ones
-WARM_UP, WARM_UP_STEPS = 0.15, 300  # the smaller: this share of the steps, or so many
-MIN_DIRECTIONS, ROWS_PER_DIRECTION = 64, 32
-MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500
-MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
+MAX_REPLICAS = 256
 
 
 @dataclass(frozen=True)
@@ -44,33 +26,39 @@ class Effort:
     def of(cls, n_rows: float, sizes: Sequence[Sizes], n_classes: int, budget: float, new_share: float) -> Effort:
         """`n_rows` are the pairs and labelled rows to learn from; `new_share` is their part of all the model's."""
         cost = step_cost(sizes, n_classes)
-        affordable = USUAL_WORK / cost * math.sqrt(max(1, n_rows / USUAL_ROWS))
-        usual = max(MIN_STEPS * math.sqrt(new_share), min(EPOCHS * n_rows / BATCH_ROWS, affordable))
+        affordable = tuning.USUAL_WORK / cost * math.sqrt(max(1, n_rows / tuning.USUAL_ROWS))
+        usual = max(
+            tuning.MIN_STEPS * math.sqrt(new_share), min(tuning.EPOCHS * n_rows / tuning.BATCH_ROWS, affordable)
+        )
         # A larger budget goes in equal parts to more replicas and to longer runs.
         shared = usual * min(budget, math.sqrt(budget))
-        most = min(max(shared / REPLICA_STEPS, min(2, shared / FIRST_REPLICAS_STEPS)), n_rows / REPLICA_ROWS)
+        most = min(
+            max(shared / tuning.REPLICA_STEPS, min(2, shared / tuning.LONG_RUN_STEPS)), n_rows / tuning.REPLICA_ROWS
+        )
         replicas = 2 ** int(math.log2(np.clip(most, 1, MAX_REPLICAS)))
-        return cls(replicas, math.ceil(usual * budget / replicas), int(np.clip(ROUND_WORK / cost, *ROUND_STEPS)))
+        return cls(
+            replicas, math.ceil(usual * budget / replicas), int(np.clip(tuning.ROUND_WORK / cost, *tuning.ROUND_STEPS))
+        )
 
 
 def _partner_temperature(distinct_rows: float) -> float:
     """A low temperature dwells on the nearest rivals, and among few rows those are learned by heart."""
-    return min(CLASS_TEMPERATURE, PARTNER_TEMPERATURE * max(AMPLE_ROWS / distinct_rows, 1) ** 0.25)
+    return min(tuning.CLASS_TEMPERATURE, tuning.PARTNER_TEMPERATURE * max(tuning.AMPLE_ROWS / distinct_rows, 1) ** 0.25)
 
 
 def final_slope(sizes: Sequence[Sizes], has_labels: bool) -> float:
-    return TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
+    return tuning.TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
 
 
 def trial_steps(steps: int, n_rows: float, budget: float) -> int:
     """A small corpus is run for more than the usual epochs, but the usual ones show whether that will gain."""
-    usual_epochs = max(FEWEST_TRIAL_STEPS, math.ceil(EPOCHS * budget * n_rows / BATCH_ROWS))
-    return min(steps, usual_epochs, max(TRIAL_STEPS, steps // 12))
+    usual_epochs = max(tuning.FEWEST_TRIAL_STEPS, math.ceil(tuning.EPOCHS * budget * n_rows / tuning.BATCH_ROWS))
+    return min(steps, usual_epochs, max(tuning.TRIAL_STEPS, steps // 12))
 
 
 def table_rate(distinct_rows: float) -> float:
     """Few rows are soon learned by heart, and the closed form is then the better guide."""
-    return TABLE_RATE * min(1, distinct_rows / TABLE_ROWS) ** 0.4
+    return tuning.TABLE_RATE * min(1, distinct_rows / tuning.TABLE_ROWS) ** 0.4
 
 
 @dataclass(frozen=True)
@@ -99,20 +87,24 @@ class Recipe:
     ) -> Recipe:
         """`n_rows` are those that the steps will see; `distinct_share` is of the view that repeats its rows most."""
         distinct_rows = n_rows * distinct_share / new_share
-        epochs = effort.replicas * effort.steps * min(BATCH_ROWS, n_rows) / n_rows
-        dropout = DROPOUT_ROWS / distinct_rows * max(epochs / EPOCHS, 1) ** 0.3
-        limits = [MAX_SPARSE_DROPOUT if size.slots else MAX_DROPOUT for size in sizes]
+        epochs = effort.replicas * effort.steps * min(tuning.BATCH_ROWS, n_rows) / n_rows
+        dropout = tuning.DROPOUT_ROWS / distinct_rows * max(epochs / tuning.EPOCHS, 1) ** 0.3
+        limits = [tuning.MAX_SPARSE_DROPOUT if size.slots else tuning.MAX_DROPOUT for size in sizes]
         by_class = settings.favour == "class" and labelled_share > 0
         # Averaging quietens dense weights, which can then move faster. A table's row is seldom used by all replicas.
-        boost = min(math.sqrt(effort.replicas), MOST_BOOST)
+        boost = min(math.sqrt(effort.replicas), tuning.MOST_BOOST)
         return cls(
             steps=effort.steps,
-            peak_rate=boost * PEAK_RATE * new_share**0.75,  # a small update must not undo what the rest has taught
-            dropouts=[float(np.clip(dropout, MIN_DROPOUT, limit)) for limit in limits],
-            directions=int(np.clip(distinct_rows / ROWS_PER_DIRECTION, MIN_DIRECTIONS, MAX_DIRECTIONS)),
-            temperature=CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),
+            peak_rate=boost
+            * tuning.PEAK_RATE
+            * new_share**0.75,  # a small update must not undo what the rest has taught
+            dropouts=[float(np.clip(dropout, tuning.MIN_DROPOUT, limit)) for limit in limits],
+            directions=int(
+                np.clip(distinct_rows / tuning.ROWS_PER_DIRECTION, tuning.MIN_DIRECTIONS, tuning.MAX_DIRECTIONS)
+            ),
+            temperature=tuning.CLASS_TEMPERATURE if by_class else _partner_temperature(distinct_rows),
             # The class term is a mean over a batch's labelled rows, so a few of them must not get the weight of many.
-            class_weight=CLASS_WEIGHTS[settings.favour] * min(1, math.sqrt(1.5 * labelled_share)),
+            class_weight=tuning.CLASS_WEIGHTS[settings.favour] * min(1, math.sqrt(1.5 * labelled_share)),
             seed=settings.random_state,
             table_rate=table_rate(distinct_rows) / boost,
             final_slope=final_slope(sizes, has_labels=labelled_share > 0),
@@ -124,7 +116,7 @@ class Recipe:
 
     def rate(self, step: int) -> float:
         """Up and then down in straight lines."""
-        done, warm_up = self._share_done(step + 0.5), min(WARM_UP, WARM_UP_STEPS / self.steps)
+        done, warm_up = self._share_done(step + 0.5), min(tuning.WARM_UP, tuning.WARM_UP_STEPS / self.steps)
         return self.peak_rate * min(done / warm_up, (1 - done) / (1 - warm_up))
 
     def slope(self, step: int) -> float:

@@ -6,13 +6,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sspch_dist.core import tuning
 from sspch_dist.core.features.maps import ViewMap
 
-MAX_DIRECTIONS = 768
-UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
 TABLE_CELLS, LEAST_SLOTS = 3 * 2**22, 2**16  # 48 MiB, unless the codes are very long
-AMPLE_PAIRS = 50_000  # with so many, a table learns more by itself than the landmarks could tell it
-COLUMNS_PER_LANDMARK = 2  # a sparse view with fewer is no vocabulary, and needs its kernel
 # The time of the loss, and of a word's cell in the table, beside that of one dense weight.
 LOSS_COST, CELL_COST = 100_000, 25
 
@@ -30,12 +27,12 @@ class Sizes:
 
     @classmethod
     def of(cls, view: ViewMap, n_bits: int, n_pairs: float) -> Sizes:
-        directions, width = min(view.n_features, MAX_DIRECTIONS), view.landmarks.shape[1]
+        directions, width = min(view.n_features, tuning.MAX_DIRECTIONS), view.landmarks.shape[1]
         if view.bandwidth is None:  # linear features stay linear, as they are chosen for the speed of encoding
             return cls(n_bits, directions, 0, 0, 0, 0)
         if not view.warp.sparse:
-            return cls(n_bits, directions, width, math.ceil(UNITS_PER_LANDMARK * view.n_features), 0, 0)
-        stands_alone = n_pairs >= AMPLE_PAIRS and width >= COLUMNS_PER_LANDMARK * view.n_features
+            return cls(n_bits, directions, width, math.ceil(tuning.UNITS_PER_LANDMARK * view.n_features), 0, 0)
+        stands_alone = n_pairs >= tuning.AMPLE_PAIRS and width >= tuning.COLUMNS_PER_LANDMARK * view.n_features
         slots = min(width, max(LEAST_SLOTS, TABLE_CELLS // n_bits))
         return cls(n_bits, 0 if stands_alone else directions, 0, 0, slots, view.row_cells)
 

@@ -15,12 +15,10 @@ from functools import cached_property
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.refine.inputs import QUANTUM, Inputs, Scaling
 from sspch_dist.core.refine.network import Correction
 from sspch_dist.core.refine.optimiser import Gradients, Weights
-
-HIDDEN_GAIN = 0.6  # the spread of a hidden unit's input at the start
-LONE_TABLE_SPREAD = 0.05  # a table that stands alone cannot start from zero
 
 
 def first_weights(scaling: Scaling, rng: np.random.Generator, earlier: Correction | None) -> Weights:
@@ -29,7 +27,7 @@ def first_weights(scaling: Scaling, rng: np.random.Generator, earlier: Correctio
     columns, units = scaling.sizes.columns, scaling.sizes.units
     weights = {
         "linear": np.zeros((directions + columns, n_bits)),
-        "hidden": rng.standard_normal((columns, units)) * HIDDEN_GAIN / np.sqrt(max(columns, 1)),
+        "hidden": rng.standard_normal((columns, units)) * tuning.HIDDEN_GAIN / np.sqrt(max(columns, 1)),
         "bias": np.zeros(units),
         "output": np.zeros((units, n_bits)),
         "table": np.zeros((slots, n_bits), np.float32),
@@ -42,7 +40,7 @@ def first_weights(scaling: Scaling, rng: np.random.Generator, earlier: Correctio
     elif earlier is not None and slots:
         weights["table"] = earlier.direct * np.float32(scaling.row_unit[0])
     elif not scaling.sizes.directions:
-        weights["table"] = LONE_TABLE_SPREAD * rng.standard_normal((slots, n_bits), np.float32)
+        weights["table"] = tuning.LONE_TABLE_SPREAD * rng.standard_normal((slots, n_bits), np.float32)
     return {name: np.ascontiguousarray(value, np.float32) for name, value in weights.items()}
 
 

@@ -9,18 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.core import side_by_side
+from sspch_dist.core import side_by_side, tuning
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine import loss
 from sspch_dist.core.refine.inputs import Scaling
 from sspch_dist.core.refine.network import Classifier, Network
 from sspch_dist.core.refine.optimiser import Gradients, Optimiser, Weights
-from sspch_dist.core.refine.recipe import CLASSIFIER_RATE, UPDATE_SHARE, Recipe
+from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.tower import Forward, first_weights, stored_form
 from sspch_dist.core.refine.training_set import Dealer
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
+
+
+@dataclass(frozen=True)
+class Best:
+    """The last round that did better on held-out rows than the best before it."""
+
+    step: int
+    scores: np.ndarray
 
 
 @dataclass
@@ -31,7 +39,7 @@ class Trainer:
     towers: list[Optimiser]
     classifier: Optimiser | None
     done: int = 0
-    scores: Sequence[Sequence[float]] = ()  # after each round: the steps done, the held-out pairs' MRR, and more
+    best: Best | None = None
 
     @classmethod
     def begin(cls, recipe: Recipe, scalings: Sequence[Scaling], dealer: Dealer, earlier: Network | None) -> Trainer:
@@ -77,7 +85,7 @@ class Trainer:
             d_codes, d_classifier = loss.class_gradients(
                 codes, batch.labels, len(batch.keys), self.classifier.weights, recipe.class_weight
             )
-            self.classifier.step(Gradients(d_classifier), number, rate * CLASSIFIER_RATE)
+            self.classifier.step(Gradients(d_classifier), number, rate * tuning.CLASSIFIER_RATE)
 
         def backward(v: int) -> None:
             d_codes[v][pairs] += of_pairs.result()[v]
@@ -114,7 +122,7 @@ class Trainer:
 
 def _part_way(first: Weights, last: Weights) -> Weights:
     """Weights between an update's first and last keep much of what the last forgot, and lose little that is new."""
-    return {name: first[name] + UPDATE_SHARE * (last[name] - first[name]) for name in first}
+    return {name: first[name] + tuning.UPDATE_SHARE * (last[name] - first[name]) for name in first}
 
 
 def _first_classifier(towers: Sequence[Weights], dealer: Dealer, earlier: Classifier | None) -> Weights | None:

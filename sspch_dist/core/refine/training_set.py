@@ -9,12 +9,10 @@ from functools import lru_cache
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, bytes_of
 from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import Inputs
-from sspch_dist.core.refine.recipe import BATCH_ROWS
-
-OLD_SHARES = (0.1, 0.3)  # of an update's batches, as its classes go from the old ones to none of them
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class TrainingSet:
     def _repeats(self, first_new_row: int, new_share: float) -> np.ndarray:
         """An update's old rows stand often enough for the data that they were drawn from."""
         old = self.identities.rows < first_new_row
-        share = min(1 - new_share, float(np.interp(_novelty(self.labels, old), (0, 1), OLD_SHARES)))
+        share = min(1 - new_share, float(np.interp(_novelty(self.labels, old), (0, 1), tuning.OLD_SHARES)))
         return np.where(old, max(1, round(share / (1 - share) * (~old).sum() / max(old.sum(), 1))), 1)
 
     def __sizeof__(self) -> int:
@@ -85,8 +83,11 @@ class Dealer:
         self._items = items = training_set.items[run]
         paired = training_set.identities.paired[items]
         # Rare pairs still get many negatives.
-        n_pairs = min(int(paired.sum()), round(BATCH_ROWS * max(paired.mean(), 0.5)))
-        self._streams = [(items[paired], n_pairs), (items[~paired], min(int((~paired).sum()), BATCH_ROWS - n_pairs))]
+        n_pairs = min(int(paired.sum()), round(tuning.BATCH_ROWS * max(paired.mean(), 0.5)))
+        self._streams = [
+            (items[paired], n_pairs),
+            (items[~paired], min(int((~paired).sum()), tuning.BATCH_ROWS - n_pairs)),
+        ]
 
     def batch(self, turn: int, seed: tuple[int, ...]) -> Batch:
         """A function of its arguments alone, so that a resumed run deals the same batches."""

@@ -9,11 +9,10 @@ import numpy as np
 import scipy
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.solve.solver import Solution
 
-SHRINKAGE = 0.25  # of the mean variance, added to the classes' covariance
-OTHER_VIEW_WEIGHT = 0.05  # enough to stand in for a class that has no labelled row in this view
 MAX_UNSAMPLED = 0.02  # the share of labels whose classes the sample may lack
 
 
@@ -53,11 +52,11 @@ def discriminants(sample: Block, values: Sequence[np.ndarray], class_counts: np.
     priors = np.log(np.where(sampled, class_counts, 1e-30))
     found = []
     for v in VIEWS:
-        shares = np.where(view_of == v, 1, OTHER_VIEW_WEIGHT)[:, None]
+        shares = np.where(view_of == v, 1, tuning.OTHER_VIEW_WEIGHT)[:, None]
         means = labels.T @ (shares * rows) / np.maximum(labels.T @ shares, 1e-30)
         residuals = rows - labels @ means
         covariance = (shares * residuals).T @ residuals / shares.sum()
-        covariance += SHRINKAGE * (rows.var(axis=0).mean() or 1) * np.eye(len(covariance))
+        covariance += tuning.CLASS_SHRINKAGE * (rows.var(axis=0).mean() or 1) * np.eye(len(covariance))
         weights = np.linalg.solve(covariance, means.T)
         found.append(Discriminant(weights, priors - (means.T * weights).sum(axis=0) / 2))
     return found

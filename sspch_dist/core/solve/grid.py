@@ -7,16 +7,17 @@ from itertools import product
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.features.maps import ViewMap
-from sspch_dist.core.ranking.held_out import MIN_ROWS
+from sspch_dist.core.judge import labelled_fold
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.learning import has_collapsed, quantised, solve_paper
-from sspch_dist.core.solve.selection import prior
+from sspch_dist.core.solve.moments import Moments
 from sspch_dist.core.solve.solver import Solver
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.core.solve.validation import SampleFeatures, Validation
+from sspch_dist.core.solve.validation import SampleFeatures, usual_mix
 from sspch_dist.errors import SspchError
 from sspch_dist.typing import JsonObject
 
@@ -33,13 +34,15 @@ def score_grid(
     gammas: Sequence[float],
 ) -> Iterator[JsonObject]:
     """MAP@50 of the binary codes in both directions, for each point."""
-    statistics = statistics.tempered() if settings.method == "default" else statistics
-    validation = Validation(statistics, sample, maps, centre_labels=settings.method == "default")
-    if not validation.has_classes:
-        raise SspchError(f"Tuning needs about {3 * MIN_ROWS} labelled rows in each view to score on. Label more rows.")
-    moments = validation.moments
-    features = SampleFeatures(sample.take(~np.isin(sample.rows, validation.block.rows)), maps)
-    mix = prior(settings, moments.n_labelled / sample.labels.shape[1], maps)
+    statistics = statistics.tempered(maps[0].is_shared) if settings.method == "default" else statistics
+    held_out = labelled_fold(sample, settings.random_state)
+    if held_out is None:
+        needed = tuning.FOLDS * tuning.FEWEST_QUERIES
+        raise SspchError(f"Tuning needs about {needed} labelled rows in each view to score on. Label more rows.")
+    statistics = statistics.without(held_out.block, maps)
+    moments = Moments(statistics, maps, centre_labels=settings.method == "default")
+    features = SampleFeatures(sample.take(~np.isin(sample.rows, held_out.block.rows)), maps)
+    queries, mix = SampleFeatures(held_out.block, maps), usual_mix(settings, statistics, maps)
     solver = Solver(moments, settings.ridge or 0) if settings.method == "paper" else None
     for n_bits in bits:
         embedder = Embedder(moments, settings.with_(n_bits=n_bits))
@@ -52,7 +55,7 @@ def score_grid(
             else:
                 projections = quantised(embedder.projections(mix), moments.means, features, point)
                 solution = embedder.solution(mix.ridge)
-            signs = [np.where(values > 0, 1.0, -1.0) for values in validation.embed(projections)]
-            forward, back = (float(scores.mean()) for scores in validation.class_precisions(signs, CUTOFF))
+            signs = [np.where(values > 0, 1.0, -1.0) for values in queries.embed(moments.means, projections)]
+            forward, back = (float(scores.mean()) for scores in held_out.class_precisions(signs, CUTOFF))
             scores = {"map_0_to_1": forward, "map_1_to_0": back, "map": (forward + back) / 2}
             yield {"bits": n_bits, "beta": beta, "gamma": gamma, **scores, "collapsed": has_collapsed(solution)}

@@ -14,10 +14,9 @@ from sspch_dist.core.solve import baselines, itq
 from sspch_dist.core.solve.classes import Discriminant, class_gains, discriminants
 from sspch_dist.core.solve.embedding import Embedder
 from sspch_dist.core.solve.moments import Moments
-from sspch_dist.core.solve.selection import HeldOutFit, choose_mix
 from sspch_dist.core.solve.solver import Solution, Solver
 from sspch_dist.core.solve.statistics import Statistics
-from sspch_dist.core.solve.validation import SampleFeatures
+from sspch_dist.core.solve.validation import HeldOutFit, SampleFeatures, Validation, usual_mix
 from sspch_dist.errors import SspchError, notice
 
 COLLAPSED = 0.01  # of the starting solution's fitted variance
@@ -48,10 +47,18 @@ def check_labels(settings: Settings, n_labelled: int, n_classes: int) -> None:
         )
 
 
-def learn(statistics: Statistics, sample: Block, maps: Sequence[ViewMap], settings: Settings) -> Learned:
+def learn(
+    statistics: Statistics,
+    sample: Block,
+    maps: Sequence[ViewMap],
+    settings: Settings,
+    validation: Validation | None = None,
+) -> Learned:
+    """With a `validation` of these statistics, the default method's ridges are chosen by it."""
     features = SampleFeatures(sample, maps)
     if settings.method == "default":
-        mix, held_out_fit = choose_mix(statistics, sample, maps, settings)
+        mix = validation.best_mix() if validation else usual_mix(settings, statistics, maps)
+        held_out_fit = validation.held_out_fit(mix) if validation else None
         moments = Moments(statistics, maps, centre_labels=True)
         embedder = Embedder(moments, settings)
         centres = moments.means

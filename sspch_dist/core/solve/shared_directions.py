@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.features.maps import ViewMap, squared_distances
 from sspch_dist.core.linalg import top_eigenpairs
@@ -15,7 +16,6 @@ from sspch_dist.core.solve.cca import Canonical, canonical
 from sspch_dist.core.solve.moments import Moments
 
 LANDMARK_RIDGE = 1e-3
-LEAST_LIKENESS = 0.05
 
 
 class SharedSpectrum:
@@ -30,7 +30,7 @@ class SharedSpectrum:
     def solve(self, ridge: float, count: int, prior_pairs: float) -> Canonical:
         """The guess that the space is shared weighs as much as `prior_pairs` pairs."""
         likeness = np.trace(self._cross) / self._n_pairs / self._variances.sum() if self._n_pairs else 1
-        guess = np.diag(max(likeness, LEAST_LIKENESS) * self._variances)
+        guess = np.diag(max(likeness, tuning.LEAST_LIKENESS) * self._variances)
         cross = (self._cross + prior_pairs * guess) / (self._n_pairs + prior_pairs)
         gains = 1 / np.sqrt(self._variances + ridge * self._mean_variance)
         return canonical([self._axes * gains for _ in VIEWS], gains[:, None] * cross * gains, count)

@@ -164,13 +164,14 @@ class Statistics:
         found.unpack()
         return found
 
-    def tempered(self) -> Statistics:
-        """With the idle rows, which have neither partner nor label, weighing no more in all than the labelled ones.
+    def tempered(self, is_shared: bool) -> Statistics:
+        """Without the idle rows, which have neither partner nor label: the solver's guesses for them drown the labels.
 
-        The solver regresses on their F, which is a smoothed guess. Where they are many, that drowns the labels.
+        In a shared space they show its axes. So there they stay, and weigh no more in all than the labelled rows, if any.
         """
         groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
-        allowed, total = self.counts()["labelled"], sum(map(self.count, groups))
+        total = sum(map(self.count, groups))
+        allowed = (self.counts()["labelled"] or total) if is_shared else 0
         if allowed >= total:
             return self
         sums = dict(self.sums)

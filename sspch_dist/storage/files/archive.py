@@ -16,7 +16,7 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import filesystem, npy
+from sspch_dist.storage.files import filesystem, npy, pinned
 from sspch_dist.storage.files.headers import FORMAT_VERSIONS, Header, check_header
 from sspch_dist.typing import JsonObject
 from sspch_dist.version import __version__
@@ -112,7 +112,7 @@ def reading(location: str, kind: str, remedy: str, in_ranges: bool = False) -> I
         raise SspchError(f"{location} {problem}; expected a {kind} file from `sspch train`. Check the path.")
     with ExitStack() as stack:
         try:
-            raw = stack.enter_context((filesystem.opened_in_ranges if in_ranges else filesystem.opened)(location))
+            raw = stack.enter_context((pinned.opened_in_ranges if in_ranges else filesystem.opened)(location))
         except FileNotFoundError:
             raise SspchError(f"{location} was removed while it was being opened. {remedy}") from None
         try:

@@ -11,7 +11,6 @@ import filecmp
 import glob
 import hashlib
 import inspect
-import io
 import os
 import posixpath
 import shutil
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 Result = TypeVar("Result")
-RANGE_BYTES = 2**20
 S3_URLS = ("s3://", "s3a://")
 LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "ConcurrentModification")  # the last is Ceph's
 
@@ -235,33 +233,6 @@ def opened(location: str) -> Iterator[IO[bytes]]:
         download(location, f"{folder}/copy")
         with open(f"{folder}/copy", "rb") as file:
             yield file
-
-
-class _Ranges(io.RawIOBase):
-    def __init__(self, location: str) -> None:
-        self._location, self._size, self._position = location, size(location), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, self._size)[whence])
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        end = min(self._position + len(buffer), self._size)
-        found = read(self._location, self._position, end) if self._position < end else b""
-        buffer[: len(found)] = found
-        self._position += len(found)
-        return len(found)
-
-
-def opened_in_ranges(location: str) -> IO[bytes]:
-    """Only what is read is fetched. Should the file be replaced meanwhile, the reader gets parts of both."""
-    return io.BufferedReader(_Ranges(location), RANGE_BYTES)
 
 
 def write(location: str, contents: bytes) -> None:

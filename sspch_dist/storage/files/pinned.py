@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,11 @@ if TYPE_CHECKING:
 Range = tuple[int, int]  # of bytes
 SMALL_GAP = 2**16  # between two ranges; it costs less to fetch than a request does
 WORTH_A_LISTING = 64  # files of one folder
+RANGE_BYTES = 2**20
+
+
+class Changed(SspchError):
+    """A file is no longer the one that the job began with."""
 
 
 @dataclass(frozen=True)
@@ -95,10 +100,8 @@ class PinnedFile:
             raise self.changed()
         return found
 
-    def changed(self, how: str = "changed") -> SspchError:
-        return SspchError(
-            f"{self.path} {how} while it was being read. Run the command again once nothing writes to it."
-        )
+    def changed(self, how: str = "changed") -> Changed:
+        return Changed(f"{self.path} {how} while it was being read. Run the command again once nothing writes to it.")
 
 
 def _from_s3(path: str, wanted: str) -> tuple[PinnedFile, memoryview] | None:
@@ -197,6 +200,11 @@ class PinnedReader(io.RawIOBase):
         self._position += len(found)
         return found
 
+    def readinto(self, buffer: Any) -> int:
+        found = self.read(len(buffer))
+        buffer[: len(found)] = found
+        return len(found)
+
     @contextmanager
     def own_failures(self) -> Iterator[None]:
         """A library may pass a failed read off as a damaged file."""
@@ -206,3 +214,8 @@ class PinnedReader(io.RawIOBase):
             if self._failure is not None:
                 raise self._failure from None
             raise
+
+
+def opened_in_ranges(path: str) -> IO[bytes]:
+    """Only what is read is fetched."""
+    return io.BufferedReader(PinnedReader(PinnedFile.of(path)), RANGE_BYTES)

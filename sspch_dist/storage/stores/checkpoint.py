@@ -8,29 +8,30 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
 
 from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.judge import Decision
 from sspch_dist.core.matching.found import Found, Report
 from sspch_dist.core.model import Evidence
 from sspch_dist.core.refine.optimiser import Optimiser, Table
 from sspch_dist.core.refine.recipe import Recipe
-from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.trial import Verdict
+from sspch_dist.core.refine.trainer import Best, Trainer
 from sspch_dist.core.solve.learning import Learned
-from sspch_dist.errors import Interrupted, StorageError
+from sspch_dist.errors import Interrupted, SspchError, StorageError
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.archive import Archive, reading, writing
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.stores import model_file
 from sspch_dist.typing import JsonObject
+from sspch_dist.version import __version__
 
 CHECKPOINT_COST = 0.05  # at most this share of the driver's time goes into saving
 
 
 @dataclass
 class Refining:
-    """A refinement in progress, with the closed form that it started from and the reason for it."""
+    """A refinement in progress, with the closed form that it started from."""
 
     learned: Learned
-    reason: str
+    decisions: list[Decision]  # all that led to it
     trainer: Trainer
 
 
@@ -43,10 +44,10 @@ class Checkpoint:
     populations: tuple[float, ...]
     span_rows: int
     block_rows: int
+    decisions: list[Decision]  # of the plan
     done: int = 0
     evidence: Evidence | None = None
     found: Found | None = None
-    labelling: Verdict | None = None  # whether guessed labels are used
     refining: Refining | None = None
 
 
@@ -75,13 +76,18 @@ class Saver:
             header["plan"] = model_file.put_plan(archive, state.plan)
             header["evidence"] = model_file.put_evidence(archive, state.evidence)
             header["found"] = None if state.found is None else _put_found(archive, state.found)
-            header["labelling"] = state.labelling and asdict(state.labelling)
+            header["decisions"] = list(map(asdict, state.decisions))
             header["refining"] = state.refining and _put_refining(archive, state.refining)
         self._due = began + (time.monotonic() - began) / CHECKPOINT_COST
 
 
 def load_checkpoint(location: str) -> Checkpoint:
     with reading(location, "checkpoint", "Delete it to start afresh.") as (archive, header):
+        if header.get("written_by") != __version__:
+            raise SspchError(
+                f"{location} is from another release ({header.get('written_by')}). Finish the job with that one, "
+                "or delete the file to start afresh."
+            )
         return Checkpoint(
             job=header["job"],
             plan=model_file.get_plan(archive, header["plan"]),
@@ -90,9 +96,9 @@ def load_checkpoint(location: str) -> Checkpoint:
             block_rows=header["block_rows"],
             done=header["done"],
             evidence=model_file.get_evidence(archive, header["evidence"]),
-            found=_get_found(archive, header["found"]) if header.get("found") else None,
-            labelling=Verdict(**header["labelling"]) if header.get("labelling") else None,
-            refining=_get_refining(archive, header["refining"]) if _can_go_on(header.get("refining")) else None,
+            found=header["found"] and _get_found(archive, header["found"]),
+            decisions=[Decision(**stored) for stored in header["decisions"]],
+            refining=header["refining"] and _get_refining(archive, header["refining"]),
         )
 
 
@@ -121,18 +127,13 @@ def _put_refining(archive: Archive, refining: Refining) -> JsonObject:
 
     return {
         "learned": model_file.put_learned(archive, refining.learned),
-        "reason": refining.reason,
+        "decisions": list(map(asdict, refining.decisions)),
         "recipe": asdict(trainer.recipe),
         "towers": [put(str(v), tower) for v, tower in enumerate(trainer.towers)],
         "classifier": trainer.classifier and put("classifier", trainer.classifier),
         "done": trainer.done,
-        "scores": trainer.scores,
+        "best": trainer.best and [trainer.best.step, archive.put("trainer/best", trainer.best.scores)],
     }
-
-
-def _can_go_on(refining: JsonObject | None) -> bool:
-    """Version 2 was saved by another optimiser. Its scan is kept, and refinement begins again."""
-    return refining is not None and "scores" in refining
 
 
 def _get_refining(archive: Archive, stored: JsonObject) -> Refining:
@@ -141,5 +142,7 @@ def _get_refining(archive: Archive, stored: JsonObject) -> Refining:
         return Optimiser(weights, means, squares, Table(**table))
 
     towers, classifier = list(map(get, stored["towers"])), stored["classifier"] and get(stored["classifier"])
-    trainer = Trainer(Recipe(**stored["recipe"]), towers, classifier, stored["done"], stored["scores"])
-    return Refining(model_file.get_learned(archive, stored["learned"]), stored["reason"], trainer)
+    best = stored["best"] and Best(stored["best"][0], archive.get(stored["best"][1]))
+    trainer = Trainer(Recipe(**stored["recipe"]), towers, classifier, stored["done"], best)
+    decisions = [Decision(**decision) for decision in stored["decisions"]]
+    return Refining(model_file.get_learned(archive, stored["learned"]), decisions, trainer)

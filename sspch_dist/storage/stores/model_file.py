@@ -12,6 +12,7 @@ from sspch_dist.core.checks.usual import Usual
 from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp, cells_per_row
 from sspch_dist.core.features.plan import Plan
+from sspch_dist.core.judge import Decision
 from sspch_dist.core.matching.found import Report
 from sspch_dist.core.model import Evidence, Model
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
@@ -23,8 +24,9 @@ from sspch_dist.core.solve.solver import Solution
 from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.files import disk, filesystem
-from sspch_dist.storage.files.archive import Archive, Damaged, filling, is_archive, reading
+from sspch_dist.storage.files.archive import Archive, filling, is_archive, reading
 from sspch_dist.storage.files.locations import is_remote, real
+from sspch_dist.storage.files.pinned import Changed
 from sspch_dist.typing import JsonObject
 
 STATISTICS_SUFFIX = ".statistics"
@@ -82,6 +84,7 @@ def _write_model(model: Model, file: IO[bytes], has_statistics: bool) -> None:
             "learned": put_learned(archive, model.learned),
             "refinement": _put_refinement(archive, model.refinement),
             "matching": asdict(model.matching),
+            "decisions": list(map(asdict, model.decisions)),
             "has_statistics": has_statistics,
             "sample_codes": [archive.put(f"sample_codes/{v}", model.sample_codes(v)) for v in VIEWS],
             "n_batches": model.n_batches,
@@ -98,7 +101,7 @@ class Parts(enum.IntEnum):
 
 def load_model(location: str, parts: Parts = Parts.STATISTICS) -> Model:
     if parts < Parts.STATISTICS and is_remote(location):
-        with suppress(Damaged):  # it may only have been replaced between two requests
+        with suppress(Changed):  # it was replaced between two requests
             return _load(location, parts, in_ranges=True)
     return _load(location, parts, in_ranges=False)
 
@@ -132,6 +135,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             n_batches=header.get("n_batches") or len(header["batches"]),
             refinement=refinement,
             matching=Report(**header["matching"]),
+            decisions=tuple(Decision(**stored) for stored in header.get("decisions", ())),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
             encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
             class_values=header.get("class_values", {}),

@@ -1,32 +1,35 @@
 """Sorting a store's codes by partition, out of core.
 
-Each task of the first step sorts a span of rows into a working file. Each task of the second gathers one file of the
-result from a stretch of each of those. Files are cut by place, so no task grows with the size of a partition.
+The first step finds each code's partition, which fixes its place. The second sorts each span by place, and the third
+gathers the files of the result. Those are cut by place, so no task grows with the size of a partition.
 """
 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from itertools import accumulate, starmap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sspch_dist import progress
-from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.ids import NO_ROWS, TEXT
 from sspch_dist.core.partitions.calibration import HITS_NEEDED, Calibration
 from sspch_dist.core.partitions.centres import PARTITION, GroupedCentres, bounds_of
 from sspch_dist.core.ranking import hamming
 from sspch_dist.core.sample import priority
+from sspch_dist.passes.searching import nearest_keys
+from sspch_dist.readers.running import InThisThread, TaskRunner
 from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.locations import is_remote
-from sspch_dist.storage.files.requests import at_once
+from sspch_dist.storage.files.sorted_runs import Run, Sort
 from sspch_dist.storage.rows.chunks import checksum
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores import partition_pages as pages
 from sspch_dist.storage.stores import partition_store
-from sspch_dist.storage.stores.partition_pages import PAGE_ITEMS, Pages
+from sspch_dist.storage.stores.partition_pages import PAGE_ITEMS
 from sspch_dist.storage.stores.partition_store import FOLDER, TABLE, Learned, Table
 from sspch_dist.typing import JsonObject
 
@@ -38,23 +41,7 @@ if TYPE_CHECKING:
 TASK_BYTES = 2**25  # of items; sorting them takes about four times as much
 WORKING = "sorting"
 OWN_QUERIES = 1000
-
-Map = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]  # as a runner's
-
-
-def in_turn(_stage: str, task: Callable[[Any, Any], Any], shared: Any, work: Sequence[Any]) -> Iterable[Any]:
-    return (task(shared, task_input) for task_input in work)
-
-
-@dataclass(frozen=True)
-class _Sorted:
-    """A span's working file."""
-
-    path: str
-    schema: pa.Schema
-    sizes: np.ndarray  # of each partition
-    page_offsets: np.ndarray
-    watched: np.ndarray  # the partitions of the rows that were asked for
+SAMPLE_SPAN_ROWS = 2**22
 
 
 @dataclass(frozen=True)
@@ -73,20 +60,35 @@ def new_folder(base: Base, generation: int) -> str:
     return folder
 
 
+def sample(base: Base, runner: TaskRunner, size: int, seed: int) -> np.ndarray:
+    """About `size` codes, whatever the chunks."""
+    spans = list(base.spans(0, base.n_rows, SAMPLE_SPAN_ROWS))
+    return np.concatenate(list(runner.map("sample codes", _sample_span, (base, size / base.count, seed), spans)))
+
+
+def _sample_span(job: tuple[Base, float, int], span: Span) -> np.ndarray:
+    base, share, seed = job
+    return drawn(starmap(hamming.CodeBlock, base.blocks(*span)), share, seed)
+
+
+def drawn(blocks: hamming.CodeBlocks, share: float, seed: int) -> np.ndarray:
+    return np.concatenate([block.codes[priority(block.numbers, seed) < share] for block in blocks])
+
+
 def write(
     folder: str,
     base: Base,
     centres: GroupedCentres,
     queries: dict[str, np.ndarray],
-    nearest: Callable[[Base, np.ndarray, int], np.ndarray],
-    run: Map = in_turn,
+    runner: TaskRunner,
 ) -> JsonObject:
-    """Fill the partitions, and calibrate them on each view's sample queries. `nearest` is an exact search."""
+    """Fill the partitions, and calibrate them on each view's sample queries."""
     hits = {
-        view: hamming.split_keys(nearest(base, codes, min(HITS_NEEDED, base.count))) for view, codes in queries.items()
+        view: hamming.split_keys(nearest_keys(base, codes, min(HITS_NEEDED, base.count), runner))
+        for view, codes in queries.items()
     }
     watched = np.unique(np.concatenate([rows for _, rows in hits.values()]))
-    filled, calibrations = fill(folder, base, centres, run, watched), {}
+    filled, calibrations = fill(folder, base, centres, runner, watched), {}
     for view, (distances, rows) in hits.items():
         gaps = centres.centres.gaps(queries[view], filled.watched[np.searchsorted(watched, rows)])
         calibrations[view] = Calibration.of(distances, gaps)
@@ -95,35 +97,34 @@ def write(
 
 def refill(folder: str, base: Base, earlier: Table) -> JsonObject:
     """A margin is measured from a query's nearest centre, so centres that have lost most of their codes go."""
-    centres, sizes, own = earlier.learned.centres, np.zeros_like(earlier.sizes), []
-    for codes, rows, _ in base.numbered_items(0, base.n_rows):
+    centres, sizes, runner = earlier.learned.centres, np.zeros_like(earlier.sizes), InThisThread()
+    for codes, _ in base.blocks(0, base.n_rows):
         sizes += np.bincount(centres.assign(codes), minlength=len(sizes))
-        own.append(codes[priority(rows, 0) < OWN_QUERIES / base.count])
     kept = np.flatnonzero(2 * sizes >= earlier.sizes * min(1, base.count / earlier.sizes.sum()))
     if len(kept) < len(sizes):
         centres = GroupedCentres.of(centres.centres.take(kept), centres.groups)
     other = {} if earlier.learned.queries is None else {"other": earlier.learned.queries}
-    return write(folder, base, centres, {"own": np.concatenate(own)} | other, _nearest)
+    return write(folder, base, centres, {"own": sample(base, runner, OWN_QUERIES, 0)} | other, runner)
 
 
-def _nearest(base: Base, queries: np.ndarray, k: int) -> np.ndarray:
-    return np.sort(hamming.top_k(queries, (hamming.CodeBlock(*block) for block in base.blocks(0, base.n_rows)), k))
-
-
-def fill(folder: str, base: Base, centres: GroupedCentres, run: Map = in_turn, watched: np.ndarray = NO_ROWS) -> Filled:
+def fill(folder: str, base: Base, centres: GroupedCentres, runner: TaskRunner, watched: np.ndarray) -> Filled:
     """Write the codes and their items. `watched` are ascending rows whose partitions the caller wants to know."""
     file_items = max(PAGE_ITEMS, 1 << (TASK_BYTES // (base.item_bytes + 8)).bit_length() - 1)
     spans = split(base.n_rows, base.chunk_rows * max(1, file_items // base.chunk_rows))
+    sort, run = Sort(f"{folder}/{WORKING}", file_items, n_arrays=1), partial(runner.map, writes=True)
     work = [(span, watched[slice(*np.searchsorted(watched, span))]) for span in spans]
-    sorted_spans: list[_Sorted] = list(run("sort codes", _sort_span, (folder, base, centres), work))
-    sizes = sum((span.sizes for span in sorted_spans), np.zeros(len(centres.centres), np.int64))
-    shared = folder, sorted_spans[0].schema
-    checksums, page_bytes = zip(
-        *run("write partitions", _write_file, shared, _files(sorted_spans, bounds_of(sizes), file_items)), strict=True
-    )
-    filesystem.remove(f"{folder}/{WORKING}")
-    watched = np.concatenate([span.watched for span in sorted_spans])
-    return Filled(sizes, np.concatenate(checksums), np.concatenate(page_bytes), file_items, watched)
+    counts, partitions = zip(*run("assign codes", _assign_span, (sort, base, centres), work), strict=True)
+    sizes = np.sum(counts, axis=0, dtype=np.int64)
+    firsts = accumulate(counts[:-1], initial=bounds_of(sizes)[:-1])
+    runs = list(filter(None, run("sort codes", _sort_span, (sort, base), list(zip(spans, firsts, strict=True)))))
+
+    segments = partition_store.segment_bounds(bounds_of(sizes), file_items)
+    files = [segments[first : last + 1] for first, last in np.searchsorted(segments, split(base.count, file_items))]
+    no_ids = np.empty(0, np.int64 if base.numbered else TEXT)
+    schema = _items(base, np.empty((0, base.n_bytes), np.uint8), NO_ROWS, no_ids).schema
+    checksums, page_bytes = zip(*run("write partitions", _write_file, (folder, sort, runs, schema), files), strict=True)
+    filesystem.remove(sort.folder)
+    return Filled(sizes, np.concatenate(checksums), np.concatenate(page_bytes), file_items, np.concatenate(partitions))
 
 
 def finish(folder: str, filled: Filled, learned: Learned) -> JsonObject:
@@ -154,66 +155,52 @@ def is_whole(folder: str, base: Base, record: JsonObject) -> bool:
     return expected <= set(filesystem.children(folder))
 
 
-def _sort_span(job: tuple[str, Base, GroupedCentres], task_input: tuple[Span, np.ndarray]) -> _Sorted:
-    import pyarrow as pa
-
-    (folder, base, centres), (span, watched) = job, task_input
-    tables = []
-    for codes, rows, ids in base.numbered_items(*span):
+def _assign_span(job: tuple[Sort, Base, GroupedCentres], task_input: tuple[Span, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The span's count of each partition, and the partitions of its watched rows. All of them go to a working file."""
+    (sort, base, centres), (span, watched) = job, task_input
+    found = []
+    for codes, rows in base.blocks(*span):
         progress.check_stop()
-        columns = {
-            "partition": centres.assign(codes),
-            "code": codes,
-            "row": rows.astype(partition_store.row_type(base)),
-        }
-        tables.append(pages.as_table(columns if base.has_row_numbers else columns | {"id": ids}))
-    table, path = pa.concat_tables(tables), f"{folder}/{WORKING}/{span[0]}"
-    partitions, rows = pages.as_numpy(table["partition"]), pages.as_numpy(table["row"])
-    page_bytes = pages.write(path, table.take(np.argsort(partitions, kind="stable")))
+        found.append((centres.assign(codes).astype(PARTITION), hamming.CodeBlock(codes, rows).numbers))
+    partitions, rows = map(np.concatenate, zip(*found, strict=True))
+    filesystem.put(f"{sort.folder}/{span[0]}.partitions", [partitions.tobytes()])
     sizes = np.bincount(partitions, minlength=len(centres.centres)).astype(np.int32)
-    return _Sorted(path, table.schema, sizes, bounds_of(page_bytes), partitions[np.searchsorted(rows, watched)])
+    return sizes, partitions[np.searchsorted(rows, watched)]
 
 
-Stretch = tuple[Pages, int, int]  # of a working file: its pages, the items to pass over, and the items to take
-
-
-def _files(
-    spans: Sequence[_Sorted], bounds: np.ndarray, file_items: int
-) -> list[tuple[int, list[Stretch], np.ndarray]]:
-    """For each file of the result: its number, its stretches, and the bounds of its segments."""
-    edges = np.append(np.arange(0, bounds[-1], file_items), bounds[-1])
-    cut = np.minimum(np.searchsorted(bounds, edges, "right"), len(bounds) - 1) - 1  # the partition at each edge
-    left = edges - bounds[cut]  # how much of it comes before the edge, and is still to be found in later spans
-    stretches: list[list[Stretch]] = [[] for _ in edges[1:]]
-    for span in spans:
-        taken = np.minimum(left, span.sizes[cut])
-        left -= taken
-        places = (bounds_of(span.sizes)[cut] + taken).tolist()
-        for of_file, start, stop in zip(stretches, places, places[1:], strict=False):
-            if stop > start:
-                offsets = span.page_offsets[start // PAGE_ITEMS : -(-stop // PAGE_ITEMS) + 1]
-                of_file.append((Pages(span.path, offsets), start % PAGE_ITEMS, stop - start))
-    segments = partition_store.segment_bounds(bounds, file_items)
-    firsts = np.searchsorted(segments, edges)
-    return [
-        (file, of_file, segments[firsts[file] : firsts[file + 1] + 1] - edges[file])
-        for file, of_file in enumerate(stretches)
-    ]
-
-
-def _write_file(
-    job: tuple[str, pa.Schema], task_input: tuple[int, list[Stretch], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _sort_span(job: tuple[Sort, Base], task_input: tuple[Span, np.ndarray]) -> Run | None:
+    """The input has the first place that this span takes in each partition."""
     import pyarrow as pa
 
-    (folder, schema), (file, stretches, segments) = job, task_input
+    (sort, base), (span, firsts) = job, task_input
+    partitions = np.frombuffer(filesystem.read(f"{sort.folder}/{span[0]}.partitions"), PARTITION)
+    sizes, places = np.bincount(partitions, minlength=len(firsts)), np.empty(len(partitions), np.int64)
+    places[np.argsort(partitions, kind="stable")] = np.repeat(firsts - bounds_of(sizes)[:-1], sizes) + np.arange(
+        len(places)
+    )
+    table = pa.concat_tables(_items(base, *batch) for batch in base.numbered_items(*span)).combine_chunks()
 
-    def read(stretch: Stretch) -> pa.Table:
-        return pa.Table.from_batches(stretch[0].read(schema)).slice(*stretch[1:])
+    def record(members: np.ndarray) -> list[np.ndarray]:
+        (batch,) = table.take(members).to_batches()
+        return [np.frombuffer(batch.serialize(), np.uint8)]
 
-    table = pa.concat_tables(at_once(read, stretches))
-    table = table.take(np.argsort(pages.as_numpy(table["partition"]).astype(PARTITION), kind="stable"))
-    codes = pages.as_numpy(table["code"])
+    return sort.write(span[0], places, record)
+
+
+def _items(base: Base, codes: np.ndarray, rows: np.ndarray, ids: np.ndarray) -> pa.Table:
+    columns = {"code": codes, "row": rows.astype(partition_store.row_type(base))}
+    return pages.as_table(columns if base.has_row_numbers else columns | {"id": ids})
+
+
+def _write_file(job: tuple[str, Sort, list[Run], pa.Schema], segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`segments` are the places at which the file's segments begin, and that at which it ends."""
+    import pyarrow as pa
+
+    folder, sort, runs, schema = job
+    places, records = zip(*sort.read(runs, int(segments[0]), int(segments[-1])), strict=True)
+    table = pa.Table.from_batches(pa.ipc.read_record_batch(pa.py_buffer(record), schema) for record in records)
+    table = table.take(np.argsort(np.concatenate(places), kind="stable"))
+    codes, file = pages.as_numpy(table["code"]), segments[0] // sort.bucket_rows
     filesystem.put(f"{folder}/{file}.codes", [codes.reshape(-1).data])
-    page_bytes = pages.write(f"{folder}/{file}.items", table.drop_columns(["partition", "code"]))
-    return np.array([checksum(part) for part in np.split(codes, segments[1:-1])], np.uint32), page_bytes
+    page_bytes = pages.write(f"{folder}/{file}.items", table.drop_columns("code"))
+    return np.array([checksum(part) for part in np.split(codes, segments[1:-1] - segments[0])], np.uint32), page_bytes

@@ -1,0 +1,97 @@
+"""The constants that were tuned for the quality of the codes, each with its reason.
+
+Limits on memory and on rounding stand beside the code that they limit.
+"""
+
+# The judge
+FOLDS = 3  # a third is held out: more would leave too little to learn from, and less too little to score
+FEWEST_QUERIES = 20  # in a fold; fewer cannot rank one another
+AMPLE_QUERIES = 200  # with so many, the other folds would add little but time
+MOST_QUERIES = 1000  # a fold is scored against itself, so its cost is their square
+TRUSTED_LABELS = 150  # labelled queries in a fold; the MAP of fewer is mostly noise
+CLEAR_GAIN = 1.5  # standard errors; one idle proposal in fifteen passes by chance, and then costs about nothing
+RANK_SOFTNESS = 0.2  # of the similarities' spread, which is about the noise of a short code's distances
+MOST_MOVES = 2  # of a setting from its usual value, so that a run of luck cannot carry it far
+
+# The kernel
+WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 2.0)  # of the mean squared distance; narrower is a lookup, and wider is linear
+USUAL_WIDTH = 0.5  # where the search starts, and stays if rows are few
+SHARED_WIDTH = 2.0  # so wide that the features keep a shared space's own geometry
+WIDTH_STEP = 2.0  # held-out rows seldom tell finer steps apart
+PROPOSAL_ROWS = 600  # in a leave-one-out regression, whose cost is their cube
+PROPOSAL_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # each width is scored at its own best
+PARTNER_COMPONENTS = 32  # of the other view are predicted; the weaker ones are mostly noise
+REHEARSAL_ROWS, REHEARSAL_LANDMARKS, REHEARSAL_ANCHORS = 1800, 400, 64  # so that a kernel is scored in under a second
+NEARER_SHARE = 0.1  # of other rows at most are nearer than a partner is, in a shared space; by chance, half
+MAX_NARROWING = 0.03  # of σ², so that a row of Z never has one anchor alone
+
+# The closed form
+USUAL_RIDGE, USUAL_PAIR_RIDGE = 0.02, 0.15  # of the mean eigenvalue; the pairs' has to tame both views at once
+RIDGE_STEP, WEIGHT_STEP = 5.0, 1.6  # held-out rows seldom tell finer steps apart
+TRIAL_ITERATIONS = 6  # are enough to rank candidates; the chosen one is solved in full
+SHARED_DIRECTIONS = 32  # a shared space's ridge is its variance over this, so only the strongest are evened
+USUAL_PRIOR_PAIRS = 1500.0  # fewer pairs than this correct a shared space for the worse
+LEAST_LIKENESS = 0.05  # of a row to its partner, so that a few unlucky pairs cannot void a shared space
+CLASS_SHRINKAGE = 0.25  # of the mean variance joins the classes' covariance, which few labels estimate badly
+OTHER_VIEW_WEIGHT = 0.05  # is enough to stand in for a class that has no labelled row in this view
+
+# Finding partners
+FEW_PAIRS = 500  # fewer cannot train a network, and their model is right more often than decoys can show
+LINK_PRECISION = 0.75  # of each round's links; many links teach more than a few pure ones
+TENTATIVE_FALSE_SHARE = 0.7  # with few pairs, links that may be this false are worth a try
+RELEASED_SHARE = 0.4  # of the links must be found again in each round, as a model confirms what it has learned
+WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links would not repay a read of the corpus
+LEAST_GROWTH = 1.02  # of the links, for another round to be worth its time
+MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
+MARGIN_NEIGHBOURS = 5  # whose mean cosine a margin is measured from; with fewer it is noisy
+DOUBT = 1.5  # standard deviations are added to the count of matched decoys, since it can be low by luck
+FALSE_LINKS_WEIGHT = 0.25  # a false link's decoys are matched less often than a true one's; at worst, so much less
+MATCHER_WIDTH = 128  # values; a short code's are too few to tell a partner from its neighbours
+MATCHER_EPOCHS, MATCHER_STEPS = 8, (40, 300)  # it only has to find more links, and is trained in every round
+MATCHER_START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
+
+# Guessing labels
+GUESSED_SHARE = 0.6  # of each class in each view; one bar for all would favour the easy classes
+
+# The network
+UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
+MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32  # of whitened features; weak ones need many rows
+WHITENING_RIDGE = 0.1  # keeps the weakest directions' noise from being blown up
+AMPLE_PAIRS = 50_000  # with so many, a table learns more by itself than the landmarks could tell it
+COLUMNS_PER_LANDMARK = 2  # a sparse view with fewer is no vocabulary, and needs its kernel
+STARTING_SPREAD = 0.5  # of the closed form's values beside inputs of unit spread, so that the steps can outweigh it
+HIDDEN_GAIN = 0.6  # the spread of a hidden unit's input at the start, at which about half of the units are active
+LONE_TABLE_SPREAD = 0.05  # a table that stands alone cannot start from zero
+
+# Its loss
+CLASS_TEMPERATURE, PARTNER_TEMPERATURE = 0.25, 0.11  # a low one dwells on the nearest rivals, which splits classes
+AMPLE_ROWS = 30_000  # among fewer, the nearest rivals are learned by heart, so the temperature rises
+CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured; even partners gain from some
+CLASS_SHARPNESS = 11.0  # times a code's agreement with a class is its first logit, so the classifier starts sure
+TABLE_SLOPE = 1.5  # a table learns better from softer bits, but a classifier needs the usual ones
+MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500  # the fewer the rows, the sooner they are learned by heart
+MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
+
+# Its steps
+BATCH_ROWS = 512  # a pair's rivals are its batch, and the cost of the loss is their square
+# Later epochs gain little, but a small corpus's are too short for the rate to rise and fall.
+EPOCHS, MIN_STEPS = 16, 120
+USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
+TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60  # enough to show whether the steps gain
+PEAK_RATE, WEIGHT_DECAY = 0.005, 0.2  # both high, as the runs are short
+WARM_UP, WARM_UP_STEPS = 0.15, 300  # this share of the steps, or so many; a sudden start undoes the closed form
+CLASSIFIER_RATE = 0.1  # kept soft, it goes on drawing each class together after it has told them apart
+TABLE_RATE, TABLE_ROWS = 80.0, 20_000  # a factor on the rate, as a row moves only in the few batches that use it
+VISIT_EPOCHS = 3  # on one window; more in a row, and the last window would outweigh the others
+UPDATE_SHARE = 0.85  # of the way from an update's first weights to its last, which keeps what the last forgot
+OLD_SHARES = (0.1, 0.3)  # of an update's batches, as its classes go from the old ones to none of them
+
+# Replicas, and stopping early
+LONG_RUN_STEPS = 1200  # in fewer, a second replica does not pay, and a stall cannot be told from noise
+REPLICA_STEPS, REPLICA_ROWS = 2500, 25_000  # each needs so many, or averaging costs more than it saves
+MOST_BOOST = 2  # of the rate: averaging quietens the weights, which can then move faster
+ROUND_WORK, ROUND_STEPS = 60 * 800_000, (25, 250)  # long beside the sending of weights, and short beside the run
+WATCHED_SHARE = 0.03  # of the rows are held out of a long run, which costs it next to nothing
+LEAST_SHARE = 0.3  # of the usual steps are always taken, as scores stand still while the rate is high
+PATIENCE, PATIENT_ROUNDS = 0.4, 4  # this last share of the steps, or so many rounds; gains slow down as a run goes on
+COOLING = 0.35  # of the steps so far are added after a stall, as much of the gain comes while the rate falls
