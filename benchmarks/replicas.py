@@ -16,7 +16,7 @@ from sspch_dist import Dataset, progress
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runners import runner_for
-from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.recipe import StepBudget
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.training.replicas import Replicas
 
@@ -64,9 +64,9 @@ class Weights:
 class Waits:
     """A real graph, whose tasks wait as long as their arithmetic and their transfers would take."""
 
-    def __init__(self, graph, effort):
+    def __init__(self, graph, step_budget):
         self.put, self.result, self.threads = graph.put, graph.result, graph.threads
-        self._graph, self._effort = graph, effort
+        self._graph, self._effort = graph, step_budget
 
     def submit(self, name, _function, *inputs, lane=None):
         steps, sending = self._effort.round_steps, sum(size.state_bytes for size in KYOTO) / LINK_BYTES
@@ -83,23 +83,23 @@ class Waits:
 
 def simulation(_folder, _rows, n_workers=128):
     """The product's own rounds, with Kyoto's tables. One load and a few rounds are run; the rest is scaled."""
-    effort = Effort.of(PAIRS, KYOTO, 0, BUDGET, 1)
-    n_teams, row_bytes = effort.replicas // memory.TEAM_REPLICAS, sum(size.row_bytes for size in KYOTO)
+    step_budget = StepBudget.of(PAIRS, KYOTO, 0, BUDGET, 1)
+    n_teams, row_bytes = step_budget.replicas // memory.TEAM_REPLICAS, sum(size.row_bytes for size in KYOTO)
     n_visits = math.ceil(PAIRS * row_bytes / memory.WINDOW_BYTES / n_teams)
     with many_workers(n_workers), runner_for([]).graph("refine") as real:
-        graph, ends = Waits(real, effort), [time.perf_counter()]
-        replicas, busy = Replicas(graph, None, effort), time.process_time()
+        graph, ends = Waits(real, step_budget), [time.perf_counter()]
+        replicas, busy = Replicas(graph, None, step_budget), time.process_time()
         for _ in range(n_teams):
             replicas.load([graph.submit("read", None) for _ in range(PARTS)], memory.TEAM_REPLICAS, sets_each=1)
-        ends += [time.perf_counter() for _ in replicas.rounds(Weights(0), 0, range(ROUNDS * effort.round_steps))]
+        ends += [time.perf_counter() for _ in replicas.rounds(Weights(0), 0, range(ROUNDS * step_budget.round_steps))]
         busy = time.process_time() - busy
     of_round = (ends[-1] - ends[1]) / (ROUNDS - 1)
-    of_load, n_rounds = ends[1] - ends[0] - of_round, math.ceil(effort.steps / effort.round_steps)
-    print(f"simulated: {PAIRS:,} pairs at budget {BUDGET}, {effort.replicas} replicas on {n_workers} workers")
-    print(f"  {n_rounds} rounds of {of_round:.1f} s, of which {effort.round_steps * STEP_SECONDS:.1f} s are steps")
+    of_load, n_rounds = ends[1] - ends[0] - of_round, math.ceil(step_budget.steps / step_budget.round_steps)
+    print(f"simulated: {PAIRS:,} pairs at budget {BUDGET}, {step_budget.replicas} replicas on {n_workers} workers")
+    print(f"  {n_rounds} rounds of {of_round:.1f} s, of which {step_budget.round_steps * STEP_SECONDS:.1f} s are steps")
     print(f"  {n_visits} visits, each loaded in {of_load:.1f} s")
     print(f"  {n_rounds * of_round + n_visits * of_load:.0f} s in all; the steps alone would take one worker", end="")
-    print(f" {effort.replicas * effort.steps * STEP_SECONDS:,.0f} s")
+    print(f" {step_budget.replicas * step_budget.steps * STEP_SECONDS:,.0f} s")
     print(f"  the scheduler and the driver were busy for {busy / (ends[-1] - ends[0]):.0%} of the time")
 
 

@@ -21,7 +21,7 @@ def check(X: Sequence[View] | Dataset | Location, y: Labels | None = None, *, ev
     y : array, optional
         The labels of two arrays, as for `Dataset`.
     every_row : bool
-        Read all of a corpus of over 4 GiB, rather than that much of it in stretches from end to end.
+        Read all of a corpus of over 4 GiB, rather than that much of it in ranges from end to end.
 
     Returns
     -------

@@ -3,9 +3,11 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+LISTED = 6
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _is_quiet = ContextVar("is_quiet", default=False)
@@ -79,3 +81,9 @@ def format_bytes(size: float) -> str:
             return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
         size /= 1024
     return f"{size:,.1f} TiB"
+
+
+def some(items: Sequence[object], count: int | None = None) -> str:
+    """The first few, for a message. `count` is how many there are, if these are not all."""
+    more = (count or len(items)) - min(len(items), LISTED)
+    return ", ".join(map(str, items[:LISTED])) + (f" and {more:,} more" if more else "")

@@ -124,10 +124,10 @@ def tune(
         for value in values:
             Settings.checked(vars(settings) | {name: value})
     job = fit.plan(TrainingData.of(as_corpus(X, y), settings), settings)
-    evidence, maps = fit.scan(job), job.state.plan.maps
+    summary, maps = fit.scan(job), job.state.plan.maps
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
-        for point in score_grid(evidence.statistics, evidence.sample, maps, settings, bits, betas, gammas):
+        for point in score_grid(summary.statistics, summary.sample, maps, settings, bits, betas, gammas):
             points.append(point)
             advance(1)
     return points

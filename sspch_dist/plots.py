@@ -91,7 +91,7 @@ def curves(
 
 
 def likeness(result: JsonObject) -> Figure:
-    """Draw the likeness of the pairs along the rows. A mispaired stretch is a dip to 0.5.
+    """Draw the likeness of the pairs along the rows. A mispaired range is a dip to 0.5.
 
     Parameters
     ----------

@@ -75,8 +75,8 @@ def test_new_rows_under_old_ids_are_no_repeat(name):
 def test_a_version_2_model_takes_new_histograms_too():
     first, second = (list(map(ALIKE["histograms"], complete(200, seed=seed)[0])) for seed in (0, 1))
     hasher = SemiPairedHasher(8, method="cca", random_state=0).fit(Dataset(first, ids=IDS))
-    evidence = model_of(hasher).evidence
-    evidence.seen_items = SeenItems.stored(evidence.seen_items.keys, evidence.seen_items.marks)
+    summary = model_of(hasher).summary
+    summary.seen_items = SeenItems.stored(summary.seen_items.keys, summary.seen_items.marks)
     with pytest.warns(SspchWarning, match="200 items are already in the model, with other features"):
         hasher.partial_fit(Dataset(second, ids=IDS))
 

@@ -159,7 +159,7 @@ def test_a_handful_of_rows_with_a_single_column_trains(method):
 def test_the_sample_spans_a_sorted_corpus_and_finds_rare_pairs(tmp_path):
     views, y = complete(40_000, classes=8)
     views, y = [view[np.argsort(y)] for view in views], np.sort(y)
-    assert set(y[small(refine=False).fit(views, y)._model.evidence.sample.rows]) == set(range(8))
+    assert set(y[small(refine=False).fit(views, y)._model.summary.sample.rows]) == set(range(8))
     assert cross_map(small(refine=False).fit(views, y), *complete(300, classes=8, seed=3)) > 0.8
     views[0][20_020:] = views[1][:20_000] = np.nan
     for data in (Dataset(views, y), Dataset(views, y).save(tmp_path / "store")):

@@ -95,10 +95,10 @@ def test_idle_rows_weigh_as_much_in_all_as_the_labelled_ones():
     views, y = complete(240)
     views[0][200:220], views[1][220:] = np.nan, np.nan
     y[40:] = -1
-    once = model_of(hasher := small(refine=False, match=False).fit(views, y)).evidence.statistics
+    once = model_of(hasher := small(refine=False, match=False).fit(views, y)).summary.statistics
     for copies in (1, 2):
         hasher.partial_fit([np.tile(view[200:], (copies, 1)) for view in views])
-    tempered = model_of(hasher).evidence.statistics.tempered()
+    tempered = model_of(hasher).summary.statistics.tempered()
     assert once.tempered() is once and tempered.sums.keys() == once.sums.keys()
     for key, value in once.sums.items():
         np.testing.assert_allclose(tempered.sums[key], value, atol=1e-9)

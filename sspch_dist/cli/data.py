@@ -114,7 +114,7 @@ def info(
         description = {"location": location} | _described_data(path)
     else:
         description = describe.model(location, model_file.load_model(location))
-    console.report(description, as_json, console.facts)
+    console.report(description, as_json, console.facts_in_full)
 
 
 def _is_data(location: str) -> bool:

@@ -58,7 +58,7 @@ def model(location: str, trained: Model) -> JsonObject:
         "labelled": counts["labelled"],
         "classes": list(trained.classes),
         "batches": trained.n_batches,
-        "can_update": trained.evidence is not None,
+        "can_update": trained.summary is not None,
         "choices": trained.choices(),
     }
     if solution is None:

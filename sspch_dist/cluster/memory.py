@@ -100,7 +100,7 @@ class Shape:
         return 8 * (2 * (d0**2 + d1**2) + 2 * d0 * d1 + 2 * (d0 + d1) * (m + c) + 3 * m * (m / 2 + c))
 
     def transform_bytes(self, corpus: CorpusSize) -> tuple[float, float]:
-        """Tiles, and then each row's features and anchor weights."""
+        """Batches, and then each row's features and anchor weights."""
         widest = max(view.width for view in corpus.views if view.is_read)
         tiles = (
             4 * self.itemsize * (min(TILE_ROWS * widest, TILE_CELLS) + TILE_ROWS * max(*self.features, self.anchors))

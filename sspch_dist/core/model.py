@@ -16,7 +16,6 @@ from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.hashing import HashFunction, Predictor, Propagator
 from sspch_dist.core.judge import Decision
-from sspch_dist.core.matching.found import Report
 from sspch_dist.core.refine.network import Network, Refinement
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.seen_items import SeenItems
@@ -30,7 +29,7 @@ SAMPLE_CODES = 2000
 
 
 @dataclass
-class Evidence:
+class ScanSummary:
     """All that is kept of the rows scanned: enough to solve again, and to take in more."""
 
     statistics: Statistics
@@ -43,26 +42,26 @@ class Evidence:
         """Lets dask account for a result, and spill it."""
         return sum(value.nbytes for value in self.statistics.sums.values()) + self.inspection.__sizeof__()
 
-    def absorb(self, other: Evidence, sampler: Sampler) -> None:
+    def absorb(self, other: ScanSummary, sampler: Sampler) -> None:
         self.statistics += other.statistics
         self.sample = sampler.merge([self.sample, other.sample])
         self.n_rows += other.n_rows
         self.seen_items = SeenItems.merged([self.seen_items, other.seen_items])
         self.inspection += other.inspection
 
-    def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> Evidence:
+    def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> ScanSummary:
         """Rows that have been counted alone, once more as the pairs that they were found to be."""
         sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
-        return Evidence(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
+        return ScanSummary(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
 
-    def tempered(self, is_shared: bool) -> Evidence:
+    def tempered(self, is_shared: bool) -> ScanSummary:
         """As the default method learns from it."""
         sample = self.sample if is_shared else self.sample.take(self.sample.teaches)
-        return Evidence(self.statistics.tempered(is_shared), sample, self.n_rows, self.seen_items)
+        return ScanSummary(self.statistics.tempered(is_shared), sample, self.n_rows, self.seen_items)
 
-    def with_classes(self, positions: np.ndarray, n_classes: int) -> Evidence:
+    def with_classes(self, positions: np.ndarray, n_classes: int) -> ScanSummary:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)
-        return Evidence(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.seen_items)
+        return ScanSummary(self.statistics.with_classes(positions, n_classes), sample, self.n_rows, self.seen_items)
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,20 @@ class KnownView:
 
 
 @dataclass(frozen=True)
+class MatchReport:
+    """What the search for partners did."""
+
+    reason: str = ""  # why it ended; empty while it goes on
+    links: list[int] = field(default_factory=list)  # that each round found, anew or again
+    precisions: list[float] = field(default_factory=list)  # of those, as estimated
+    pairs: int = 0  # that the fit learned from in the end
+
+    def choices(self) -> JsonObject:
+        rounds = {"match_links": self.links, "match_precision": self.precisions}
+        return {"matched_pairs": self.pairs, "match_reason": self.reason, **rounds}
+
+
+@dataclass(frozen=True)
 class Model:
     settings: Settings
     view_names: tuple[str, ...]
@@ -83,11 +96,11 @@ class Model:
     plan: Plan
     learned: Learned
     id: str
-    evidence: Evidence | None  # None if the model was saved without its statistics
+    summary: ScanSummary | None  # None if the model was saved without its statistics
     batches: list[np.ndarray]  # the signature of each batch of rows taken in; they go with the statistics
     n_batches: int
     refinement: Refinement
-    matching: Report
+    matching: MatchReport
     decisions: tuple[Decision, ...]
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     encoders: tuple[Encoder | None, ...] = (None, None)
@@ -109,10 +122,10 @@ class Model:
 
     def sample_codes(self, v: int) -> np.ndarray | None:
         """The codes of some training rows, which stand in for queries when a store's partitions are calibrated."""
-        if self.stored_codes[v] is not None or self.evidence is None:
+        if self.stored_codes[v] is not None or self.summary is None:
             return self.stored_codes[v]
         if v not in self._sample_codes:
-            rows = self.evidence.sample.views[v]
+            rows = self.summary.sample.views[v]
             self._sample_codes[v] = self.hashes[v].encode(rows[np.flatnonzero(rows.present)[:SAMPLE_CODES]])
         return self._sample_codes[v]
 

@@ -118,15 +118,15 @@ class Examination:
             advice = None if self._constant_views else self.other_keys
             return [Finding("mispaired", True, f"Few items are paired. {advice}", concerns_all=True)] if advice else []
         is_alike = pairing.beyond_chance(likeness.wide) > CLEARLY_ALIKE
-        found = list(self._low_stretches(likeness)) if is_alike else []
-        if not any(stretch.is_sure for _, stretch in found):
+        found = list(self._low_ranges(likeness)) if is_alike else []
+        if not any(interval.is_sure for _, interval in found):
             if likeness.near.mean() < WEAK_AMONG_NEIGHBOURS:
                 offsets = (self._offset(order, order.positions) for order in self._orders)
                 if offset := next(filter(None, offsets), None):
                     return [findings.shifted_views(offset, corpus.view_names)]
             if not is_alike and look_random(self.pairs):
                 return [findings.random_pairs(len(self.pairs), corpus.links is not None, self.other_keys)]
-        found += self._shifted_stretches(found) if self._is_thorough else []
+        found += self._shifted_ranges(found) if self._is_thorough else []
         return [self._described(*each) for each in sorted(found, key=lambda each: each[1].start)]
 
     @cached_property
@@ -150,7 +150,7 @@ class Examination:
         orders += [_Order(self.pairs.rows)] if len(orders) < len(VIEWS) else []
         return orders[:1] if np.array_equal(orders[0].positions, orders[-1].positions) else orders
 
-    def _low_stretches(self, likeness: Likeness) -> Iterator[tuple[_Order, Mispaired]]:
+    def _low_ranges(self, likeness: Likeness) -> Iterator[tuple[_Order, Mispaired]]:
         candidates, most_acquitted = np.ones(len(self.pairs), bool), 8 if self._is_thorough else 2
         for order in self._orders:
             read = partial(self._read, order)
@@ -158,11 +158,11 @@ class Examination:
                 candidates[found.members] = False
                 yield order, found
 
-    def _shifted_stretches(self, known: Sequence[tuple[_Order, Mispaired]]) -> list[tuple[_Order, Mispaired]]:
+    def _shifted_ranges(self, known: Sequence[tuple[_Order, Mispaired]]) -> list[tuple[_Order, Mispaired]]:
         """Among rows of one class, a wrong partner is nearly as alike as the right one, but the offset still shows."""
         is_known, found = np.zeros(len(self.pairs), bool), list[tuple[_Order, Mispaired]]()
-        for _, stretch in known:
-            is_known[stretch.members] |= stretch.is_sure
+        for _, interval in known:
+            is_known[interval.members] |= interval.is_sure
         for order in self._orders:
             for members in self._parts(order):
                 positions = order.positions[members]
@@ -174,7 +174,7 @@ class Examination:
         return found
 
     def _parts(self, order: _Order) -> list[np.ndarray]:
-        """The sampled pairs of each shard or, where those are too few or too many, of equal stretches."""
+        """The sampled pairs of each shard or, where those are too few or too many, of equal intervals."""
         members = np.argsort(order.positions)
         in_files = order if order.files else next(iter(self._in_files), order)
         cuts = np.linspace(0, len(members), STRETCHES_TRIED + 1).astype(int)[1:-1]
@@ -197,7 +197,7 @@ class Examination:
         where = "rows {}" if self._corpus.links is None else "links {}"
         where += f" of the files of {order.view!r}" if order.files else ""
         shards = [name for in_files in self._in_files for name in _shards_of(in_files, found.members)]
-        return findings.mispaired_stretch(found, where, list(dict.fromkeys(shards)), self._corpus.view_names)
+        return findings.mispaired_range(found, where, list(dict.fromkeys(shards)), self._corpus.view_names)
 
 
 def _shards_of(order: _Order, members: np.ndarray) -> list[str]:

@@ -87,9 +87,9 @@ def propose(functions: Sequence[HashFunction], row_sets: Sequence[RowSet], skipp
         matches = _sample_matches(runner, sides) if is_large else None
         for v in VIEWS:
             probed = None if matches is None else _probed(sides[v], sides[1 - v], matches[v], matches[1 - v])
-            for tile in _candidates(runner, sides[v], sides[1 - v], probed):
-                found[v].append(tile)
-        return margins.propose([tiles.parts for tiles in found]).renumbered(list(map(np.concatenate, rows)))
+            for batch in _candidates(runner, sides[v], sides[1 - v], probed):
+                found[v].append(batch)
+        return margins.propose([batches.parts for batches in found]).renumbered(list(map(np.concatenate, rows)))
 
 
 def _sample_matches(runner: Runner, sides: Sequence[_Side]) -> tuple[np.ndarray, np.ndarray]:

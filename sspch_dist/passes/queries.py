@@ -9,7 +9,7 @@ from sspch_dist.core.model import Model
 from sspch_dist.errors import notice
 from sspch_dist.passes.conforming import one_view
 from sspch_dist.passes.drift import Drift
-from sspch_dist.readers.running import Part, TaskRunner, parts_of
+from sspch_dist.readers.running import SourceSpan, TaskRunner, parts_of
 from sspch_dist.storage.rows.corpus import Corpus
 
 BLOCK_ROWS, BLOCK_BYTES = 8192, 2**25
@@ -32,7 +32,7 @@ def query_values(
     return np.concatenate(values), _in_corpus(np.concatenate(present), corpus, v)
 
 
-def _encoded(shared: tuple[HashFunction, Drift], part: Part) -> tuple[np.ndarray, np.ndarray, bool]:
+def _encoded(shared: tuple[HashFunction, Drift], part: SourceSpan) -> tuple[np.ndarray, np.ndarray, bool]:
     """Also whether a sparse row is all zeros."""
     (function, drift), (source, span), has_blanks = shared, part, False
     values, present = [np.empty((0, function.projection.shape[1]), np.float32)], [np.empty(0, bool)]

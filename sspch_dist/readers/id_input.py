@@ -15,7 +15,7 @@ from sspch_dist.readers.pairing.spelling import refuse_lost_digits
 from sspch_dist.readers.table import NoRows, Request, Table, Trust
 from sspch_dist.readers.working_copies import copy_ids, joined
 from sspch_dist.storage.rows.sources import Source
-from sspch_dist.storage.stores import code_exports
+from sspch_dist.storage.stores import exports
 
 HEADERS = ("id", "ids", "name", "filename", "file", "key")
 
@@ -34,8 +34,8 @@ def given_names(text: str, options: ReadOptions, expected: set[int], rows: Shard
 
 def sidecar_ids(path: str, beside: Callable[[str], bool], options: ReadOptions, array: Source) -> Source:
     """The ids beside one array."""
-    for index in (path.removesuffix(SIDECAR) + suffix for suffix in code_exports.FAISS_SUFFIXES):
-        if array.dtype != "uint8" and beside(index) and code_exports.is_our_index(index):
+    for index in (path.removesuffix(SIDECAR) + suffix for suffix in exports.FAISS_SUFFIXES):
+        if array.dtype != "uint8" and beside(index) and exports.is_our_index(index):
             raise SspchError(
                 f"{path} lists the items of {index}, which may be in another order than the features beside it. Move "
                 "both elsewhere; or, if it fits the features too, give it with --ids."

@@ -8,8 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
-from sspch_dist.core.checks.findings import some
-from sspch_dist.errors import SspchError, notice
+from sspch_dist.errors import SspchError, notice, some
 from sspch_dist.readers.options import ReadOptions
 
 # The last number in a name, what stands before it, and any count, as in train-00001-of-00004.parquet.

@@ -11,7 +11,7 @@ from sspch_dist.storage.rows.spans import Span, split
 
 Outcome = TypeVar("Outcome")
 MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
-Part = tuple[Source, Span]
+SourceSpan = tuple[Source, Span]
 
 
 class TaskRunner(Protocol):
@@ -59,7 +59,7 @@ def is_little(source: Source) -> bool:
     return source.shape[0] * source.row_bytes <= 2**20 and len(source.pins) <= FEW_FILES
 
 
-def parts_of(source: Source, most_rows: int = MOST_ROWS, like: Source | None = None) -> list[Part]:
+def parts_of(source: Source, most_rows: int = MOST_ROWS, like: Source | None = None) -> list[SourceSpan]:
     """A task's input for each span of the source, which is cut as `like` would be."""
     n_rows = source.shape[0]
     spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(like or source) else -(-n_rows // MIN_SPANS))))

@@ -15,7 +15,7 @@ from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.refine import trial, watch
 from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.recipe import Effort, Recipe, trial_steps
+from sspch_dist.core.refine.recipe import Recipe, StepBudget, trial_steps
 from sspch_dist.core.refine.setup import Run, Setup
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Trial
@@ -29,7 +29,7 @@ PROPER, TRIAL = 0, 1  # the numbers of the runs
 RARE_PAIRS = 4 * tuning.BATCH_ROWS
 
 
-class Course:
+class Refiner:
     """`tried` is an earlier trial, whose closed form is solved. `done` is the step that the run resumes at."""
 
     def __init__(
@@ -43,14 +43,14 @@ class Course:
         done: int = 0,
     ) -> None:
         self._graph, self._windows, self._learned, self._earlier = graph, windows, learned, earlier
-        self._settings, self._maps, self._sample = windows.job.settings, windows.job.maps, windows.evidence.sample
+        self._settings, self._maps, self._sample = windows.job.settings, windows.job.maps, windows.summary.sample
         # A fresh network has as much to learn from an update's old rows as from the new.
         self._n_rows = windows.n_rows + (0 if earlier else windows.n_old_rows)
         self._new_share = windows.new_share if earlier else 1.0
-        self.effort = self._effort_at(self._settings.refine_budget)
-        self._trial_steps = trial_steps(self.effort.steps, self._n_rows, self._settings.refine_budget)
-        self._schedule = Schedule.of(windows, self.effort)
-        self._covariances = [windows.evidence.statistics.covariance(v, learned.centres[v]) for v in VIEWS]
+        self.step_budget = self._step_budget_at(self._settings.refine_budget)
+        self._trial_steps = trial_steps(self.step_budget.steps, self._n_rows, self._settings.refine_budget)
+        self._schedule = Schedule.of(windows, self.step_budget)
+        self._covariances = [windows.summary.statistics.covariance(v, learned.centres[v]) for v in VIEWS]
 
         self._common = windows.common(graph)
         parts = windows.read(graph, 0) + self._common
@@ -59,8 +59,8 @@ class Course:
         with task_threads(len(VIEWS), "sspch-refine"):
             self._trial = tried or (self._new_trial(survey) if with_trial else None)
             setup = self._setup(survey)
-        self._replicas, self._visit = Replicas(graph, setup, self.effort), -1
-        visit = self._schedule.visit_at(min(done, self.effort.steps - 1))
+        self._replicas, self._visit = Replicas(graph, setup, self.step_budget), -1
+        visit = self._schedule.visit_at(min(done, self.step_budget.steps - 1))
         if visit:
             parts.clear()
         self._load(visit, parts)
@@ -96,21 +96,27 @@ class Course:
         if self._schedule.n_visits == 1:
             self._common.clear()  # their memory is needed
 
-    def _effort_at(self, budget: float) -> Effort:
-        return Effort.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
+    def _step_budget_at(self, budget: float) -> StepBudget:
+        return StepBudget.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
 
     def _new_trial(self, survey: Survey) -> Trial:
         held_out, withheld = trial.hold_out(survey.identities, self._windows.judge)
-        rows, evidence = survey.rows_among(withheld), self._windows.evidence
+        rows, summary = survey.rows_among(withheld), self._windows.summary
         return Trial(
-            held_out, withheld, trial.closed_form_without(rows, evidence, self._maps, self._settings, self._learned)
+            held_out, withheld, trial.closed_form_without(rows, summary, self._maps, self._settings, self._learned)
         )
 
     def _setup(self, survey: Survey) -> Setup:
         windows, earlier = self._windows, self._earlier
         n_seen, distinct_share = self._n_rows * self._schedule.share_seen, survey.identities.distinct_share()
         recipe = Recipe.of(
-            self._settings, windows.sizes, self.effort, n_seen, distinct_share, windows.labelled_share, self._new_share
+            self._settings,
+            windows.sizes,
+            self.step_budget,
+            n_seen,
+            distinct_share,
+            windows.labelled_share,
+            self._new_share,
         )
 
         def scaling(v: int) -> Scaling:
@@ -124,19 +130,21 @@ class Course:
             runs.append(Run(replace(recipe, steps=self._trial_steps), starts, self._trial.withheld))
         are_rare, scalings = windows.n_pairs < RARE_PAIRS, side_by_side.each(scaling, VIEWS)
         setup = Setup(scalings, runs, earlier, windows.job.first_row, windows.new_share, are_rare)
-        return self._with_watch(setup, survey)
+        return self._with_early_stopping(setup, survey)
 
     def _starts(self, projections: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Zero where a table stands alone."""
         starts = at_starting_spread(projections, self._covariances)
         return [starts[v] if self._windows.sizes[v].directions else np.zeros_like(starts[v]) for v in VIEWS]
 
-    def _with_watch(self, setup: Setup, survey: Survey) -> Setup:
+    def _with_early_stopping(self, setup: Setup, survey: Survey) -> Setup:
         """A run that is long enough to be worth stopping holds some rows out."""
-        chosen = watch.hold_out(survey.identities, self._windows.judge, setup.first_new_row, self.effort)
+        chosen = watch.hold_out(survey.identities, self._windows.judge, setup.first_new_row, self.step_budget)
         if chosen is None:
             return setup
         held_out, withheld = chosen
-        earliest = watch.earliest_stop(self.effort, self._effort_at(1))
-        watching = watch.Watch(held_out, setup.inputs(held_out.block), earliest, self.effort.round_steps)
-        return replace(setup, runs=[replace(setup.runs[PROPER], withheld=withheld, watch=watching), *setup.runs[1:]])
+        earliest = watch.earliest_stop(self.step_budget, self._step_budget_at(1))
+        stopping = watch.EarlyStopping(held_out, setup.inputs(held_out.block), earliest, self.step_budget.round_steps)
+        return replace(
+            setup, runs=[replace(setup.runs[PROPER], withheld=withheld, early_stopping=stopping), *setup.runs[1:]]
+        )

@@ -9,8 +9,7 @@ from sspch_dist.cluster import memory
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.checks.inspection import Inspection
 from sspch_dist.core.judge import Judge
-from sspch_dist.core.matching.found import Report
-from sspch_dist.core.model import Evidence, Model, model_id
+from sspch_dist.core.model import MatchReport, Model, ScanSummary, model_id
 from sspch_dist.core.refine.network import Refinement
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.learning import check_learnable
@@ -36,17 +35,17 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     data = TrainingData.of(corpus, settings, base)
     job = plan(data, settings, checkpoint, base)
     batch = scan(job)
-    evidence = batch if base is None else update.joined(base, batch, job.corpus, job.sampler)
-    check_learnable(evidence.statistics, settings, job.state.plan.is_shared)
-    judge = Judge(evidence.sample, settings, (job.state.refining or job.state).decisions)
+    summary = batch if base is None else update.joined(base, batch, job.corpus, job.sampler)
+    check_learnable(summary.statistics, settings, job.state.plan.is_shared)
+    judge = Judge(summary.sample, settings, (job.state.refining or job.state).decisions)
     loose = LooseRows(job, batch)
-    links, report = find_links(job, judge, batch, evidence, loose)
-    solved = solve(job, judge, evidence, links)
+    links, report = find_links(job, judge, batch, summary, loose)
+    solved = solve(job, judge, summary, links)
     if links is not None and solved.links is None:
         report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows gained nothing")
     progress.log(f"match: {report.pairs:,} links; {report.reason}")
     windows = Windows(job, judge, batch, solved.taught, solved.links)
-    guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.evidence.sample)
+    guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.summary.sample)
     del loose, links  # refinement needs the memory
     windows = windows if guessed is None else windows.with_guesses(guessed)
     refinement = replace(refine(windows, solved.learned), guessed=windows.n_guessed, guessing_reason=guessing_reason)
@@ -81,7 +80,7 @@ def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, 
     return job
 
 
-def scan(job: Job) -> Evidence:
+def scan(job: Job) -> ScanSummary:
     """The one pass: the sums and the sample of the job's own rows."""
     usual = [view.usual for view in job.maps]
     inspector = examining.inspector_for(job.size, 2 * job.state.populations[1] or job.size.n_rows / 2, usual)
@@ -92,7 +91,9 @@ def scan(job: Job) -> Evidence:
     return batch
 
 
-def _model(job: Job, judge: Judge, batch: Evidence, solved: Solved, refinement: Refinement, matching: Report) -> Model:
+def _model(
+    job: Job, judge: Judge, batch: ScanSummary, solved: Solved, refinement: Refinement, matching: MatchReport
+) -> Model:
     corpus, base, learned = job.corpus, job.base, solved.learned
     return Model(
         settings=job.settings,
@@ -102,7 +103,7 @@ def _model(job: Job, judge: Judge, batch: Evidence, solved: Solved, refinement: 
         plan=job.state.plan,
         learned=replace(learned, held_out_fit=None),
         id=model_id(job.state.plan, learned, refinement.network),
-        evidence=solved.evidence,
+        summary=solved.summary,
         batches=[*(base.batches if base else ()), batch.statistics.signature()],
         n_batches=base.n_batches + 1 if base else 1,
         refinement=refinement,

@@ -46,4 +46,4 @@ class Job:
     @property
     def first_row(self) -> int:
         """An update's rows are numbered after those of earlier batches."""
-        return self.base.evidence.n_rows if self.base and self.base.evidence else 0
+        return self.base.summary.n_rows if self.base and self.base.summary else 0

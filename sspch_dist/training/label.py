@@ -44,7 +44,7 @@ def guess_labels(windows: Windows, loose: LooseRows, learned: Learned, sample: B
 
 
 def _reason_against(windows: Windows, n_idle: int) -> str | None:
-    settings, statistics = windows.job.settings, windows.evidence.statistics
+    settings, statistics = windows.job.settings, windows.summary.statistics
     counts = statistics.counts()
     if settings.method != "default" or not settings.refine or counts["pairs"] < 2:
         return "only refinement learns from guessed labels"

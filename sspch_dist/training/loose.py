@@ -8,7 +8,7 @@ import numpy as np
 
 from sspch_dist.cluster import memory
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import ScanSummary
 from sspch_dist.passes.row_sets import RowSet
 from sspch_dist.training.job import Job
 
@@ -18,7 +18,7 @@ MOST_ROWS, MOST_BYTES = 2**17, memory.HELD_BYTES // 2
 class LooseRows:
     """If they fit in memory, they are read once, when they are first needed."""
 
-    def __init__(self, job: Job, batch: Evidence) -> None:
+    def __init__(self, job: Job, batch: ScanSummary) -> None:
         self._job, self.counts = job, batch.statistics.loose_counts()
         size = sum(count * view.row_bytes for count, view in zip(self.counts, job.size.views, strict=True))
         self.fit_in_memory = sum(self.counts) <= MOST_ROWS and size <= MOST_BYTES

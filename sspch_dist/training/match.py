@@ -16,12 +16,12 @@ from sspch_dist.core import tuning
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.judge import Judge
-from sspch_dist.core.matching.found import Found, Report, as_pairs
+from sspch_dist.core.matching.found import Found, as_pairs
 from sspch_dist.core.matching.margins import FEWEST_ROWS, Proposals
 from sspch_dist.core.matching.matcher import Matcher
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import MatchReport, ScanSummary
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.recipe import StepBudget
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import first_drawn
@@ -36,10 +36,10 @@ MOST_LINKS = 2**17
 
 
 def find_links(
-    job: Job, judge: Judge, batch: Evidence, evidence: Evidence, loose: LooseRows
-) -> tuple[Block | None, Report]:
-    """The pairs that are found, if any. `batch` is the evidence of the job's own rows, `evidence` that of all."""
-    state, rounds = job.state, _Rounds(job, judge, batch, evidence, loose)
+    job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows
+) -> tuple[Block | None, MatchReport]:
+    """The pairs that are found, if any. `batch` is the summary of the job's own rows, `summary` that of all."""
+    state, rounds = job.state, _Rounds(job, judge, batch, summary, loose)
     if state.found is None:
         refusal = _reason_against(job, batch, loose)
         state.found = Found() if refusal is None else Found().ended(refusal)
@@ -54,7 +54,7 @@ def find_links(
     return (pairs if len(pairs) else None), replace(state.found.report, pairs=len(pairs))
 
 
-def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
+def _reason_against(job: Job, batch: ScanSummary, loose: LooseRows) -> str | None:
     counts, pairs = loose.counts, batch.statistics.counts()["pairs"]
     if job.settings.method != "default":
         return "only the default method looks for partners"
@@ -77,8 +77,8 @@ def _reason_against(job: Job, batch: Evidence, loose: LooseRows) -> str | None:
 class _Rounds:
     """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
 
-    def __init__(self, job: Job, judge: Judge, batch: Evidence, evidence: Evidence, loose: LooseRows) -> None:
-        self._job, self._batch, self._evidence, self._loose = job, batch, evidence, loose
+    def __init__(self, job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows) -> None:
+        self._job, self._batch, self._summary, self._loose = job, batch, summary, loose
         self._judge, self._room = judge, _most_links(job)
 
     def next(self, found: Found) -> Found:
@@ -102,7 +102,7 @@ class _Rounds:
 
     def _without_new_links(self, found: Found, proposals: Proposals) -> Found:
         """A model of few pairs may be right more often than the decoys can show. A better one would then show it."""
-        may_try = not found.report.links and self._evidence.statistics.counts()["pairs"] < tuning.FEW_PAIRS
+        may_try = not found.report.links and self._summary.statistics.counts()["pairs"] < tuning.FEW_PAIRS
         shares = proposals.false_shares(doubt=1)
         if may_try and self._loose.fit_in_memory and shares.min(initial=1) < tuning.TENTATIVE_FALSE_SHARE:
             best = int(shares.argmin())
@@ -121,16 +121,16 @@ class _Rounds:
         with task_threads(len(VIEWS), "sspch-match"):
             if pairs is None or len(pairs) < 2:
                 return self._matcher.closed_form()
-            setup, effort = self._matcher.setup(pairs)
-        network = self._trained(replace(pairs, labels=pairs.labels[:, :0]), setup, effort)
+            setup, step_budget = self._matcher.setup(pairs)
+        network = self._trained(replace(pairs, labels=pairs.labels[:, :0]), setup, step_budget)
         return [HashFunction.refined(self._job.maps[v], network, v) for v in VIEWS]
 
-    def _trained(self, pairs: Block, setup: Setup, effort: Effort) -> Network:
+    def _trained(self, pairs: Block, setup: Setup, step_budget: StepBudget) -> Network:
         """On this process's threads, like all rows that are in its memory."""
         row_bytes = memory.window_row_bytes(self._job.size, self._matcher.sizes)
         with ThreadRunner().graph("match") as graph:
-            replicas = Replicas(graph, setup, effort)
-            replicas.load(put_parts(graph, [pairs], row_bytes), effort.replicas, sets_each=1)
+            replicas = Replicas(graph, setup, step_budget)
+            replicas.load(put_parts(graph, [pairs], row_bytes), step_budget.replicas, sets_each=1)
             return replicas.trained("learn from links", run=0)
 
     def pairs_of(self, links: np.ndarray) -> Block:
@@ -138,13 +138,13 @@ class _Rounds:
 
     @cached_property
     def _matcher(self) -> Matcher:
-        return Matcher(self._evidence, self._job.maps, self._job.settings)
+        return Matcher(self._summary, self._job.maps, self._job.settings)
 
     @cached_property
     def _known_pairs(self) -> list[Block]:
-        if not self._evidence.statistics.counts()["pairs"]:
+        if not self._summary.statistics.counts()["pairs"]:
             return []
-        return [Windows(self._job, self._judge, self._batch, self._evidence).some_pairs(self._room // 2)]
+        return [Windows(self._job, self._judge, self._batch, self._summary).some_pairs(self._room // 2)]
 
 
 def _most_links(job: Job) -> int:

@@ -9,7 +9,7 @@ from sspch_dist.cluster import memory
 from sspch_dist.core import tuning
 from sspch_dist.core.judge import Decision
 from sspch_dist.core.refine.network import Network, Refinement
-from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.recipe import StepBudget
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.trainer import Trainer
 from sspch_dist.core.refine.trial import Trial
@@ -17,7 +17,7 @@ from sspch_dist.core.solve.learning import Learned
 from sspch_dist.errors import notice
 from sspch_dist.storage.stores.checkpoint import Refining
 from sspch_dist.training import update
-from sspch_dist.training.course import Course
+from sspch_dist.training.course import Refiner
 from sspch_dist.training.job import Job
 from sspch_dist.training.windows import Windows
 
@@ -29,8 +29,8 @@ def check_memory(job: Job, n_pairs: float, n_labelled: int) -> None:
     settings, n_rows = job.settings, min(job.size.n_rows, n_pairs + n_labelled)
     if settings.method == "default" and settings.refine and n_rows:
         sizes = [Sizes.of(view, settings.n_bits, n_pairs) for view in job.maps]
-        effort = Effort.of(n_rows, sizes, job.size.n_classes, settings.refine_budget, new_share=1)
-        memory.check_replicas(job.size, sizes, n_rows, effort.replicas, job.runner)
+        step_budget = StepBudget.of(n_rows, sizes, job.size.n_classes, settings.refine_budget, new_share=1)
+        memory.check_replicas(job.size, sizes, n_rows, step_budget.replicas, job.runner)
 
 
 def refine(windows: Windows, learned: Learned) -> Refinement:
@@ -46,23 +46,23 @@ def refine(windows: Windows, learned: Learned) -> Refinement:
         return Refinement(verdict[1])
     with job.saver.on_interruption(state), job.runner.graph("refine") as graph:
         done = state.refining.trainer.done if state.refining else 0
-        course = Course(graph, windows, learned, earlier, with_trial=verdict is None, done=done)
+        refiner = Refiner(graph, windows, learned, earlier, with_trial=verdict is None, done=done)
         if verdict is None:
-            judge_trial(windows, *course.try_out())
+            judge_trial(windows, *refiner.try_out())
         is_kept, reason = verdict or _judged(windows.judge.decisions[-1])
         if not is_kept:
             return Refinement(reason)
-        state.refining = state.refining or Refining(learned, windows.judge.decisions, course.begin())
-        trainer, replicas = state.refining.trainer, course.effort.replicas
+        state.refining = state.refining or Refining(learned, windows.judge.decisions, refiner.begin())
+        trainer, replicas = state.refining.trainer, refiner.step_budget.replicas
         with progress.stage("refine", replicas * trainer.recipe.last_step) as advance:
             advance(replicas * trainer.done)
-            for after in course.rounds(trainer):
+            for after in refiner.rounds(trainer):
                 advance(replicas * (after.done - trainer.done))
                 trainer = state.refining.trainer = after
                 score = f"held-out {windows.judge.objective} {after.best.scores.mean():.3f}" if after.best else ""
                 progress.revise(replicas * trainer.recipe.last_step, score)
                 job.saver.save(state, only_if_due=True)
-        network = course.network(trainer)
+        network = refiner.network(trainer)
     early_stop = _why_stopped_early(trainer, replicas)
     if early_stop and job.settings.refine_budget > 1:
         notice(f"Refinement ended early: {early_stop}. More pairs would help more than a larger budget.")
@@ -72,14 +72,14 @@ def refine(windows: Windows, learned: Learned) -> Refinement:
 def try_out(windows: Windows, learned: Learned, tried: Trial | None = None) -> tuple[Trial, np.ndarray]:
     """A trial by itself, and its scores. `tried` is an earlier one, whose rows and closed form serve again."""
     with windows.job.runner.graph("refine") as graph:
-        return Course(graph, windows, learned, None, with_trial=True, tried=tried).try_out()
+        return Refiner(graph, windows, learned, None, with_trial=True, tried=tried).try_out()
 
 
 def judge_trial(windows: Windows, trial: Trial, refined: np.ndarray) -> np.ndarray:
     """The scores of whichever is kept: the closed form, or its refinement.
 
-    A short run on fewer rows understates the gain, so a tie goes to refinement. But not where partners only stand in for
-    classes, which may lose what partners gain.
+    A short run on fewer rows understates the gain, so a tie goes to refinement. But not where partners only stand in
+    for classes, which may lose what partners gain.
     """
     closed, is_presumed = trial.scores(trial.closed), windows.judge.by_class or windows.job.settings.favour == "partner"
     return refined if windows.judge.keeps(REFINEMENT, closed, refined, is_presumed) else closed

@@ -21,10 +21,10 @@ from sspch_dist.cluster.runner import Future, Graph, Lost
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.refine.averaging import Change
 from sspch_dist.core.refine.network import Network
-from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.recipe import StepBudget
 from sspch_dist.core.refine.setup import Setup
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.training_set import Dealer, TrainingSet
+from sspch_dist.core.refine.training_set import BatchSampler, TrainingSet
 
 CHAIN_ROUNDS = 64  # the scheduler remembers every task behind a result, so the chain is begun afresh after so many
 
@@ -32,8 +32,8 @@ CHAIN_ROUNDS = 64  # the scheduler remembers every task behind a result, so the 
 class Replicas:
     """Holds the training sets of one visit, and the newest weights, on the workers."""
 
-    def __init__(self, graph: Graph, setup: Setup, effort: Effort) -> None:
-        self._graph, self._setup, self._effort = graph, graph.put(setup), effort
+    def __init__(self, graph: Graph, setup: Setup, step_budget: StepBudget) -> None:
+        self._graph, self._setup, self._effort = graph, graph.put(setup), step_budget
         self._training_sets: list[list[Future]] = []  # of each replica
         self._newest: tuple[Trainer, Future] | None = None  # the driver's copy, and where it came from
         self._chained = 0
@@ -106,7 +106,7 @@ class Replicas:
         step = partial(_stepped, run=run, stop=stop, has_two_threads=count == 1 or 2 * count <= graph.threads)
         if count == 1:
             after = graph.submit("replica", partial(step, replica=0), before, self._training_sets[0], lane=0)
-            return graph.submit("average", partial(Setup.watched, run=run), self._setup, after, lane=0)
+            return graph.submit("average", partial(Setup.validated, run=run), self._setup, after, lane=0)
         changes = [
             graph.submit("replica", partial(_change, partial(step, replica=number)), before, training_sets, lane=number)
             for number, training_sets in enumerate(self._training_sets)
@@ -136,7 +136,7 @@ def _stepped(
 ) -> Trainer:
     """With two threads the views' towers work side by side, which changes no bit."""
     with task_threads(len(VIEWS), "sspch-refine") if has_two_threads else nullcontext():
-        return before.stepped([Dealer(training_set, run) for training_set in training_sets], replica, stop)
+        return before.stepped([BatchSampler(training_set, run) for training_set in training_sets], replica, stop)
 
 
 def _change(step: partial[Trainer], before: Trainer, training_sets: Sequence[TrainingSet]) -> Change:

@@ -13,7 +13,7 @@ from sspch_dist.cluster.runner import TASKS_AHEAD, Runner
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.checks.inspection import Inspection, Inspector
 from sspch_dist.core.features.maps import ViewMap
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import ScanSummary
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.seen_items import SeenItems, keys_of
 from sspch_dist.core.solve.statistics import Statistics
@@ -35,7 +35,7 @@ class ScanJob:
     inspector: Inspector = field(default_factory=Inspector)
 
 
-def scan_span(job: ScanJob, span: CorpusSpan) -> Evidence:
+def scan_span(job: ScanJob, span: CorpusSpan) -> ScanSummary:
     labels = span.label_matrix()
     statistics = Statistics(classes=np.unique(labels.indices))
     parts: list[Block] = []
@@ -47,7 +47,7 @@ def scan_span(job: ScanJob, span: CorpusSpan) -> Evidence:
         if keys is not None:
             entries.append(SeenItems.of(block, keys[block.rows - span.bounds[0]]))
     n_rows = span.bounds[1] - span.bounds[0]
-    return Evidence(statistics, job.sampler.merge(parts), n_rows, SeenItems.merged(entries), inspection)
+    return ScanSummary(statistics, job.sampler.merge(parts), n_rows, SeenItems.merged(entries), inspection)
 
 
 def _keys(span: CorpusSpan) -> np.ndarray | None:
@@ -60,15 +60,15 @@ def _keys(span: CorpusSpan) -> np.ndarray | None:
     return np.concatenate([ids if ids.dtype == np.uint64 else keys_of(ids) for ids in batches])
 
 
-def _fresh_sum(sampler: Sampler, classes: np.ndarray, parts: Sequence[Evidence]) -> Evidence:
+def _fresh_sum(sampler: Sampler, classes: np.ndarray, parts: Sequence[ScanSummary]) -> ScanSummary:
     """The parts stay as they are: a task's inputs may be used again, and may be read-only."""
-    total = Evidence(Statistics(classes=classes), parts[0].sample.take(parts[0].sample.rows[:0]), 0)
+    total = ScanSummary(Statistics(classes=classes), parts[0].sample.take(parts[0].sample.rows[:0]), 0)
     for part in parts:
         total.absorb(part, sampler)
     return total
 
 
-def combined(sampler: Sampler, parts: Sequence[Evidence]) -> Evidence:
+def combined(sampler: Sampler, parts: Sequence[ScanSummary]) -> ScanSummary:
     return _fresh_sum(sampler, reduce(np.union1d, (part.statistics.classes for part in parts)), parts)
 
 
@@ -76,7 +76,7 @@ def _tasks_ahead(job: ScanJob) -> float:
     return HEAVY_TASKS_AHEAD if sum(view.n_features for view in job.maps) > LIGHT_FEATURES else TASKS_AHEAD
 
 
-def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> Evidence:
+def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint, saver: Saver) -> ScanSummary:
     """Finish the scan that `state` describes.
 
     The workers add up the spans in fixed subtrees, and the driver adds the subtrees in row order. So the total
@@ -91,19 +91,19 @@ def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint,
         total = _fresh_sum(job.sampler, classes, [runner.reduce("scan", scan_span, job, work, combine)])
         total.statistics.unpack()
         return total
-    if state.evidence is not None:
-        state.evidence.statistics.pack()
-        state.evidence.statistics.classes = classes
+    if state.summary is not None:
+        state.summary.statistics.pack()
+        state.summary.statistics.classes = classes
     sizes = tree.subtree_sizes(len(spans), state.done)
     with saver.on_interruption(state):
         subtrees = runner.map_subtrees("scan", scan_span, job, work, combine, sizes, _tasks_ahead(job))
         for part, size in zip(subtrees, sizes, strict=True):
-            if state.evidence is None:
-                state.evidence = _fresh_sum(job.sampler, classes, [part])
+            if state.summary is None:
+                state.summary = _fresh_sum(job.sampler, classes, [part])
             else:
-                state.evidence.absorb(part, job.sampler)
+                state.summary.absorb(part, job.sampler)
             state.done += size
             saver.save(state, only_if_due=state.done < len(spans))
-    assert state.evidence is not None  # a corpus has rows
-    state.evidence.statistics.unpack()
-    return state.evidence
+    assert state.summary is not None  # a corpus has rows
+    state.summary.statistics.unpack()
+    return state.summary

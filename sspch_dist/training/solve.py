@@ -8,7 +8,7 @@ from sspch_dist import progress
 from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.judge import Judge
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import ScanSummary
 from sspch_dist.core.solve.learning import Learned, learn
 from sspch_dist.core.solve.validation import Validation
 from sspch_dist.training.job import Job
@@ -19,36 +19,36 @@ LINKS = "found links"
 @dataclass(frozen=True)
 class Solved:
     links: Block | None  # if they are kept
-    evidence: Evidence  # of all the model's rows, and of those links
-    taught: Evidence  # what the method learns from, of that
+    summary: ScanSummary  # of all the model's rows, and of those links
+    taught: ScanSummary  # what the method learns from, of that
     learned: Learned
 
 
-def solve(job: Job, judge: Judge, evidence: Evidence, links: Block | None) -> Solved:
+def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Solved:
     earlier = judge.decision_on(LINKS)
     links = None if earlier and not earlier.kept else links
-    linked = evidence if links is None else evidence.with_pairs(links, job.maps, job.sampler)
+    linked = summary if links is None else summary.with_pairs(links, job.maps, job.sampler)
     if job.state.refining is not None:
         return Solved(links, linked, _taught(job, linked), job.state.refining.learned)
     columns = max(len(job.corpus.classes), *(view.n_features for view in job.maps))
     with progress.stage("solve"), threads_for_matrices(columns):
         validation = _validation(job, judge, linked, links)
         if links is not None and validation is not None:
-            plain = _validation(job, judge, evidence, None)
+            plain = _validation(job, judge, summary, None)
             assert plain is not None
             if not judge.keeps(LINKS, plain.at_best_ridge(), validation.at_best_ridge()):
-                links, linked, validation = None, evidence, plain
+                links, linked, validation = None, summary, plain
         taught = _taught(job, linked)
         return Solved(
             links, linked, taught, learn(taught.statistics, taught.sample, job.maps, job.settings, validation)
         )
 
 
-def _validation(job: Job, judge: Judge, evidence: Evidence, links: Block | None) -> Validation | None:
+def _validation(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Validation | None:
     if job.settings.method != "default" or not judge.folds:
         return None
-    return Validation(judge, evidence.statistics.tempered(job.state.plan.is_shared), job.maps, job.settings, links)
+    return Validation(judge, summary.statistics.tempered(job.state.plan.is_shared), job.maps, job.settings, links)
 
 
-def _taught(job: Job, evidence: Evidence) -> Evidence:
-    return evidence.tempered(job.state.plan.is_shared) if job.settings.method == "default" else evidence
+def _taught(job: Job, summary: ScanSummary) -> ScanSummary:
+    return summary.tempered(job.state.plan.is_shared) if job.settings.method == "default" else summary

@@ -12,7 +12,7 @@ from sspch_dist.cluster.runner import Future, Graph
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.refine.identities import Identities
-from sspch_dist.core.refine.setup import Part
+from sspch_dist.core.refine.setup import TrainingBlock
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots, columns_used, is_crowded
 
@@ -43,9 +43,9 @@ class Survey:
         return rows.take(np.argsort(rows.rows, kind="stable"))
 
 
-def _survey(crowded: Sequence[int], part: Part) -> tuple[Identities, dict[int, tuple[np.ndarray, np.ndarray]]]:
+def _survey(crowded: Sequence[int], part: TrainingBlock) -> tuple[Identities, dict[int, tuple[np.ndarray, np.ndarray]]]:
     return part.identities, {v: columns_used(part.block.views[v]) for v in crowded}
 
 
-def _rows_among(wanted: Identities, part: Part) -> Block:
+def _rows_among(wanted: Identities, part: TrainingBlock) -> Block:
     return part.block.take(part.identities.among(wanted))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sspch_dist.core.model import Evidence, Model
+from sspch_dist.core.model import Model, ScanSummary
 from sspch_dist.core.refine.network import Network
 from sspch_dist.core.sample import Sampler
 from sspch_dist.core.seen_items import Overlap
@@ -24,7 +24,7 @@ ROUNDING = 2e-6  # of float32 sums. Two random batches of n rows differ by about
 
 
 def check_possible(base: Model, settings: Settings) -> None:
-    if base.evidence is None:
+    if base.summary is None:
         raise SspchError(
             base.lacks_statistics
             or "This model was saved or loaded without its statistics, so it cannot take more rows. Use the full model."
@@ -56,18 +56,18 @@ def with_earlier_classes(base: Model, coding: LabelCoding) -> LabelCoding:
     return coding.among(ordered_classes((*base.classes, *coding.classes), "The updated model"))
 
 
-def joined(base: Model, batch: Evidence, corpus: Corpus, sampler: Sampler) -> Evidence:
-    """The evidence of the base's rows and of the batch's, which must be new."""
-    assert base.evidence is not None
+def joined(base: Model, batch: ScanSummary, corpus: Corpus, sampler: Sampler) -> ScanSummary:
+    """The summary of the base's rows and of the batch's, which must be new."""
+    assert base.summary is not None
     _refuse_repeat(base, batch.statistics.signature())
-    _check_overlap(base.evidence.seen_items.overlap(batch.seen_items), corpus)
-    evidence = base.evidence.with_classes(positions_in(corpus.classes, base.classes), len(corpus.classes))
-    evidence.absorb(batch, sampler)
-    return evidence
+    _check_overlap(base.summary.seen_items.overlap(batch.seen_items), corpus)
+    summary = base.summary.with_classes(positions_in(corpus.classes, base.classes), len(corpus.classes))
+    summary.absorb(batch, sampler)
+    return summary
 
 
-def counts(base: Model, batch: Evidence) -> dict[str, int]:
-    """Of the rows as they were given. The evidence also has the links that were found."""
+def counts(base: Model, batch: ScanSummary) -> dict[str, int]:
+    """Of the rows as they were given. The summary also has the links that were found."""
     return {name: base.counts[name] + count for name, count in batch.statistics.counts().items()}
 
 

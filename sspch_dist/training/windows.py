@@ -20,8 +20,8 @@ from sspch_dist.cluster.runner import Future, Graph
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.judge import Judge
-from sspch_dist.core.model import Evidence
-from sspch_dist.core.refine.setup import Part
+from sspch_dist.core.model import ScanSummary
+from sspch_dist.core.refine.setup import TrainingBlock
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.storage.rows.corpus import CorpusSpan
@@ -47,21 +47,21 @@ class Reader:
     first_row: int  # rows are numbered after those of earlier batches
     known: np.ndarray  # rows that the driver has already
 
-    def read(self, wanted: PriorityRange) -> Part:
+    def read(self, wanted: PriorityRange) -> TrainingBlock:
         parts = []
         for block in (block for span in wanted.spans for block in span.blocks()):
             block = replace(block, rows=block.rows + self.first_row)
             priorities = priority(block.rows, self.seed)
             is_wanted = block.teaches & (priorities >= wanted.low) & (priorities < wanted.high)
             parts.append(block.take(is_wanted & ~self._is_known(block.rows)))
-        return Part.of(Block.join(parts))
+        return TrainingBlock.of(Block.join(parts))
 
     def _is_known(self, rows: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.known, rows, "left") < np.searchsorted(self.known, rows, "right")
 
 
 class Windows:
-    """`batch` is the evidence of the job's corpus, and `evidence` that of all the model's data.
+    """`batch` is the summary of the job's corpus, and `summary` that of all the model's data.
 
     The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every window. So do the
     `judge`'s rows, which the links may have crowded out of the sample.
@@ -71,20 +71,20 @@ class Windows:
         self,
         job: Job,
         judge: Judge,
-        batch: Evidence,
-        evidence: Evidence,
+        batch: ScanSummary,
+        summary: ScanSummary,
         pairs: Block | None = None,
         guessed: Block | None = None,
     ) -> None:
-        self.job, self.batch, self.evidence, self._pairs = job, batch, evidence, pairs
+        self.job, self.batch, self.summary, self._pairs = job, batch, summary, pairs
         self.judge = judge
         self._inferred = [block for block in (pairs, guessed) if block is not None]
         n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
-        counts = evidence.statistics.counts()
+        counts = summary.statistics.counts()
         self.n_guessed = 0 if guessed is None else len(guessed)
         self.n_rows, self.n_pairs = n_given + n_inferred, counts["pairs"]
-        self.n_old_rows = int((evidence.sample.teaches & (evidence.sample.rows < job.first_row)).sum())
-        n_in_all = max(evidence.statistics.n_teaching() + self.n_guessed, 1)
+        self.n_old_rows = int((summary.sample.teaches & (summary.sample.rows < job.first_row)).sum())
+        n_in_all = max(summary.statistics.n_teaching() + self.n_guessed, 1)
         self.new_share = self.n_rows / n_in_all
         self.labelled_share = (counts["labelled"] + self.n_guessed) / n_in_all
         self.sizes = [Sizes.of(view, job.settings.n_bits, self.n_pairs) for view in job.maps]
@@ -102,7 +102,7 @@ class Windows:
         self.bytes_each = (n_given / self.count + n_inferred) * self._row_bytes
 
     def with_guesses(self, guessed: Block) -> Windows:
-        return Windows(self.job, self.judge, self.batch, self.evidence, self._pairs, guessed)
+        return Windows(self.job, self.judge, self.batch, self.summary, self._pairs, guessed)
 
     @property
     def n_readable(self) -> int:
@@ -111,11 +111,11 @@ class Windows:
         return min(self.count, max(1, round(share * self.count)))
 
     def read(self, graph: Graph, number: int) -> list[Future]:
-        """The `Part`s of a window, on the workers, but for the `common` ones."""
+        """The `TrainingBlock`s of a window, on the workers, but for the `common` ones."""
         return list(graph.map("read", Reader.read, self._reader, self._reads_of(number))) if self.n_rows else []
 
     def common(self, graph: Graph) -> list[Future]:
-        """The `Part`s that join every window."""
+        """The `TrainingBlock`s that join every window."""
         return put_parts(graph, self._known, self._row_bytes)
 
     def some_pairs(self, count: int) -> Block:
@@ -128,7 +128,7 @@ class Windows:
     def _known(self) -> list[Block]:
         """A labelled row of the corpus may now be half of a pair, so these stand for the rows of their numbers."""
         known, numbers = [], NO_ROWS
-        for block in (*self._inferred, self.evidence.sample, *(fold.block for fold in self.judge.folds[:1])):
+        for block in (*self._inferred, self.summary.sample, *(fold.block for fold in self.judge.folds[:1])):
             is_new = block.teaches & ~np.isin(block.rows, numbers)
             known.append(block if is_new.all() else block.take(is_new))
             numbers = np.r_[numbers, known[-1].rows]
@@ -153,7 +153,7 @@ class Windows:
         return [tasks.deferred(partial(PriorityRange, *ends), [spans]) for spans in batches for ends in pairwise(edges)]
 
     def _spans_of(self, group: int) -> np.ndarray:
-        """One from each stretch of spans, at a seeded place, so that no rhythm of the corpus falls to one group."""
+        """One from each range of spans, at a seeded place, so that no rhythm of the corpus falls to one group."""
         n_spans = self._spans.count
         firsts = np.arange(0, n_spans, self._groups)
         turns = np.random.default_rng(self._reader.seed).integers(self._groups, size=len(firsts))
@@ -162,7 +162,7 @@ class Windows:
 
 
 def put_parts(graph: Graph, blocks: Sequence[Block], row_bytes: float) -> list[Future]:
-    """Rows of this process, as `Part`s of the usual size."""
+    """Rows of this process, as `TrainingBlock`s of the usual size."""
     step = math.ceil(memory.PART_BYTES / row_bytes)
     cut = (b.take(np.arange(first, min(first + step, len(b)))) for b in blocks for first in range(0, len(b), step))
-    return [graph.submit("read", Part.of, graph.put(block)) for block in cut]
+    return [graph.submit("read", TrainingBlock.of, graph.put(block)) for block in cut]

@@ -366,7 +366,7 @@ def test_sparse_stays_sparse_on_disk_and_in_the_plan(tmp_path):
     hasher = small().fit(Dataset.open(tmp_path / "store"))
     assert sum(file.stat().st_size for file in (tmp_path / "store/views/1").rglob("*")) < 1e6
     assert sp.issparse(hasher._model.plan.maps[1].landmarks) and sp.issparse(
-        hasher._model.evidence.sample.views[1].values
+        hasher._model.summary.sample.views[1].values
     )
 
 

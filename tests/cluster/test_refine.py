@@ -209,7 +209,9 @@ def steps_taken(monkeypatch):
     """The number of the run, for each step in this process."""
     runs, step = [], Trainer.step
     monkeypatch.setattr(
-        Trainer, "step", lambda self, dealer, *rest: runs.append(dealer.run) or step(self, dealer, *rest)
+        Trainer,
+        "step",
+        lambda self, batch_sampler, *rest: runs.append(batch_sampler.run) or step(self, batch_sampler, *rest),
     )
     return runs
 
@@ -247,7 +249,7 @@ def test_bad_settings_are_named(params):
 
 @pytest.mark.parametrize("method", ["paper", "cca", "scm-orth", "spdh"])
 def test_the_other_methods_are_not_refined(method, monkeypatch):
-    monkeypatch.delattr("sspch_dist.training.refine.Course")
+    monkeypatch.delattr("sspch_dist.training.refine.Refiner")
     assert "refine" not in small(method=method).fit(VIEWS, Y).choices_
 
 

@@ -46,7 +46,7 @@ def test_the_same_rows_twice_are_refused_in_any_order_and_change_nothing():
     for views, labels in ((first, y), ([view[::-1].astype(np.float32) for view in second], z[::-1])):
         with pytest.raises(SspchError, match="already in the model"):
             hasher.partial_fit(views, labels)
-    assert hasher.model_id_ == before and hasher._model.evidence.statistics.counts()["rows"] == 1200
+    assert hasher.model_id_ == before and hasher._model.summary.statistics.counts()["rows"] == 1200
 
 
 def test_what_would_void_the_statistics_is_refused(tmp_path):
@@ -102,10 +102,10 @@ def test_a_repeated_link_is_refused_but_a_new_caption_of_an_old_photo_is_not():
 def test_beyond_its_capacity_the_record_of_items_stays_bounded_and_estimates(monkeypatch):
     monkeypatch.setattr(seen_items, "CAPACITY", 400)
     hasher = small(refine=False, block_rows=64).fit(named(0, 1000))
-    assert len(hasher._model.evidence.seen_items.keys) == 400
+    assert len(hasher._model.summary.seen_items.keys) == 400
     with pytest.raises(SspchError, match=r"about (4\d\d|5\d\d) of its items"):
         hasher.partial_fit(named(500, 1500))
-    assert len(hasher.partial_fit(named(1000, 1500))._model.evidence.seen_items.keys) == 400
+    assert len(hasher.partial_fit(named(1000, 1500))._model.summary.seen_items.keys) == 400
 
 
 @pytest.mark.parametrize("revision", ["slight", "whole"])

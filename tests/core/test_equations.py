@@ -22,7 +22,7 @@ def close(ours, expected):
 
 def solver_of(hasher):
     model = hasher._model
-    return Solver(Moments(model.evidence.statistics, model.plan.maps, centre_labels=False))
+    return Solver(Moments(model.summary.statistics, model.plan.maps, centre_labels=False))
 
 
 def check_against_oracle(views, Y, lazy=None, **params):
@@ -204,7 +204,7 @@ def test_itq_finds_the_corners_of_a_turned_cube(seed):
 def test_settings_are_judged_on_rows_that_the_sums_do_not_have():
     views, y = complete(300)
     model = small(features="linear", refine=False).fit(views, y)._model
-    validation = Validation(model.evidence.statistics, model.evidence.sample, model.plan.maps, centre_labels=True)
+    validation = Validation(model.summary.statistics, model.summary.sample, model.plan.maps, centre_labels=True)
     first, second = (np.delete(view, validation.block.rows, axis=0) for view in views)
     assert len(validation.block) == 100 and validation.moments.n == 200
     close(validation.moments.cross, (first - first.mean(axis=0)).T @ (second - second.mean(axis=0)))

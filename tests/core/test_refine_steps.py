@@ -15,11 +15,11 @@ from sspch_dist.core.refine.averaging import Change, averaged
 from sspch_dist.core.refine.identities import Identities
 from sspch_dist.core.refine.inputs import QUANTUM, Inputs
 from sspch_dist.core.refine.optimiser import Gradients, Optimiser
-from sspch_dist.core.refine.recipe import Effort, Recipe
+from sspch_dist.core.refine.recipe import Recipe, StepBudget
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.training_set import Dealer, TrainingSet
+from sspch_dist.core.refine.training_set import BatchSampler, TrainingSet
 
 BITS, CLASSES, ITEMS = 5, 3, 14
 
@@ -52,16 +52,16 @@ def tiny_problem(seed, labelled, dropout, optimised=Recorder):
     identities = Identities(np.arange(ITEMS), np.where(present, rng.integers(8, size=(ITEMS, 2)), -1))
     classifier = optimised(weights=rng.normal(size=(BITS, CLASSES)), bias=rng.normal(size=CLASSES))
     trainer = Trainer(recipe_of(10, dropout, seed), towers, classifier if labelled else None, done=4)
-    return trainer, Dealer(TrainingSet(identities, labels, inputs, [np.arange(ITEMS)]), run=0)
+    return trainer, BatchSampler(TrainingSet(identities, labels, inputs, [np.arange(ITEMS)]), run=0)
 
 
 def recipe_of(steps, dropout=0.0, seed=0):
     return Recipe(steps, 0.01, [dropout] * 2, 3, 0.3, 2.0, seed, table_rate=10, final_slope=2.5)
 
 
-def soft_bits(trainer, dealer, batch, v):
+def soft_bits(trainer, batch_sampler, batch, v):
     weights, dropout = trainer.towers[v].weights, trainer.recipe.dropouts[v]
-    rows = dealer.training_set.inputs[v].take(batch.rows[v])
+    rows = batch_sampler.training_set.inputs[v].take(batch.rows[v])
     bytes_of = np.random.default_rng([trainer.recipe.seed, 4, v + 1, 0]).bit_generator.random_raw
 
     def dropped(x):
@@ -76,10 +76,10 @@ def soft_bits(trainer, dealer, batch, v):
     return np.tanh(trainer.recipe.slope(4) * (values - values.mean(axis=0)) / values.std(axis=0))
 
 
-def literal_loss(trainer, dealer, fixed=None):
+def literal_loss(trainer, batch_sampler, fixed=None):
     """`fixed` holds the classifier and the targets that unlabelled pairs are scored by."""
-    recipe, batch = trainer.recipe, dealer.batch(4, (trainer.recipe.seed, 0))
-    codes, p = [soft_bits(trainer, dealer, batch, v) for v in (0, 1)], len(batch.keys)
+    recipe, batch = trainer.recipe, batch_sampler.batch(4, (trainer.recipe.seed, 0))
+    codes, p = [soft_bits(trainer, batch_sampler, batch, v) for v in (0, 1)], len(batch.keys)
     first, second = (part[:p] / np.linalg.norm(part[:p], axis=1, keepdims=True) for part in codes)
     keys = batch.keys.T
     total = 0
@@ -104,15 +104,15 @@ def literal_loss(trainer, dealer, fixed=None):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("labelled", "dropout"), [(True, 0.0), (True, 0.25), (False, 0.25)])
 def test_every_gradient_matches_finite_differences_of_the_literal_loss(seed, labelled, dropout):
-    trainer, dealer = tiny_problem(seed, labelled, dropout)
-    trainer.step(dealer, turn=4, replica=0)
-    fixed = literal_loss(trainer, dealer)[1]
+    trainer, batch_sampler = tiny_problem(seed, labelled, dropout)
+    trainer.step(batch_sampler, turn=4, replica=0)
+    fixed = literal_loss(trainer, batch_sampler)[1]
     for part in filter(None, (*trainer.towers, trainer.classifier)):
         for name, weights in part.weights.items():
             direction, losses = np.random.default_rng(seed).normal(size=weights.shape), []
             for move in (1e-6, -2e-6):
                 weights += move * direction
-                losses.append(literal_loss(trainer, dealer, fixed)[0])
+                losses.append(literal_loss(trainer, batch_sampler, fixed)[0])
             weights += 1e-6 * direction
             expected = (losses[0] - losses[1]) / 2e-6
             assert np.vdot(part.gradients[name], direction) == pytest.approx(expected, rel=1e-4, abs=1e-7), name
@@ -163,22 +163,25 @@ def test_averaging_is_the_mean_of_the_replicas_and_of_those_that_used_each_row_o
 
 
 def test_steps_leave_their_input_as_it_was_and_rounds_of_one_replica_are_one_run():
-    before, dealer = tiny_problem(0, True, 0.25, lambda **weights: Optimiser.of(weights))
+    before, batch_sampler = tiny_problem(0, True, 0.25, lambda **weights: Optimiser.of(weights))
     copy = deepcopy(before)
-    whole, in_rounds = before.stepped([dealer], 0, 99), before.stepped([dealer], 0, 6).stepped([dealer], 0, 99)
+    whole, in_rounds = (
+        before.stepped([batch_sampler], 0, 99),
+        before.stepped([batch_sampler], 0, 6).stepped([batch_sampler], 0, 99),
+    )
 
     def flat(trainer):
         return np.concatenate([array.ravel() for part in trainer.parts for array in part.arrays()])
 
     assert whole.done == 10 and np.array_equal(flat(whole), flat(in_rounds))
     assert np.array_equal(flat(before), flat(copy)) and not np.array_equal(flat(before), flat(whole))
-    assert not np.array_equal(flat(before.stepped([dealer], 1, 99)), flat(whole))
+    assert not np.array_equal(flat(before.stepped([batch_sampler], 1, 99)), flat(whole))
 
 
 def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
     identities = Identities(np.arange(2048), np.column_stack([np.arange(2048), np.r_[:1024, [-1] * 1024]]))
-    dealer = Dealer(TrainingSet(identities, sp.csr_array((2048, 0)), [], [np.arange(2048)]), run=0)
-    batches = [dealer.batch(turn, seed=(0,)) for turn in range(8)]
+    batch_sampler = BatchSampler(TrainingSet(identities, sp.csr_array((2048, 0)), [], [np.arange(2048)]), run=0)
+    batches = [batch_sampler.batch(turn, seed=(0,)) for turn in range(8)]
     epochs = [np.concatenate([batch.rows[0] for batch in part]) for part in (batches[:4], batches[4:])]
     assert sorted(epochs[0]) == sorted(epochs[1]) == list(range(2048)) and (epochs[0] != epochs[1]).any()
     assert all(np.array_equal(batch.rows[0][: len(batch.keys)], batch.rows[1]) for batch in batches)
@@ -209,13 +212,13 @@ DENSE = [Sizes(64, 768, 512, 320, 0, 0), Sizes(64, 768, 384, 320, 0, 0)]
 
 
 def test_steps_and_replicas_grow_with_the_corpus_and_the_budget_and_a_small_corpus_has_one():
-    by_rows = [Effort.of(n, DENSE, 10, 1, 1) for n in (1000, 30_000, 400_000, 10**7, 10**9)]
-    by_budget = [Effort.of(10**7, DENSE, 10, budget, 1) for budget in (0.1, 1, 4, 16)]
+    by_rows = [StepBudget.of(n, DENSE, 10, 1, 1) for n in (1000, 30_000, 400_000, 10**7, 10**9)]
+    by_budget = [StepBudget.of(10**7, DENSE, 10, budget, 1) for budget in (0.1, 1, 4, 16)]
     for efforts in (by_rows, by_budget):
-        assert (np.diff([effort.replicas * effort.steps for effort in efforts]) > 0).all()
-        assert (np.diff([effort.replicas for effort in efforts]) >= 0).all() and efforts[-1].replicas >= 16
-    assert [effort.replicas for effort in by_rows[:3]] == [1, 1, 2]
-    assert Effort.of(30_000, DENSE, 10, 100, 1).replicas == 1
+        assert (np.diff([step_budget.replicas * step_budget.steps for step_budget in efforts]) > 0).all()
+        assert (np.diff([step_budget.replicas for step_budget in efforts]) >= 0).all() and efforts[-1].replicas >= 16
+    assert [step_budget.replicas for step_budget in by_rows[:3]] == [1, 1, 2]
+    assert StepBudget.of(30_000, DENSE, 10, 100, 1).replicas == 1
 
 
 def test_a_run_that_is_cut_short_still_cools_to_zero_without_a_jump():

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from sspch_dist.core.checks.inspection import Outliers
 from sspch_dist.core.checks.pairing import Mispaired
+from sspch_dist.errors import LISTED, some
 from sspch_dist.typing import JsonObject
 
-SHOWN = 6
 ENOUGH_PAIRS = 400  # for the weak likeness of some real corpora to show
 
 
@@ -25,16 +25,11 @@ class Finding:
         return {"kind": self.kind, "serious": self.serious, "message": self.message, **self.details}
 
 
-def some(items: Sequence[object], count: int | None = None) -> str:
-    more = (count or len(items)) - min(len(items), SHOWN)
-    return ", ".join(map(str, items[:SHOWN])) + (f" and {more:,} more" if more else "")
-
-
 def _out_of_step(offset: int, views: Sequence[str]) -> str:
     return f"row i of {views[0]!r} fits row i {'+' if offset > 0 else '-'} {abs(offset)} of {views[1]!r} best"
 
 
-def mispaired_stretch(found: Mispaired, where: str, shards: Sequence[str], views: Sequence[str]) -> Finding:
+def mispaired_range(found: Mispaired, where: str, shards: Sequence[str], views: Sequence[str]) -> Finding:
     """`where` says what its positions count."""
     subject = f"The pairs in about {where.format(f'{found.start:,} to {found.stop - 1:,}')}"
     subject += f" ({some(shards)})" if shards else ""
@@ -76,7 +71,7 @@ def outlying_rows(outliers: Outliers, view: str, ids: Sequence[str], is_sample: 
     count = f"{'at least ' * is_sample}{outliers.count:,} outlying row(s)"
     message = (
         f"View {view!r} has {count}, far from all the others: row {rows} (counting from 0"
-        f"{'; id ' + some(list(map(repr, ids[:SHOWN]))) if ids else ''}). If a number such as -999 marks missing data "
+        f"{'; id ' + some(list(map(repr, ids[:LISTED]))) if ids else ''}). If a number such as -999 marks missing data "
         "there, fill it in, or make the whole row NaN. If the values are real, take their logarithms."
     )
     details = {"view": view, "count": outliers.count, "rows": list(outliers.first_rows), "ids": list(ids)}

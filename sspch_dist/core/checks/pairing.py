@@ -1,6 +1,6 @@
-"""Which stretches of rows are mispaired.
+"""Which intervals of rows are mispaired.
 
-Likeness varies along any real corpus, so a low stretch is only a suspect. It is convicted if another offset fits its
+Likeness varies along any real corpus, so a low interval is only a suspect. It is convicted if another offset fits its
 rows better, or if no offset does and its pairs are no better than chance.
 """
 
@@ -19,7 +19,10 @@ from sspch_dist.core.checks.probe import CHANCE, Likeness
 CONSECUTIVE_ROWS = 1024  # that are read to try offsets
 SUSPECT_DROP, CLEAR_DROP, FAR_DROP = 4.0, 5.5, 3.5  # standard errors
 SUSPECT_SHARE, LOST_SHARE, FAR_SHARE = 0.6, 0.3, 0.45  # of the likeness elsewhere
-STRONG, STRONGER = 0.7, 0.8  # the likeness elsewhere beside which chance is telling, in a large stretch and a small one
+STRONG, STRONGER = (
+    0.7,
+    0.8,
+)  # the likeness elsewhere beside which chance is telling, in a large interval and a small one
 LARGE_SHARE = 0.025  # of the sample
 MOST_FOUND = 20
 
@@ -43,14 +46,14 @@ def mispaired(
     n_found = n_acquitted = 0
     while n_found < MOST_FOUND and n_acquitted < most_acquitted and len(left):
         searched, wide, near = left, likeness.wide[left], likeness.near[left]
-        stretch = stretches.weakest(wide + near)
-        if stretch is None or max(stretch.drop(wide), stretch.drop(near)) < SUSPECT_DROP:
+        interval = stretches.weakest(wide + near)
+        if interval is None or max(interval.drop(wide), interval.drop(near)) < SUSPECT_DROP:
             return
-        members, left = left[stretch.start : stretch.stop], np.delete(left, np.s_[stretch.start : stretch.stop])
+        members, left = left[interval.start : interval.stop], np.delete(left, np.s_[interval.start : interval.stop])
         start, stop = int(positions[members[0]]), int(positions[members[-1]]) + 1
-        is_suspect = min(stretch.share_left(wide), stretch.share_left(near)) < SUSPECT_SHARE
+        is_suspect = min(interval.share_left(wide), interval.share_left(near)) < SUSPECT_SHARE
         offset = offset_between(positions[members], read) if is_suspect else 0
-        is_lost, is_doubtful = _verdict(likeness, searched, stretch, len(members) >= LARGE_SHARE * len(positions))
+        is_lost, is_doubtful = _verdict(likeness, searched, interval, len(members) >= LARGE_SHARE * len(positions))
         if offset or (offset is None and (is_lost or is_doubtful)):
             n_found += 1
             yield Mispaired(members, start, stop, offset, bool(offset) or is_lost)
@@ -64,18 +67,20 @@ def offset_between(positions: np.ndarray, read: Read) -> int | None:
     return best_offset(read(start, min(start + CONSECUTIVE_ROWS, int(positions[-1]) + 1)))
 
 
-def _verdict(likeness: Likeness, searched: np.ndarray, stretch: stretches.Stretch, is_large: bool) -> tuple[bool, bool]:
+def _verdict(
+    likeness: Likeness, searched: np.ndarray, interval: stretches.Interval, is_large: bool
+) -> tuple[bool, bool]:
     """Whether its pairs are no better than random ones; and whether they are no better than neighbours."""
-    members = searched[stretch.start : stretch.stop]
+    members = searched[interval.start : interval.stop]
     weight = np.sqrt(likeness.distinct_share(members))
 
     def is_at_chance(values: np.ndarray, needed: float) -> bool:
-        is_telling = stretch.means(values)[1] >= needed and weight * stretch.drop(values) >= CLEAR_DROP
-        return is_telling and stretch.share_left(values) < LOST_SHARE
+        is_telling = interval.means(values)[1] >= needed and weight * interval.drop(values) >= CLEAR_DROP
+        return is_telling and interval.share_left(values) < LOST_SHARE
 
     wide, near, close = likeness.wide[searched], likeness.near[searched], likeness.close[searched]
     # Some rows have nothing to show, and the map may have learned nothing of one class.
-    are_far = stretch.share_left(close) < FAR_SHARE and stretch.drop(close) >= FAR_DROP
+    are_far = interval.share_left(close) < FAR_SHARE and interval.drop(close) >= FAR_DROP
     is_lost = is_at_chance(wide, STRONG if is_large else STRONGER) and are_far and not likeness.are_of_one_kind(members)
     return is_lost, is_large and is_at_chance(near, STRONG)
 

@@ -1,4 +1,4 @@
-"""Finding the stretch of a sequence whose values are lowest, beyond chance."""
+"""Finding the interval of a sequence whose values are lowest, beyond chance."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ LEAST_SPREAD = 0.2  # where nearly all values are 1, a few low ones are less rar
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Interval:
     start: int
     stop: int
 
@@ -37,7 +37,7 @@ def _standard_error(likeness: np.ndarray, length: int) -> float:
     return max(float(likeness.std()), LEAST_SPREAD) * np.sqrt(1 / length + 1 / (len(likeness) - length))
 
 
-def weakest(likeness: np.ndarray) -> Stretch | None:
+def weakest(likeness: np.ndarray) -> Interval | None:
     """The one whose mean is most surely below that of the rest."""
     sums = np.r_[0, np.cumsum(likeness - likeness.mean())]
     best, lowest, length = None, 0.0, FEWEST
@@ -46,15 +46,15 @@ def weakest(likeness: np.ndarray) -> Stretch | None:
         start = int(totals.argmin())
         score = totals[start] / np.sqrt(length * (len(likeness) - length))
         if score < lowest:
-            best, lowest = Stretch(start, start + length), score
+            best, lowest = Interval(start, start + length), score
         length = int(np.ceil(GROWTH * length))
     return best and _trimmed(best, likeness)
 
 
-def _trimmed(rough: Stretch, likeness: np.ndarray) -> Stretch:
+def _trimmed(rough: Interval, likeness: np.ndarray) -> Interval:
     """With each end where the values cross from one level to the other."""
     sums = np.r_[0, np.cumsum(likeness - np.mean(rough.means(likeness)))]
     middle, reach = (rough.start + rough.stop) // 2, (rough.stop - rough.start) // 2
     first, last = max(0, rough.start - reach), min(len(likeness), rough.stop + reach)
     start, stop = first + int(sums[first:middle].argmax()), middle + 1 + int(sums[middle + 1 : last + 1].argmin())
-    return Stretch(start, stop) if FEWEST <= stop - start < len(likeness) else rough
+    return Interval(start, stop) if FEWEST <= stop - start < len(likeness) else rough

@@ -8,37 +8,25 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.typing import JsonObject
-
-
-@dataclass(frozen=True)
-class Report:
-    """What the stage did, as a model keeps it."""
-
-    reason: str = ""  # why it ended; empty while it goes on
-    links: list[int] = field(default_factory=list)  # that each round found, anew or again
-    precisions: list[float] = field(default_factory=list)  # of those, as estimated
-    pairs: int = 0  # that the fit learned from in the end
-
-    def choices(self) -> JsonObject:
-        rounds = {"match_links": self.links, "match_precision": self.precisions}
-        return {"matched_pairs": self.pairs, "match_reason": self.reason, **rounds}
+from sspch_dist.core.model import MatchReport
 
 
 @dataclass(frozen=True)
 class Found:
     """All that the stage needs to go on after a round."""
 
-    report: Report = field(default_factory=Report)
+    report: MatchReport = field(default_factory=MatchReport)
     links: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))  # row numbers, oldest first
     is_tentative: bool = False  # the links serve only to look again
 
     def after_round(self, kept: np.ndarray, new: np.ndarray, precision: float, is_tentative: bool = False) -> Found:
         counts, precisions = [*self.report.links, len(new)], [*self.report.precisions, round(float(precision), 3)]
-        return Found(Report("", counts, precisions), np.vstack([kept, new]), is_tentative)
+        return Found(MatchReport("", counts, precisions), np.vstack([kept, new]), is_tentative)
 
     def ended(self, reason: str) -> Found:
-        return Found(Report(reason)) if self.is_tentative else Found(replace(self.report, reason=reason), self.links)
+        return (
+            Found(MatchReport(reason)) if self.is_tentative else Found(replace(self.report, reason=reason), self.links)
+        )
 
 
 def as_pairs(rows: Block, links: np.ndarray) -> Block:

@@ -19,7 +19,7 @@ from sspch_dist.core.matching.candidates import KEPT
 FEWEST_ROWS = 100  # of each view, for the decoys to be enough
 TIE = 1e-5
 
-Tiles = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
+Batches = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
 
 
 @dataclass(frozen=True)
@@ -68,16 +68,16 @@ class Proposals:
         return cls(np.empty((0, 2), np.int64), np.empty(0, np.float32), np.empty((0, 2), np.float32), n_rows)
 
 
-def propose(candidates: Sequence[Tiles]) -> Proposals:
+def propose(candidates: Sequence[Batches]) -> Proposals:
     means = [
-        np.concatenate([tile["cosines"][:, : tuning.MARGIN_NEIGHBOURS].mean(axis=1) for tile in tiles()])
-        for tiles in candidates
+        np.concatenate([batch["cosines"][:, : tuning.MARGIN_NEIGHBOURS].mean(axis=1) for batch in batches()])
+        for batches in candidates
     ]
     choices, margins = [], []
     for v in VIEWS:
         nearest = (
-            (tile["rows"][:, : tuning.MARGIN_NEIGHBOURS], tile["cosines"][:, : tuning.MARGIN_NEIGHBOURS])
-            for tile in candidates[v]()
+            (batch["rows"][:, : tuning.MARGIN_NEIGHBOURS], batch["cosines"][:, : tuning.MARGIN_NEIGHBOURS])
+            for batch in candidates[v]()
         )
         found = [_best(rows, cosines, means[1 - v]) for rows, cosines in nearest]
         choices.append(np.concatenate([rows for rows, _ in found]))
@@ -95,12 +95,14 @@ def _best(rows: np.ndarray, cosines: np.ndarray, others_means: np.ndarray) -> tu
     return rows[np.arange(len(rows)), margins.argmax(axis=1)], margins.max(axis=1)
 
 
-def _decoy_margins(tiles: Tiles, choices: np.ndarray, others_means: np.ndarray, others_best: np.ndarray) -> np.ndarray:
+def _decoy_margins(
+    batches: Batches, choices: np.ndarray, others_means: np.ndarray, others_best: np.ndarray
+) -> np.ndarray:
     parts, start = [], 0
-    for tile in tiles():
-        rest = tile["rows"] != choices[start : start + len(tile), None]
-        rows, cosines = (tile[name][rest].reshape(-1, KEPT - 1) for name in ("rows", "cosines"))
+    for batch in batches():
+        rest = batch["rows"] != choices[start : start + len(batch), None]
+        rows, cosines = (batch[name][rest].reshape(-1, KEPT - 1) for name in ("rows", "cosines"))
         rows, margins = _best(rows, cosines, others_means)
         parts.append(np.where(margins >= others_best[rows] - TIE, margins, -np.inf))
-        start += len(tile)
+        start += len(batch)
     return np.concatenate(parts)

@@ -14,9 +14,9 @@ from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.linalg import random_frame
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import ScanSummary
 from sspch_dist.core.refine.inputs import Scaling, at_starting_spread
-from sspch_dist.core.refine.recipe import Effort, Recipe, final_slope, table_rate
+from sspch_dist.core.refine.recipe import Recipe, StepBudget, final_slope, table_rate
 from sspch_dist.core.refine.setup import Run, Setup
 from sspch_dist.core.refine.sizes import Sizes
 from sspch_dist.core.refine.slots import Slots
@@ -29,14 +29,14 @@ from sspch_dist.core.solve.validation import usual_mix
 class Matcher:
     """Each round trains afresh from the closed form, so that it knows nothing of the links that were let go."""
 
-    def __init__(self, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings) -> None:
-        self._sample, self._maps = evidence.sample, maps
+    def __init__(self, summary: ScanSummary, maps: Sequence[ViewMap], settings: Settings) -> None:
+        self._sample, self._maps = summary.sample, maps
         self._seed, settings = settings.random_state, settings.with_(n_bits=tuning.MATCHER_WIDTH, favour="partner")
         self.sizes = [
             Sizes.of(view, tuning.MATCHER_WIDTH, n_pairs=0) for view in maps
         ]  # it always starts from the closed form
-        moments = Moments(evidence.statistics, maps, centre_labels=True)
-        directions = Embedder(moments, settings).pair_part(usual_mix(settings, evidence.statistics, maps))
+        moments = Moments(summary.statistics, maps, centre_labels=True)
+        directions = Embedder(moments, settings).pair_part(usual_mix(settings, summary.statistics, maps))
         frame = random_frame(directions[0].shape[1], tuning.MATCHER_WIDTH, settings.random_state)
         self._centres, self._projections = moments.means, [part @ frame for part in directions]
         self._covariances = [moments.gram[v] / moments.n_present[v] for v in VIEWS]
@@ -44,7 +44,7 @@ class Matcher:
     def closed_form(self) -> list[HashFunction]:
         return [HashFunction(self._maps[v], self._centres[v], self._projections[v]) for v in VIEWS]
 
-    def setup(self, pairs: Block) -> tuple[Setup, Effort]:
+    def setup(self, pairs: Block) -> tuple[Setup, StepBudget]:
         """How to train on `pairs`."""
         steps = math.ceil(np.clip(tuning.MATCHER_EPOCHS * len(pairs) / tuning.BATCH_ROWS, *tuning.MATCHER_STEPS))
         rates = table_rate(len(pairs)), final_slope(self.sizes, has_labels=False)
@@ -64,7 +64,7 @@ class Matcher:
 
         slots = [Slots.for_rows(pairs.views[v], self.sizes[v].slots) for v in VIEWS]
         scalings = [replace(self._scalings[v], slots=slots[v]) for v in VIEWS]
-        return Setup(scalings, [Run(recipe, starts)]), Effort(1, steps, round_steps=50)
+        return Setup(scalings, [Run(recipe, starts)]), StepBudget(1, steps, round_steps=50)
 
     @cached_property
     def _scalings(self) -> list[Scaling]:

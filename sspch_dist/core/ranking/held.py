@@ -25,7 +25,7 @@ def spare_hits(k: int, n_gone: int) -> int:
 
 
 @dataclass(frozen=True)
-class Part:
+class CodeArray:
     codes: np.ndarray
     ids: Lookup
     dead: np.ndarray = field(default_factory=lambda: NO_ROWS)  # sorted rows that were removed or replaced since
@@ -35,7 +35,7 @@ class Part:
         rows = self.ids.positions(wanted)
         return np.where(np.isin(rows, self.dead), -1, rows) if len(self.dead) else rows
 
-    def without(self, gone: np.ndarray) -> Part:
+    def without(self, gone: np.ndarray) -> CodeArray:
         rows = self.ids.positions(gone)
         return replace(self, dead=np.union1d(self.dead, rows[rows >= 0])) if (rows >= 0).any() else self
 
@@ -43,7 +43,7 @@ class Part:
 class Held:
     """Parts laid end to end. A hit's position counts through them all, from `first`."""
 
-    def __init__(self, parts: Sequence[Part], numbered: bool, threads: int = 1, first: int = 0) -> None:
+    def __init__(self, parts: Sequence[CodeArray], numbered: bool, threads: int = 1, first: int = 0) -> None:
         self.parts, self.numbered, self.threads = parts, numbered, threads
         self._kernels: ModuleType = hamming
         self._starts = list(accumulate((len(part.codes) for part in parts), initial=first))
@@ -51,7 +51,7 @@ class Held:
 
     @classmethod
     def of(cls, codes: np.ndarray, ids: np.ndarray | None = None, threads: int = 1) -> Held:
-        return cls([Part(codes, Lookup(ids, len(codes)))], ids is None or ids.dtype.kind == "i", threads)
+        return cls([CodeArray(codes, Lookup(ids, len(codes)))], ids is None or ids.dtype.kind == "i", threads)
 
     def for_one_search(self, n_queries: int) -> Held:
         """For a process that ends after it."""
@@ -82,7 +82,7 @@ class Held:
             for row in range(max(start - first, 0), end, BLOCK_CODES):
                 yield hamming.CodeBlock(part.codes[row : min(row + BLOCK_CODES, end)], first + row, part.dead, row)
 
-    def _gather(self, positions: np.ndarray, of_part: Callable[[Part, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _gather(self, positions: np.ndarray, of_part: Callable[[CodeArray, np.ndarray], np.ndarray]) -> np.ndarray:
         if len(self.parts) == 1:
             return of_part(self.parts[0], positions - self._starts[0])
         owners = np.searchsorted(self._starts, positions, "right") - 1

@@ -17,13 +17,13 @@ MAX_REPLICAS = 256
 
 
 @dataclass(frozen=True)
-class Effort:
+class StepBudget:
     replicas: int
     steps: int  # of each replica
     round_steps: int
 
     @classmethod
-    def of(cls, n_rows: float, sizes: Sequence[Sizes], n_classes: int, budget: float, new_share: float) -> Effort:
+    def of(cls, n_rows: float, sizes: Sequence[Sizes], n_classes: int, budget: float, new_share: float) -> StepBudget:
         """`n_rows` are the pairs and labelled rows to learn from; `new_share` is their part of all the model's."""
         cost = step_cost(sizes, n_classes)
         affordable = tuning.USUAL_WORK / cost * math.sqrt(max(1, n_rows / tuning.USUAL_ROWS))
@@ -79,7 +79,7 @@ class Recipe:
         cls,
         settings: Settings,
         sizes: Sequence[Sizes],
-        effort: Effort,
+        step_budget: StepBudget,
         n_rows: float,
         distinct_share: float,
         labelled_share: float,
@@ -87,14 +87,14 @@ class Recipe:
     ) -> Recipe:
         """`n_rows` are those that the steps will see; `distinct_share` is of the view that repeats its rows most."""
         distinct_rows = n_rows * distinct_share / new_share
-        epochs = effort.replicas * effort.steps * min(tuning.BATCH_ROWS, n_rows) / n_rows
+        epochs = step_budget.replicas * step_budget.steps * min(tuning.BATCH_ROWS, n_rows) / n_rows
         dropout = tuning.DROPOUT_ROWS / distinct_rows * max(epochs / tuning.EPOCHS, 1) ** 0.3
         limits = [tuning.MAX_SPARSE_DROPOUT if size.slots else tuning.MAX_DROPOUT for size in sizes]
         by_class = settings.favour == "class" and labelled_share > 0
         # Averaging quietens dense weights, which can then move faster. A table's row is seldom used by all replicas.
-        boost = min(math.sqrt(effort.replicas), tuning.MOST_BOOST)
+        boost = min(math.sqrt(step_budget.replicas), tuning.MOST_BOOST)
         return cls(
-            steps=effort.steps,
+            steps=step_budget.steps,
             peak_rate=boost
             * tuning.PEAK_RATE
             * new_share**0.75,  # a small update must not undo what the rest has taught

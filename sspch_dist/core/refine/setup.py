@@ -14,20 +14,20 @@ from sspch_dist.core.refine.inputs import Inputs, Scaling
 from sspch_dist.core.refine.network import Network
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.training_set import Dealer, TrainingSet
-from sspch_dist.core.refine.watch import Watch
+from sspch_dist.core.refine.training_set import BatchSampler, TrainingSet
+from sspch_dist.core.refine.watch import EarlyStopping
 from sspch_dist.core.sample import priority
 
 
 @dataclass(frozen=True)
-class Part:
+class TrainingBlock:
     """Some training rows, as they were read."""
 
     block: Block
     identities: Identities
 
     @classmethod
-    def of(cls, block: Block) -> Part:
+    def of(cls, block: Block) -> TrainingBlock:
         return cls(block, Identities.of(block))
 
     def __sizeof__(self) -> int:
@@ -42,7 +42,7 @@ class Run:
     recipe: Recipe
     starts: Sequence[np.ndarray]  # each view's projection to the starting values
     withheld: Identities | None = None
-    watch: Watch | None = None
+    early_stopping: EarlyStopping | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Setup:
     def inputs(self, block: Block) -> list[Inputs]:
         return [Inputs.of(block.views[v], self.scalings[v], [run.starts[v] for run in self.runs]) for v in VIEWS]
 
-    def shares(self, part: Part, n_sets: int) -> list[TrainingSet]:
+    def shares(self, part: TrainingBlock, n_sets: int) -> list[TrainingSet]:
         """The part's rows as the network takes them, dealt at random to so many training sets."""
         whole = TrainingSet(part.identities, part.block.labels, self.inputs(part.block))
         if n_sets == 1:
@@ -72,14 +72,14 @@ class Setup:
         )
 
     def begin(self, training_set: TrainingSet, run: int) -> Trainer:
-        return Trainer.begin(self.runs[run].recipe, self.scalings, Dealer(training_set, run), self.earlier)
+        return Trainer.begin(self.runs[run].recipe, self.scalings, BatchSampler(training_set, run), self.earlier)
 
-    def watched(self, trainer: Trainer, run: int) -> Trainer:
-        watch = self.runs[run].watch
-        return trainer if watch is None else watch.after_round(trainer, run)
+    def validated(self, trainer: Trainer, run: int) -> Trainer:
+        early_stopping = self.runs[run].early_stopping
+        return trainer if early_stopping is None else early_stopping.after_round(trainer, run)
 
     def merged(self, before: Trainer, changes: Sequence[Change], run: int) -> Trainer:
-        return self.watched(averaged(before, changes), run)
+        return self.validated(averaged(before, changes), run)
 
     def network(self, trainer: Trainer, training_set: TrainingSet, run: int) -> Network:
-        return trainer.network(self.scalings, self.runs[run].starts, Dealer(training_set, run), self.earlier)
+        return trainer.network(self.scalings, self.runs[run].starts, BatchSampler(training_set, run), self.earlier)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from sspch_dist.core import tuning
 from sspch_dist.core.features.maps import ViewMap
+from sspch_dist.core.refine.slots import LEAST_SLOTS
 
-TABLE_CELLS, LEAST_SLOTS = 3 * 2**22, 2**16  # 48 MiB, unless the codes are very long
+TABLE_CELLS = 3 * 2**22  # 48 MiB, unless the codes are very long
 # The time of the loss, and of a word's cell in the table, beside that of one dense weight.
 LOSS_COST, CELL_COST = 100_000, 25
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Rows
-from sspch_dist.core.refine.sizes import LEAST_SLOTS
+
+LEAST_SLOTS = 2**16
 
 SHARED_SHARE = 1 / 8  # of a full table, for the rare columns and those not yet seen
 

@@ -18,7 +18,7 @@ from sspch_dist.core.refine.network import Classifier, Network
 from sspch_dist.core.refine.optimiser import Gradients, Optimiser, Weights
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.tower import Forward, first_weights, stored_form
-from sspch_dist.core.refine.training_set import Dealer
+from sspch_dist.core.refine.training_set import BatchSampler
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
 
@@ -42,11 +42,13 @@ class Trainer:
     best: Best | None = None
 
     @classmethod
-    def begin(cls, recipe: Recipe, scalings: Sequence[Scaling], dealer: Dealer, earlier: Network | None) -> Trainer:
+    def begin(
+        cls, recipe: Recipe, scalings: Sequence[Scaling], batch_sampler: BatchSampler, earlier: Network | None
+    ) -> Trainer:
         """`earlier` is a network to go on from, with its classes already in the training set's order."""
         rng = np.random.default_rng(recipe.seed)
         towers = [first_weights(scalings[v], rng, earlier.corrections[v] if earlier else None) for v in VIEWS]
-        classifier = _first_classifier(towers, dealer, earlier.classifier if earlier else None)
+        classifier = _first_classifier(towers, batch_sampler, earlier.classifier if earlier else None)
         return cls(recipe, list(map(Optimiser.of, towers)), Optimiser.of(classifier) if classifier else None)
 
     @property
@@ -57,23 +59,27 @@ class Trainer:
     def is_finished(self) -> bool:
         return self.done >= self.recipe.last_step
 
-    def stepped(self, dealers: Sequence[Dealer], replica: int, stop: int) -> Trainer:
+    def stepped(self, batch_samplers: Sequence[BatchSampler], replica: int, stop: int) -> Trainer:
         """A copy that has gone on to step `stop`, or to the end, taking its batches from each training set in turn."""
         trainer = deepcopy(self)
         while trainer.done < stop and not trainer.is_finished:
             progress.check_stop()
-            turn, number = divmod(trainer.done, len(dealers))
-            trainer.step(dealers[number], turn, replica)
+            turn, number = divmod(trainer.done, len(batch_samplers))
+            trainer.step(batch_samplers[number], turn, replica)
         return trainer
 
-    def step(self, dealer: Dealer, turn: int, replica: int) -> None:
+    def step(self, batch_sampler: BatchSampler, turn: int, replica: int) -> None:
         recipe, number = self.recipe, self.done
-        batch, slope, rate = dealer.batch(turn, (recipe.seed, replica)), recipe.slope(number), recipe.rate(number)
+        batch, slope, rate = (
+            batch_sampler.batch(turn, (recipe.seed, replica)),
+            recipe.slope(number),
+            recipe.rate(number),
+        )
 
         def forward(v: int) -> tuple[Forward, np.ndarray]:
             rng = np.random.default_rng([recipe.seed, number, v + 1, replica])
-            inputs = dealer.training_set.inputs[v].take(batch.rows[v])
-            state = Forward.of(self.towers[v].all_weights, inputs, dealer.run, recipe.dropouts[v], rng)
+            inputs = batch_sampler.training_set.inputs[v].take(batch.rows[v])
+            state = Forward.of(self.towers[v].all_weights, inputs, batch_sampler.run, recipe.dropouts[v], rng)
             return state, state.codes(slope)
 
         states, codes = zip(*side_by_side.each(forward, VIEWS), strict=True)
@@ -97,19 +103,23 @@ class Trainer:
         self.done += 1
 
     def network(
-        self, scalings: Sequence[Scaling], starts: Sequence[np.ndarray], dealer: Dealer, earlier: Network | None
+        self,
+        scalings: Sequence[Scaling],
+        starts: Sequence[np.ndarray],
+        batch_sampler: BatchSampler,
+        earlier: Network | None,
     ) -> Network:
         """`starts` are the projections that gave the run's starting values, and `earlier` is as for `begin`."""
         towers = [tower.all_weights for tower in self.towers]
         classifier = self.classifier.weights if self.classifier else None
         if earlier is not None:
-            first = Trainer.begin(self.recipe, scalings, dealer, earlier)
+            first = Trainer.begin(self.recipe, scalings, batch_sampler, earlier)
             towers = [_part_way(first.towers[v].all_weights, towers[v]) for v in VIEWS]
             if classifier and first.classifier:
                 classifier = _part_way(first.classifier.weights, classifier)
         projections, corrections = [], []
         for v in VIEWS:
-            values = Forward.of(towers[v], dealer.some(v, SUMMARY_ROWS)[0], dealer.run).values
+            values = Forward.of(towers[v], batch_sampler.some(v, SUMMARY_ROWS)[0], batch_sampler.run).values
             projection, correction = stored_form(towers[v], scalings[v], starts[v], values)
             projections.append(projection)
             corrections.append(correction)
@@ -125,13 +135,15 @@ def _part_way(first: Weights, last: Weights) -> Weights:
     return {name: first[name] + tuning.UPDATE_SHARE * (last[name] - first[name]) for name in first}
 
 
-def _first_classifier(towers: Sequence[Weights], dealer: Dealer, earlier: Classifier | None) -> Weights | None:
+def _first_classifier(
+    towers: Sequence[Weights], batch_sampler: BatchSampler, earlier: Classifier | None
+) -> Weights | None:
     """From the class means, except for the classes that `earlier` knows: those whose bias is finite."""
     codes, labels = [], []
     for v in VIEWS:
-        inputs, known = dealer.some(v, SUMMARY_ROWS, labelled=True)
+        inputs, known = batch_sampler.some(v, SUMMARY_ROWS, labelled=True)
         if known.shape[0]:
-            codes.append(Forward.of(towers[v], inputs, dealer.run).codes(1))
+            codes.append(Forward.of(towers[v], inputs, batch_sampler.run).codes(1))
             labels.append(known)
     if not codes:
         return None

@@ -1,4 +1,4 @@
-"""A training set is some of a replica's rows, as the network takes them. Batches are dealt from it."""
+"""A training set is some of a replica's rows, as the network takes them. Batches are drawn from it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class TrainingSet:
     identities: Identities
     labels: sp.csr_array
     inputs: Sequence[Inputs]  # of each view's present rows
-    # For each run, the items to train on. One that stands twice is dealt twice as often.
+    # For each run, the items to train on. One that stands twice is drawn twice as often.
     items: Sequence[np.ndarray] = ()
 
     @classmethod
@@ -75,8 +75,8 @@ class Batch:
     keys: np.ndarray  # (pairs, 2)
 
 
-class Dealer:
-    """Deals one run's batches from a training set."""
+class BatchSampler:
+    """Draws one run's batches from a training set."""
 
     def __init__(self, training_set: TrainingSet, run: int) -> None:
         self.training_set, self.run, self._places = training_set, run, training_set.places()
@@ -90,8 +90,8 @@ class Dealer:
         ]
 
     def batch(self, turn: int, seed: tuple[int, ...]) -> Batch:
-        """A function of its arguments alone, so that a resumed run deals the same batches."""
-        pairs, lone = (_deal(items, size, turn, seed) for items, size in self._streams)
+        """A function of its arguments alone, so that a resumed run draws the same batches."""
+        pairs, lone = (_drawn(items, size, turn, seed) for items, size in self._streams)
         items, labels = np.r_[pairs, lone], self.training_set.labels
         having = [items[self._places[items, v] >= 0] for v in VIEWS]
         rows = [self._places[having[v], v] for v in VIEWS]
@@ -100,7 +100,7 @@ class Dealer:
         )
 
     def some(self, v: int, count: int, labelled: bool = False) -> tuple[Inputs, sp.csr_array]:
-        """At most so many of view `v`'s rows, in the shares in which they are dealt, and their labels."""
+        """At most so many of view `v`'s rows, in the shares in which they are drawn, and their labels."""
         is_wanted = self._places[:, v] >= 0
         if labelled:
             is_wanted &= np.diff(self.training_set.labels.indptr) > 0
@@ -109,7 +109,7 @@ class Dealer:
         return self.training_set.inputs[v].take(self._places[items, v]), self.training_set.labels[items]
 
 
-def _deal(items: np.ndarray, size: int, turn: int, seed: tuple[int, ...]) -> np.ndarray:
+def _drawn(items: np.ndarray, size: int, turn: int, seed: tuple[int, ...]) -> np.ndarray:
     if not size:
         return items[:0]
     epoch, place = divmod(turn, len(items) // size)

@@ -11,7 +11,7 @@ from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.features.maps import ViewMap
 from sspch_dist.core.hashing import HashFunction
 from sspch_dist.core.judge import HeldOut, Judge
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.model import ScanSummary
 from sspch_dist.core.refine.identities import Identities, set_aside
 from sspch_dist.core.settings import Settings
 from sspch_dist.core.solve.embedding import Mix
@@ -39,13 +39,13 @@ def hold_out(window: Identities, judge: Judge) -> tuple[HeldOut, Identities]:
 
 
 def closed_form_without(
-    rows: Block, evidence: Evidence, maps: Sequence[ViewMap], settings: Settings, learned: Learned
+    rows: Block, summary: ScanSummary, maps: Sequence[ViewMap], settings: Settings, learned: Learned
 ) -> list[HashFunction]:
     """`learned`, solved again with its own choices as if the scan had not seen `rows`."""
     fit = learned.held_out_fit
     if fit is None or len(np.setxor1d(rows.rows, fit.rows)) > FEW_REPEATS * len(rows):
-        embedder = embedder_without(rows, evidence.statistics, maps, settings)
+        embedder = embedder_without(rows, summary.statistics, maps, settings)
         mix = Mix(**{"ridge": 0, "pair_weight": 1} | learned.choices)  # without labels, those two are not read
         fit = HeldOutFit(rows.rows, embedder.moments.means, embedder.projections(mix))
-    projections = quantised(fit.projections, fit.centres, SampleFeatures(evidence.sample, maps), settings)
+    projections = quantised(fit.projections, fit.centres, SampleFeatures(summary.sample, maps), settings)
     return [HashFunction(maps[v], fit.centres[v], projections[v]) for v in VIEWS]

@@ -13,17 +13,23 @@ from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.judge import HeldOut, Judge, is_better
 from sspch_dist.core.refine.identities import Identities, set_aside
 from sspch_dist.core.refine.inputs import Inputs
-from sspch_dist.core.refine.recipe import Effort
+from sspch_dist.core.refine.recipe import StepBudget
 from sspch_dist.core.refine.tower import Forward
 from sspch_dist.core.refine.trainer import Best, Trainer
 
 FEWEST_WATCHED = 100
 
 
-def hold_out(window: Identities, judge: Judge, first_row: int, effort: Effort) -> tuple[HeldOut, Identities] | None:
+def hold_out(
+    window: Identities, judge: Judge, first_row: int, step_budget: StepBudget
+) -> tuple[HeldOut, Identities] | None:
     """A few of the judge's rows from `first_row` on, and what the run must not see; unless it is short or small."""
     n_rows = int(tuning.WATCHED_SHARE * len(window.rows))
-    if not judge.folds or effort.replicas * effort.steps < tuning.LONG_RUN_STEPS or 2 * n_rows < FEWEST_WATCHED:
+    if (
+        not judge.folds
+        or step_budget.replicas * step_budget.steps < tuning.LONG_RUN_STEPS
+        or 2 * n_rows < FEWEST_WATCHED
+    ):
         return None
     rows = judge.folds[0].block
     new_rows = np.flatnonzero(rows.rows >= first_row)[: max(FEWEST_WATCHED, n_rows)]
@@ -33,17 +39,18 @@ def hold_out(window: Identities, judge: Judge, first_row: int, effort: Effort) -
     return set_aside(window, held_out, 2 * tuning.WATCHED_SHARE)
 
 
-def earliest_stop(effort: Effort, usual: Effort) -> int:
-    """In steps of a replica. `usual` is the effort at the default budget."""
+def earliest_stop(step_budget: StepBudget, usual: StepBudget) -> int:
+    """In steps of a replica. `usual` is the step_budget at the default budget."""
     usual_steps = usual.replicas * usual.steps
     of_each = max(
-        min(usual_steps, tuning.LONG_RUN_STEPS) / effort.replicas, tuning.LEAST_SHARE * min(usual.steps, effort.steps)
+        min(usual_steps, tuning.LONG_RUN_STEPS) / step_budget.replicas,
+        tuning.LEAST_SHARE * min(usual.steps, step_budget.steps),
     )
     return math.ceil(of_each)
 
 
 @dataclass(frozen=True)
-class Watch:
+class EarlyStopping:
     held_out: HeldOut  # rows that the run does not train on
     inputs: Sequence[Inputs]
     earliest: int  # the run goes on to this step in any case

@@ -167,7 +167,7 @@ class Statistics:
     def tempered(self, is_shared: bool) -> Statistics:
         """Without the idle rows, which have neither partner nor label: the solver's guesses for them drown the labels.
 
-        In a shared space they show its axes. So there they stay, and weigh no more in all than the labelled rows, if any.
+        In a shared space they show its axes. So there they stay, and weigh no more than the labelled rows, if any.
         """
         groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
         total = sum(map(self.count, groups))

@@ -16,7 +16,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.readers.labels.cells import Parser, Style
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.interpretations import Interpretation, Loaded, exactly
-from sspch_dist.readers.running import Part, parts_of
+from sspch_dist.readers.running import SourceSpan, parts_of
 from sspch_dist.readers.table import Row
 from sspch_dist.storage.files.headers import Snapshot
 from sspch_dist.storage.rows import labels
@@ -151,7 +151,7 @@ def of_column(texts: Source, found: LabelCells, options: ReadOptions) -> Interpr
     return Interpretation(exactly(texts.shape[0]), load)
 
 
-def _distinct(_shared: None, part: Part) -> Batch:
+def _distinct(_shared: None, part: SourceSpan) -> Batch:
     from sspch_dist.readers.arrow.texts import texts_of
 
     source, (start, stop) = part

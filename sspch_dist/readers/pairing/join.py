@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.readers.arrow.texts import texts_of
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.running import Part, parts_of
+from sspch_dist.readers.running import SourceSpan, parts_of
 from sspch_dist.readers.working_copies import Counting, copy_ids
 from sspch_dist.storage.rows.sources import Source
 
@@ -37,7 +37,7 @@ class _Rise:
     as_numbers: bool  # that is, by length and then as text
 
     @classmethod
-    def of(cls, _shared: None, part: Part) -> _Rise:
+    def of(cls, _shared: None, part: SourceSpan) -> _Rise:
         ids = texts_of(part[0], *part[1])
         steps, rises = np.diff(pc.binary_length(ids).to_numpy()), pc.less(ids[:-1], ids[1:]).cast(pa.int8()).to_numpy()
         return cls(
@@ -50,7 +50,7 @@ class _Rise:
         return _Rise(self.first, later.last, as_text, self.as_numbers and later.as_numbers and before < after)
 
 
-def _texts(_shared: None, part: Part) -> pa.Table:
+def _texts(_shared: None, part: SourceSpan) -> pa.Table:
     return pa.table({"id": texts_of(part[0], *part[1]), "position": np.arange(*part[1])})
 
 

@@ -24,7 +24,7 @@ from sspch_dist.readers.pairing import spelling
 from sspch_dist.readers.pairing.join import SHOWN, IdJoin
 from sspch_dist.readers.pairing.link_columns import LinkColumns, Mark
 from sspch_dist.readers.roles import MOSTLY
-from sspch_dist.readers.running import Part, parts_of
+from sspch_dist.readers.running import SourceSpan, parts_of
 from sspch_dist.readers.table import Request, Table, as_text
 from sspch_dist.readers.working_copies import Counting, IdCopy, joined, kept_numbers
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
@@ -108,7 +108,7 @@ def _copied(table: Table, chosen: Sequence[int], with_header: bool, options: Rea
     return [id_copy.close() for id_copy in id_copies]
 
 
-def _read(_shared: None, parts: Sequence[Part]) -> list[pa.Array]:
+def _read(_shared: None, parts: Sequence[SourceSpan]) -> list[pa.Array]:
     return [texts_of(source, *span) for source, span in parts]
 
 

@@ -8,8 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sspch_dist.core.checks.findings import some
-from sspch_dist.errors import SspchError
+from sspch_dist.errors import SspchError, some
 from sspch_dist.readers.numbering import shard_keys
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.pairing.moves import moved

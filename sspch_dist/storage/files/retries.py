@@ -6,11 +6,9 @@ import errno
 import random
 import time
 from collections.abc import Callable
-from typing import TypeVar
 
 from sspch_dist.errors import StorageError
-
-Result = TypeVar("Result")
+from sspch_dist.storage.files.requests import Result
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 5.0  # seconds
 ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)

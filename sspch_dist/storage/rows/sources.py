@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 Part = TypeVar("Part")
 SourcePart: TypeAlias = Any  # a Source, or a dask value that computes one, or None if its span is empty
 MANY_CHUNKS, TINY_CHUNK_BYTES = 20_000, 2**15
-MIN_STRETCH_ROWS = 256  # reading fewer costs about as much
+MIN_RANGE_ROWS = 256  # reading fewer costs about as much
 MAX_ROWS = 10**10
 MISSING_CHUNKS = ("auto", "error", "fill")
 
@@ -76,8 +76,8 @@ class Source:
         """Some rows, given in rising order, reading each chunk that holds any once."""
         if rows[-1] - rows[0] < 2 * len(rows):
             return self.rows(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
-        stretches = rows // (-(-MIN_STRETCH_ROWS // self.chunk_rows) * self.chunk_rows)
-        parts = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
+        ranges = rows // (-(-MIN_RANGE_ROWS // self.chunk_rows) * self.chunk_rows)
+        parts = np.split(rows, np.flatnonzero(np.diff(ranges)) + 1)
         return Rows.join([self.rows(int(part[0]), int(part[-1]) + 1)[part - part[0]].compact() for part in parts])
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ class ZarrSource(Source):
         if missing_chunks not in MISSING_CHUNKS:
             raise SspchError(f"missing_chunks must be one of {', '.join(MISSING_CHUNKS)}, not {missing_chunks!r}.")
         check_row_count(f"The zarr array {array.store_path}", array.shape)
-        # A stretch of equal labels or of absent rows is common; a chunk of features that are all zero is not.
+        # A series of equal labels or of absent rows is common; a chunk of features that are all zero is not.
         usual = labels or (array.dtype.kind == "f" and array.fill_value is not None and np.isnan(array.fill_value))
         self.reader = ChunkReader(array, True, missing_chunks == "fill" or (missing_chunks == "auto" and usual))
         self.name, self.shape, self.dtype = self.reader.name, array.shape, array.dtype

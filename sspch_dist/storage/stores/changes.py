@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sspch_dist.core.ids import TEXT, Lookup
-from sspch_dist.core.ranking.held import Part
+from sspch_dist.core.ranking.held import CodeArray
 from sspch_dist.storage.files.archive import reading, writing
 
 FOLDER = "changes"
@@ -40,8 +40,8 @@ class Change:
         return Lookup(self.ids)
 
     @cached_property
-    def part(self) -> Part:
-        return Part(self.codes, Lookup(self.ids[~self.removed]) if self.removed.any() else self.lookup)
+    def part(self) -> CodeArray:
+        return CodeArray(self.codes, Lookup(self.ids[~self.removed]) if self.removed.any() else self.lookup)
 
     def after(self, earlier: Change) -> Change:
         """One change that does what both do."""
@@ -79,9 +79,9 @@ def overridden(log: Sequence[Change], ids: np.ndarray) -> np.ndarray:
     return mask
 
 
-def parts_of(log: Sequence[Change]) -> list[Part]:
+def parts_of(log: Sequence[Change]) -> list[CodeArray]:
     """What each change adds, less what later ones take away."""
-    parts: list[Part] = []
+    parts: list[CodeArray] = []
     for change in log:
         parts = [*(part.without(change.ids) for part in parts), change.part]
     return parts

@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass, fields
 
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.judge import Decision
-from sspch_dist.core.matching.found import Found, Report
-from sspch_dist.core.model import Evidence
+from sspch_dist.core.matching.found import Found
+from sspch_dist.core.model import MatchReport, ScanSummary
 from sspch_dist.core.refine.optimiser import Optimiser, Table
 from sspch_dist.core.refine.recipe import Recipe
 from sspch_dist.core.refine.trainer import Best, Trainer
@@ -37,7 +37,7 @@ class Refining:
 
 @dataclass
 class Checkpoint:
-    """The first `done` of the scan's spans are summed in `evidence`."""
+    """The first `done` of the scan's spans are summed in `summary`."""
 
     job: object
     plan: Plan
@@ -46,7 +46,7 @@ class Checkpoint:
     block_rows: int
     decisions: list[Decision]  # of the plan
     done: int = 0
-    evidence: Evidence | None = None
+    summary: ScanSummary | None = None
     found: Found | None = None
     refining: Refining | None = None
 
@@ -74,7 +74,7 @@ class Saver:
         with writing(self._location, "checkpoint", is_private=True) as (archive, header):
             header |= vars(state)
             header["plan"] = model_file.put_plan(archive, state.plan)
-            header["evidence"] = model_file.put_evidence(archive, state.evidence)
+            header["summary"] = model_file.put_summary(archive, state.summary)
             header["found"] = None if state.found is None else _put_found(archive, state.found)
             header["decisions"] = list(map(asdict, state.decisions))
             header["refining"] = state.refining and _put_refining(archive, state.refining)
@@ -95,7 +95,7 @@ def load_checkpoint(location: str) -> Checkpoint:
             span_rows=header["span_rows"],
             block_rows=header["block_rows"],
             done=header["done"],
-            evidence=model_file.get_evidence(archive, header["evidence"]),
+            summary=model_file.get_summary(archive, header["summary"]),
             found=header["found"] and _get_found(archive, header["found"]),
             decisions=[Decision(**stored) for stored in header["decisions"]],
             refining=header["refining"] and _get_refining(archive, header["refining"]),
@@ -115,7 +115,7 @@ def _put_found(archive: Archive, found: Found) -> JsonObject:
 
 
 def _get_found(archive: Archive, stored: JsonObject) -> Found:
-    return Found(Report(**stored["report"]), archive.get(stored["links"]), stored["is_tentative"])
+    return Found(MatchReport(**stored["report"]), archive.get(stored["links"]), stored["is_tentative"])
 
 
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:

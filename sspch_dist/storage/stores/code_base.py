@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sspch_dist.core.ids import TEXT, Lookup
-from sspch_dist.core.ranking.held import BLOCK_CODES, Part
+from sspch_dist.core.ranking.held import BLOCK_CODES, CodeArray
 from sspch_dist.storage.files.headers import Header, Snapshot
 from sspch_dist.storage.rows.chunks import ChunkReader
 
@@ -74,7 +74,7 @@ class Base:
     def bytes_in_memory(self) -> int:
         return int(self.count * (self.item_bytes + self._text_bytes))
 
-    def loaded(self, most_bytes: float = np.inf) -> Part:
+    def loaded(self, most_bytes: float = np.inf) -> CodeArray:
         needs_ids = self._ids is not None or self._present is not None
         codes = np.empty((self.count, self.n_bytes), np.uint8)
         ids, start = np.empty(self.count * needs_ids, np.int64 if self.numbered else TEXT), 0
@@ -89,4 +89,4 @@ class Base:
             if needs_ids:
                 ids[start : start + len(more_ids)] = more_ids
             start += len(more_codes)
-        return Part(codes, Lookup(ids if needs_ids else None, self.count))
+        return CodeArray(codes, Lookup(ids if needs_ids else None, self.count))

@@ -16,15 +16,13 @@ from sspch_dist.storage.files import file_outputs, filesystem, headers
 from sspch_dist.storage.stores import exports
 from sspch_dist.storage.stores.code_store import Contents
 
-FAISS_SUFFIXES = (".faiss", ".index")
-FAISS_MARK = b"IBxF"
 ARRAY_SUFFIXES = {".npy", ".npz", ".zarr", ".h5", ".hdf5", ".h5ad", ".nc", ".mat", ".safetensors", ".mtx"}
 ARRAY_SUFFIXES |= {".fvecs", ".ivecs", ".bvecs"}
 FAISS_L2 = 1  # the metric that its binary indexes declare
 
 
 def is_array_file(location: str) -> bool:
-    return location.lower().endswith((".npy", *FAISS_SUFFIXES))
+    return location.lower().endswith((".npy", *exports.FAISS_SUFFIXES))
 
 
 def id_file_of(location: str) -> str | None:
@@ -64,10 +62,6 @@ def _is_export(path: str) -> bool:
     return b"'descr': '|u1'" in filesystem.read(path, 0, 64) and filesystem.exists(str(id_file_of(path)))
 
 
-def is_our_index(path: str) -> bool:
-    return filesystem.read(path, 0, len(FAISS_MARK)) == FAISS_MARK
-
-
 def export(output: file_outputs.FileOutput, store: Contents) -> None:
     id_file = id_file_of(output.location)
     if id_file is None:
@@ -91,7 +85,9 @@ def export(output: file_outputs.FileOutput, store: Contents) -> None:
 
 def _write_faiss_header(file: IO[bytes], count: int, n_bytes: int) -> None:
     """An IndexBinaryFlat: bits, bytes, items, "is trained", the metric, and the length of the codes that follow."""
-    file.write(struct.pack("<4siiq?iQ", FAISS_MARK, 8 * n_bytes, n_bytes, count, True, FAISS_L2, count * n_bytes))
+    file.write(
+        struct.pack("<4siiq?iQ", exports.FAISS_MARK, 8 * n_bytes, n_bytes, count, True, FAISS_L2, count * n_bytes)
+    )
 
 
 def _lines(ids: np.ndarray) -> bytes:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sspch_dist.core.ids import TEXT, Lookup, as_numbers
-from sspch_dist.core.ranking.held import Held, Part
+from sspch_dist.core.ranking.held import CodeArray, Held
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.headers import complete_in, open_complete, read_metadata
@@ -99,7 +99,7 @@ class Contents:
     @cached_property
     def added(self) -> Held:
         """What the changes have added, placed after the base."""
-        nothing = Part(np.empty((0, self.base.n_bytes), np.uint8), Lookup(None))
+        nothing = CodeArray(np.empty((0, self.base.n_bytes), np.uint8), Lookup(None))
         return Held(changes.parts_of(self.log) or [nothing], self.numbered, first=self.base.n_rows)
 
     def items(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -135,7 +135,7 @@ class Contents:
         if earlier is not None and earlier[0].base is self.base:
             base, applied = earlier[1].parts[0], {change.name for change in earlier[0].log}
             if earlier[0].since != self.since:
-                base = Part(base.codes, base.ids)
+                base = CodeArray(base.codes, base.ids)
         base = base or self.base.loaded(most_bytes)
         for change in (change for change in self.log if change.name not in applied):
             base = base.without(change.ids)

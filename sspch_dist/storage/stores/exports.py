@@ -11,7 +11,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
-from sspch_dist.storage.files import file_outputs
+from sspch_dist.storage.files import file_outputs, filesystem
 from sspch_dist.storage.files.headers import open_complete
 from sspch_dist.storage.rows.chunks import ChunkReader
 
@@ -22,6 +22,9 @@ Batch = dict[str, list[Any]]  # column name → values
 
 LIST_SEPARATOR = "; "
 IDS_SUFFIX = ".ids.txt"
+
+FAISS_SUFFIXES = (".faiss", ".index")
+FAISS_MARK = b"IBxF"
 LINK_COLUMNS = ("first_id", "second_id", "score")
 HIT_COLUMNS = ("query", "rank", "id", "distance")
 _HEADERS = (("id", "label", "labels", "score"), HIT_COLUMNS, ("id", "code"), LINK_COLUMNS)
@@ -135,3 +138,7 @@ def prediction_table(classes: Sequence[str], arrays: dict[str, np.ndarray], firs
     types = [pa.string() if "ids" in arrays else pa.int64(), pa.string(), pa.list_(pa.string()), pa.float64()]
     batch = _predicted(arrays, first_row, np.array(classes))
     return pa.table(batch, pa.schema(zip(batch, types, strict=True)))
+
+
+def is_our_index(path: str) -> bool:
+    return filesystem.read(path, 0, len(FAISS_MARK)) == FAISS_MARK

@@ -13,8 +13,7 @@ from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.features.maps import Reduction, ViewMap, Warp, cells_per_row
 from sspch_dist.core.features.plan import Plan
 from sspch_dist.core.judge import Decision
-from sspch_dist.core.matching.found import Report
-from sspch_dist.core.model import Evidence, Model
+from sspch_dist.core.model import MatchReport, Model, ScanSummary
 from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
 from sspch_dist.core.seen_items import SeenItems
 from sspch_dist.core.settings import Settings
@@ -46,7 +45,7 @@ def check_output(location: str) -> None:
 
 def save_model(model: Model, location: str, opened: AbstractContextManager[IO[bytes]], statistics: bool) -> None:
     """Both files are written before either is published, and an earlier model keeps its statistics to the last."""
-    beside, has_statistics = statistics_of(location), statistics and model.evidence is not None
+    beside, has_statistics = statistics_of(location), statistics and model.summary is not None
     check_output(location)
     disk.remove_partial_files(beside)
     with ExitStack() as stack:
@@ -64,7 +63,7 @@ def _write_statistics(model: Model, file: IO[bytes]) -> None:
     with filling(file, "statistics") as (archive, header):
         header |= {
             "id": model.id,
-            "evidence": put_evidence(archive, model.evidence),
+            "evidence": put_summary(archive, model.summary),
             "batches": [archive.put(f"batches/{i}", batch) for i, batch in enumerate(model.batches)],
         }
 
@@ -130,11 +129,11 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             plan=get_plan(archive, header["plan"]),
             learned=get_learned(archive, header["learned"]),
             id=header["id"],
-            evidence=get_evidence(archive, header["evidence"]),
+            summary=get_summary(archive, header["evidence"]),
             batches=[archive.get(batch) for batch in header.get("batches", ())],
             n_batches=header.get("n_batches") or len(header["batches"]),
             refinement=refinement,
-            matching=Report(**header["matching"]),
+            matching=MatchReport(**header["matching"]),
             decisions=tuple(Decision(**stored) for stored in header.get("decisions", ())),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
             encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
@@ -155,7 +154,7 @@ def _with_statistics(model: Model, location: str) -> Model:
             if header["id"] != model.id:
                 raise SspchError(f"{beside} is another model's. {remedy}")
             batches = [archive.get(batch) for batch in header["batches"]]
-            return replace(model, evidence=get_evidence(archive, header["evidence"]), batches=batches)
+            return replace(model, summary=get_summary(archive, header["evidence"]), batches=batches)
     except (SspchError, PermissionError) as error:
         return replace(model, lacks_statistics=f"This model cannot take more rows without its statistics: {error}")
 
@@ -251,16 +250,16 @@ def _get_refinement(archive: Archive, refinement: JsonObject) -> Refinement:
     return replace(Refinement(**refinement), network=network)
 
 
-def put_evidence(archive: Archive, evidence: Evidence | None) -> JsonObject | None:
-    if evidence is None:
+def put_summary(archive: Archive, summary: ScanSummary | None) -> JsonObject | None:
+    if summary is None:
         return None
-    statistics = evidence.statistics
+    statistics = summary.statistics
     sums = {key: archive.put(f"statistics/{key}", statistics.packed(key)) for key in sorted(statistics.sums)}
     return {
-        "n_rows": evidence.n_rows,
+        "n_rows": summary.n_rows,
         "statistics": sums,
-        **put_block(archive, "sample", evidence.sample),
-        "ledger": archive.put_all("ledger", vars(evidence.seen_items)),
+        **put_block(archive, "sample", summary.sample),
+        "ledger": archive.put_all("ledger", vars(summary.seen_items)),
     }
 
 
@@ -279,11 +278,11 @@ def get_block(archive: Archive, name: str, stored: JsonObject) -> Block:
     return Block(views, archive.get(stored[f"{name}_labels"]), archive.get(stored[f"{name}_rows"]))
 
 
-def get_evidence(archive: Archive, evidence: JsonObject | None) -> Evidence | None:
-    if evidence is None:
+def get_summary(archive: Archive, summary: JsonObject | None) -> ScanSummary | None:
+    if summary is None:
         return None
-    statistics = Statistics(archive.get_all(evidence["statistics"]))
+    statistics = Statistics(archive.get_all(summary["statistics"]))
     statistics.unpack()
-    sample = get_block(archive, "sample", evidence)
-    seen_items = SeenItems.stored(**archive.get_all(evidence["ledger"])) if "ledger" in evidence else SeenItems.empty()
-    return Evidence(statistics, sample, evidence["n_rows"], seen_items)
+    sample = get_block(archive, "sample", summary)
+    seen_items = SeenItems.stored(**archive.get_all(summary["ledger"])) if "ledger" in summary else SeenItems.empty()
+    return ScanSummary(statistics, sample, summary["n_rows"], seen_items)
