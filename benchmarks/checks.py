@@ -36,10 +36,10 @@ TIMED = """
 import atexit, sys, time
 start, spent = time.perf_counter(), []
 from sspch_dist.cli import main
-from sspch_dist.core.checks.inspection import Inspector
-from sspch_dist.core.checks.usual import Usual
+from sspch_dist.method.inspection import Inspector
+from sspch_dist.method.usual import Usual
 from sspch_dist.passes import examining
-from sspch_dist.passes.drift import Drift
+from sspch_dist.checks.drift import Drift
 
 def timed(owner, name, clock):
     function = getattr(owner, name)
@@ -176,7 +176,7 @@ def cost(folder, _):
         def search(is_checked, index=index, rows=rows):
             with ExitStack() as stack:
                 if not is_checked:
-                    stack.enter_context(mock.patch("sspch_dist.passes.drift.Drift.look", lambda *_: None))
+                    stack.enter_context(mock.patch("sspch_dist.checks.drift.Drift.look", lambda *_: None))
                 for row in rows:
                     index.search(row, "b")
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from sspch_dist import progress
+from sspch_dist.core import progress
 from sspch_dist.synthetic import Recipe
 
 MIB = 2**20

@@ -21,14 +21,14 @@ from shards import served
 from sklearn.preprocessing import normalize
 
 from sspch_dist import Codes, Index, SemiPairedHasher, partition, search
-from sspch_dist.core.hashing import pack
-from sspch_dist.core.partitions import kmeans
-from sspch_dist.core.ranking import hits
 from sspch_dist.estimator import model_of
-from sspch_dist.passes import matching
+from sspch_dist.link import proposals
+from sspch_dist.method.hashing import pack
+from sspch_dist.searching import hits
+from sspch_dist.searching.code_store import write_sample_queries
+from sspch_dist.searching.partitions import centres
 from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import create_array
-from sspch_dist.storage.stores.code_store import write_sample_queries
 from sspch_dist.synthetic import Recipe
 
 CHUNK, K = 2**17, 10
@@ -237,8 +237,8 @@ def match(folder, rows):
     ):
         sides.append(normalize(view[chosen[0]] + view[chosen[1]]))
     found = {}
-    for title, least in (("partitions", matching.PARTITIONS_PAY_FROM), ("exact", np.inf)):
-        with mock.patch.object(matching, "PARTITIONS_PAY_FROM", least):
+    for title, least in (("partitions", proposals.PARTITIONS_PAY_FROM), ("exact", np.inf)):
+        with mock.patch.object(proposals, "PARTITIONS_PAY_FROM", least):
             start, links = time.perf_counter(), hasher.match(*sides)[0]
         found[title] = time.perf_counter() - start, set(map(tuple, links.tolist()))
         right = np.mean((links[:, 0] == links[:, 1]) & (links[:, 0] < shared))
@@ -255,21 +255,21 @@ def k_means(folder, _rows):
     import dask.array as da
     from dask_ml.cluster import KMeans
 
-    from sspch_dist.core.partitions.centres import Centres, GroupedCentres
+    from sspch_dist.searching.partitions.centres import Centres, GroupedCentres
 
     hasher, path = stored(folder, "kyoto")
     codes, queries = Codes.open(path).read()[0], hasher.encode(split("kyoto").test_views[0], 0)
-    count, nearest = kmeans.usual_count(len(codes)), search(queries, codes, K)[1]
-    sample = np.random.default_rng(0).choice(codes, kmeans.SAMPLE_PER_PARTITION * count, replace=False)
+    count, nearest = centres.usual_count(len(codes)), search(queries, codes, K)[1]
+    sample = np.random.default_rng(0).choice(codes, centres.SAMPLE_PER_PARTITION * count, replace=False)
     bits = np.unpackbits(sample, axis=1, bitorder="little").astype(np.float32)
 
     def theirs():
-        fitted = KMeans(count, init=bits[:count].copy(), max_iter=kmeans.ITERATIONS).fit(
+        fitted = KMeans(count, init=bits[:count].copy(), max_iter=centres.KMEANS_ITERATIONS).fit(
             da.from_array(bits, (8192, -1))
         )
         return GroupedCentres.of(Centres.of(fitted.cluster_centers_))
 
-    for title, learn in (("ours", partial(kmeans.learn, sample, count, 0, 2)), ("dask-ml", theirs)):
+    for title, learn in (("ours", partial(centres.learn_centres, sample, count, 0, 2)), ("dask-ml", theirs)):
         took, grouped = best_of(2, learn)[0], learn()
         partitions = grouped.assign(codes)
         margin = int(np.quantile(grouped.centres.gaps(queries, partitions[nearest]), 0.95))

@@ -12,13 +12,13 @@ import corpora
 from harness import run_parts, verdict
 from scale_out import many_workers
 
-from sspch_dist import Dataset, progress
+from sspch_dist import Dataset
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runners import runner_for
-from sspch_dist.core.refine.recipe import StepBudget
-from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.training.replicas import Replicas
+from sspch_dist.core import progress
+from sspch_dist.fit.replicas import Replicas
+from sspch_dist.method.network.recipe import Sizes, StepBudget
 
 KYOTO = [Sizes(64, 0, 0, 0, 171_087, 66), Sizes(64, 0, 0, 0, 45_466, 19)]
 STEP_SECONDS, PART_SECONDS, PARTS = 0.01, 0.5, 16  # of Kyoto on one core; a window is read and prepared in parts

@@ -10,9 +10,10 @@ import time
 from distributed import Client, LocalCluster, Worker
 from harness import MIB, corpus, run_parts, size_of, sspch
 
-from sspch_dist.cluster import memory, tree
+from sspch_dist.cluster import memory
+from sspch_dist.cluster.runner import subtree_sizes
 from sspch_dist.cluster.runners import runner_for
-from sspch_dist.training.scan import HEAVY_TASKS_AHEAD
+from sspch_dist.fit.scan import HEAVY_TASKS_AHEAD
 
 COUNTING = """
 import os, sys
@@ -87,7 +88,7 @@ def simulation(_folder, _rows, n_workers=128):
 
     n_spans, done = math.ceil(10**9 / memory.SPAN_ROWS), 0
     with many_workers(n_workers):
-        runner, sizes = runner_for([]), tree.subtree_sizes(n_spans)
+        runner, sizes = runner_for([]), subtree_sizes(n_spans)
         start, busy = time.perf_counter(), time.process_time()
         for count in runner.map_subtrees("scan", scan, None, range(n_spans), combine, sizes, HEAVY_TASKS_AHEAD):
             time.sleep(COMBINE_SECONDS / QUICKER)

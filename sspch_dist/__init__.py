@@ -9,14 +9,14 @@ from sspch_dist.version import __version__
 if TYPE_CHECKING:
     from sspch_dist.checking import check
     from sspch_dist.dataset import Dataset
+    from sspch_dist.embedding.embed import embed
     from sspch_dist.estimator import SemiPairedHasher
     from sspch_dist.evaluation import evaluate, tune
     from sspch_dist.files import open_view
     from sspch_dist.index import Index
-    from sspch_dist.partitions import partition
-    from sspch_dist.pretrained import embed
-    from sspch_dist.retrieval import search
-    from sspch_dist.storage.stores.code_store import Codes
+    from sspch_dist.searching.code_store import Codes
+    from sspch_dist.searching.partitions.partitioning import partition
+    from sspch_dist.searching.retrieval import search
 
 __all__ = [
     "Codes",
@@ -37,16 +37,16 @@ __all__ = [
 
 # Imported on first use, so that `sspch --help` and the workers pay only for what they need.
 _HOMES = {
-    "Codes": "storage.stores.code_store",
+    "Codes": "searching.code_store",
     "Dataset": "dataset",
     "Index": "index",
     "SemiPairedHasher": "estimator",
     "check": "checking",
-    "embed": "pretrained",
+    "embed": "embedding.embed",
     "evaluate": "evaluation",
     "open_view": "files",
-    "partition": "partitions",
-    "search": "retrieval",
+    "partition": "searching.partitions.partitioning",
+    "search": "searching.retrieval",
     "tune": "evaluation",
 }
 

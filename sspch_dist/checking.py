@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from os import PathLike
 
+from sspch_dist.checks import full_check
 from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
-from sspch_dist.passes import checking
 from sspch_dist.typing import JsonObject, Labels, Location, View
 
 
@@ -42,4 +42,4 @@ def check(X: Sequence[View] | Dataset | Location, y: Labels | None = None, *, ev
     corpus = as_corpus(Dataset.open(X) if isinstance(X, str | PathLike) else X, y)
     if not corpus.n_rows:
         raise SspchError("The views have no rows. Check their source.")
-    return checking.check(corpus, every_row, None)
+    return full_check.check(corpus, every_row, None)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from sspch_dist import files
-from sspch_dist.core.model import KnownView
 from sspch_dist.errors import SspchError
+from sspch_dist.method.model import KnownView
 from sspch_dist.readers import in_memory
 from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.files.transaction import check_store_output
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import as_labels
+from sspch_dist.storage.rows.linked_corpus import subset
 from sspch_dist.storage.rows.sources import Source
-from sspch_dist.storage.rows.subsets import subset
 from sspch_dist.storage.stores import dataset_store
 from sspch_dist.typing import Array, Ids, Labels, Location, View
 
@@ -277,7 +277,7 @@ class Dataset:
         return [view.filled() for view in block.views], block.labels.toarray().astype(np.uint8), ids
 
     def _with_coding(self) -> Corpus:
-        from sspch_dist.passes.classes import with_coding
+        from sspch_dist.passes.sampling import with_coding
 
         return with_coding(self._corpus)
 

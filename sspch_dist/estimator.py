@@ -13,19 +13,19 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from sspch_dist.core.model import Model
-from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve.solver import Solution
 from sspch_dist.dataset import Dataset, as_corpus, one_view
 from sspch_dist.errors import SspchError
-from sspch_dist.passes import encoding, prediction, propagation
+from sspch_dist.fit import stages
+from sspch_dist.fit.checkpoint import saved_seed
+from sspch_dist.method.model import Model
+from sspch_dist.method.settings import Settings
+from sspch_dist.method.solver import Solution
+from sspch_dist.passes import encoding, prediction
+from sspch_dist.searching.code_store import Codes, contents_of
 from sspch_dist.storage.files import disk, file_outputs, filesystem, locations, locks
 from sspch_dist.storage.rows.corpus import Corpus, view_number
 from sspch_dist.storage.rows.labels import as_given
 from sspch_dist.storage.stores import model_file
-from sspch_dist.storage.stores.checkpoint import saved_seed
-from sspch_dist.storage.stores.code_store import Codes, contents_of
-from sspch_dist.training import fit
 from sspch_dist.typing import Array, Hits, JsonObject, Labels, Location, Result, View
 
 
@@ -223,7 +223,7 @@ class SemiPairedHasher(BaseEstimator):
         """
         location = _absolute(checkpoint)
         seed = None if location is None else saved_seed(location)
-        self._fitted = fit.train(as_corpus(X, y), self._settings(seed), location)
+        self._fitted = stages.train(as_corpus(X, y), self._settings(seed), location)
         return self
 
     def partial_fit(
@@ -258,7 +258,7 @@ class SemiPairedHasher(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, checkpoint=checkpoint)
         settings = self._settings(self._model.settings.random_state)
-        self._fitted = fit.train(as_corpus(X, y), settings, _absolute(checkpoint), base=self._model)
+        self._fitted = stages.train(as_corpus(X, y), settings, _absolute(checkpoint), base=self._model)
         return self
 
     def encode(self, X: View | Dataset, view: int | str, *, absent: str = "error") -> Result:
@@ -433,7 +433,7 @@ class SemiPairedHasher(BaseEstimator):
         >>> rows.shape
         (3, 5)
         """
-        from sspch_dist import retrieval
+        from sspch_dist.searching import retrieval
 
         stored = Codes.open(codes) if isinstance(codes, str | PathLike) else codes
         if isinstance(stored, Codes):
@@ -469,14 +469,14 @@ class SemiPairedHasher(BaseEstimator):
         >>> links.shape == (len(scores), 2)
         True
         """
-        from sspch_dist import linking
+        from sspch_dist.link import collections
 
-        linking.check_precision(precision)
+        collections.check_precision(precision)
         if second is not None:
             sides = [one_view(rows, v, self._model.known_view(v)) for v, rows in enumerate((first, second))]
-            linked = linking.between(self._model, sides, precision, self.block_rows)
+            linked = collections.between(self._model, sides, precision, self.block_rows)
         elif isinstance(first, Dataset):
-            linked = linking.within(self._model, as_corpus(first), precision, self.block_rows)
+            linked = collections.within(self._model, as_corpus(first), precision, self.block_rows)
         else:
             raise SspchError("Give two collections, match(first, second); or one Dataset that has unpaired rows.")
         return linked.links, linked.scores
@@ -504,7 +504,7 @@ class SemiPairedHasher(BaseEstimator):
         >>> SemiPairedHasher(n_bits=8).fit(products).embed(["a red scarf"], view="text").shape
         (1, 384)
         """
-        from sspch_dist.pretrained import query_features
+        from sspch_dist.embedding.embed import query_features
 
         listed = [queries] if isinstance(queries, str | PathLike) else queries
         return query_features(self._model, view_number(view, self._model.view_names), [fspath(q) for q in listed])
@@ -527,7 +527,7 @@ class SemiPairedHasher(BaseEstimator):
         >>> hasher.anchor_graph([left[:1000], right[:1000]]).shape
         (1000, 512)
         """
-        return propagation.anchor_graph(self._model, as_corpus(views), self.block_rows)
+        return prediction.anchor_graph(self._model, as_corpus(views), self.block_rows)
 
     def propagate(self, views: Sequence[View] | Dataset, y: Labels | None = None) -> Result:
         """Spread the known labels to the other training rows: F of the paper's equation (12).
@@ -549,7 +549,7 @@ class SemiPairedHasher(BaseEstimator):
         >>> hasher.propagate([left[:1000], right[:1000]], y[:1000]).shape
         (1000, 10)
         """
-        return propagation.propagate(self._model, as_corpus(views, y), self.block_rows)
+        return prediction.propagate(self._model, as_corpus(views, y), self.block_rows)
 
     def propagate_to(
         self,
@@ -582,7 +582,7 @@ class SemiPairedHasher(BaseEstimator):
         >>> zarr.open_array("spread.zarr/scores", mode="r").shape
         (1000, 10)
         """
-        propagation.propagate_to(self._model, as_corpus(views, y), location, graph, overwrite, self.block_rows)
+        prediction.propagate_to(self._model, as_corpus(views, y), location, graph, overwrite, self.block_rows)
 
     def save(self, location: Location, *, statistics: bool = True) -> None:
         """Write the model to a file. A file that is there is replaced, atomically.

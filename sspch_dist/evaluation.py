@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sspch_dist import progress
-from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve.grid import score_grid
+from sspch_dist.core import progress
 from sspch_dist.dataset import Dataset, as_corpus
 from sspch_dist.errors import SspchError
 from sspch_dist.estimator import SemiPairedHasher, model_of, settings_of
+from sspch_dist.fit import stages
+from sspch_dist.fit.job import TrainingData
+from sspch_dist.method.grid import score_grid
+from sspch_dist.method.settings import Settings
 from sspch_dist.passes.evaluating import retrieval_scores
-from sspch_dist.training import fit
-from sspch_dist.training.data import TrainingData
 from sspch_dist.typing import JsonObject, Labels, View
 
 PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
@@ -123,8 +123,8 @@ def tune(
             raise SspchError(f"The grid has no value of {name}. Give at least one.")
         for value in values:
             Settings.checked(vars(settings) | {name: value})
-    job = fit.plan(TrainingData.of(as_corpus(X, y), settings), settings)
-    summary, maps = fit.scan(job), job.state.plan.maps
+    job = stages.plan(TrainingData.of(as_corpus(X, y), settings), settings)
+    summary, maps = stages.scan(job), job.state.plan.maps
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
         for point in score_grid(summary.statistics, summary.sample, maps, settings, bits, betas, gammas):

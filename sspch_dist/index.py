@@ -13,29 +13,27 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from sspch_dist import retrieval
+from sspch_dist.checks.drift import Drift
 from sspch_dist.core import ids as item_ids
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.hashing import pack
-from sspch_dist.core.ranking import hits
-from sspch_dist.core.ranking.held import Held
 from sspch_dist.dataset import Dataset, as_id_source, one_view
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.estimator import SemiPairedHasher, model_of
+from sspch_dist.method.hashing import pack
 from sspch_dist.passes import appending, conforming
-from sspch_dist.passes.drift import Drift
 from sspch_dist.passes.queries import query_values
-from sspch_dist.retrieval import REOPENINGS
+from sspch_dist.searching import code_writer, hits, retrieval
+from sspch_dist.searching.code_base import TooLarge
+from sspch_dist.searching.code_store import Codes, Contents
+from sspch_dist.searching.held import Held
+from sspch_dist.searching.retrieval import REOPENINGS
 from sspch_dist.storage.files.headers import Replaced
 from sspch_dist.storage.files.locations import absolute
 from sspch_dist.storage.rows.corpus import Corpus, view_number
-from sspch_dist.storage.stores import code_writer
-from sspch_dist.storage.stores.code_base import TooLarge
-from sspch_dist.storage.stores.code_store import Codes, Contents
 from sspch_dist.typing import Hits, Ids, Location, View
 
 if TYPE_CHECKING:
-    from sspch_dist.core.partitions.probing import HeldPartitions
+    from sspch_dist.searching.partitions.in_memory import HeldPartitions
 
 Result = TypeVar("Result")
 USUAL_MEMORY = 700 * 2**20
@@ -57,7 +55,7 @@ class _State:
 
     @cached_property
     def _partitions(self) -> HeldPartitions:
-        from sspch_dist.core.partitions.probing import HeldPartitions
+        from sspch_dist.searching.partitions.in_memory import HeldPartitions
 
         assert self.held is not None
         assert self.contents.partitions is not None

@@ -24,7 +24,7 @@ from helpers import corpus, small
 
 from sspch_dist import Dataset
 from sspch_dist.cli import main
-from sspch_dist.storage.files import filesystem, headers, own_files, staging
+from sspch_dist.storage.files import filesystem, headers, staging
 
 # Whether a test is the first to compile a kernel depends on the tests before it.
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
@@ -47,8 +47,8 @@ def _only_listed_contents_are_published(monkeypatch):
     def checked(state, staged, header, claim):
         folder = f"{state.location}/{staged}"
         files = set(filesystem.descendants(folder)) - {headers.METADATA}
-        assert not [name for name in files if not own_files.is_ours(name)]
-        assert {name.partition("/")[0] for name in files} <= own_files.names_of(header)
+        assert not [name for name in files if not staging.is_ours(name)]
+        assert {name.partition("/")[0] for name in files} <= staging.names_of(header)
         return publish(state, staged, header, claim)
 
     monkeypatch.setattr(staging, "_published_on_disk", checked)

@@ -6,8 +6,8 @@ import pytest
 from helpers import SMALL_FLAGS, complete, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.core.seen_items import SeenItems
 from sspch_dist.estimator import model_of
+from sspch_dist.method.seen_items import SeenItems
 
 VIEWS, Y = complete(200)
 IDS = [f"item{row}" for row in range(200)]

@@ -18,7 +18,7 @@ from places import FIXTURES, ROOT
 from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, evaluate, search
-from sspch_dist.storage.stores import code_writer
+from sspch_dist.searching import code_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 (IMAGES, TEXTS), Y = complete(400, seed=5, noise=2)
@@ -54,7 +54,7 @@ def check_hits(hits, query_codes, truth, k, radius=None, own=None):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_changes_and_searches_equals_brute_force(seed, hasher, tmp_path, monkeypatch):
     monkeypatch.setattr(code_writer, "FOLD_FROM", 60)
-    monkeypatch.setattr("sspch_dist.retrieval.SMALL_STORE", 0)
+    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
     rng, location, named = random.Random(seed), tmp_path / "codes", seed % 2
     truth = encoded(hasher, location, named=named)
     pool = NAMES[:130] if named else [*map(str, range(130)), *["x", "007"] * (seed == 2)]
@@ -143,7 +143,7 @@ def test_a_change_reads_no_array_and_a_reader_keeps_its_moment(hasher, tmp_path)
 
 
 def test_blocks_are_searched_on_the_cluster(hasher, tmp_path, client, monkeypatch):
-    monkeypatch.setattr("sspch_dist.retrieval.SMALL_STORE", 0)
+    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
     encoded(hasher, tmp_path / "codes", 400)
     in_memory, streamed = Index(hasher, tmp_path / "codes"), Index(hasher, tmp_path / "codes", memory_limit="1B")
     in_memory.remove(in_memory.search(IMAGES[0], 0, k=50)[1]), streamed.refresh()

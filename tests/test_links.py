@@ -10,7 +10,7 @@ from helpers import SMALL_FLAGS, complete, files_of, hamming, small, to_zarr
 from scipy.stats import hypergeom
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate
-from sspch_dist.storage.rows import link_index
+from sspch_dist.storage.rows import links
 from sspch_dist.storage.rows.sources import MemorySource
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.stores import exports
@@ -42,7 +42,7 @@ HASHER = small().fit(*copied(VIEWS, Y, PAIRS)[:2])
 
 @pytest.fixture(params=["memory", "zarr", "dask", "store"])
 def data(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(link_index, "BLOCK_LINKS", 100)
+    monkeypatch.setattr(links, "BLOCK_LINKS", 100)
     views = {
         "zarr": lambda: [to_zarr(tmp_path / str(v), VIEWS[v], 50) for v in (0, 1)],
         "dask": lambda: [da.from_array(view, 70) for view in VIEWS],
@@ -119,15 +119,15 @@ def test_any_linked_item_is_a_partner_and_captions_have_their_photos_classes(dat
 @pytest.mark.parametrize("seed", range(12))
 def test_the_index_of_any_links_in_blocks_is_the_one_worked_out_whole(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(link_index, "BLOCK_LINKS", int(rng.integers(1, 9)))
-    monkeypatch.setattr(link_index, "VECTOR_CHUNK", 16)
+    monkeypatch.setattr(links, "BLOCK_LINKS", int(rng.integers(1, 9)))
+    monkeypatch.setattr(links, "VECTOR_CHUNK", 16)
     counts = rng.integers(1, 70, size=2)
     pairs = np.unique(rng.integers(counts, size=(rng.choice([0, 3, 40, 300]), 2)), axis=0)
     items = [MemorySource(np.arange(count * 1.0)[:, None], "items") for count in counts]
     expected = np.nan_to_num(np.hstack(copied([view.array for view in items], np.zeros(counts[0]), pairs)[0]), nan=-1)
     stored = MemorySource(pairs, "links")
     stored.in_memory = False
-    index, spans = link_index.LinkIndex(stored, items), split(len(expected), 7)
+    index, spans = links.LinkIndex(stored, items), split(len(expected), 7)
     assert np.array_equal(
         np.vstack([part.matrix(*span) for part, span in zip(index.parts(spans), spans, strict=True)]), expected
     )

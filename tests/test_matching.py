@@ -9,14 +9,13 @@ import pytest
 from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, small, translations
 from sklearn.base import clone
 
-from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core.matching import candidates, margins, probed
-from sspch_dist.core.matching.cosines import fill_cosines
-from sspch_dist.passes import matching
+from sspch_dist.core import progress
+from sspch_dist.fit import checkpoint, job
+from sspch_dist.link import margins, proposals, rounds, shortlists
+from sspch_dist.link.shortlists import fill_cosines
 from sspch_dist.storage.files import scratch
-from sspch_dist.storage.stores import checkpoint
-from sspch_dist.training import loose, match
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -34,14 +33,14 @@ def linker():
 
 
 def proposed(first, second):
-    found = [candidates.exact(a, b) for a, b in ((first, second), (second, first))]
+    found = [margins.exact(a, b) for a, b in ((first, second), (second, first))]
     return margins.propose([lambda tiles=tiles: np.array_split(tiles, 3) for tiles in found])
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_links_and_decoys_are_as_defined(seed):
     rng = np.random.default_rng(seed)
-    sides = [candidates.unit(rng.normal(size=(n, 6))) for n in (40, 55)]
+    sides = [margins.unit(rng.normal(size=(n, 6))) for n in (40, 55)]
     cosines = [sides[0] @ sides[1].T, sides[1] @ sides[0].T]
     means = [np.sort(part)[:, -5:].mean(axis=1) for part in cosines]
 
@@ -66,10 +65,10 @@ def test_the_precision_is_got_and_unrelated_rows_get_no_links(sizes, width):
     """Featureless noise is the hardest case for the decoys."""
     rng = np.random.default_rng(width)
     first, second = (rng.normal(size=(n, width)) for n in sizes)
-    assert proposed(candidates.unit(first), candidates.unit(second)).count_at(0.8) == 0
+    assert proposed(margins.unit(first), margins.unit(second)).count_at(0.8) == 0
     shared = min(sizes) * 2 // 3
     second[:shared] = first[:shared] + {4: 0.02, 16: 0.5, 64: 1.4}[width] * second[:shared]
-    found = proposed(candidates.unit(first), candidates.unit(second))
+    found = proposed(margins.unit(first), margins.unit(second))
     is_right = (found.links[:, 0] == found.links[:, 1]) & (found.links[:, 0] < shared)
     for precision in (0.8, 0.9, 0.95):
         count = found.count_at(precision)
@@ -92,7 +91,7 @@ def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_pa
     views, items = translations()[0], [np.arange(900, 2400), np.arange(2999, 1499, -1)]
     first, second = (views[v][items[v]] for v in (0, 1))
     exact_links, _ = linker.match(first, second)
-    monkeypatch.setattr(matching, "FEW_COSINES", 0), monkeypatch.setattr(scratch, "PART_BYTES", 2**15)
+    monkeypatch.setattr(proposals, "FEW_COSINES", 0), monkeypatch.setattr(scratch, "PART_BYTES", 2**15)
     links, scores = linker.match(first, second)
     is_right = items[0][links[:, 0]] == items[1][links[:, 1]]
     assert is_right.mean() >= 0.9 - 0.03  # one model's links; the precision holds on average, as the next test shows
@@ -120,13 +119,13 @@ def test_the_precision_that_is_asked_for_is_got_on_average():
 @pytest.mark.slow
 def test_large_collections_are_linked_through_partitions(linker, client, monkeypatch):
     first, second = (view[900:] for view in translations()[0])
-    monkeypatch.setattr(matching, "FEW_COSINES", 0)
-    exact, made, of = set(map(tuple, linker.match(first, second)[0])), [], probed.Probed.of
-    monkeypatch.setattr(matching, "PARTITIONS_PAY_FROM", 1), monkeypatch.setattr(probed, "LARGEST_SHARE", 0.9)
-    monkeypatch.setattr(probed.Probed, "of", lambda *arguments: made.append(of(*arguments)) or made[-1])
+    monkeypatch.setattr(proposals, "FEW_COSINES", 0)
+    exact, made, of = set(map(tuple, linker.match(first, second)[0])), [], shortlists.Probed.of
+    monkeypatch.setattr(proposals, "PARTITIONS_PAY_FROM", 1), monkeypatch.setattr(shortlists, "LARGEST_SHARE", 0.9)
+    monkeypatch.setattr(shortlists.Probed, "of", lambda *arguments: made.append(of(*arguments)) or made[-1])
     assert len(set(map(tuple, linker.match(first, second)[0])) & exact) >= 0.95 * len(exact) > 1500
     assert len(made) == 2 and all(made)
-    monkeypatch.setattr(probed, "LARGEST_SHARE", 0.001)
+    monkeypatch.setattr(shortlists, "LARGEST_SHARE", 0.001)
     assert set(map(tuple, linker.match(first, second)[0])) == exact and made[2:] == [None, None]
 
 
@@ -228,11 +227,11 @@ def test_rows_of_different_classes_are_not_joined():
 
 
 def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
-    monkeypatch.setattr(loose, "MOST_ROWS", 1000)
+    monkeypatch.setattr(job, "MOST_ROWS", 1000)
     data = semi_paired(translations()[0])[0].save(tmp_path / "data")
     with pytest.warns(SspchWarning, match="2,400 rows without a partner are too many.*--match"):
         assert small(**WIDE, refine=False).fit(data).choices_["matched_pairs"] == 0
-    monkeypatch.setattr(match, "MOST_LINKS", 700)
+    monkeypatch.setattr(rounds, "MOST_LINKS", 700)
     choices = small(**WIDE, refine=False, match=True).fit(data).choices_
     assert choices["matched_pairs"] == 700 and "as many as memory holds" in choices["match_reason"]
 
@@ -240,7 +239,7 @@ def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_rows", [1000, 10**5], ids=["in place", "in memory"])
 def test_a_killed_fit_resumes_to_the_same_model_on_any_workers(most_rows, monkeypatch, tmp_path):
-    monkeypatch.setattr(loose, "MOST_ROWS", most_rows), monkeypatch.setattr(matching, "FEW_COSINES", 0)
+    monkeypatch.setattr(job, "MOST_ROWS", most_rows), monkeypatch.setattr(proposals, "FEW_COSINES", 0)
     monkeypatch.setattr(checkpoint, "CHECKPOINT_COST", np.inf)
     data = semi_paired(translations()[0])[0].save(tmp_path / "data")
     hasher, stages = small(**WIDE, match=True, refine=True, refine_budget=0.1, block_rows=512), []

@@ -20,8 +20,8 @@ from places import FIXTURES
 from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, partition, search
-from sspch_dist.passes import probing
-from sspch_dist.storage.stores import code_writer, partition_commits, partition_writer
+from sspch_dist.searching import code_writer
+from sspch_dist.searching.partitions import by_reads, partitioning, writer
 
 N = 6000
 (IMAGES, TEXTS), Y = bent(N + 1000, seed=5)
@@ -31,8 +31,8 @@ QUERIES, NAMES = IMAGES[N:], [f"item-{i}" for i in range(N + 1000)]
 @pytest.fixture(autouse=True)
 def _as_if_large(monkeypatch):
     """No store is so small as to be read whole, and each is sorted into several files."""
-    monkeypatch.setattr("sspch_dist.retrieval.SMALL_STORE", 0)
-    monkeypatch.setattr(partition_writer, "TASK_BYTES", 2**10)
+    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
+    monkeypatch.setattr(writer, "TASK_BYTES", 2**10)
 
 
 @pytest.fixture(scope="module")
@@ -95,8 +95,8 @@ def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(has
     queries, store = hasher.encode(QUERIES, 0), partition(encoded(hasher, tmp_path / "codes"))
     on_threads, hits = made(), search(queries, store, recall=0.9)
     client = request.getfixturevalue("client")
-    monkeypatch.setattr(probing, "TASKS_PAY_FROM", 1)
-    monkeypatch.setattr(probing, "MOST_PROBES", 5000)
+    monkeypatch.setattr(by_reads, "TASKS_PAY_FROM", 1)
+    monkeypatch.setattr(by_reads, "MOST_PROBES", 5000)
     before = client.run(tasks_done)
     assert all(map(np.array_equal, search(queries, partition(store), recall=0.9), hits))
     assert made() == on_threads and len(on_threads) == 12
@@ -303,7 +303,7 @@ def test_searches_go_on_while_a_store_is_partitioned_again_and_again(anywhere, h
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("rival", ["add", "fold", "partition", "overwrite"])
 def test_what_another_job_does_meanwhile_is_kept(rival, anywhere, hasher, monkeypatch):
-    location, attach, expected = encoded(hasher, anywhere[0], 500).location, partition_commits.attach, []
+    location, attach, expected = encoded(hasher, anywhere[0], 500).location, partitioning.attach, []
     monkeypatch.setattr(code_writer, "FOLD_FROM", 100)
     deeds = {
         "add": lambda: Index(hasher, location).add(TEXTS[N : N + 2], [NAMES[0], "new"]),
@@ -313,12 +313,12 @@ def test_what_another_job_does_meanwhile_is_kept(rival, anywhere, hasher, monkey
     }
 
     def after_the_rival(*arguments):
-        monkeypatch.setattr(partition_commits, "attach", attach)
+        monkeypatch.setattr(partitioning, "attach", attach)
         elsewhere(deeds[rival])
         expected.append(holds(location))
         return attach(*arguments)
 
-    monkeypatch.setattr(partition_commits, "attach", after_the_rival)
+    monkeypatch.setattr(partitioning, "attach", after_the_rival)
     store = partition(location, n_partitions=9)
     assert [holds(location)] == expected and finds_every_item(location)
     assert store._contents.header["partitions"]["count"] == 9

@@ -7,12 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import complete, elsewhere, hamming, small
 
-from sspch_dist import Dataset, Index, partition, retrieval, search
+from sspch_dist import Dataset, Index, partition, search
 from sspch_dist.cli import hits as cli_hits
-from sspch_dist.passes import searching
+from sspch_dist.searching import by_blocks, code_writer, retrieval
+from sspch_dist.searching.code_store import Contents
 from sspch_dist.storage.files import locks, staging
-from sspch_dist.storage.stores import code_writer
-from sspch_dist.storage.stores.code_store import Contents
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 (QUERIES, ITEMS), Y = complete(12_000, widths=(24, 24), classes=10)
@@ -49,8 +48,8 @@ def test_recall_holds_after_a_category_is_removed(is_folded, hasher, tmp_path, m
 def test_queries_for_what_was_removed_cost_one_more_pass(hasher, tmp_path, monkeypatch):
     codes = hasher.encode_to(ITEMS, tmp_path / "codes", 1)
     Index(hasher, codes).remove(np.flatnonzero(Y == 0))
-    passes, real, queries = [], searching._map, hasher.encode(QUERIES[Y == 0][:50], 0)
-    monkeypatch.setattr(searching, "_map", lambda *job: passes.append(job) or real(*job))
+    passes, real, queries = [], by_blocks._map, hasher.encode(QUERIES[Y == 0][:50], 0)
+    monkeypatch.setattr(by_blocks, "_map", lambda *job: passes.append(job) or real(*job))
     expected = np.sort(hamming(queries, hasher.encode(ITEMS[Y > 0], 1)), axis=1)[:, :10]
     assert np.array_equal(search(queries, codes.location)[0], expected) and len(passes) == 2
 

@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate, search
-from sspch_dist.core.ranking import hamming as search_kernels
-from sspch_dist.core.ranking import metrics, popcount, shuffle, uncompiled
-from sspch_dist.core.ranking.hamming import CodeBlock
+from sspch_dist.passes import evaluating
+from sspch_dist.searching import hamming as search_kernels
+from sspch_dist.searching import popcount, shuffle, uncompiled
+from sspch_dist.searching.hamming import CodeBlock
 
 
 def random_codes(n, n_bytes, seed=0, values=256):
@@ -127,7 +128,7 @@ def test_scores_are_the_mean_over_random_orders_of_ties():
     relevant = rng.random((60, 150)) < 0.2
     distances = rng.integers(6, size=relevant.shape) + ~relevant
     shuffled = [distances + rng.random(distances.shape) for _ in range(200)]
-    scores = metrics.class_scores(*counts(distances, relevant), cutoff=50, k=10, seed=0)
+    scores = evaluating.class_scores(*counts(distances, relevant), cutoff=50, k=10, seed=0)
     top = np.mean([np.take_along_axis(relevant, np.argsort(d)[:, :10], axis=1) for d in shuffled])
     assert scores["precision_at_k"] == pytest.approx(top, abs=0.004)
     for name, cutoff in (("map", None), ("map_at_r", 50)):
@@ -139,7 +140,7 @@ def test_scores_are_the_mean_over_random_orders_of_ties():
 def test_without_ties_scores_are_exact():
     rng = np.random.default_rng(1)
     relevant, distances = rng.random((20, 80)) < 0.3, np.argsort(rng.random((20, 80)))
-    scores = metrics.class_scores(*counts(distances, relevant), cutoff=50, k=10, seed=0)
+    scores = evaluating.class_scores(*counts(distances, relevant), cutoff=50, k=10, seed=0)
     assert scores["map"] == pytest.approx(mean_average_precision(distances, relevant))
     assert scores["map_at_r"] == pytest.approx(mean_average_precision(distances, relevant, 50))
 

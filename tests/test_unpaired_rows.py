@@ -8,7 +8,7 @@ from helpers import SMALL_FLAGS, complete, corpus, cross_map, hamming, hide, par
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.estimator import model_of
-from sspch_dist.training import label
+from sspch_dist.fit import label
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 SHARED = {"n_bits": 32, "n_landmarks": 256, "kernel_width": None, "favour": "partner", "refine": False}

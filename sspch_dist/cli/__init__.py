@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from sspch_dist.cli import check, classes, codes, console, data, demo, embed, match, models, search, stopping
-from sspch_dist.cli.verbose import with_verbose
+from sspch_dist.cli import classes, codes, console, data, demo, match, models, search, stopping
+from sspch_dist.cli.console import with_verbose
 from sspch_dist.errors import SspchError
 from sspch_dist.version import __version__
 
@@ -33,9 +33,9 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
-    embed.embed,
+    data.embed,
     data.ingest,
-    check.check,
+    data.check,
     models.train,
     codes.encode,
     codes.partition,

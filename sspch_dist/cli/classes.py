@@ -44,7 +44,7 @@ def propagate(
 
     Example: sspch propagate model.sspch corpus.zarr -o labels.csv
     """
-    from sspch_dist.passes.propagation import propagate_to
+    from sspch_dist.passes.prediction import propagate_to
     from sspch_dist.storage.files import locations
     from sspch_dist.storage.stores import exports, model_file
 

@@ -23,7 +23,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import Model
+    from sspch_dist.method.model import Model
 
 
 @with_groups
@@ -48,10 +48,11 @@ def encode(
     Example: sspch encode model.sspch corpus.zarr --view text -o text.zarr
     """
     from sspch_dist.passes import encoding
+    from sspch_dist.searching import code_exports
+    from sspch_dist.searching.code_store import Contents
     from sspch_dist.storage.files import filesystem, locations
     from sspch_dist.storage.rows.corpus import view_number
-    from sspch_dist.storage.stores import code_exports, model_file
-    from sspch_dist.storage.stores.code_store import Contents
+    from sspch_dist.storage.stores import model_file
 
     location, model = locations.absolute(output), locations.absolute(model)
     if append and (overwrite or is_folder or outputs.is_file(location, of_codes=True)):
@@ -81,7 +82,7 @@ def _append(trained: Model, v: int, source: str, location: str, files: OneView, 
     import uuid
 
     from sspch_dist.passes import appending
-    from sspch_dist.storage.stores.code_store import Contents
+    from sspch_dist.searching.code_store import Contents
 
     store = Contents(location)
     store.check_model(trained.id)
@@ -139,8 +140,8 @@ def remove(
     Example: sspch remove images.zarr 1163 1164
     """
     from sspch_dist.core.ids import as_text, composed
-    from sspch_dist.storage.stores import code_writer
-    from sspch_dist.storage.stores.code_store import contents_of
+    from sspch_dist.searching import code_writer
+    from sspch_dist.searching.code_store import contents_of
 
     if not ids and id_file is None:
         raise SspchError("Name the items to remove: give their ids, or --ids FILE.")
@@ -166,9 +167,9 @@ def export(
 
     Example: sspch export images.zarr -o images.faiss
     """
+    from sspch_dist.searching import code_exports
+    from sspch_dist.searching.code_store import contents_of
     from sspch_dist.storage.files import file_outputs, locations
-    from sspch_dist.storage.stores import code_exports
-    from sspch_dist.storage.stores.code_store import contents_of
 
     store, location = contents_of(codes), locations.absolute(output)
     code_exports.check(location, overwrite, [store.location])

@@ -1,12 +1,16 @@
-"""Commands that make and describe stores: ingest, synth, info."""
+"""Commands that make, check and describe data: embed, ingest, check, synth, info."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Annotated
 
-from sspch_dist.cli import console, describe
+import typer
+
+from sspch_dist.cli import console, describe, outputs
 from sspch_dist.cli.options import (
     Cluster,
+    DatasetOrFiles,
     Json,
     Overwrite,
     Parsing,
@@ -135,3 +139,81 @@ def _described_data(path: str) -> JsonObject:
             return describe_data(path, options)
     except SspchError as error:
         raise SspchError(f"{path} is not an sspch store or model, nor data that can be read. {error}") from None
+
+
+@with_groups
+def check(
+    files: TwoViews,
+    cluster: Cluster,
+    dataset: DatasetOrFiles = None,
+    plot: Annotated[str | None, option("Draw the pairs' likeness along the rows, to a .png, .svg or .pdf.")] = None,
+    every_row: Annotated[bool, option("Read every row. By default, at most 4 GiB, from end to end.", "--all")] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Say what is wrong with a corpus, before you train on it.
+
+    It looks for mispaired rows, outlying rows and columns, constant views, duplicates and tiny classes.
+    The exit status is 1 if a finding is serious.
+
+    Example: sspch check corpus.zarr --plot likeness.png
+    """
+    from sspch_dist.checks import full_check
+    from sspch_dist.storage.files import file_outputs
+
+    plot = outputs.plot_location(plot)
+    with files.opened(dataset, plot, cluster.on_demand(local=False)) as corpus:
+        if plot:
+            file_outputs.check_file_output(plot, overwrite, corpus.inputs)
+        with cluster.connect(local=False):
+            result = full_check.check(corpus, every_row, cluster.block_rows)
+    if plot:
+        from sspch_dist import plots
+
+        outputs.save_plot(plots.likeness(result), plot, overwrite)
+    console.report(result, as_json, _show)
+    if not result["ok"]:
+        raise typer.Exit(1)
+
+
+def _show(result: JsonObject) -> None:
+    print(f"Read {result['rows_read']:,} of {result['rows']:,} rows, and compared {result['pairs_compared']:,} pairs.")
+    if result["likeness"] is not None:
+        print(f"The pairs' likeness is {result['likeness']:.2f}; random pairs give 0.50, and the best 1.")
+    if result["shared_space"]:
+        print("The views already share a space, so training needs few pairs.")
+    elif result["shared_space"] is not None:
+        print("The views do not share a space, so training will learn one from the pairs.")
+    for finding in result["findings"]:
+        print(console.printable(f"\n{'Serious' if finding['serious'] else 'Remark'}: {finding['message']}"))
+    print("\nNothing serious was found." if result["ok"] else "\nMend what is serious before you train.")
+
+
+@with_groups
+def embed(
+    source: Annotated[str, argument("A folder of photos, or TABLE:COLUMN of texts.")],
+    output: Annotated[str, option("The embeddings store to write.", "--output", "-o", show_default=False)],
+    files: Parsing,
+    cluster: Cluster,
+    model: Annotated[str | None, option("A pretrained model's name on Hugging Face, or its folder.")] = None,
+    document_prompt: Annotated[
+        str | None, option("Put before each text. By default the model's own; '' is none.")
+    ] = None,
+    query_prompt: Annotated[str | None, option("Put before each query of `search --text`, likewise.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Turn photos or texts into features, for `ingest`.
+
+    It needs the embed extra. A photo's id is its name without the ending. After a kill, the same command resumes.
+
+    Example: sspch embed products.csv:title -o titles.zarr
+    """
+    from sspch_dist.embedding.embed import run
+    from sspch_dist.storage.files import locations
+
+    location = locations.absolute(output)
+    with files.reading(location) as options:
+        prompts = (query_prompt, document_prompt)
+        header = run(source, location, model, prompts, options, overwrite, partial(cluster.connect, True))
+    console.report(describe.store(location, header), as_json, console.facts)

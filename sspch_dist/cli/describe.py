@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import Model
+    from sspch_dist.method.model import Model
 
 
 def store(location: str, header: JsonObject) -> JsonObject:
@@ -19,16 +19,16 @@ def store(location: str, header: JsonObject) -> JsonObject:
 
 
 def opened_store(location: str, kind: str) -> JsonObject:
+    from sspch_dist.searching import code_store
+    from sspch_dist.searching.code_store import Contents
     from sspch_dist.storage.files.headers import open_complete
-    from sspch_dist.storage.stores import partition_record
-    from sspch_dist.storage.stores.code_store import Contents
 
     header = open_complete(location, kind)[0]
     if "changes" not in header and "partitions" not in header:
         return store(location, header)
     now = Contents(location)
     counts = {"rows": now.count, "codes": now.count, "changes": now.n_changed}
-    partitions = {"partitioning": partition_record.summary(now)} if "partitions" in now.header else {}
+    partitions = {"partitioning": code_store.summary(now)} if "partitions" in now.header else {}
     return store(
         location, {key: value for key, value in now.header.items() if key != "partitions"} | counts | partitions
     )

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sspch_dist import retrieval
 from sspch_dist.cli.queries import Queries
-from sspch_dist.core.hashing import pack
 from sspch_dist.core.ids import as_text
-from sspch_dist.core.ranking import hits
-from sspch_dist.core.ranking.held import Held
 from sspch_dist.errors import notice
+from sspch_dist.method.hashing import pack
+from sspch_dist.searching import hits, retrieval
+from sspch_dist.searching.code_store import Contents
+from sspch_dist.searching.held import Held
 from sspch_dist.storage.files.file_outputs import FileOutput
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.storage.stores import exports
-from sspch_dist.storage.stores.code_store import Contents
 from sspch_dist.typing import Hits, JsonObject
 
 HITS_AT_ONCE, HITS_WRITTEN_AT_ONCE = 2**21, 2**16  # a store that is not held is read once for each of the first

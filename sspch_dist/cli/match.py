@@ -24,7 +24,7 @@ from sspch_dist.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from sspch_dist.linking import Linked
+    from sspch_dist.link.collections import Linked
     from sspch_dist.storage.stores.exports import Batch
 
 LINKS_AT_ONCE = 2**18
@@ -51,14 +51,14 @@ def match(
 
     Example: sspch match model.sspch photos.npy captions.npy -o links.csv
     """
-    from sspch_dist import linking
+    from sspch_dist.link import collections
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.rows.corpus import view_number
     from sspch_dist.storage.stores import exports, model_file
     from sspch_dist.storage.stores.dataset_store import open_dataset
 
     location, model = locations.absolute(output), locations.absolute(model)
-    linking.check_precision(precision)
+    collections.check_precision(precision)
     exports.check_export(location, overwrite, [model])
     trained = model_file.load_model(model, model_file.Parts.HASHES)
     id_files = {view_number(view, trained.view_names): path for view, path in named("--ids", ids).items()}
@@ -79,9 +79,9 @@ def match(
         locations.refuse_overlap(location, [path for corpus in corpora for path in corpus.inputs])
         with cluster.connect_for(max(corpora, key=lambda corpus: corpus.n_rows)):
             if second is None:
-                linked = linking.within(trained, corpora[0], precision, cluster.block_rows)
+                linked = collections.within(trained, corpora[0], precision, cluster.block_rows)
             else:
-                linked = linking.between(trained, corpora, precision, cluster.block_rows)
+                linked = collections.between(trained, corpora, precision, cluster.block_rows)
         exports.export(table, _batches(linked))
     result = {"location": location, "rows": list(linked.n_rows), "links": len(linked.links)}
     console.report(result | {"estimated_precision": linked.precision}, as_json, console.facts)

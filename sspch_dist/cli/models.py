@@ -24,7 +24,7 @@ from sspch_dist.errors import Interrupted, SspchError
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import Model
+    from sspch_dist.method.model import Model
     from sspch_dist.storage.files.file_outputs import FileOutput
 
 NewModel = Annotated[str, option("The model file to write.", "--output", "-o", show_default=False)]
@@ -56,9 +56,9 @@ def train(
     Example: sspch train corpus.zarr -o model.sspch --bits 64
     """
     from sspch_dist.cluster import memory
-    from sspch_dist.core.settings import Settings
+    from sspch_dist.fit import stages
+    from sspch_dist.method.settings import Settings
     from sspch_dist.storage.files import file_outputs, locations
-    from sspch_dist.training import fit
 
     location = locations.absolute(output)
     with (
@@ -70,7 +70,7 @@ def train(
         settings = Settings.checked(learning.params(corpus.view_names) | chosen | USUAL_REFINING | refining.given())
         memory.check_driver(corpus.size, settings)  # before a cluster is started in vain
         with cluster.connect_for(corpus):
-            _fit_and_save(partial(fit.train, corpus, settings), target, slim, overwrite, as_json)
+            _fit_and_save(partial(stages.train, corpus, settings), target, slim, overwrite, as_json)
 
 
 @with_groups
@@ -91,10 +91,10 @@ def update(
 
     Example: sspch update model.sspch new.zarr -o model-2.sspch
     """
-    from sspch_dist.core.settings import Settings
+    from sspch_dist.fit import stages
+    from sspch_dist.method.settings import Settings
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import model_file
-    from sspch_dist.training import fit
 
     location = locations.absolute(output)
     model = locations.absolute(model)
@@ -107,13 +107,13 @@ def update(
     ):
         locations.refuse_overlap(location, corpus.inputs)
         with cluster.connect_for(corpus):
-            _fit_and_save(partial(fit.train, corpus, settings, base=base), target, slim, overwrite, as_json)
+            _fit_and_save(partial(stages.train, corpus, settings, base=base), target, slim, overwrite, as_json)
 
 
 def _fit_and_save(fit: Callable[[str], Model], target: FileOutput, slim: bool, overwrite: bool, as_json: bool) -> None:
+    from sspch_dist.fit.checkpoint import OtherJob
     from sspch_dist.storage.files import disk, filesystem
     from sspch_dist.storage.stores import model_file
-    from sspch_dist.training.resume import OtherJob
 
     location, checkpoint = target.location, f"{target.location}.resume"
     model_file.check_output(location)

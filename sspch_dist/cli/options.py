@@ -14,10 +14,9 @@ import typer
 from sspch_dist.errors import SspchError, notice
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import KnownView
-    from sspch_dist.readers.options import ReadOptions
+    from sspch_dist.method.model import KnownView
+    from sspch_dist.readers.options import ReadOptions, TaskRunner
     from sspch_dist.readers.pairing.assembly import Assembled
-    from sspch_dist.readers.running import TaskRunner
     from sspch_dist.storage.rows.corpus import Corpus
     from sspch_dist.storage.rows.sources import Source
 

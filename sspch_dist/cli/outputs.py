@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def is_file(location: str, of_codes: bool) -> bool:
-    from sspch_dist.storage.stores import code_exports, exports
+    from sspch_dist.searching import code_exports
+    from sspch_dist.storage.stores import exports
 
     return exports.is_table(location) or (of_codes and code_exports.is_array_file(location))
 
@@ -23,8 +24,9 @@ def is_file(location: str, of_codes: bool) -> bool:
 def check(
     location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False, is_folder: bool = False
 ) -> None:
+    from sspch_dist.searching import code_exports
     from sspch_dist.storage.files import transaction
-    from sspch_dist.storage.stores import code_exports, exports, table_folder
+    from sspch_dist.storage.stores import exports, table_folder
 
     if location is None:
         return

@@ -12,7 +12,7 @@ from sspch_dist.errors import SspchError, notice
 if TYPE_CHECKING:
     import numpy as np
 
-    from sspch_dist.core.model import Model
+    from sspch_dist.method.model import Model
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Asking:
 
     def _embedded(self, trained: Model, views: list[int]) -> Queries:
         from sspch_dist.dataset import one_view
+        from sspch_dist.embedding.embed import query_features
         from sspch_dist.passes.queries import query_values
-        from sspch_dist.pretrained import query_features
         from sspch_dist.storage.files.locations import absolute
 
         kind, given = ("text", self.text) if self.text else ("image", self.image or [])
@@ -96,7 +96,7 @@ def _from_features(
 ) -> Queries:
     from sspch_dist.passes import conforming
     from sspch_dist.passes.queries import query_values
-    from sspch_dist.readers.running import is_little
+    from sspch_dist.readers.options import is_little
 
     with (
         files.opened(source, trained.known_view(v), output, cluster.on_demand(local=False), used) as whole,

@@ -57,12 +57,12 @@ def search(
 
     Example: sspch search model.sspch images.zarr --text "dark sunglasses" -o hits.html
     """
-    from sspch_dist import retrieval
     from sspch_dist.cli.hits import Search
     from sspch_dist.core.ids import as_text
+    from sspch_dist.searching import retrieval
+    from sspch_dist.searching.code_store import contents_of
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.stores import exports, model_file
-    from sspch_dist.storage.stores.code_store import contents_of
 
     asking.check()
     retrieval.check_recall(recall)

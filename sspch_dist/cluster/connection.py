@@ -15,7 +15,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
-from sspch_dist import machine
+from sspch_dist.core import machine
 from sspch_dist.errors import Interrupted, SspchError, Unseen
 from sspch_dist.storage.files import filesystem, locations
 from sspch_dist.typing import JsonObject

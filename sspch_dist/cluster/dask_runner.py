@@ -13,10 +13,10 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from sspch_dist import machine, progress
-from sspch_dist.cluster import connection, tree
+from sspch_dist.cluster import connection, runner
 from sspch_dist.cluster.runner import Combine, Future, Graph, Lost, Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, sendable, sendable_call, share
+from sspch_dist.core import machine, progress
 from sspch_dist.errors import Interrupted, Unseen
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class DaskRunner(Runner):
         running: deque[Future] = deque()
         roots: deque[Future] = deque()
         for size in sizes:
-            subtree = tree.Tree(join)
+            subtree = runner.Tree(join)
             for _ in range(size):
                 while len(running) >= math.ceil(ahead * self.threads):
                     self._wait(running.popleft())

@@ -6,17 +6,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sspch_dist import machine, progress
-from sspch_dist.cluster import tree
+from sspch_dist.cluster import runner
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core import tuning
+from sspch_dist.core import machine, progress
 from sspch_dist.core.blocks import VIEWS, working_dtype
-from sspch_dist.core.features.maps import TILE_CELLS, TILE_ROWS
-from sspch_dist.core.model import Model
-from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.core.settings import MAX_PAPER_ANCHORS, Settings
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.storage.rows.sizes import CorpusSize
+from sspch_dist.method import tuning
+from sspch_dist.method.features import TILE_CELLS, TILE_ROWS
+from sspch_dist.method.model import Model
+from sspch_dist.method.network.recipe import Sizes
+from sspch_dist.method.settings import MAX_PAPER_ANCHORS, Settings
+from sspch_dist.storage.rows.corpus import CorpusSize
 
 MIB = 2**20
 PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's buffers, and freed memory kept for reuse
@@ -117,7 +117,7 @@ def scan_footprint(corpus: CorpusSize, settings: Settings) -> Footprint:
     min_spans = 4 if replace(shape, classes=0).statistics_bytes > 256 * MIB else MIN_SPANS
     span_rows = min(SPAN_ROWS, max(corpus.n_rows // min_spans, BLOCK_ROWS))
     # The sums being made, an earlier task's that have yet to be fetched, and one more to combine them with.
-    n_sums = 2 if corpus.n_rows <= tree.FEW_SPANS * SPAN_ROWS else 3
+    n_sums = 2 if corpus.n_rows <= runner.FEW_SPANS * SPAN_ROWS else 3
     fixed = n_sums * shape.span_bytes(span_rows) + 2 * product + 2 * sample + tiles
     return Footprint(3 * shape.plan_bytes, fixed, per_row, min_spans=min_spans, max_spans=MAX_SCAN_SPANS)
 

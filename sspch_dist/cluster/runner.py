@@ -5,21 +5,59 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, suppress
-from itertools import islice
-from typing import Any, TypeAlias
+from itertools import islice, pairwise
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import dask
 
-from sspch_dist import progress
-from sspch_dist.cluster import tree
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, nodes
+from sspch_dist.core import progress
 from sspch_dist.errors import Interrupted, SspchError
+
+Node = TypeVar("Node")  # a result, or a future or dask value of one
+FEW_SPANS = 32  # these go to the driver one by one, so that a kill loses little
 
 Combine: TypeAlias = Callable[[Sequence[Outcome]], Outcome]
 Future: TypeAlias = Any  # of distributed, or of local threads. A result is freed with its last future
 TASKS_AHEAD = 3.0
+
+
+def subtree_sizes(n_spans: int, done: int = 0) -> list[int]:
+    """How many spans are added up in each subtree, after those `done`. Of n spans, it is about √n."""
+    size = 1 if n_spans <= FEW_SPANS else 2 ** math.ceil(math.log2(n_spans) / 2)
+    edges = [done, *range(done // size * size + size, n_spans, size), n_spans]
+    return [stop - start for start, stop in pairwise(edges) if start < stop]
+
+
+class Tree(Generic[Node]):
+    """Adds neighbours in pairs as they come, so it holds at most one node of each height."""
+
+    def __init__(self, combine: Callable[[Sequence[Node]], Node]) -> None:
+        self._combine, self._count = combine, 0
+        self._nodes: list[Node] = []
+
+    def add(self, leaf: Node) -> None:
+        self._nodes.append(leaf)
+        self._count += 1
+        while len(self._nodes) > self._count.bit_count():
+            self._join_last()
+
+    def root(self) -> Node:
+        while len(self._nodes) > 1:
+            self._join_last()
+        return self._nodes.pop()
+
+    def _join_last(self) -> None:
+        self._nodes[-2:] = [self._combine(self._nodes[-2:])]
+
+
+def tree_total(leaves: Iterable[Node], combine: Callable[[Sequence[Node]], Node]) -> Node:
+    tree = Tree(combine)
+    for leaf in leaves:
+        tree.add(leaf)
+    return tree.root()
 
 
 class Lost(Exception):
@@ -134,7 +172,7 @@ class Runner(ABC):
     ) -> Iterator[Outcome]:
         """As `map`, but each group of so many neighbouring results is added up in a subtree, and comes as one."""
         with closing(self.map(stage, task, shared, work, ahead)) as results:
-            yield from (tree.total(islice(results, size), combine) for size in sizes)
+            yield from (tree_total(islice(results, size), combine) for size in sizes)
 
     def reduce(
         self,
@@ -147,5 +185,5 @@ class Runner(ABC):
         """One tree-reduced graph. A dask array's blocks may share work, which separate graphs would repeat."""
         with progress.stage(stage), self.graph(stage) as graph:
             join = dask.delayed(combine, name="combine", pure=False)
-            (total,) = graph.compute([tree.total(nodes(stage, task, graph.node(shared), work), join)])
+            (total,) = graph.compute([tree_total(nodes(stage, task, graph.node(shared), work), join)])
             return graph.result(total)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sspch_dist import clients
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.core import clients
 from sspch_dist.errors import Unseen, notice
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.sources import Source

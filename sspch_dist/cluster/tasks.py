@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
 
-from sspch_dist import progress
-from sspch_dist.clients import current_worker
 from sspch_dist.cluster.process import task_settings
+from sspch_dist.core import progress
+from sspch_dist.core.clients import current_worker
 from sspch_dist.errors import Interrupted
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan, Extent, ItemSpan
 from sspch_dist.storage.rows.labels import LabelCoding

@@ -11,9 +11,9 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 
-from sspch_dist import clients, machine, progress
 from sspch_dist.cluster.runner import Future, Graph, Runner
 from sspch_dist.cluster.tasks import Outcome, Shared, Task, TaskInput, as_node, run_task, sendable_call
+from sspch_dist.core import clients, machine, progress
 
 
 class ThreadRunner(Runner):

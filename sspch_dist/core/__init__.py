@@ -1,1 +1,1 @@
-"""The mathematics: block kernels and central solvers. Nothing here knows of dask, zarr or the terminal."""
+"""What every layer uses: blocks of rows, ids, samples, progress, and the few calls on Dask and Numba themselves."""

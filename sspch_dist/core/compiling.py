@@ -12,7 +12,7 @@ from numba import config, njit
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-from sspch_dist import library_internals, progress
+from sspch_dist.core import library_internals, progress
 
 AVX2_PROCESSORS = ("haswell", "broadwell", "skylake", "x86-64-v3", "znver1", "znver2", "znver3")
 

@@ -5,17 +5,25 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from sspch_dist.core.encoder import Encoder
-from sspch_dist.embedding import families
 from sspch_dist.errors import SspchError
+from sspch_dist.method.encoder import Encoder
+from sspch_dist.typing import JsonObject
+
+Pooling = Literal["mean", "unmasked"]
+# These have neither a pooled output nor a class token, and their own classifiers take the mean over the picture.
+MEAN_POOLED = ("cvt", "glpn", "ijepa", "poolformer", "pvt_v2", "segformer", "swiftformer")
+MASKING = ("vit_mae",)  # it drops patches at random, also outside training
+E5 = re.compile(r"\be5-(small|base|large)\b(?!-instruct)", re.IGNORECASE)
+E5_PROMPTS = ("query: ", "passage: ")  # from the models' cards
 
 DEFAULTS = {"image": "facebook/dinov2-small", "text": "sentence-transformers/all-MiniLM-L6-v2"}
 PREPROCESSING = {"image": "upright, 8-bit RGB on white", "text": "trimmed, accents composed"}
@@ -25,8 +33,28 @@ TOKENISER_FILES = ("*.codes", "*.spm", "*.tokenizer", "*.tiktoken", "*.jinja")
 OTHER_RUNTIMES = ("onnx/*", "openvino/*", "coreml/*")
 PICKLES = (".bin", ".pt", ".pth", ".ckpt", ".pkl")
 TRUSTED_CLASSES = ("sentence_transformers.", "torch.nn.")
-
 _changing_bars = threading.RLock()
+
+
+def pooling(config: JsonObject) -> Pooling | None:
+    """None for the model's pooled output, or else its class token."""
+    family = config.get("model_type")
+    return "mean" if family in MEAN_POOLED else "unmasked" if family in MASKING else None
+
+
+def family_prompts(name: str, settings: JsonObject, query: str | None, document: str | None) -> tuple[str, str] | None:
+    """What goes before a query and before a document; None if both get the model's default, which is often nothing.
+
+    `settings` are those of sentence-transformers. `query` and `document` are the user's choices.
+    """
+    declared = settings.get("prompts") or {}
+    default = declared.get(settings.get("default_prompt_name")) or ""
+    for_documents = next(filter(None, map(declared.get, ("document", "passage", "corpus"))), default)
+    usual = (declared.get("query") or default, for_documents)
+    if not any(usual) and E5.search(name):
+        usual = E5_PROMPTS
+    chosen = (usual[0] if query is None else query, usual[1] if document is None else document)
+    return None if chosen == (default, default) else chosen
 
 
 @dataclass(frozen=True)
@@ -66,11 +94,11 @@ def fetch(
     if kind == "text":
         settings = _settings(Path(folder, "config_sentence_transformers.json")) or {}
         tokeniser = _digest(tokeniser_files) if tokeniser_files else None
-        encoder = replace(encoder, prompts=families.prompts(name, settings, *prompts), tokeniser=tokeniser)
+        encoder = replace(encoder, prompts=family_prompts(name, settings, *prompts), tokeniser=tokeniser)
     elif prompts != (None, None):
         raise SspchError("A prompt goes before a text, and these are photos. Leave the prompts out.")
     else:
-        encoder = replace(encoder, pooling=families.pooling(_settings(Path(folder, "config.json")) or {}))
+        encoder = replace(encoder, pooling=pooling(_settings(Path(folder, "config.json")) or {}))
     return Files(encoder, folder, sum(path.stat().st_size for path in weights))
 
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sspch_dist import progress
-from sspch_dist.core.encoder import Encoder
+from sspch_dist.core import progress
 from sspch_dist.core.ids import composed
 from sspch_dist.embedding import hub, photos
 from sspch_dist.errors import SspchError
+from sspch_dist.method.encoder import Encoder
 
 if TYPE_CHECKING:
     from PIL.Image import Image

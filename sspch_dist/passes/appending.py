@@ -12,21 +12,21 @@ from functools import partial
 
 import numpy as np
 
-from sspch_dist.clients import compute
+from sspch_dist.checks.drift import watched
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.hashing import HashFunction
+from sspch_dist.core.clients import compute
 from sspch_dist.core.ids import TEXT, as_numbers
-from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, StorageError
+from sspch_dist.method.hashing import HashFunction
+from sspch_dist.method.model import Model
 from sspch_dist.passes import encoding, outputs
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.passes.drift import watched
+from sspch_dist.searching import code_writer
+from sspch_dist.searching.code_base import Change
+from sspch_dist.searching.code_store import Contents
 from sspch_dist.storage.files import filesystem, locks
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.rows.corpus import Corpus, view_number
-from sspch_dist.storage.stores import code_writer
-from sspch_dist.storage.stores.changes import Change
-from sspch_dist.storage.stores.code_store import Contents
 
 WORKING_COPY = re.compile(r"\.append-[0-9a-f]{16}")
 

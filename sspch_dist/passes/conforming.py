@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.method.model import Model
 from sspch_dist.storage.rows import column_names
 from sspch_dist.storage.rows.column_names import listed, plain
 from sspch_dist.storage.rows.corpus import DEFAULT_VIEW_NAMES, Corpus

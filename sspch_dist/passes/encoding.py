@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sspch_dist.checks.drift import watched
 from sspch_dist.cluster import memory
 from sspch_dist.core.blocks import Block
-from sspch_dist.core.hashing import HashFunction
-from sspch_dist.core.model import Model
 from sspch_dist.errors import SspchError
+from sspch_dist.method.hashing import HashFunction
+from sspch_dist.method.model import Model
 from sspch_dist.passes import outputs
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.passes.drift import watched
+from sspch_dist.searching import code_exports
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.stores import code_exports
 from sspch_dist.typing import Location, Result
 
 if TYPE_CHECKING:

@@ -1,26 +1,85 @@
-"""A model's retrieval scores in each direction, beside their chance levels."""
+"""A model's retrieval scores in each direction, beside their chance levels.
+
+`total[q, d]` items lie at distance d from query q, and `relevant[q, d]` of them are relevant. Counts add over
+blocks, so the database can be of any size, and the order that it is stored in cannot matter.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import digamma
 
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.model import Model
-from sspch_dist.core.ranking import hamming, metrics
-from sspch_dist.core.ranking.rerank import shortlist_size
 from sspch_dist.errors import SspchError
-from sspch_dist.passes import partners
-from sspch_dist.passes.classes import with_coding
+from sspch_dist.method.model import Model
+from sspch_dist.passes import scoring
+from sspch_dist.passes.sampling import with_coding
 from sspch_dist.passes.scoring import Queries, Scorer, Shortlists
+from sspch_dist.searching import hamming
+from sspch_dist.searching.rerank import shortlist_size
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.labels import LabelCoding, ordered_classes
 from sspch_dist.storage.rows.linked_corpus import item_by_item
 from sspch_dist.typing import JsonObject
 
+TIE_DRAWS = 32
+
 PARTNER_RANKS = (1, 10, 100)
 MAX_UNEVENNESS = 32
+
+
+def _before(counts: np.ndarray) -> np.ndarray:
+    return counts.cumsum(axis=1) - counts
+
+
+def precision_at(total: np.ndarray, relevant: np.ndarray, k: int) -> float:
+    taken = np.clip(k - _before(total), 0, total)
+    return float(((taken * relevant / np.maximum(total, 1)).sum(axis=1) / np.maximum(taken.sum(axis=1), 1)).mean())
+
+
+def full_map(total: np.ndarray, relevant: np.ndarray) -> float:
+    """The exact expectation of MAP over the whole ranking."""
+    ahead, hits_ahead = _before(total), _before(relevant)
+    # Given a hit at place j of its tie, the tie's earlier places hold (j − 1) × slope more hits on average.
+    slope = (relevant - 1) / np.maximum(total - 1, 1)
+    harmonic = digamma(ahead + total + 1.0) - digamma(ahead + 1.0)
+    summed = relevant / np.maximum(total, 1) * ((hits_ahead + 1 - slope * (ahead + 1)) * harmonic + slope * total)
+    return float((summed.sum(axis=1) / np.maximum(relevant.sum(axis=1), 1)).mean())
+
+
+def map_at(total: np.ndarray, relevant: np.ndarray, cutoff: int, seed: int) -> float:
+    """MAP@R (24). Its divisor depends on the order within ties, so seeded orders are drawn and averaged."""
+    rng, queries, ends = np.random.default_rng(seed), np.arange(len(total)), total.cumsum(axis=1)
+    hits_through = relevant.cumsum(axis=1)
+    hits, summed = np.zeros((TIE_DRAWS, len(total))), np.zeros((TIE_DRAWS, len(total)))
+    for place in range(min(cutoff, int(ends[:, -1].min()))):
+        tie = (ends <= place).sum(axis=1)
+        hit = rng.random(hits.shape) * (ends[queries, tie] - place) < hits_through[queries, tie] - hits
+        hits += hit
+        summed += hit * hits / (place + 1)
+    return float((summed / np.maximum(hits, 1)).mean())
+
+
+def recall_at(total: np.ndarray, distances: np.ndarray, k: int, partners: np.ndarray | int = 1) -> float:
+    """How often any of the `partners[q]` items at `distances[q]` is in the top k."""
+    queries = np.arange(len(total))
+    tied = total[queries, distances]
+    places = np.clip(k - _before(total)[queries, distances], 0, tied)
+    missed = np.ones(len(total))
+    for place in range(int(places.max())):
+        stranger = np.maximum(tied - partners - place, 0) / np.maximum(tied - place, 1)
+        missed *= np.where(place < places, stranger, 1)
+    return float(1 - missed.mean())
+
+
+def class_scores(total: np.ndarray, relevant: np.ndarray, cutoff: int, k: int, seed: int) -> dict[str, float]:
+    return {
+        "map_at_r": map_at(total, relevant, cutoff, seed),
+        "map": full_map(total, relevant),
+        "precision_at_k": precision_at(total, relevant, k),
+    }
 
 
 def retrieval_scores(
@@ -48,9 +107,9 @@ def retrieval_scores(
     own, *other = (Scorer(model, corpus, block_rows) for corpus in items)
     sample = own.draw(max_queries * _unevenness(corpora[0]), random_state)
     if corpora[0].links is not None and corpora[0].links.pairs.shape[0]:
-        linked = [partners.of_links(model, corpora[0], v, max_queries, random_state, block_rows) for v in VIEWS]
+        linked = [scoring.of_links(model, corpora[0], v, max_queries, random_state, block_rows) for v in VIEWS]
     else:
-        linked = [partners.of_pairs(sample, v, max_queries) for v in VIEWS]
+        linked = [scoring.of_pairs(sample, v, max_queries) for v in VIEWS]
     for_partner = [Queries(part.values, np.zeros((len(part.values), sample.labels.shape[1]), bool)) for part in linked]
     for_class = [_labelled_queries(sample, v, max_queries) for v in VIEWS]
     if other:
@@ -127,7 +186,7 @@ def _reranked_counts(counts: np.ndarray, lists: Shortlists) -> np.ndarray:
     return np.hstack([np.stack([np.zeros_like(relevant), ~relevant, relevant], axis=2), rest])
 
 
-def _recalls(lists: Shortlists, linked: partners.Partners) -> dict[str, float]:
+def _recalls(lists: Shortlists, linked: scoring.Partners) -> dict[str, float]:
     found = linked.are_partners(lists.rows)
     firsts = {k: np.take_along_axis(found, lists.order(shortlist_size(k))[:, :k], axis=1) for k in PARTNER_RANKS}
     return {f"recall_at_{k}": float(hits.any(axis=1).mean()) for k, hits in firsts.items()}
@@ -137,18 +196,16 @@ def _class_report(counts: np.ndarray, cutoff: int, k: int, seed: int) -> JsonObj
     total, relevant = counts[:, :, 1:].sum(axis=2), counts[:, :, 2]
     if not total.any():
         return None
-    chance = metrics.class_scores(
-        total.sum(axis=1, keepdims=True), relevant.sum(axis=1, keepdims=True), cutoff, k, seed
-    )
-    scores = metrics.class_scores(total, relevant, cutoff, k, seed)
+    chance = class_scores(total.sum(axis=1, keepdims=True), relevant.sum(axis=1, keepdims=True), cutoff, k, seed)
+    scores = class_scores(total, relevant, cutoff, k, seed)
     return {"queries": len(total), "database": int(total[0].sum()), **scores, "chance": chance}
 
 
-def _partner_report(total: np.ndarray, linked: partners.Partners) -> JsonObject | None:
+def _partner_report(total: np.ndarray, linked: scoring.Partners) -> JsonObject | None:
     if not len(total):
         return None
     size = int(total[0].sum())
-    scores = {f"recall_at_{k}": metrics.recall_at(total, linked.distances, k, linked.nearest) for k in PARTNER_RANKS}
+    scores = {f"recall_at_{k}": recall_at(total, linked.distances, k, linked.nearest) for k in PARTNER_RANKS}
     all_tied = total.sum(axis=1, keepdims=True), np.zeros_like(linked.distances)
-    chance = {f"recall_at_{k}": metrics.recall_at(*all_tied, k, linked.counts) for k in PARTNER_RANKS}
+    chance = {f"recall_at_{k}": recall_at(*all_tied, k, linked.counts) for k in PARTNER_RANKS}
     return {"queries": len(total), "database": size, **scores, "chance": chance}

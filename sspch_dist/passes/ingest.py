@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from sspch_dist import progress
+from sspch_dist.checks import examining
+from sspch_dist.checks.examining import Picked, Picker, Sampling
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for_copying
 from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.core import progress
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import notice
-from sspch_dist.passes import examining
-from sspch_dist.passes.ingest_sample import Picked, Picker, Sampling
 from sspch_dist.storage.files import filesystem, npy, pinned, staging
 from sspch_dist.storage.files.headers import METADATA, Header, write_group
 from sspch_dist.storage.files.transaction import Output
@@ -30,8 +30,8 @@ from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, grouped, split
 from sspch_dist.storage.rows.stored import batches_of
 from sspch_dist.storage.stores import dataset_writer as writer
+from sspch_dist.storage.stores.dataset_store import write_file_orders
 from sspch_dist.storage.stores.dataset_writer import Fingerprint, LabelWriter, Record, ViewWriter
-from sspch_dist.storage.stores.file_orders import write_file_orders
 from sspch_dist.typing import JsonObject, Location
 from sspch_dist.version import __version__
 

@@ -17,12 +17,13 @@ import numpy as np
 from dask.typing import Key
 from numpy.typing import DTypeLike
 
-from sspch_dist import clients
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runners import runner_for_corpus
+from sspch_dist.core import clients
 from sspch_dist.core.blocks import Block, Matrix, dense, stack
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.searching import code_store
 from sspch_dist.storage.files import pinned
 from sspch_dist.storage.files.headers import Header
 from sspch_dist.storage.files.locations import absolute
@@ -31,7 +32,7 @@ from sspch_dist.storage.files.transaction import Output
 from sspch_dist.storage.rows.chunks import ChunkReader, create_array, write_rows
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import split
-from sspch_dist.storage.stores import code_store, table_folder
+from sspch_dist.storage.stores import table_folder
 from sspch_dist.typing import JsonObject, Location, Result
 
 if TYPE_CHECKING:

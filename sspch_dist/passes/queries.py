@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from sspch_dist.core.hashing import HashFunction
-from sspch_dist.core.model import Model
+from sspch_dist.checks.drift import Drift
 from sspch_dist.errors import notice
+from sspch_dist.method.hashing import HashFunction
+from sspch_dist.method.model import Model
 from sspch_dist.passes.conforming import one_view
-from sspch_dist.passes.drift import Drift
-from sspch_dist.readers.running import SourceSpan, TaskRunner, parts_of
+from sspch_dist.readers.options import SourceSpan, TaskRunner, parts_of
 from sspch_dist.storage.rows.corpus import Corpus
 
 BLOCK_ROWS, BLOCK_BYTES = 8192, 2**25

@@ -1,4 +1,4 @@
-"""Reading a corpus in part: a sample from a few chunks, spread from end to end."""
+"""Reading a corpus in part: a sample from a few chunks, spread from end to end; or its labels alone."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from sspch_dist.cluster import tasks
+from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
+from sspch_dist.cluster.runners import runner_for
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.sample import Sampler
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.storage.rows import labels
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
+from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
 
 WHOLE_ROWS = 20_000  # a corpus this small is sampled whole, so its model does not depend on its chunks
 READ_SHARE = 0.25
@@ -129,3 +133,20 @@ def _has_both_views(parts: Sequence[Block]) -> bool:
 
 def _listed(*spans: CorpusSpan) -> list[CorpusSpan]:
     return list(spans)
+
+
+def with_coding(corpus: Corpus) -> Corpus:
+    """The corpus with its classes known, after a pass over the labels alone if need be."""
+    source = corpus.labels
+    if source is None or corpus.coding is not None:
+        return corpus
+    spans = split(corpus.n_rows, max(2**24 // source.width, source.chunk_rows, corpus.n_rows // memory.MAX_SPANS))
+    work = tasks.with_spans(source.parts(spans), spans)
+    return replace(
+        corpus, coding=labels.coding_from(source, runner_for([source]).map("labels", _classes_in, None, work))
+    )
+
+
+def _classes_in(_shared: None, task_input: tuple[Source, Span]) -> tuple[np.ndarray, int]:
+    source, span = task_input
+    return labels.classes_in(source, *span)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections import Counter
 
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import feature_input, formats, roles
+from sspch_dist.readers import feature_input, formats, label_input, roles
 from sspch_dist.readers.arrays.catalogue import SeveralArrays
-from sspch_dist.readers.labels import input as label_input
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, Table
 from sspch_dist.typing import JsonObject

@@ -10,22 +10,49 @@ from functools import partial
 
 import numpy as np
 
-from sspch_dist import progress
+from sspch_dist.core import progress
 from sspch_dist.core.blocks import dense
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import addresses, roles, shards
+from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.arrays.array_table import transposed
 from sspch_dist.readers.id_input import given_names, sidecar_ids
 from sspch_dist.readers.listing import SIDECAR
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.doubtful_ids import ShardList
 from sspch_dist.readers.pairing.interpretations import Input, Interpretation, Loaded, Names, exactly, trailing
-from sspch_dist.readers.pairing.numbered import ShardList
 from sspch_dist.readers.table import MAX_COLUMNS, Features, Request, Table, Trust, check_width
-from sspch_dist.readers.working_copies import Absent, RowCopy, copy_ids
+from sspch_dist.readers.working_copies import Absent, RowCopy, copy_ids, joined
 from sspch_dist.storage.rows import column_names
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.sources import MemorySource, Selected, Source, as_features
 from sspch_dist.storage.rows.stored import batches_of
+
+
+def orientations(
+    sources: Sequence[Source], name: str, transpose: bool | None, finish: Callable[[Source], Loaded], what: str
+) -> list[Interpretation]:
+    """The plain and the transposed interpretation, or only the one that `transpose` demands."""
+    interpretations = []
+    agree = [len({source.shape[1 - axis : 2 - axis] for source in sources}) == 1 for axis in (0, 1)]
+    if not transpose and (agree[0] or not agree[1] or transpose is False):
+        plain = joined(sources, name)
+        interpretations.append(Interpretation(exactly(plain.shape[0]), lambda _: finish(plain)))
+    if transpose is not False and all(len(source.shape) == 2 for source in sources) and (agree[1] or transpose):
+        note = "" if transpose else f"is read as {what} × samples, since only so does it fit the other inputs."
+
+        def flipped(_n_rows: int) -> Loaded:
+            return finish(joined([transposed(source) for source in sources], name))
+
+        if not interpretations and not transpose:
+            joined(sources, name)  # raises: shards of unequal width may as well be a mistake
+        rows = exactly(sum(source.width for source in sources))
+        interpretations.append(
+            Interpretation(rows, flipped, note, *((0, 0) if transpose else (1, sources[0].shape[0])))
+        )
+    if not interpretations:
+        raise SspchError(f"{name} is not a matrix, so it cannot be transposed. Leave out --transpose.")
+    return interpretations
 
 
 def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> Address:
@@ -48,9 +75,7 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
         names = given_names(id_file, address.options, {sum(counts)}, in_files)
     # A header says which way round a table is.
     fixed = address.table.array is None and bool(address.table.header) and not transpose
-    interpretations = shards.orientations(
-        sources, address.text, False if fixed else transpose, _as_features, "features"
-    )
+    interpretations = orientations(sources, address.text, False if fixed else transpose, _as_features, "features")
     if not transpose:
         interpretations[:1] = _with_blank_rows(interpretations[0], files)
     if titles and interpretations[-1].flipped_from:

@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator
 
 from sspch_dist.core.ids import composed
 from sspch_dist.errors import SspchError
-from sspch_dist.readers import addresses, numbering, roles
+from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.listing import SIDECAR
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.pairing.doubtful_ids import ShardList, check_alike, refuse_lost_digits
 from sspch_dist.readers.pairing.interpretations import Names
-from sspch_dist.readers.pairing.numbered import ShardList, check_alike
-from sspch_dist.readers.pairing.spelling import refuse_lost_digits
 from sspch_dist.readers.table import NoRows, Request, Table, Trust
 from sspch_dist.readers.working_copies import copy_ids, joined
 from sspch_dist.storage.rows.sources import Source
@@ -71,7 +70,7 @@ def listed_ids(text: str, options: ReadOptions) -> list[str]:
     """An empty file is an empty list."""
     try:
         address = addresses.resolve(text, Request(names=HEADERS, guess_header=False), options)
-        numbering.check_complete(text, address.files, options)
+        addresses.check_complete(text, address.files, options)
         refuse_lost_digits(address.table, _column(address.table, options))
         return list(map(composed, _ids(address)))
     except NoRows:

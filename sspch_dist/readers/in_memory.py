@@ -23,8 +23,8 @@ from sspch_dist.storage.rows.sources import MemorySource, Source, as_features
 from sspch_dist.typing import JsonObject, Labels, View
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import KnownView
-    from sspch_dist.readers.frames.names import RowNames
+    from sspch_dist.method.model import KnownView
+    from sspch_dist.readers.frames.views import RowNames
 
 CodedLabels = tuple[Source | None, LabelCoding | None, JsonObject]
 
@@ -90,11 +90,10 @@ def _labels(given: Given) -> CodedLabels:
 
 def _from_frames(given: Given) -> tuple[Given, list[Source], tuple[ColumnNames, ...], CodedLabels]:
     """With the ids and the links that the frames give."""
-    from sspch_dist.readers.frames import joining, links
-    from sspch_dist.readers.frames.labels import labels_of
-    from sspch_dist.readers.frames.names import RowNames
-    from sspch_dist.readers.frames.once import computed_once
-    from sspch_dist.readers.frames.views import FrameView, header_of, view_of
+    from sspch_dist.readers.frames import joining
+    from sspch_dist.readers.frames.frame_labels import labels_of
+    from sspch_dist.readers.frames.kinds import computed_once
+    from sspch_dist.readers.frames.views import FrameView, RowNames, header_of, view_of
 
     inputs = computed_once([*given.views, given.y])
     given = replace(given, views=inputs[:2], y=inputs[2])
@@ -112,7 +111,7 @@ def _from_frames(given: Given) -> tuple[Given, list[Source], tuple[ColumnNames, 
         ends = [
             RowNames(np.asarray(ids).ravel(), "ids") if _is_given(ids) else names[v] for v, ids in enumerate(given.ids)
         ]
-        pairs = links.as_row_numbers(given.pairs, given.names, ends, [view.source.shape[0] for view in views])
+        pairs = joining.as_row_numbers(given.pairs, given.names, ends, [view.source.shape[0] for view in views])
         ids = [ids if _is_given(ids) else _distinct_ids(names[v]) for v, ids in enumerate(given.ids)]
         given = replace(given, pairs=pairs, ids=ids)
     elif given.paired is None:
@@ -138,7 +137,7 @@ def assemble_view(data: View, v: int, known: KnownView | None) -> Corpus:
     """One view to encode. `known` is what the model expects of it."""
     if not is_tabular(data):
         return Corpus.of_view(as_features(data, "X"), v)
-    from sspch_dist.readers.frames.once import computed_once
+    from sspch_dist.readers.frames.kinds import computed_once
     from sspch_dist.readers.frames.views import view_of
 
     view = view_of(computed_once([data])[0], "X", known=known)

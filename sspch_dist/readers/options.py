@@ -1,4 +1,4 @@
-"""What every reader is told, and where it keeps working copies."""
+"""What every reader is told, what runs its heavy parts, and where it keeps working copies."""
 
 from __future__ import annotations
 
@@ -6,25 +6,80 @@ import errno
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
+from sspch_dist.core import progress
 from sspch_dist.errors import SspchError, format_bytes
-from sspch_dist.readers.running import InThisThread, TaskRunner, is_little
 from sspch_dist.storage.files import disk, filesystem, locations, locks
 from sspch_dist.storage.rows.sources import Source
+from sspch_dist.storage.rows.spans import Span, split
+
+Outcome = TypeVar("Outcome")
+MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
+SourceSpan = tuple[Source, Span]
 
 Found = TypeVar("Found")
 WEB_URLS = ("http://", "https://", "ftp://")
 WORKSPACE = "sspch-work"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
-
 COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
-
 _in_use: ContextVar[frozenset[str]] = ContextVar("in_use", default=frozenset())
+
+
+class TaskRunner(Protocol):
+    """Threads or a cluster's workers; see `cluster.runner.Runner`."""
+
+    threads: int
+
+    def map(
+        self,
+        stage: str,
+        task: Callable[[Any, Any], Outcome],
+        shared: Any,
+        work: Sequence[Any],
+        *,
+        writes: bool = False,
+    ) -> Generator[Outcome]: ...
+
+    def sees(self, paths: Sequence[str]) -> bool: ...
+
+
+class InThisThread:
+    """The calling thread, for little work. It needs no Dask."""
+
+    threads = 1
+
+    def map(
+        self,
+        stage: str,
+        task: Callable[[Any, Any], Outcome],
+        shared: Any,
+        work: Sequence[Any],
+        *,
+        writes: bool = False,
+    ) -> Generator[Outcome]:
+        with progress.stage(stage, len(work)) as advance:
+            for task_input in work:
+                yield task(shared, task_input)
+                advance(1)
+
+    def sees(self, paths: Sequence[str]) -> bool:
+        return True
+
+
+def is_little(source: Source) -> bool:
+    return source.shape[0] * source.row_bytes <= 2**20 and len(source.pins) <= FEW_FILES
+
+
+def parts_of(source: Source, most_rows: int = MOST_ROWS, like: Source | None = None) -> list[SourceSpan]:
+    """A task's input for each span of the source, which is cut as `like` would be."""
+    n_rows = source.shape[0]
+    spans = split(n_rows, max(1, min(most_rows, n_rows if is_little(like or source) else -(-n_rows // MIN_SPANS))))
+    return list(zip(source.parts(spans), spans, strict=True))
 
 
 @dataclass(frozen=True)
@@ -141,7 +196,7 @@ def _full_disk_named(location: str) -> Iterator[None]:
 
 
 def most_loadable() -> int:
-    from sspch_dist.machine import free_memory
+    from sspch_dist.core.machine import free_memory
 
     return free_memory() // COPIES_IN_LOADING
 

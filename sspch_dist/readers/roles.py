@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
-from sspch_dist.readers.text.numbers import in_full, is_scientific, looks_numeric
+from sspch_dist.readers.text.values import in_full, is_scientific, looks_numeric
 from sspch_dist.storage.rows.column_names import listed, places, plain
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance

@@ -11,8 +11,7 @@ import numpy as np
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.core.ids import TEXT, as_numbers, composed
 from sspch_dist.readers.arrays.flat import FlatFile
-from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.running import FEW_FILES
+from sspch_dist.readers.options import FEW_FILES, ReadOptions
 from sspch_dist.readers.table import NoRows
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, Appender
 from sspch_dist.storage.rows.sources import MemorySource, Shards, Source

@@ -6,8 +6,8 @@ import re
 import pytest
 from helpers import SMALL_FLAGS, corpus, small
 
-from sspch_dist import progress
 from sspch_dist.cli import app
+from sspch_dist.core import progress
 
 
 def messages(outcome):

@@ -8,15 +8,15 @@ import pytest
 from distributed import Client
 
 from sspch_dist import SspchError
-from sspch_dist.clients import current_client
 from sspch_dist.cluster.connection import remote_cluster
+from sspch_dist.core.clients import current_client
 
 AFTER_A_FAILURE = """
 import sys
 import dask.array as da, numpy as np
 from distributed import Client
 from sspch_dist import Dataset, SemiPairedHasher
-from sspch_dist.clients import current_client
+from sspch_dist.core.clients import current_client
 
 earlier = Client(sys.argv[2]) if sys.argv[2:] else None
 try:

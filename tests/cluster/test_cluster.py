@@ -24,15 +24,16 @@ from places import ROOT
 from zarr.storage import LocalStore
 
 import sspch_dist
-from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress, tune
-from sspch_dist.cluster import memory, tasks, tree
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, tune
+from sspch_dist.cluster import memory, runner, tasks
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.cluster.runners import runner_for
 from sspch_dist.cluster.thread_runner import ThreadRunner
+from sspch_dist.core import progress
+from sspch_dist.fit import scan, stages
+from sspch_dist.fit.job import TrainingData
 from sspch_dist.synthetic import Recipe
-from sspch_dist.training import fit, scan
-from sspch_dist.training.data import TrainingData
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -68,9 +69,9 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
+@pytest.mark.parametrize("few_spans", [runner.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
 def test_the_same_seed_gives_the_same_model_on_any_workers(few_spans, tmp_path, monkeypatch):
-    monkeypatch.setattr(tree, "FEW_SPANS", few_spans)
+    monkeypatch.setattr(runner, "FEW_SPANS", few_spans)
     Recipe(30_000, columns=(10, 14)).write(tmp_path / "store")
     data = Dataset.open(tmp_path / "store")
     models = {small(refine=False).fit(data).model_id_}
@@ -98,9 +99,9 @@ def test_workers_combine_in_one_fixed_tree_and_only_its_roots_are_fetched(client
 
 def test_subtrees_cover_the_spans_and_a_resumed_scan_has_the_same_ones():
     for n_spans in (1, 32, 33, 89, 7630):
-        sizes = tree.subtree_sizes(n_spans)
+        sizes = runner.subtree_sizes(n_spans)
         assert sum(sizes) == n_spans and len(sizes) <= max(32, n_spans**0.5)
-        assert all(tree.subtree_sizes(n_spans, sum(sizes[:i])) == sizes[i:] for i in range(len(sizes) + 1))
+        assert all(runner.subtree_sizes(n_spans, sum(sizes[:i])) == sizes[i:] for i in range(len(sizes) + 1))
 
 
 def test_dask_arrays_train_encode_and_propagate_on_the_cluster(trained, client):
@@ -171,14 +172,14 @@ def with_fuse(folder, monkeypatch, kills):
             (folder / "fuse" / str(charge)).touch()
         return real_scan(*arguments)
 
-    monkeypatch.setattr("sspch_dist.training.fit.scan_corpus", lit)
+    monkeypatch.setattr("sspch_dist.fit.stages.scan_corpus", lit)
     return [zarr.open_array(FatalStore(folder / "0", read_only=True), mode="r"), arrays[1]], y, expected
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("few_spans", [tree.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
+@pytest.mark.parametrize("few_spans", [runner.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
 def test_killed_workers_change_nothing(few_spans, tmp_path, own_client, monkeypatch):
-    monkeypatch.setattr(tree, "FEW_SPANS", few_spans)
+    monkeypatch.setattr(runner, "FEW_SPANS", few_spans)
     arrays, y, expected = with_fuse(tmp_path, monkeypatch, kills=2)
     assert small(block_rows=100).fit(arrays, y).model_id_ == expected.model_id_
     assert not list((tmp_path / "fuse").iterdir())
@@ -270,7 +271,7 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     )
 
     def idle_with_libraries():
-        import_module("sspch_dist.training.scan"), import_module("scipy.linalg"), import_module("scipy.sparse")
+        import_module("sspch_dist.fit.scan"), import_module("scipy.linalg"), import_module("scipy.sparse")
         return high_water_mark()
 
     with local_cluster(1, "2GiB") as client:
@@ -279,7 +280,7 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
             "scan", data._corpus.size, runner_for([]), memory.scan_footprint(data._corpus.size, settings), None
         )
         (idle,) = client.run(idle_with_libraries).values()
-        fit.scan(fit.plan(TrainingData.of(data._corpus, settings), settings))
+        stages.scan(stages.plan(TrainingData.of(data._corpus, settings), settings))
         (peak,) = client.run(high_water_mark).values()
         processes = [psutil.Process(), *(psutil.Process(pid) for pid in client.run(os.getpid).values())]
         listeners = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
@@ -295,15 +296,15 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     "recipe", [Recipe(60_000), Recipe(60_000, columns=(40, 200_000), density=0.0002)], ids=["dense", "sparse"]
 )
 def test_replicas_finish_on_the_smallest_worker_that_their_estimate_accepts(recipe, tmp_path, monkeypatch):
-    monkeypatch.setattr("sspch_dist.core.tuning.REPLICA_STEPS", 10)
-    monkeypatch.setattr("sspch_dist.core.tuning.REPLICA_ROWS", 5000)
+    monkeypatch.setattr("sspch_dist.method.tuning.REPLICA_STEPS", 10)
+    monkeypatch.setattr("sspch_dist.method.tuning.REPLICA_ROWS", 5000)
     recipe.write(tmp_path / "store")
     data, few = Dataset.open(tmp_path / "store"), {"n_landmarks": 128, "n_anchors": 64, "match": False}
     hasher = SemiPairedHasher(64, refine=True, refine_budget=0.2, favour="partner", random_state=0, **few)
     jobs, worker = [], SimpleNamespace(threads_per_worker=1, spills=True)
     with monkeypatch.context() as patch:
         patch.setattr(memory, "check_replicas", lambda *job: jobs.append(job[:-1]))
-        fit.plan(TrainingData.of(data._corpus, hasher._settings()), hasher._settings())
+        stages.plan(TrainingData.of(data._corpus, hasher._settings()), hasher._settings())
     limit = 1.02 * memory.replica_bytes(*jobs[0], worker) / memory.USABLE
     with local_cluster(1, str(int(limit))) as client:
         first_worker = client.run(os.getpid)

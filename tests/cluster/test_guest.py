@@ -95,7 +95,7 @@ if os.environ["FAULT"] == "full":
 for path in glob.glob(os.environ["NUMBA_CACHE_DIR"] + "/*/*." + os.environ["FAULT"]):
     os.truncate(path, 9)
 from sspch_dist import search
-from sspch_dist.core.ranking.popcount import visit_in_place as kernel
+from sspch_dist.searching.popcount import visit_in_place as kernel
 codes = np.eye(4, dtype="u1")
 assert search(codes[2], codes, 1)[1].item() == 2
 assert bool(kernel.stats.cache_hits) == (os.environ["FAULT"] == "none")
@@ -111,7 +111,7 @@ def test_a_failing_cache_only_costs_time_and_then_works_again(tmp_path):
 ONE_QUERY = """
 import numpy as np
 from sspch_dist import search
-from sspch_dist.core.ranking import popcount
+from sspch_dist.searching import popcount
 codes = np.eye(4, dtype="u1")
 search(codes[2], codes, 1), search(codes[3], codes, 2)
 print(*(name for name, kernel in vars(popcount).items() if getattr(kernel, "signatures", None)))

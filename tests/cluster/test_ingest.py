@@ -39,7 +39,7 @@ def small_tasks(tmp_path, monkeypatch):
     """The driver makes these choices, so they hold on any worker."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ingest, "SPAN_BYTES", (1, 2**16))
-    monkeypatch.setattr("sspch_dist.readers.running.FEW_FILES", 0)
+    monkeypatch.setattr("sspch_dist.readers.options.FEW_FILES", 0)
     monkeypatch.setattr(working_copies, "HELD_ROWS", 100)
     monkeypatch.setattr(moves, "RUN_BYTES", 2**15)
     monkeypatch.setattr(moves, "BUCKET_BYTES", 2**14)

@@ -6,7 +6,7 @@ import sys
 import psutil
 import pytest
 
-from sspch_dist import machine
+from sspch_dist.core import machine
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ AS_A_BATCH_JOB = """
 import resource
 resource.setrlimit(resource.RLIMIT_RSS, (2**29, 2**29))
 from distributed.system import MEMORY_LIMIT
-from sspch_dist.machine import memory_limit
+from sspch_dist.core.machine import memory_limit
 assert memory_limit() == MEMORY_LIMIT == 2**29
 """
 

@@ -10,11 +10,12 @@ import pytest
 import scipy.sparse as sp
 from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, small, words
 
-from sspch_dist import Dataset, SemiPairedHasher, SspchError, progress
-from sspch_dist.core.refine.slots import Slots
-from sspch_dist.core.refine.trainer import Trainer
+from sspch_dist import Dataset, SemiPairedHasher, SspchError
+from sspch_dist.core import progress
 from sspch_dist.estimator import model_of
-from sspch_dist.training.course import PROPER, TRIAL
+from sspch_dist.fit.refiner import PROPER, TRIAL
+from sspch_dist.method.network.trained import Slots
+from sspch_dist.method.network.trainer import Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -110,9 +111,9 @@ def test_a_larger_budget_gives_better_codes():
 
 @pytest.mark.parametrize(("trial_steps", "is_kept"), [(200, False), (20, True)])
 def test_without_labels_a_narrow_gain_counts_only_if_the_run_is_far_longer(trial_steps, is_kept, monkeypatch):
-    monkeypatch.setattr("sspch_dist.core.refine.trial.gain_in_errors", lambda *_: 3.0)
+    monkeypatch.setattr("sspch_dist.fit.refiner.gain_in_errors", lambda *_: 3.0)
     for name in ("TRIAL_STEPS", "FEWEST_TRIAL_STEPS"):
-        monkeypatch.setattr(f"sspch_dist.core.refine.recipe.{name}", trial_steps)
+        monkeypatch.setattr(f"sspch_dist.method.network.recipe.{name}", trial_steps)
     assert small().fit([view[:1500] for view in VIEWS]).choices_["refine"] == is_kept
 
 
@@ -195,7 +196,7 @@ def test_an_update_ends_part_of_the_way_back_towards_the_earlier_weights(monkeyp
         return np.linalg.norm(after - before)
 
     usual = change()
-    monkeypatch.setattr("sspch_dist.core.refine.trainer.UPDATE_SHARE", 1.0)
+    monkeypatch.setattr("sspch_dist.method.network.trainer.UPDATE_SHARE", 1.0)
     assert usual / change() == pytest.approx(0.85, abs=0.01)
 
 
@@ -249,7 +250,7 @@ def test_bad_settings_are_named(params):
 
 @pytest.mark.parametrize("method", ["paper", "cca", "scm-orth", "spdh"])
 def test_the_other_methods_are_not_refined(method, monkeypatch):
-    monkeypatch.delattr("sspch_dist.training.refine.Refiner")
+    monkeypatch.delattr("sspch_dist.fit.refine.Refiner")
     assert "refine" not in small(method=method).fit(VIEWS, Y).choices_
 
 

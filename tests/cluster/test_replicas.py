@@ -10,15 +10,15 @@ import pytest
 from distributed.diagnostics.plugin import SchedulerPlugin
 from helpers import SMALL_FLAGS, bent, counted, cross_map, hide, partner_recall, small, take_reads, to_zarr, words
 
-from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning, progress
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core import tuning
-from sspch_dist.core.refine import recipe, sizes
-from sspch_dist.core.refine.setup import Setup
+from sspch_dist.core import progress
 from sspch_dist.estimator import model_of
-from sspch_dist.storage.stores import checkpoint
-from sspch_dist.training import replicas, windows
+from sspch_dist.fit import checkpoint, replicas, windows
+from sspch_dist.method import tuning
+from sspch_dist.method.network import recipe
+from sspch_dist.method.network.setup import Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -47,7 +47,7 @@ def four_replicas(monkeypatch):
 @pytest.fixture
 def small_windows(monkeypatch):
     monkeypatch.setattr(memory, "WINDOW_ROWS", 2000)
-    monkeypatch.setattr("sspch_dist.training.schedule.MIN_VISIT_STEPS", 10)
+    monkeypatch.setattr("sspch_dist.fit.windows.MIN_VISIT_STEPS", 10)
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
     monkeypatch.setattr(windows, "FREE_READ_BYTES", 0)
     monkeypatch.setattr(memory, "WINDOW_ROWS", 9600)
     monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
-    monkeypatch.setattr(tuning, "USUAL_WORK", 120 * sizes.LOSS_COST)
+    monkeypatch.setattr(tuning, "USUAL_WORK", 120 * recipe.LOSS_COST)
     views, y = bent(48_000)
     arrays, reads, seen = [counted(tmp_path / str(v), views[v], 300) for v in (0, 1)], [], []
     for params in ({"refine": False}, {"refine": True}, {"refine": True, "refine_budget": 2}):
@@ -182,7 +182,7 @@ def test_teams_on_many_windows_give_one_model_however_long_the_chains(
     data = Dataset(VIEWS, Y).save(tmp_path / "store")
     on_workers = by_partner(refine="auto").fit(data)
     monkeypatch.setattr(replicas, "CHAIN_ROUNDS", 1)
-    monkeypatch.setattr("sspch_dist.clients.client_for_tasks", lambda: None)
+    monkeypatch.setattr("sspch_dist.core.clients.client_for_tasks", lambda: None)
     assert on_workers.choices_["refine"] and by_partner(refine="auto").fit(data).model_id_ == on_workers.model_id_
 
 
@@ -261,10 +261,10 @@ def test_frequent_columns_stay_apart_wherever_they_lie():
 
 
 def test_replicas_that_cannot_fit_are_refused_before_the_scan(monkeypatch, tmp_path):
-    monkeypatch.setattr("sspch_dist.machine.memory_limit", lambda: 2**30)
+    monkeypatch.setattr("sspch_dist.core.machine.memory_limit", lambda: 2**30)
     views = [VIEWS[0], words(VIEWS[1], width=60_000)]
     assert by_partner(refine_budget=0.1).fit(views).choices_["refine"]
-    monkeypatch.delattr("sspch_dist.training.fit.scan_corpus")
+    monkeypatch.delattr("sspch_dist.fit.stages.scan_corpus")
     with pytest.raises(SspchError, match=r"Refinement with 1 replica.*needs about.*--no-refine"):
         by_partner(n_bits=2048).fit(Dataset(views).save(tmp_path / "store"), checkpoint=tmp_path / "checkpoint")
     assert not (tmp_path / "checkpoint").exists()

@@ -13,11 +13,11 @@ from helpers import SMALL_FLAGS, corpus, files_of, small
 from multi_host import hear_ctrl_c, wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import tree
+from sspch_dist.cluster import runner
 from sspch_dist.errors import StorageError
+from sspch_dist.fit import scan
 from sspch_dist.passes import outputs
 from sspch_dist.synthetic import Recipe
-from sspch_dist.training import scan
 
 pytestmark = pytest.mark.slow
 
@@ -110,7 +110,7 @@ def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
 
 
 def test_a_scan_in_subtrees_resumes_after_the_last_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(tree, "FEW_SPANS", 1)
+    monkeypatch.setattr(runner, "FEW_SPANS", 1)
     data, hasher = Dataset(*corpus(4096)).save(tmp_path / "corpus"), small(block_rows=256, refine=False)
     expected, real, starts = hasher.fit(data).model_id_, scan.scan_span, []
 
@@ -167,7 +167,7 @@ def test_a_stopped_driver_leaves_no_process_and_the_job_resumes(stop, name, long
 STUCK = """
 import pathlib, sys, hashlib
 from sspch_dist.cli import main
-from sspch_dist.training import scan
+from sspch_dist.fit import scan
 def stuck(*_):
     pathlib.Path("stuck").touch()
     hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # minutes in one call, which no signal interrupts

@@ -9,8 +9,8 @@ import pytest
 from helpers import complete, corpus, cross_map, hamming, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.core import seen_items
-from sspch_dist.training import fit
+from sspch_dist.fit import stages
+from sspch_dist.method import seen_items
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
@@ -22,7 +22,7 @@ def test_an_update_equals_a_fit_on_everything(method, tmp_path, monkeypatch):
     first_id, plan = updated.model_id_, updated._model.plan
     updated.partial_fit([view[4000:] for view in views], y[4000:])
 
-    monkeypatch.setattr(fit, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
+    monkeypatch.setattr(stages, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
     whole = small(method=method, refine=False).fit(views, y)
     assert updated.classes_.tolist() == [0, 1, 2, 3] and updated.model_id_ != first_id
     assert updated.choices_ == whole.choices_

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sspch_dist import SemiPairedHasher, SspchWarning
-from sspch_dist.core.solve import itq
-from sspch_dist.core.solve.moments import Moments
-from sspch_dist.core.solve.solver import Solver
-from sspch_dist.core.solve.validation import Validation
+from sspch_dist.method import learning
+from sspch_dist.method.moments import Moments
+from sspch_dist.method.solver import Solver
+from sspch_dist.method.validation import Validation
 
 
 def close(ours, expected):
@@ -146,7 +146,7 @@ def test_codes_are_equation_23_packed_as_faiss_packs_them():
 def test_zero_packs_as_faiss_packs_it():
     import faiss
 
-    from sspch_dist.core.hashing import pack
+    from sspch_dist.method.hashing import pack
 
     values, expected = np.float32([[0, 1, -0.0, -1, 2, 0, 0, 3]]), np.empty((1, 1), np.uint8)
     faiss.real_to_binary(8, faiss.swig_ptr(values), faiss.swig_ptr(expected))
@@ -197,7 +197,7 @@ def test_itq_finds_the_corners_of_a_turned_cube(seed):
     rng = np.random.default_rng(seed)
     corners = rng.choice([-1.0, 1.0], (2000, 3))
     turned = (corners + 0.1 * rng.normal(size=corners.shape)) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    bits = np.sign(turned @ itq.rotate(turned, 3, seed))
+    bits = np.sign(turned @ learning.itq_rotation(turned, 3, seed))
     assert (np.abs(bits.T @ corners).max(axis=1) == len(corners)).all()
 
 

@@ -6,7 +6,7 @@ from helpers import cross_map
 from sklearn.datasets import load_digits
 
 from sspch_dist import SemiPairedHasher
-from sspch_dist.core.features import plan
+from sspch_dist.method import plan
 
 
 def two_digit_numbers(n, seed):

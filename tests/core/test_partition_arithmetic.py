@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from helpers import hamming
 
-from sspch_dist.core.partitions import kmeans
-from sspch_dist.core.partitions.calibration import KS, Calibration
-from sspch_dist.core.partitions.centres import STEPS, Centres
-from sspch_dist.core.partitions.probing import Partitioned
-from sspch_dist.core.ranking.hamming import split_keys
+from sspch_dist.searching.hamming import split_keys
+from sspch_dist.searching.partitions import centres
+from sspch_dist.searching.partitions.calibration import KS, Calibration
+from sspch_dist.searching.partitions.centres import STEPS, Centres
+from sspch_dist.searching.partitions.in_memory import Partitioned
 
 
 def bits_of(codes):
@@ -35,7 +35,7 @@ def test_gaps_are_squared_distances_to_the_rounded_centres(n_bytes):
 def test_a_probed_search_is_exact_within_its_partitions(seed):
     rng, n_bytes, k = np.random.default_rng(seed), (2, 8, 20)[seed % 3], (1, 7, 300)[seed // 2]
     codes, queries = np.split(clustered(3040, n_bytes, 30, rng, 0.2)[0], [3000])
-    grouped = kmeans.learn(codes, 40, seed)
+    grouped = centres.learn_centres(codes, 40, seed)
     partitions = grouped.assign(codes)
     partitioned = Partitioned.of(grouped.centres, codes, partitions)
     gaps, distances = grouped.centres.gaps(queries, np.tile(partitions, (40, 1))), hamming(queries, codes)
@@ -52,14 +52,14 @@ def test_a_probed_search_is_exact_within_its_partitions(seed):
 @pytest.mark.parametrize("count", [60, 1500])
 def test_k_means_keeps_clusters_apart_and_assigns_to_the_nearest_centre(count):
     codes, owners = clustered(30_000, 8, count // 3, np.random.default_rng(0), 0.05)
-    grouped = kmeans.learn(codes, count, 0, threads=2)
+    grouped = centres.learn_centres(codes, count, 0, threads=2)
     partitions = grouped.assign(codes)
-    assert 0.9 * count < len(grouped.centres) <= count and (len(grouped.groups) > 1) == (count > kmeans.UNGROUPED)
+    assert 0.9 * count < len(grouped.centres) <= count and (len(grouped.groups) > 1) == (count > centres.UNGROUPED)
     assert np.mean(grouped.centres.gaps(codes, partitions[:, None]) == 0) > 0.99
     shared = np.zeros((count, count // 3), int)
     np.add.at(shared, (partitions, owners), 1)
     assert shared.max(axis=1).sum() > 0.93 * len(codes)
-    assert np.array_equal(kmeans.learn(codes, count, 0, threads=1).assign(codes), partitions)
+    assert np.array_equal(centres.learn_centres(codes, count, 0, threads=1).assign(codes), partitions)
 
 
 def test_a_calibrated_margin_is_the_least_that_surely_gives_the_recall():

@@ -8,18 +8,16 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
-from sspch_dist.core import tuning
 from sspch_dist.core.blocks import Block, Rows
-from sspch_dist.core.refine import watch
-from sspch_dist.core.refine.averaging import Change, averaged
-from sspch_dist.core.refine.identities import Identities
-from sspch_dist.core.refine.inputs import QUANTUM, Inputs
-from sspch_dist.core.refine.optimiser import Gradients, Optimiser
-from sspch_dist.core.refine.recipe import Recipe, StepBudget
-from sspch_dist.core.refine.sizes import Sizes
-from sspch_dist.core.refine.slots import Slots
-from sspch_dist.core.refine.trainer import Trainer
-from sspch_dist.core.refine.training_set import BatchSampler, TrainingSet
+from sspch_dist.method import tuning
+from sspch_dist.method.network import early_stopping
+from sspch_dist.method.network.inputs import QUANTUM, Inputs
+from sspch_dist.method.network.optimiser import Gradients, Optimiser
+from sspch_dist.method.network.recipe import Recipe, Sizes, StepBudget
+from sspch_dist.method.network.setup import Change, averaged
+from sspch_dist.method.network.trained import Slots
+from sspch_dist.method.network.trainer import Trainer
+from sspch_dist.method.network.training_set import BatchSampler, Identities, TrainingSet
 
 BITS, CLASSES, ITEMS = 5, 3, 14
 
@@ -240,4 +238,4 @@ def test_a_run_that_is_cut_short_still_cools_to_zero_without_a_jump():
 )
 def test_a_stall_is_a_long_stretch_in_which_no_score_gains(first, second, stalled):
     steps = 50 * np.arange(1, len(first) + 1)
-    assert watch.has_stalled(np.column_stack([steps, first, second]).tolist()) == stalled
+    assert early_stopping.has_stalled(np.column_stack([steps, first, second]).tolist()) == stalled

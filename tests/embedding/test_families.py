@@ -12,7 +12,7 @@ import zarr
 from PIL import Image
 
 from sspch_dist import SemiPairedHasher, SspchError, embed
-from sspch_dist.embedding import families, hub
+from sspch_dist.embedding import hub
 
 pytestmark = pytest.mark.embed
 TEXTS = [f"{word} {other}" for word in "abcdef" for other in "abcdef"]
@@ -147,7 +147,7 @@ def test_only_e5_models_that_use_those_prompts_get_them():
         "intfloat/multilingual-e5-large-instruct",
         "one5-base",
     )
-    assert [bool(families.prompts(name, {}, None, None)) for name in names] == [True, True, False, False]
+    assert [bool(hub.family_prompts(name, {}, None, None)) for name in names] == [True, True, False, False]
 
 
 def test_the_download_has_every_file_that_a_tokeniser_reads(text_model, monkeypatch):

@@ -12,8 +12,8 @@ from distributed import Client, get_worker, rejoin, secede
 from numba.core.caching import NullCache
 from zarr.storage import MemoryStore, WrapperStore
 
-from sspch_dist import library_internals
 from sspch_dist.cluster.process import task_settings
+from sspch_dist.core import library_internals
 
 
 def test_default_clients_are_listed_newest_first(client):

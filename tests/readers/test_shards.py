@@ -21,7 +21,7 @@ from sspch_dist import Codes, Dataset, Index, SspchError, open_view
 from sspch_dist.cluster import tasks
 from sspch_dist.files import corpus_of
 from sspch_dist.passes import outputs
-from sspch_dist.readers.arrow import cursors, features, parquet_file
+from sspch_dist.readers.arrow import features, file, parquet_file
 from sspch_dist.readers.pairing.join import IdJoin
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.pinned import PinnedFile
@@ -102,9 +102,9 @@ def test_a_task_takes_whole_row_groups_where_they_are_long():
 
 
 def test_an_idle_process_lets_go_of_its_open_files(monkeypatch):
-    monkeypatch.setattr(cursors, "IDLE_SECONDS", 0)
-    held = cursors._OpenCursors()
-    monkeypatch.setattr(cursors.threading.Thread, "start", lambda _: None)
+    monkeypatch.setattr(file, "IDLE_SECONDS", 0)
+    held = file._OpenCursors()
+    monkeypatch.setattr(file.threading.Thread, "start", lambda _: None)
     for key in range(6):
         held.put(key, key)
     assert [held.take(key) for key in (0, 1, 2)] == [None, None, 2]
@@ -126,7 +126,7 @@ def test_ids_that_rise_are_checked_without_a_database(ids, sspch, monkeypatch):
 @pytest.mark.parametrize("row", [1, 57, 180, 899])
 @pytest.mark.parametrize(("fault", "message"), [("repeat", "1 duplicate id"), ("blank", "has no id")])
 def test_a_repeated_or_blank_id_is_found_at_any_seam(row, fault, message, sspch, monkeypatch):
-    monkeypatch.setattr("sspch_dist.readers.running.FEW_FILES", 0)  # so the ids are read in spans of 57
+    monkeypatch.setattr("sspch_dist.readers.options.FEW_FILES", 0)  # so the ids are read in spans of 57
     ids = IDS.copy()
     ids[row] = ids[row - 1] if fault == "repeat" else " "
     write_shards("lake", table_of(VIEWS, Y, ids))

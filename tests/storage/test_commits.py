@@ -14,8 +14,8 @@ from helpers import complete, elsewhere, small
 
 from sspch_dist import Codes, Dataset, Index, SspchError
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import commits, conditional, file_outputs, filesystem, locations
-from sspch_dist.storage.stores import code_writer
+from sspch_dist.searching import code_writer
+from sspch_dist.storage.files import commits, file_outputs, filesystem, locations
 
 (ROWS, OTHERS), _ = complete(200)
 
@@ -150,7 +150,7 @@ def test_without_conditional_writes_writers_take_turns(storage, server, url, has
         assert first.add(ROWS[6:9]).tolist() == [4, 5, 6] and started[0].result().tolist() == [7, 8]
     assert stored_once(place, hasher, ROWS[:9])
     filesystem.write(f"{place}/.sspch-turn-{uuid.uuid4().hex}", b"")  # a killed writer's
-    monkeypatch.setattr(conditional, "TURN_SECONDS", 0.05)
+    monkeypatch.setattr(commits, "TURN_SECONDS", 0.05)
     assert first.add(ROWS[9]).item() == 9 and len(filesystem.children(place)) == 2
 
 

@@ -13,8 +13,8 @@ from helpers import complete, elsewhere
 from sabotage import heed_permissions
 
 from sspch_dist import Codes, Index, SspchError
+from sspch_dist.searching import code_writer
 from sspch_dist.storage.files import locks
-from sspch_dist.storage.stores import code_writer
 
 ROWS = complete(60)[0][0]
 

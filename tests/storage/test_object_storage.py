@@ -15,7 +15,8 @@ from stress import stress
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import filesystem, retries
+from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files import requests as retries
 from sspch_dist.storage.files.locations import absolute
 
 

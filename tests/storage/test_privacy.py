@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
 from sspch_dist.core.blocks import dense
-from sspch_dist.core.features.landmarks import blended
 from sspch_dist.estimator import model_of
+from sspch_dist.method.plan import blended
 
 pytestmark = pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 (A, B), Y = complete(200)

@@ -9,9 +9,10 @@ from places import FIXTURES
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher
 from sspch_dist.estimator import model_of
+from sspch_dist.searching import code_writer
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.headers import FORMAT_VERSIONS
-from sspch_dist.storage.stores import code_writer, exports
+from sspch_dist.storage.stores import exports
 
 
 @pytest.fixture(params=sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)

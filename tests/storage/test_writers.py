@@ -21,9 +21,9 @@ from places import FIXTURES, SUPPORT
 from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
+from sspch_dist.fit import stages
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import conditional, file_outputs, filesystem, headers, locks, transaction
-from sspch_dist.training import fit
+from sspch_dist.storage.files import commits, file_outputs, filesystem, headers, locks, transaction
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
 FIRST_RELEASE = FIXTURES / "v1"
@@ -157,7 +157,7 @@ def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(pl
         found.append(holds(place, NEW))
         assert found[-1] or holds(place, OLD)
         with monkeypatch.context() as patch:
-            patch.setattr(conditional, "TURN_SECONDS", 0)
+            patch.setattr(commits, "TURN_SECONDS", 0)
             assert clean == (len(Dataset(*OLD).save(place, overwrite=True)), len(filesystem.descendants(place)))
         if not happened:
             break
@@ -202,14 +202,14 @@ def test_on_a_disk_a_second_command_is_refused_and_harms_nothing(sspch, store, t
 
 
 def test_without_locks_the_earlier_of_two_trainings_gives_way(sspch, store, monkeypatch):
-    place, train = f"memory://{uuid.uuid4().hex}/model", fit.train
+    place, train = f"memory://{uuid.uuid4().hex}/model", stages.train
 
     def overtaken(*arguments):
         with file_outputs.file_output(place, overwrite=True):
             filesystem.write(place, b"the second job's")
         return train(*arguments)
 
-    monkeypatch.setattr(fit, "train", overtaken)
+    monkeypatch.setattr(stages, "train", overtaken)
     sspch("train", store, "-o", place, *SMALL_FLAGS, "--workers", 0, "--overwrite").refused("Another job began")
     assert filesystem.read(place) == b"the second job's"
 

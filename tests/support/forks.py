@@ -10,11 +10,11 @@ PRELOADED = [
     "pyarrow.parquet",
     "pytest",
     "s3fs",
-    "sspch_dist.core.ranking.hamming",
+    "sspch_dist.searching.hamming",
     "sspch_dist.estimator",
     "sspch_dist.evaluation",
     "sspch_dist.index",
-    "sspch_dist.partitions",
+    "sspch_dist.searching.partitions.partitioning",
 ]
 
 

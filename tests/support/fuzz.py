@@ -18,11 +18,10 @@ from pathlib import Path
 import psutil
 
 from sspch_dist import SspchError
-from sspch_dist.readers import feature_input, formats, roles
+from sspch_dist.readers import feature_input, formats, label_input, roles
 from sspch_dist.readers.id_input import id_source
-from sspch_dist.readers.labels import input as label_input
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing import links
+from sspch_dist.readers.pairing import link_table
 
 SECONDS, MORE_MEMORY = 10, 2**30
 FEATURES = [
@@ -63,7 +62,7 @@ def ids(path, options, _rng):
 
 
 def pairs(path, options, _rng):
-    return links.ends_in(links.resolve(path, ["a", "b"], options).table, ["a", "b"], options)
+    return link_table.ends_in(link_table.resolve(path, ["a", "b"], options).table, ["a", "b"], options)
 
 
 READERS = {features: FEATURES, labels: LABELS, ids: ["a\nb\n007\n", *LABELS[:1]], pairs: ["a,b\n1,x\n2,y\n", *LABELS]}

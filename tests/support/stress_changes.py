@@ -21,11 +21,10 @@ import numpy as np
 from faulty_s3 import BUSY, CONFLICT, LATE_ANSWER, LATE_LANDING, LOST_ANSWER
 from sabotage import Saboteur, heed_permissions
 
-from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, partition, retrieval
-from sspch_dist.core.ranking import hits
-from sspch_dist.passes.probing import ProbedStore
-from sspch_dist.storage.stores import code_writer
-from sspch_dist.storage.stores.code_store import Contents
+from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, partition
+from sspch_dist.searching import code_writer, hits, retrieval
+from sspch_dist.searching.code_store import Contents
+from sspch_dist.searching.partitions.by_reads import ProbedStore
 
 WIDTH, WRITERS, LARGE = 64, 3, 25
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,11 @@ import pyarrow as pa
 
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.errors import SspchError
-from sspch_dist.readers.arrow import cursors, vectors
+from sspch_dist.readers.arrow import file, vectors
 from sspch_dist.readers.arrow.file import ArrowFile
-from sspch_dist.readers.arrow.layout import Layout, flattened
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
+from sspch_dist.readers.text import values
 from sspch_dist.readers.working_copies import BATCH_CELLS, GAP_REMEDY, RowCopy, first_gap
 from sspch_dist.storage.files.scratch import temporary_space
 from sspch_dist.storage.rows.sources import Source
@@ -25,6 +26,24 @@ from sspch_dist.storage.rows.spans import split
 OPEN_COLUMN_BYTES, OPEN_COLUMNS_BYTES, BYTES_PER_OPEN_ROW = 2**22, 2**24, 32
 TURNED_BYTES = 2**25  # a larger group of separate columns is turned into rows in a temporary file
 SPARSE_BATCH_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    titles: tuple[str, ...]
+    widths: tuple[int, ...]
+    are_scalars: bool
+    dtype: np.dtype
+    density: float | None  # of the first rows, if the vectors are to be kept sparse
+    origin: str  # the shard that it was learned from
+
+
+def flattened(file: ArrowFile, first: int, title: str, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Of lists, or of vectors that were printed as text: how many numbers each cell has, and all of them."""
+    if vectors.is_list(array.type):
+        return vectors.flattened(array)
+    parsed = [values.vector(cell or "", file.place(row, title)) for row, cell in enumerate(array.to_pylist(), first)]
+    return np.array(list(map(len, parsed))), pa.array(np.concatenate(parsed))
 
 
 class _Columns(Source):
@@ -38,7 +57,7 @@ class _Columns(Source):
 
     def _batches(self, start: int, stop: int, rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         decode = partial(self._file.batches, titles=self._layout.titles, rows=rows)
-        return cursors.between((self._file.pin, self._layout.titles), self._file.edges, decode, start, stop)
+        return file.between((self._file.pin, self._layout.titles), self._file.edges, decode, start, stop)
 
     def _check_lengths(self, first: int, title: str, lengths: np.ndarray, width: int) -> None:
         odd = np.flatnonzero((lengths != width) & (lengths != 0))
@@ -89,7 +108,7 @@ class DenseColumns(_Columns):
     def matrix(self, start: int, stop: int) -> np.ndarray:
         values, layout = np.empty((stop - start, self.width), self.dtype), self._layout
         if layout.are_scalars and self.width > self._at_once:
-            for first, rows in cursors.between(
+            for first, rows in file.between(
                 (self._file.pin, layout.titles), self._file.edges, self._turned, start, stop
             ):
                 values[first - start : first - start + len(rows)] = rows

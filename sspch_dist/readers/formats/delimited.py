@@ -5,7 +5,7 @@ from __future__ import annotations
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table
 from sspch_dist.readers.text.dialect import Dialect
-from sspch_dist.readers.text.table import TextTable
+from sspch_dist.readers.text.text_table import TextTable
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".list", ".vec")
 

@@ -9,8 +9,8 @@ SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
 def open_table(path: str, request: Request, options: ReadOptions) -> Table:
+    from sspch_dist.readers.arrow.arrow_table import ArrowTable
     from sspch_dist.readers.arrow.ipc_file import IpcFile
-    from sspch_dist.readers.arrow.table import ArrowTable
     from sspch_dist.readers.text.json_records import as_arrow
 
     def copied(path: str) -> str:

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core.warning_filters import filtered
+from sspch_dist.readers.arrays.array_table import chosen_table
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry, cell_names
-from sspch_dist.readers.arrays.table import chosen_table
 from sspch_dist.readers.formats import hdf5
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
 from sspch_dist.storage.rows.sources import MemorySource, Source
-from sspch_dist.warning_filters import filtered
 
 SUFFIXES = (".mat",)
 REMEDY = "Save it with -v7.3, which is read in parts."

@@ -11,11 +11,11 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.arrays.array_table import ArrayTable, chosen_table
 from sspch_dist.readers.arrays.catalogue import Entry
-from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table, check_width
-from sspch_dist.readers.text import packed
+from sspch_dist.readers.text import encodings
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.rows.sources import MemorySource
 
@@ -48,9 +48,9 @@ def _matrix(path: str, options: ReadOptions) -> Matrix:
     import scipy.io
 
     local = options.local_copy(path)
-    packed.unpacked_size(path, local)
+    encodings.unpacked_size(path, local)
     copy = options.scratch()  # given an open file, SciPy can abort the process
-    with packed.opened(path, local, "rb") as file, open(copy, "wb") as unpacked:
+    with encodings.opened(path, local, "rb") as file, open(copy, "wb") as unpacked:
         shutil.copyfileobj(file, unpacked)
         unpacked.write(b"\n")
     n_rows, n_columns, n_entries = scipy.io.mminfo(copy)[:3]
@@ -76,8 +76,8 @@ def _of_cells(
 
 
 def _columns(path: str, n_rows: int, options: ReadOptions) -> list[np.ndarray]:
-    packed.unpacked_size(path, options.local_copy(path))
-    with packed.opened(path, options.local_copy(path), "rt", encoding="utf-8-sig") as file:
+    encodings.unpacked_size(path, options.local_copy(path))
+    with encodings.opened(path, options.local_copy(path), "rt", encoding="utf-8-sig") as file:
         rows = [line.rstrip("\n").split("\t") for line in file if line.strip()]
     if len(rows) != n_rows:
         raise SspchError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.arrays import flat
-from sspch_dist.readers.arrays.table import ArrayTable
+from sspch_dist.readers.arrays.array_table import ArrayTable
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows, Request, Table
 

@@ -7,8 +7,8 @@ import zipfile
 from functools import partial
 
 from sspch_dist.readers.arrays import flat
+from sspch_dist.readers.arrays.array_table import ArrayTable, chosen_table
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
-from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table
 from sspch_dist.storage.files import npy

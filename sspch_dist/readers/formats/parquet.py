@@ -10,7 +10,7 @@ IN_PLACE = True
 
 
 def open_table(path: str, request: Request, options: ReadOptions) -> Table:
+    from sspch_dist.readers.arrow.arrow_table import ArrowTable
     from sspch_dist.readers.arrow.parquet_file import ParquetFile
-    from sspch_dist.readers.arrow.table import ArrowTable
 
     return ArrowTable(path, *options.once(options.in_place(path), ParquetFile.open), request, options)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.arrays.array_table import chosen_table
 from sspch_dist.readers.arrays.catalogue import Entry
-from sspch_dist.readers.arrays.table import chosen_table
 from sspch_dist.readers.formats import damage_named
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.arrays.array_table import ArrayTable
 from sspch_dist.readers.arrays.flat import FlatFile
-from sspch_dist.readers.arrays.table import ArrayTable
 from sspch_dist.readers.formats import suffix_of
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import NoRows, Request, Table, check_width

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from sspch_dist import library_internals
+from sspch_dist.core import library_internals
+from sspch_dist.core.warning_filters import filtered
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import Request, Table, as_text
 from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect
-from sspch_dist.readers.text.table import TextTable
+from sspch_dist.readers.text.text_table import TextTable
 from sspch_dist.storage.rows.column_names import listed, plain
-from sspch_dist.warning_filters import filtered
 
 if TYPE_CHECKING:
     from openpyxl import Workbook

@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 from sspch_dist.errors import SspchError
+from sspch_dist.readers.arrays.array_table import ArrayTable, chosen_table
 from sspch_dist.readers.arrays.catalogue import Catalogue, Entry
-from sspch_dist.readers.arrays.table import ArrayTable, chosen_table
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table, Trust
 from sspch_dist.storage.files.headers import find_header

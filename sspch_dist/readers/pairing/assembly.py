@@ -12,16 +12,12 @@ from typing import TYPE_CHECKING
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import feature_input as features
+from sspch_dist.readers import label_input as label_files
 from sspch_dist.readers import roles
-from sspch_dist.readers.addresses import Address
+from sspch_dist.readers.addresses import Address, check_complete
 from sspch_dist.readers.feature_input import feature_input
-from sspch_dist.readers.labels import input as label_files
-from sspch_dist.readers.numbering import check_complete
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.pairing.interpretations import Input, Loaded, settle
-from sspch_dist.readers.pairing.moves import moved, places_of
-from sspch_dist.readers.pairing.names import Naming
-from sspch_dist.readers.pairing.numbered import (
+from sspch_dist.readers.pairing.doubtful_ids import (
     ShardList,
     check_alike,
     count_on,
@@ -30,6 +26,9 @@ from sspch_dist.readers.pairing.numbered import (
     merged,
     placed,
 )
+from sspch_dist.readers.pairing.interpretations import Input, Loaded, settle
+from sspch_dist.readers.pairing.moves import moved, places_of
+from sspch_dist.readers.pairing.names import Naming
 from sspch_dist.readers.table import Trust
 from sspch_dist.readers.working_copies import Counting
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
@@ -40,7 +39,7 @@ from sspch_dist.storage.rows.links import Links
 from sspch_dist.storage.rows.sources import Source
 
 if TYPE_CHECKING:
-    from sspch_dist.core.model import KnownView
+    from sspch_dist.method.model import KnownView
     from sspch_dist.readers.pairing.join import IdJoin
 
 LABELS = "labels"
@@ -339,7 +338,7 @@ def _by_rows(
 def _by_links(
     files: Files, paths: set[str], views: list[Input], labels: Input | None, join: IdJoin, options: ReadOptions
 ) -> Assembled:
-    from sspch_dist.readers.pairing.links import LinkedView, LinkFiles, LinkTable
+    from sspch_dist.readers.pairing.link_table import LinkedView, LinkFiles, LinkTable
 
     if files.paired is not None and files.pairs is not None:
         raise SspchError("--pairs already says what is paired. Leave out --paired.")

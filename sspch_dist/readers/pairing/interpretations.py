@@ -13,8 +13,7 @@ import numpy as np
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns, roles
 from sspch_dist.readers.addresses import Address
-from sspch_dist.readers.pairing.numbered import ShardList
-from sspch_dist.readers.pairing.spelling import refuse_lost_digits
+from sspch_dist.readers.pairing.doubtful_ids import ShardList, refuse_lost_digits
 from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
 from sspch_dist.readers.working_copies import copy_ids, joined, joined_ids
 from sspch_dist.storage.rows.column_names import ColumnNames, plain

@@ -14,9 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sspch_dist.errors import SspchError, StorageError
-from sspch_dist.readers.arrow.texts import texts_of
-from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.running import SourceSpan, parts_of
+from sspch_dist.readers.arrow.arrow_table import texts_of
+from sspch_dist.readers.options import ReadOptions, SourceSpan, parts_of
 from sspch_dist.readers.working_copies import Counting, copy_ids
 from sspch_dist.storage.rows.sources import Source
 

@@ -14,8 +14,7 @@ import numpy as np
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, stack
 from sspch_dist.core.ids import NO_ROWS
-from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.running import TaskRunner
+from sspch_dist.readers.options import ReadOptions, TaskRunner
 from sspch_dist.readers.working_copies import kept_numbers
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.sorted_runs import Run, Sort

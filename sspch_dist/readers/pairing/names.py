@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
-from sspch_dist.readers.pairing import spelling
+from sspch_dist.readers.pairing import doubtful_ids
 from sspch_dist.readers.pairing.interpretations import Input, Names
 from sspch_dist.readers.roles import MOSTLY
 from sspch_dist.readers.table import Trust
@@ -129,8 +129,8 @@ class Naming:
 
     def _respell(self, i: int, like: Sequence[int]) -> None:
         model = next((self._ids(j) for j in like if j in self._names and i in self._names), None)
-        if model is not None and spelling.may_differ(self._ids(i), model):
-            ids = spelling.respelt(self._join(), self._ids(i), model, self._inputs[i].name)
+        if model is not None and doubtful_ids.may_differ(self._ids(i), model):
+            ids = doubtful_ids.respelt(self._join(), self._ids(i), model, self._inputs[i].name)
             self._names[i] = replace(self._names[i], load=lambda: ids)
 
     def _can_join(self, i: int, j: int) -> bool:
@@ -175,7 +175,7 @@ class Naming:
                 raise self._undecided(i, j, "have the same numbers in other orders, which may be chance")
             return
         has_bare_numbers = any(str(names.ids.matrix(0, 1)[0]).isdecimal() for names in (first, second))
-        alike = spelling.resemblance(join, first.ids, second.ids, by_digits=has_bare_numbers or not are_given)
+        alike = doubtful_ids.resemblance(join, first.ids, second.ids, by_digits=has_bare_numbers or not are_given)
         if alike is not None and (are_given or can_join or not alike[2]):
             raise SspchError(
                 f"{first.what} and {second.what} seem to spell the same ids in two ways, as in {alike[0]!r} and "

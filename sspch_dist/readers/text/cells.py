@@ -5,20 +5,113 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Cell, IdColumn, Kind, NoRows, Request, Row, Table, Trust
-from sspch_dist.readers.text import header, lists
-from sspch_dist.readers.text.dialect import Dialect, Record, has_enough_head, is_blank
-from sspch_dist.readers.text.numbers import MISSING, in_full, is_scientific, looks_numeric
+from sspch_dist.readers.text import values
+from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect, Record, has_enough_head, is_blank, names_any
+from sspch_dist.readers.text.values import MISSING, in_full, is_scientific, looks_numeric, vector_length
+from sspch_dist.storage.rows.column_names import plain
 from sspch_dist.storage.stores import exports
+
+RISING_BY_CHANCE = 8  # so many values are in order once in 40,000 rows
 
 _POINTED = re.compile(r"-?[0-9]+\.0")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+@dataclass(frozen=True)
+class Found:
+    data_after: int = 0  # a line
+    cells: Sequence[str] = ()
+    is_numbers: bool = False  # other than pandas's 0, 1, 2, ...
+
+
+def find(filled: list[Record], width: int, request: Request) -> Found:
+    """`filled` are the first records that are not blank."""
+    top, numeric, wanted = filled[:TITLE_LINES], request.numeric, set(map(plain, request.names))
+    named = [(line, cells) for line, cells in top if names_any(cells, wanted) and (len(cells) > 1 or width == 1)]
+    named = [(line, cells) for line, cells in named if not _has_measurements(cells) or line == top[0][0]]
+    if width == 1 and not numeric:  # a title and a header occur once; further down, such a word is data
+        rows = [cells for _, cells in filled]
+        unique = list(takewhile(lambda record: rows.count(record[1]) == 1, top[:4]))
+        named = [record for record in named[:1] if record in unique]
+    elif request.selector and request.selector[0].isdecimal():  # a column's number, which any cell may equal
+        words = {name for name in wanted if not name[:1].isdecimal()}
+        named = [(line, cells) for line, cells in named if names_any(cells, words)]
+    if named:
+        return Found(*max(named[:3], key=lambda record: len(record[1]) == width))
+    if width == 1 and not request.guess_header:
+        return Found()
+    data_after = 0
+    for i, (line, cells) in enumerate(top):
+        values, below = [cell.strip() for cell in cells if cell.strip()], [row for _, row in filled[i + 1 : i + 50]]
+        if below and (_counts_up(values, cells) or _names_ids(cells, width)):
+            return Found(line, cells)
+        if len(cells) in (width, width - 1) and _are_column_numbers(values, below):
+            return Found(line, cells, is_numbers=True)
+        if _is_data(values, len(cells) == width):
+            break
+        if not cells[0] and len(values) == len(cells) - 1 == width - 1:  # pandas names no index column
+            return Found(line, cells)
+        if len(cells) in (width, width - 1) and 2 * len(values) > min(width, 2 * len(cells) - 1):
+            if len(cells) == width or (len(values) >= 2 and numeric):
+                has_numbers = any(looks_numeric(cell) for row in below for cell in row)
+                is_header = numeric or (has_numbers and not any(map(_is_number, values)))
+                return Found(line, cells) if is_header else Found(data_after)
+        elif not numeric and len(cells) == width > 1 and len(values) > 1:
+            break
+        data_after = line  # a title
+    return Found(data_after)
+
+
+def _is_number(value: str) -> bool:
+    return looks_numeric(value) or value.lower() in MISSING | {"true", "false"} or vector_length(value) > 0
+
+
+def _has_measurements(cells: Sequence[str]) -> bool:
+    return sum(looks_numeric(cell) and not cell.strip().isdecimal() for cell in cells[:20]) > 1
+
+
+def _counts_up(values: list[str], cells: list[str]) -> bool:
+    """pandas names columns 0, 1, 2, ...; a row of features hardly ever does."""
+    is_enough = len(values) > 2 or (len(values) > 0 and len(cells) > 1 and not cells[0])
+    return is_enough and all(value == str(j) for j, value in enumerate(values))
+
+
+def _names_ids(cells: list[str], width: int) -> bool:
+    return len(cells) == width > 1 and columns.suggests_id(cells[0]) and not _has_measurements(cells)
+
+
+def _are_column_numbers(values: list[str], below: list[list[str]]) -> bool:
+    """Numbers in rising order, such as wavelengths, over rows that are nothing like them."""
+    numbers = [value for value in values if looks_numeric(value)]
+    rows = [[cell.strip() for cell in row if looks_numeric(cell)] for row in below[:10]] if _rise(numbers) else []
+    if len(rows) < 3 or len(numbers) < max(2, len(values) - 2):
+        return False
+    cells = [cell for row in rows for cell in row[-len(numbers) :]]
+    are_fractions = sum(not cell.lstrip("-").isdecimal() for cell in cells) >= 0.9 * len(cells) > 0
+    if all(map(str.isdecimal, numbers)) and are_fractions:
+        return len(numbers) > 2 or numbers in (["0", "1"], ["1", "2"]) or len(values) > 2
+    return len(numbers) >= RISING_BY_CHANCE and not any(_rise(row[-len(numbers) :]) for row in rows)
+
+
+def _rise(numbers: Sequence[str]) -> bool:
+    try:
+        return all(first < second for first, second in pairwise(float(cell.replace(",", ".")) for cell in numbers))
+    except ValueError:
+        return False
+
+
+def _is_data(values: list[str], full_width: bool) -> bool:
+    numbers = sum(map(_is_number, values))
+    has_vector = numbers > 0 and any(vector_length(value) for value in values[:8])
+    return (2 * numbers >= len(values) or has_vector) and (full_width or numbers > 1)
 
 
 class TextCells(Table):
@@ -32,7 +125,7 @@ class TextCells(Table):
             raise NoRows(f"{self.name} is empty. Check the path, and that the file was saved.")
         self.width = Counter(len(cells) for _, cells in reversed(filled)).most_common(1)[0][0]
         is_word2vec = dialect.promised_rows is not None
-        found = header.Found() if is_word2vec else header.find(filled, self.width, request)
+        found = Found() if is_word2vec else find(filled, self.width, request)
         self._data_after = found.data_after
         if found.cells:
             self._take_header(found)
@@ -54,7 +147,7 @@ class TextCells(Table):
                     break
         return filled
 
-    def _take_header(self, found: header.Found) -> None:
+    def _take_header(self, found: Found) -> None:
         names = [_UNDECODED.sub("\ufffd", cell.strip()) for cell in found.cells]
         names[0] = names[0].removeprefix("# ")  # numpy.savetxt's header
         if self._numeric and len(names) == self.width - 1:
@@ -81,8 +174,8 @@ class TextCells(Table):
     def kind(self, column: int) -> Kind:
         kind = self._plain_kind(column)
         # Beside more plain numbers than it has itself, a list is a remark, such as a bounding box.
-        if kind is Kind.TEXT and lists.are_vectors(self.sample(column)):
-            return Kind.VECTOR if lists.are_vectors(self.sample(column), self._n_number_columns - 1) else kind
+        if kind is Kind.TEXT and values.are_vectors(self.sample(column)):
+            return Kind.VECTOR if values.are_vectors(self.sample(column), self._n_number_columns - 1) else kind
         return kind
 
     def _plain_kind(self, column: int) -> Kind:

@@ -14,7 +14,7 @@ from typing import IO, Any
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import MAX_COLUMNS, SAMPLE_ROWS, Request, check_width
-from sspch_dist.readers.text import encodings, lists, packed
+from sspch_dist.readers.text import encodings, values
 from sspch_dist.storage.rows.column_names import plain
 from sspch_dist.storage.stores.exports import IDS_SUFFIX, are_all_quoted, unquoted_line
 
@@ -61,10 +61,10 @@ class Dialect:
             raise SspchError(f"{path} is damaged, or is not text ({error}). Save the file again.") from None
 
     def _open(self, mode: str, **more: Any) -> IO[Any]:
-        return packed.opened(self.path, self.local, mode, **more)
+        return encodings.opened(self.path, self.local, mode, **more)
 
     def _unpacked_size(self, path: str) -> int:
-        return packed.unpacked_size(path, self.local)
+        return encodings.unpacked_size(path, self.local)
 
     def _lines(self) -> Iterator[str]:
         with self._open("rt", encoding=self.encoding, errors="surrogateescape", newline="") as file:
@@ -124,7 +124,7 @@ class Dialect:
 
     def _check_quotes(self, line: int, more_lines: int, cells: list[str]) -> None:
         """A quote that is left open swallows the rows after it. NumPy, though, prints an array over many lines."""
-        in_lists = sum(cell.count("\n") for cell in cells if lists.inside(cell) is not None)
+        in_lists = sum(cell.count("\n") for cell in cells if values.inside(cell) is not None)
         ends_open = bool(cells) and cells[-1].endswith("\n")
         if self.is_prose:  # paragraphs are sound, unless they run to the end of the file
             ends_open, more_lines = ends_open and cells[-1].count("\n") > more_lines, 0
@@ -144,7 +144,7 @@ def _refuse_too_wide(path: str, lines: list[str]) -> None:
     if len(line) > 2 * MAX_COLUMNS[False] and '"' not in line[-2:] + line[:1]:
         count = next((count for count in map(line.count, (*DELIMITERS, " ")) if count > SPARE_COLUMNS), 0)
         first = line[:100].replace(",", " ").replace(";", " ").split()[:1]
-        all_numbers = all(map(lists.looks_numeric, first)) and lines[0][:1] in "-.0123456789"
+        all_numbers = all(map(values.looks_numeric, first)) and lines[0][:1] in "-.0123456789"
         check_width(path, count + 1 if all_numbers or count > MAX_COLUMNS[False] + SPARE_COLUMNS else 0)
 
 

@@ -1,9 +1,11 @@
-"""A text file's encoding."""
+"""From a file's bytes to its text: its packing, and its encoding."""
 
 from __future__ import annotations
 
 import codecs
-from typing import IO
+import gzip
+import os
+from typing import IO, Any
 
 from sspch_dist.errors import SspchError, notice
 
@@ -11,6 +13,8 @@ SAMPLE_BYTES = 2**16
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "mac_roman", "cp850"]
 OTHER_PAGES = ["cp1251", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "big5", "cp949"]
+
+MOST_RATIO, ANY_RATIO_BELOW = 200, 2**28
 
 
 def find(file: IO[bytes], path: str, given: str | None) -> str:
@@ -59,3 +63,22 @@ def _checked(name: str) -> str:
     except LookupError:
         raise SspchError(f"There is no encoding called {name!r}. Try cp1252 or latin-1.") from None
     return name
+
+
+def opened(path: str, local: str, mode: str, **more: Any) -> IO[Any]:
+    opener: Any = gzip.open if path.lower().endswith(".gz") else open
+    return opener(local, mode, **more)
+
+
+def unpacked_size(path: str, local: str, remedy: str = "unpack it first") -> int:
+    if not path.lower().endswith(".gz"):
+        return os.path.getsize(local)
+    size = 0
+    with open(local, "rb") as raw, gzip.open(raw) as file:
+        while block := file.read(2**22):
+            size += len(block)
+            if size > max(ANY_RATIO_BELOW, MOST_RATIO * raw.tell()):
+                raise SspchError(
+                    f"{path} unpacks to over {MOST_RATIO} times its size, which is the limit. If it is sound, {remedy}."
+                )
+    return size

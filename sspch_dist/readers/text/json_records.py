@@ -12,8 +12,8 @@ import pyarrow as pa
 from sspch_dist.errors import SspchError
 from sspch_dist.readers.options import ReadOptions, check_loadable
 from sspch_dist.readers.table import NoRows, as_text
-from sspch_dist.readers.text import encodings, packed
-from sspch_dist.readers.text.numbers import NumberStyle
+from sspch_dist.readers.text import encodings
+from sspch_dist.readers.text.values import NumberStyle
 from sspch_dist.typing import JsonObject
 
 BATCH_CHARACTERS, LONGEST_LINE = 2**22, 2**27
@@ -62,10 +62,10 @@ def _batches(path: str, options: ReadOptions) -> Iterator[list[JsonObject]]:
 def _values(path: str, options: ReadOptions) -> Iterator[tuple[Any, int]]:
     """Each record, and about the length of its text."""
     local = options.local_copy(path)
-    size = packed.unpacked_size(path, local, "unpack it first, as JSON Lines")
-    with packed.opened(path, local, "rb") as file:
+    size = encodings.unpacked_size(path, local, "unpack it first, as JSON Lines")
+    with encodings.opened(path, local, "rb") as file:
         encoding = encodings.find(file, path, options.encoding)
-    with packed.opened(path, local, "rt", encoding=encoding) as file:
+    with encodings.opened(path, local, "rt", encoding=encoding) as file:
         try:
             if _is_one_document(file):
                 check_loadable(path, LOADED_BYTES * size, "Save it as JSON Lines.")

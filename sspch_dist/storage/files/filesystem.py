@@ -24,7 +24,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 from sspch_dist.errors import SspchError, StorageError
 from sspch_dist.storage.files import disk
 from sspch_dist.storage.files.locations import beside, is_remote, real
-from sspch_dist.storage.files.retries import ABSENT, is_denial, retried
+from sspch_dist.storage.files.requests import ABSENT, is_denial, retried
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:

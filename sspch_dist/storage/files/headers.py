@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.locations import is_remote
-from sspch_dist.storage.files.retries import ABSENT, retried
+from sspch_dist.storage.files.requests import ABSENT, retried
 from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {

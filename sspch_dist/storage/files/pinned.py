@@ -16,8 +16,7 @@ import numpy as np
 from sspch_dist.errors import SspchError
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.locations import is_remote
-from sspch_dist.storage.files.requests import at_once
-from sspch_dist.storage.files.retries import ABSENT, retried
+from sspch_dist.storage.files.requests import ABSENT, at_once, retried
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:

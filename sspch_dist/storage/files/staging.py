@@ -11,15 +11,59 @@ import uuid
 from contextlib import nullcontext, suppress
 
 from sspch_dist.errors import SspchError, StorageError, notice
-from sspch_dist.storage.files import conditional, disk, filesystem, locks, own_files
+from sspch_dist.storage.files import commits, disk, filesystem, locks
 from sspch_dist.storage.files.commits import Claim, State
 from sspch_dist.storage.files.headers import METADATA, PROGRESS, Header
 from sspch_dist.storage.files.locations import is_remote
 
+# What the contents of each kind may have at their top.
+CONTENTS = {
+    "dataset": {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links", "file_order"},
+    "codes": {"codes", "present", "ids", "queries", "changes", "partitions"},
+    "embeddings": {"vectors", "present", "ids", "faults", "inputs"},
+    "propagation": {"scores", "predicted", "labelled", "present", "ids", "anchor_graph"},
+}
+_IF_IN_HEADER = {"dataset": ("links",), "codes": ("ids", "queries"), "propagation": ("ids",)}
+MADE_FOR = r"[0-9a-f]{16}(-for-\d+)?"
+_OUR_FILE = re.compile(
+    rf"(.*/)?({re.escape(METADATA)}|[^/]*{disk.PARTIAL})|.*/c(/\d+)*"
+    rf"|changes/{MADE_FOR}|partitions/{MADE_FOR}/(table|\d+\.(codes|items)|sorting/\d+)"
+)
+
 PREFIX = "data-"
-STAGING_FOLDER = re.compile(PREFIX + own_files.MADE_FOR)
+STAGING_FOLDER = re.compile(PREFIX + MADE_FOR)
 PARTIAL = re.compile(rf".*{disk.PARTIAL}")
 RECORDS = re.compile(rf"{STAGING_FOLDER.pattern}|{PARTIAL.pattern}|claim|[\d-]+(\.done)?")
+
+
+def names_of(header: Header | None) -> set[str]:
+    """Without a header, those of any kind."""
+    if header is None:
+        return set().union(*CONTENTS.values())
+    absent = {name for name in _IF_IN_HEADER.get(header["kind"], ()) if header.get(name, False) is False}
+    return CONTENTS.get(header["kind"], set()) - absent
+
+
+def is_ours(path: str) -> bool:
+    """Of a file under one of those names, from the store's root."""
+    return bool(_OUR_FILE.fullmatch(path))
+
+
+def remove(location: str, name: str) -> None:
+    """One of a store's `names_of`, less any files that the user has put there."""
+    folder = f"{location}/{name}"
+    if filesystem.kind(folder) != "directory" or os.path.islink(folder):
+        return
+    files = filesystem.descendants(folder)
+    ours = [file for file in files if is_ours(f"{name}/{file}")]
+    if len(ours) == len(files):
+        filesystem.remove(folder)
+        return
+    for file in ours:
+        filesystem.remove(f"{folder}/{file}")
+    for parent, _, _ in () if is_remote(folder) else os.walk(folder, topdown=False):
+        with suppress(OSError):
+            os.rmdir(parent)
 
 
 def new_name() -> str:
@@ -58,7 +102,7 @@ def is_litter(location: str, name: str) -> bool:
     """Whether a name in a folder without a header is what a writer, a stray task or a new volume has put there."""
     if name == PROGRESS:
         return all(is_litter(f"{location}/{name}", child) for child in filesystem.children(f"{location}/{name}"))
-    is_passing = name in (locks.IN_STORE, "lost+found") or PARTIAL.fullmatch(name) or conditional.TURN.fullmatch(name)
+    is_passing = name in (locks.IN_STORE, "lost+found") or PARTIAL.fullmatch(name) or commits.TURN.fullmatch(name)
     return bool(is_passing or (name.startswith(PREFIX) and STAGING_FOLDER.match(name)))
 
 
@@ -99,7 +143,7 @@ def _published_on_disk(state: State, staged: str, header: Header, claim: Claim |
 
 
 def _refuse_users_arrays(earlier: Header, location: str, staged: str) -> None:
-    for name in set(os.listdir(f"{location}/{staged}")) - own_files.names_of(earlier):
+    for name in set(os.listdir(f"{location}/{staged}")) - names_of(earlier):
         if not earlier["folder"] and os.path.exists(f"{location}/{name}/{METADATA}"):
             raise SspchError(f"{location}/{name} is no part of the store, and the new one needs its name. Move it.")
 
@@ -109,8 +153,8 @@ def _link_at_root(location: str, staged: str, earlier: Header | None) -> None:
     disk.link_tree(f"{location}/{staged}", mirror)
     disk.sync_tree(mirror, files=False)
     os.unlink(f"{mirror}/{METADATA}")
-    for name in own_files.names_of(earlier).intersection(os.listdir(location)):
-        own_files.remove(location, name)
+    for name in names_of(earlier).intersection(os.listdir(location)):
+        remove(location, name)
     _move_into(mirror, location)
 
 
@@ -132,10 +176,10 @@ def sweep(location: str, replaced: Header | None = None) -> None:
     entries, records = filesystem.children(location), filesystem.children(f"{location}/{PROGRESS}")
     state = State.read(location)
     claimed = {state.claim.draft, "claim"} if state.claim else set()
-    at_root = own_files.names_of(state.header) | (own_files.names_of(replaced) if replaced else set())
+    at_root = names_of(state.header) | (names_of(replaced) if replaced else set())
     for name in set(entries) - claimed - _published(state.header, at_root):
         if name in at_root:
-            own_files.remove(location, name)
+            remove(location, name)
         elif _is_left_over(location, name) and not state.may_yet_publish(name):
             filesystem.remove(f"{location}/{name}")
     for name in filter(RECORDS.fullmatch, set(records) - claimed):

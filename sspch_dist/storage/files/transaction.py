@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from sspch_dist.errors import Interrupted, SspchError, notice
-from sspch_dist.storage.files import conditional, disk, file_outputs, filesystem, headers, locations, locks, staging
+from sspch_dist.storage.files import commits, disk, file_outputs, filesystem, headers, locations, locks, staging
 from sspch_dist.storage.files.commits import Claim, State
 from sspch_dist.storage.files.headers import METADATA, Header
 from sspch_dist.typing import JsonObject, Location
@@ -50,7 +50,7 @@ class Output:
             stack.enter_context(locks.store_locked(self.location))
             stack.push(self._end)
             while not self._try_to_claim(State.read(self.location)):
-                conditional.pause()
+                commits.pause()
             self._is_filling = True
             staging.sweep(self.location)
             headers.write_group(self.folder)
@@ -89,7 +89,7 @@ class Output:
             if staging.publish(state, self._claim.draft, header, None) is not None:
                 return header
             self._is_filling = True
-            conditional.pause()
+            commits.pause()
         raise file_outputs.taken_over(self.location)
 
     def confirm(self) -> None:

@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.locations import is_remote
-from sspch_dist.storage.files.retries import ABSENT
+from sspch_dist.storage.files.requests import ABSENT
 
 
 def open_store(location: str, read_only: bool = True) -> Store:

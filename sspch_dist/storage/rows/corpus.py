@@ -11,24 +11,47 @@ from typing import TypeVar
 
 import numpy as np
 
-from sspch_dist import progress
+from sspch_dist.core import progress
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Block, Matrix, Rows
-from sspch_dist.core.encoder import Encoder
 from sspch_dist.errors import SspchError
+from sspch_dist.method.encoder import Encoder
 from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.column_names import ColumnNames
 from sspch_dist.storage.rows.file_order import FileOrder
 from sspch_dist.storage.rows.labels import LabelCoding
-from sspch_dist.storage.rows.link_index import LinkIndex
-from sspch_dist.storage.rows.links import Links
-from sspch_dist.storage.rows.sizes import CorpusSize, ViewSize
+from sspch_dist.storage.rows.links import LinkIndex, Links
 from sspch_dist.storage.rows.sources import Selected, Source, no_rows
 from sspch_dist.storage.rows.spans import Span
 from sspch_dist.typing import JsonObject
 
+ROW_OVERHEAD = 64  # bytes, for a row's number, label and place in each view
+
 Item = TypeVar("Item")
 DEFAULT_VIEW_NAMES = ("0", "1")
+
+
+@dataclass(frozen=True)
+class ViewSize:
+    width: int
+    dtype: np.dtype
+    is_read: bool = False  # a pass may need only one view
+    sparse: bool = False
+    density: float = 1.0
+    row_bytes: float = 0
+
+
+@dataclass(frozen=True)
+class CorpusSize:
+    n_rows: int
+    chunk_rows: int
+    n_classes: int
+    views: tuple[ViewSize, ...]
+
+    @property
+    def row_bytes(self) -> float:
+        """Of a row in memory."""
+        return sum(view.row_bytes for view in self.views) + ROW_OVERHEAD
 
 
 @dataclass(frozen=True)

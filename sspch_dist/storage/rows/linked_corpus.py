@@ -1,4 +1,4 @@
-"""The corpora that passes see of many-to-many pairs: a row for each link, or a row for each item."""
+"""Corpora that are made of others: views that links join, and some rows in any order."""
 
 from __future__ import annotations
 
@@ -11,9 +11,8 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Matrix, stack
 from sspch_dist.errors import notice
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.labels import LabelCoding, count_labelled
-from sspch_dist.storage.rows.link_index import GATHERED_ROWS, LinkIndex
-from sspch_dist.storage.rows.links import Gathered, Links
+from sspch_dist.storage.rows.labels import Coded, LabelCoding, count_labelled
+from sspch_dist.storage.rows.links import GATHERED_ROWS, Gathered, LinkIndex, Links
 from sspch_dist.storage.rows.sources import MemorySource, Source, gathered
 
 MANY_READS, LARGE_BYTES = 4, 2**28
@@ -85,3 +84,24 @@ class _ItemLabels(Source):
         cells = np.ones(len(links), bool), (links[:, 1] - start, np.arange(len(links)))
         owners = sp.csr_array(cells, shape=(stop - start, len(links)))
         return (owners @ gathered(self._labels, links[:, 0]).spread()).sorted_indices()
+
+
+def some_rows(corpus: Corpus, rows: np.ndarray) -> Corpus:
+    """Without labels or ids."""
+    if corpus.links is not None:
+        return some_links(corpus, corpus.links.index.entries(rows).reshape(-1, len(VIEWS)))
+    own = np.column_stack([rows - extent.first for extent in corpus.extents])
+    index = MemorySource(np.where((own >= 0) & (own < [extent.count for extent in corpus.extents]), own, -1), "rows")
+    views = [Gathered(view, index, v) for v, view in enumerate(corpus.views) if view]
+    return replace(Corpus.of(views, corpus.view_names), column_names=corpus.column_names)
+
+
+def subset(corpus: Corpus, rows: np.ndarray) -> Corpus:
+    """With the labels, whose classes are known, and the ids. Those two are light, and are held in memory."""
+    found = replace(some_rows(corpus, rows), class_values=corpus.class_values)
+    if corpus.ids is not None and len(np.unique(rows)) == len(rows):
+        found = replace(found, ids=MemorySource(corpus.ids.entries(rows), "ids"))
+    if corpus.labels is None or not corpus.classes:
+        return found
+    labels = MemorySource(gathered(Coded(corpus.labels, corpus.coding), rows).spread(), corpus.labels.name)
+    return replace(found, labels=labels, coding=LabelCoding(corpus.classes, count_labelled(labels)))

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from sspch_dist import library_internals
-from sspch_dist.clients import compute
+from sspch_dist.core import library_internals
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, row_range, stack
-from sspch_dist.core.encoder import Encoder
+from sspch_dist.core.clients import compute
 from sspch_dist.errors import SspchError, notice
+from sspch_dist.method.encoder import Encoder
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.locations import is_remote
 from sspch_dist.storage.files.pinned import PinnedFile

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sspch_dist.core.encoder import Encoder
 from sspch_dist.core.ids import Lookup
+from sspch_dist.method.encoder import Encoder
 from sspch_dist.storage.files.headers import open_complete
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK, ChunkReader
 from sspch_dist.storage.rows.sources import Source

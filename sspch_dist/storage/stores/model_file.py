@@ -8,20 +8,19 @@ from dataclasses import asdict, replace
 from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
-from sspch_dist.core.checks.usual import Usual
-from sspch_dist.core.encoder import Encoder
-from sspch_dist.core.features.maps import Reduction, ViewMap, Warp, cells_per_row
-from sspch_dist.core.features.plan import Plan
-from sspch_dist.core.judge import Decision
-from sspch_dist.core.model import MatchReport, Model, ScanSummary
-from sspch_dist.core.refine.network import Classifier, Correction, Network, Refinement
-from sspch_dist.core.seen_items import SeenItems
-from sspch_dist.core.settings import Settings
-from sspch_dist.core.solve.classes import Discriminant
-from sspch_dist.core.solve.learning import Learned
-from sspch_dist.core.solve.solver import Solution
-from sspch_dist.core.solve.statistics import Statistics
 from sspch_dist.errors import SspchError
+from sspch_dist.method.encoder import Encoder
+from sspch_dist.method.features import Reduction, ViewMap, Warp, cells_per_row
+from sspch_dist.method.judge import Decision
+from sspch_dist.method.learning import Discriminant, Learned
+from sspch_dist.method.model import MatchReport, Model, ScanSummary
+from sspch_dist.method.network.trained import Classifier, Correction, Network, Refinement
+from sspch_dist.method.plan import Plan
+from sspch_dist.method.seen_items import SeenItems
+from sspch_dist.method.settings import Settings
+from sspch_dist.method.solver import Solution
+from sspch_dist.method.statistics import Statistics
+from sspch_dist.method.usual import Usual
 from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.archive import Archive, filling, is_archive, reading
 from sspch_dist.storage.files.locations import is_remote, real

@@ -1,1 +1,0 @@
-"""The arithmetic of checking data: unusual rows, and pairs that do not belong together."""

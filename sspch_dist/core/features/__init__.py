@@ -1,1 +1,0 @@
-"""From raw rows to features: warps, kernels, and the plan that fixes them."""

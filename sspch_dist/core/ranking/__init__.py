@@ -1,1 +1,0 @@
-"""Hamming distances, and the scores of a ranking."""

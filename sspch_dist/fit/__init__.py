@@ -1,0 +1,1 @@
+"""The stages of a fit, and updating and resuming one."""

@@ -1,0 +1,54 @@
+"""The solve stage: the closed form, with the links that were found if the judge keeps them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sspch_dist.cluster.process import threads_for_matrices
+from sspch_dist.core import progress
+from sspch_dist.core.blocks import Block
+from sspch_dist.fit.job import Job
+from sspch_dist.method.judge import Judge
+from sspch_dist.method.learning import Learned, learn
+from sspch_dist.method.model import ScanSummary
+from sspch_dist.method.validation import Validation
+
+LINKS = "found links"
+
+
+@dataclass(frozen=True)
+class Solved:
+    links: Block | None  # if they are kept
+    summary: ScanSummary  # of all the model's rows, and of those links
+    taught: ScanSummary  # what the method learns from, of that
+    learned: Learned
+
+
+def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Solved:
+    earlier = judge.decision_on(LINKS)
+    links = None if earlier and not earlier.kept else links
+    linked = summary if links is None else summary.with_pairs(links, job.maps, job.sampler)
+    if job.state.refining is not None:
+        return Solved(links, linked, _taught(job, linked), job.state.refining.learned)
+    columns = max(len(job.corpus.classes), *(view.n_features for view in job.maps))
+    with progress.stage("solve"), threads_for_matrices(columns):
+        validation = _validation(job, judge, linked, links)
+        if links is not None and validation is not None:
+            plain = _validation(job, judge, summary, None)
+            assert plain is not None
+            if not judge.keeps(LINKS, plain.at_best_ridge(), validation.at_best_ridge()):
+                links, linked, validation = None, summary, plain
+        taught = _taught(job, linked)
+        return Solved(
+            links, linked, taught, learn(taught.statistics, taught.sample, job.maps, job.settings, validation)
+        )
+
+
+def _validation(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Validation | None:
+    if job.settings.method != "default" or not judge.folds:
+        return None
+    return Validation(judge, summary.statistics.tempered(job.state.plan.is_shared), job.maps, job.settings, links)
+
+
+def _taught(job: Job, summary: ScanSummary) -> ScanSummary:
+    return summary.tempered(job.state.plan.is_shared) if job.settings.method == "default" else summary

@@ -1,0 +1,1 @@
+"""Finding the partners of rows: candidates, margins, and the rounds of a fit."""

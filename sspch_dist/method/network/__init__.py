@@ -1,0 +1,1 @@
+"""Refinement's network: its inputs, its loss and its steps."""

@@ -1,0 +1,1 @@
+"""Searching codes: the kernels, the store of codes, and its partitions."""

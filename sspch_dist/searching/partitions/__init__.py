@@ -1,0 +1,1 @@
+"""Groups of similar codes, so that a search can read only some."""

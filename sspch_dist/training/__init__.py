@@ -1,1 +1,0 @@
-"""The stages of a fit, a file each. `fit.py` runs them in order."""
