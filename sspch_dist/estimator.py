@@ -66,9 +66,9 @@ class SemiPairedHasher(BaseEstimator):
     max_iter, tol : int, float
         The solver stops when the objective changes by less than the share `tol`.
     refine : {"auto", True, False}
-        Improve the default method's least-squares solution by gradient steps. "auto" does so if a trial shows a gain.
+        Improve the default method's least-squares solution by gradient steps. "auto" decides by a short trial.
     refine_budget : float
-        A factor on refinement's steps, and on the rows that it may read. A long run ends early if held-out pairs stop
+        A factor on refinement's steps, and on the rows that it may read. A long run ends early if held-out rows stop
         gaining.
     match : {"auto", True, False}
         Look for partners among the rows that have only one view, and learn from them. "auto" does so where those
@@ -85,7 +85,8 @@ class SemiPairedHasher(BaseEstimator):
     Attributes
     ----------
     choices_ : dict
-        The settings in force, whether given or chosen, and what became of refinement and of matching.
+        The settings in force, whether given or chosen, and what became of refinement and of matching. "proposals"
+        lists each optional stage, with the held-out scores without it and with it, and whether it was kept.
     classes_ : ndarray
         The labels as `y` had them. From a file, labels that are all digits are numbers.
     view_names_ : tuple of str

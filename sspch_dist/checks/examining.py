@@ -1,4 +1,4 @@
-"""The checks that ingest, train and check share. They need a pass's inspection, and read more only on suspicion."""
+"""The checks that ingest, train and check share, from the pairs that a pass sets aside. They read more on suspicion."""
 
 from __future__ import annotations
 

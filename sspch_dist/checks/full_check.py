@@ -28,9 +28,9 @@ from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.typing import JsonObject
 
-CAPACITY = 2**16
+MOST_HASHES = 2**16
 
-MOST_BYTES = 2**32  # that are read unless every row is asked for
+MOST_CHECKED_BYTES = 2**32  # that are read unless every row is asked for
 SAMPLE_PAIRS, SAMPLE_BYTES = 16_000, 2**26
 FIRST_ROWS = 2000
 TINY_CLASS, NOTABLE_REPEATS = 5, 0.01
@@ -67,12 +67,14 @@ class Duplicates:
     def _merged(self) -> Duplicates:
         hashes, firsts, owners = np.unique(self.hashes, return_index=True, return_inverse=True)
         counts = np.bincount(owners, self.counts).astype(np.int64)
-        return Duplicates(hashes[:CAPACITY], counts[:CAPACITY], self.first_rows[firsts[:CAPACITY]], self.n_rows)
+        return Duplicates(
+            hashes[:MOST_HASHES], counts[:MOST_HASHES], self.first_rows[firsts[:MOST_HASHES]], self.n_rows
+        )
 
     @property
     def share(self) -> float:
         """Of the rows that repeat an earlier one."""
-        n_distinct = len(self.hashes) if len(self.hashes) < CAPACITY else (CAPACITY - 1) / self.hashes[-1]
+        n_distinct = len(self.hashes) if len(self.hashes) < MOST_HASHES else (MOST_HASHES - 1) / self.hashes[-1]
         return max(0.0, 1 - float(n_distinct) / self.n_rows) if self.n_rows and self.counts.max() > 1 else 0.0
 
 
@@ -136,7 +138,7 @@ def check(corpus: Corpus, every_row: bool, block_rows: int | None) -> JsonObject
 
 
 def _some_spans(corpus: Corpus, span_rows: int) -> list[Span]:
-    share = MOST_BYTES / (corpus.n_rows * corpus.size.row_bytes)
+    share = MOST_CHECKED_BYTES / (corpus.n_rows * corpus.size.row_bytes)
     if share >= 1:
         return split(corpus.n_rows, span_rows)
     edges = ShortSpans(corpus).edges.tolist()

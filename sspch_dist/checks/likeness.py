@@ -1,6 +1,7 @@
 """Whether two views are alike at all, and how alike each sampled pair is.
 
-Both tests look at the raw rows. The landmarks are pairs themselves, so RBF features would make any pairing look alike.
+These tests look at the raw rows. The landmarks are pairs themselves, so RBF features would make any pairing look
+alike.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""What the user sees: results on standard output; notices, and progress on a terminal, on standard error."""
+"""What the user sees: results on standard output; notices, progress and the log on standard error."""
 
 from __future__ import annotations
 

@@ -311,7 +311,7 @@ class Refining:
     refine: Annotated[
         bool | None,
         _refining(
-            "Go on from the closed form by gradient steps. By default, only if a trial shows a gain.",
+            "Go on from the closed form by gradient steps. By default, a short trial decides.",
             "--refine/--no-refine",
             show_default=False,
         ),

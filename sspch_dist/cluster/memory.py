@@ -22,7 +22,7 @@ MIB = 2**20
 PROCESS_BYTES = 250 * MIB  # a worker with NumPy, SciPy and zarr loaded, BLAS's buffers, and freed memory kept for reuse
 USABLE = 0.8  # distributed pauses a worker at this share of its limit
 BLOCK_ROWS, BLOCK_BYTES, MIN_BLOCK_ROWS = 8192, 128 * MIB, 64
-SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
+KEPT_SAMPLE_ROWS, SAMPLE_BYTES = 3000, 32 * MIB
 WINDOW_BYTES, WINDOW_ROWS = 384 * MIB, 2**20  # refinement's rows that a team of replicas holds at once
 TEAM_REPLICAS = 4
 TRAINING_SET_BYTES, PART_BYTES = (
@@ -57,7 +57,7 @@ class Layout:
 
 def sample_size(corpus: CorpusSize, settings: Settings) -> int:
     needed = max(settings.graph_size(corpus.n_rows)[0], settings.n_landmarks if settings.uses_kernel else 0, 256)
-    return max(needed, min(SAMPLE_ROWS, int(SAMPLE_BYTES / corpus.row_bytes)))
+    return max(needed, min(KEPT_SAMPLE_ROWS, int(SAMPLE_BYTES / corpus.row_bytes)))
 
 
 @dataclass(frozen=True)

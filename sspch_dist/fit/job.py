@@ -24,7 +24,7 @@ from sspch_dist.passes.sampling import ShortSpans, with_coding
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSize
 from sspch_dist.storage.rows.labels import LabelCoding
 
-MOST_ROWS, MOST_BYTES = 2**17, memory.HELD_BYTES // 2
+MOST_LOOSE_ROWS, MOST_LOOSE_BYTES = 2**17, memory.HELD_BYTES // 2
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class LooseRows:
     def __init__(self, job: Job, batch: ScanSummary) -> None:
         self._job, self.counts = job, batch.statistics.loose_counts()
         size = sum(count * view.row_bytes for count, view in zip(self.counts, job.size.views, strict=True))
-        self.fit_in_memory = sum(self.counts) <= MOST_ROWS and size <= MOST_BYTES
+        self.fit_in_memory = sum(self.counts) <= MOST_LOOSE_ROWS and size <= MOST_LOOSE_BYTES
 
     @cached_property
     def row_set(self) -> RowSet:

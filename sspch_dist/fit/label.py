@@ -21,7 +21,7 @@ from sspch_dist.method.learning import Learned, discriminants
 
 BLOCK_ROWS = 1024
 
-MOST_ROWS = 20_000  # to guess at
+MOST_GUESSES = 20_000  # to guess at
 GUESSES = "guessed labels"
 
 
@@ -59,7 +59,7 @@ def guess_labels(windows: Windows, loose: LooseRows, learned: Learned, sample: B
         return None, decision.reason
     is_drawn = partial(_is_drawn, linked, job.settings.random_state + 4)
     if loose.fit_in_memory:
-        rows = loose.row_set.gathered(partial(is_drawn, MOST_ROWS / n_idle))
+        rows = loose.row_set.gathered(partial(is_drawn, MOST_GUESSES / n_idle))
     else:  # a larger corpus is not read again for this: the scan's sample has some of its rows
         rows = sample.take(is_drawn(1, sample))
     labelled = sample.take(sample.labelled)

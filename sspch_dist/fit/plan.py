@@ -1,6 +1,6 @@
 """The plan stage: a sample from a few chunks fixes the anchors, the landmarks and the kernel.
 
-Both run on one chunk in this process: dask-ml's results depend on chunking, and a model must not.
+PCA and k-means run on one chunk in this process: dask-ml's results depend on chunking, and a model must not.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""One refinement, laid out from a look at its first window: the recipe, what is held out, and the visits."""
+"""One refinement, laid out from a look at its first window: the recipe, the trial, and the visits to the windows."""
 
 from __future__ import annotations
 

@@ -36,7 +36,8 @@ def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> 
         if links is not None and validation is not None:
             plain = _validation(job, judge, summary, None)
             assert plain is not None
-            if not judge.keeps(LINKS, plain.at_best_ridge(), validation.at_best_ridge()):
+            # The decoys have vouched for the links, and a few held-out pairs may all be found without them.
+            if not judge.keeps(LINKS, plain.at_best_ridge(), validation.at_best_ridge(), is_presumed=True):
                 links, linked, validation = None, summary, plain
         taught = _taught(job, linked)
         return Solved(

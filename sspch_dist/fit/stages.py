@@ -40,7 +40,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     links, report = find_links(job, judge, batch, summary, loose)
     solved = solve(job, judge, summary, links)
     if links is not None and solved.links is None:
-        report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows gained nothing")
+        report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows did worse")
     progress.log(f"match: {report.pairs:,} links; {report.reason}")
     windows = Windows(job, judge, batch, solved.taught, solved.links)
     guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.summary.sample)

@@ -1,9 +1,10 @@
 """The default method's common space: class scores beside the pairs' canonical variates.
 
-Without pairs, each row stands in for its own partner, and the directions are the principal axes of all the rows. The
-pairs' own cross-covariance takes over as they grow in number.
-
 The solution of (9) has rank at most c, so longer codes would add little; the pair directions fill the rank.
+
+Views that share a space get one projection, which the pairs correct. Without pairs, each row stands in for its own
+partner, and the directions are the principal axes of all the rows. The pairs' own cross-covariance takes over as
+they grow in number.
 """
 
 from __future__ import annotations

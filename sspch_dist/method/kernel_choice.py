@@ -1,11 +1,10 @@
-"""Choosing the kernel: whether the views share a space, and how wide it is.
+"""Choosing the kernel: whether the views share a space, each view's warp, and how wide it is.
 
-A good kernel lets a view predict what is known of its items from elsewhere: the partner view, and the labels.
-Both are scored by the leave-one-out error of kernel ridge regression, which has a closed form.
+A good kernel lets a view predict what is known of its items from elsewhere: the partner view, and the labels. The
+warps and first widths are proposed by the leave-one-out error of kernel ridge regression, which has a closed form.
 
-Regression error, which proposes the widths, is ruled by the few strongest directions, and those like a narrow kernel.
-A code also needs the weak ones. So wider ones are proposed too. The judge sees each kernel's closed form, with fewer
-landmarks, on the sample.
+That error is ruled by the few strongest directions, and those like a narrow kernel. A code also needs the weak ones.
+So wider ones are proposed too. The judge sees each kernel's closed form, with fewer landmarks, on the sample.
 """
 
 from __future__ import annotations

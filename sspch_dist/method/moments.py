@@ -1,7 +1,8 @@
 """The scan's sums, corrected from the sample's shift to the true means and arranged as the equations use them.
 
-Objective (9) sees the labels only through their products with the features and with Z, and does not change when the
-class axis is rotated. So it can be solved exactly in an orthonormal basis of those products.
+Any number of classes is solved for in as many coordinates as there are features and anchors. Objective (9) sees the
+labels only through their products with the features and with Z, and does not change when the class axis is rotated.
+So it can be solved exactly in an orthonormal basis of those products.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The plan: anchors, landmarks, bandwidths and shifts, fixed from a bounded sample before the scan.
 
-Means of rows lie nearer the centre than rows do, and span fewer directions, which costs wide views dearly. So each
-group is turned about its mean, at random. That keeps its mean, its spread and its span.
+A landmark is no training row, but a blend of several near ones. Means of rows lie nearer the centre than rows do,
+and span fewer directions, which costs wide views dearly. So each group is turned about its mean, at random. That
+keeps its mean, its spread and its span.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A bounded record of the items that a model has taken in, by which an update notices those it has had before.
 
 It keeps the items whose ids have the lowest hashes. Two such records thus keep the same items of any overlap, and what
-they share is a fair sample of it. Up to CAPACITY items, the sample is everything.
+they share is a fair sample of it. Up to MOST_SEEN_ITEMS items, the sample is everything.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.core.sample import priority
 
-CAPACITY = 2**19
+MOST_SEEN_ITEMS = 2**19
 SAME_VALUES = 1e-4  # a row read from text may have been rounded
 SAME_ROW = 2e-3  # likewise; a projection does not average the rounding away, as a sum of magnitudes does
 N_PROJECTIONS = 4
@@ -90,7 +90,7 @@ class SeenItems:
         keys, firsts = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
         marks = np.concatenate([part.marks for part in parts])
         projections = np.concatenate([part.projections for part in parts])
-        return cls(keys[:CAPACITY], marks[firsts[:CAPACITY]], projections[firsts[:CAPACITY]])
+        return cls(keys[:MOST_SEEN_ITEMS], marks[firsts[:MOST_SEEN_ITEMS]], projections[firsts[:MOST_SEEN_ITEMS]])
 
     def overlap(self, other: SeenItems) -> Overlap:
         _, own, others = np.intersect1d(self.keys, other.keys, assume_unique=True, return_indices=True)
@@ -124,4 +124,4 @@ class SeenItems:
         return int((both.any(axis=1) & ((agree & ~differ) | ~both).all(axis=1)).sum())
 
     def _share_kept(self) -> float:
-        return 1.0 if len(self.keys) < CAPACITY else float(self.keys[-1]) / 2**64
+        return 1.0 if len(self.keys) < MOST_SEEN_ITEMS else float(self.keys[-1]) / 2**64

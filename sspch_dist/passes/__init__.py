@@ -1,1 +1,1 @@
-"""The passes over a corpus, a file for each."""
+"""The passes over a corpus that make and use a model's input: ingesting, sampling, encoding, predicting and scoring."""

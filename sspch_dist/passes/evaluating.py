@@ -1,7 +1,8 @@
 """A model's retrieval scores in each direction, beside their chance levels.
 
-`total[q, d]` items lie at distance d from query q, and `relevant[q, d]` of them are relevant. Counts add over
-blocks, so the database can be of any size, and the order that it is stored in cannot matter.
+The scores come from counts: `total[q, d]` items lie at distance d from query q, and `relevant[q, d]` of them are
+relevant. Counts add over blocks, so the database can be of any size, and the order that it is stored in cannot
+matter.
 """
 
 from __future__ import annotations

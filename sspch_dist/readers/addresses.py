@@ -1,4 +1,4 @@
-"""`FILE`, `FILE:NAME`, a folder or a glob, resolved to files."""
+"""`FILE`, `FILE:NAME`, a folder or a glob, resolved to files; and what their numbers show to be missing or doubled."""
 
 from __future__ import annotations
 

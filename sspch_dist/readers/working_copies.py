@@ -18,7 +18,7 @@ from sspch_dist.storage.rows.sources import MemorySource, Shards, Source
 from sspch_dist.storage.rows.spans import split
 from sspch_dist.storage.rows.stored import StoredVector, batches_of
 
-BATCH_CELLS = HELD_ROWS = 2**18
+BATCH_CELLS, HELD_ROWS = 2**18, 2**18
 GAP_REMEDY = "is empty, NaN or infinite. Fill it in, or empty the whole row to mark this view as absent."
 
 

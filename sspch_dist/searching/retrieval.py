@@ -10,7 +10,6 @@ from numbers import Real
 from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.searching import code_store, code_writer, hits
@@ -108,6 +107,8 @@ def search_as(
     _check_packed(source.shape, source.dtype, "codes")
     check_queries(queries, source.shape[1])
     if isinstance(source, np.ndarray):
+        from dask.system import CPU_COUNT
+
         return hits.find(Held.of(source, threads=CPU_COUNT), queries, k, radius)
     from sspch_dist.searching.by_blocks import ArrayCodes
 

@@ -9,11 +9,11 @@ from contextlib import nullcontext
 import fsspec
 import numpy as np
 import pytest
-from helpers import SMALL_FLAGS, corpus, present, small
+from helpers import SMALL_FLAGS, corpus, present, set_constants, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.cluster import connection
-from sspch_dist.storage.files import filesystem, pinned
+from sspch_dist.storage.files import filesystem
 
 LISTING_IMPORTS = """
 import sys
@@ -39,10 +39,10 @@ def test_only_a_large_corpus_starts_a_cluster(store, trained, sspch, monkeypatch
     started, n_rows = [], len(trained[2])
     monkeypatch.setattr(connection, "local_cluster", lambda *size: started.append(size) or nullcontext())
     for few_rows, n_clusters in ((n_rows, 0), (n_rows - 1, 1)):
-        monkeypatch.setattr("sspch_dist.cli.options.FEW_ROWS", few_rows)
+        set_constants(monkeypatch, FEW_ROWS=few_rows)
         sspch("train", store, "-o", "model", *SMALL_FLAGS, "--overwrite").succeeded()
         assert len(started) == n_clusters
-    monkeypatch.setattr("sspch_dist.cli.options.FEW_ROWS", n_rows)
+    set_constants(monkeypatch, FEW_ROWS=n_rows)
     sspch("evaluate", "model", store).succeeded()
     assert len(started) == 1
 
@@ -60,14 +60,14 @@ def test_a_remote_model_is_fetched_in_part_and_whole_if_it_changes_meanwhile(tra
     (hasher, views, y), url, sizes = trained, "memory://part/model", []
     hasher.save(url)
     real, whole = filesystem.read, filesystem.size(url) + filesystem.size(f"{url}.statistics")
-    monkeypatch.setattr(pinned, "RANGE_BYTES", 4096)
+    set_constants(monkeypatch, RANGE_BYTES=4096)
     monkeypatch.setattr(filesystem, "read", lambda *where: sizes.append(len(real(*where))) or real(*where))
     light = SemiPairedHasher.load(url, statistics=False)
     assert 0 < sum(sizes) < whole / 3
     assert np.array_equal(light.predict(present(views[0]), 0), hasher.predict(present(views[0]), 0))
     with pytest.raises(SspchError, match="loaded without its statistics"):
         light.partial_fit(views, y)
-    monkeypatch.setattr(filesystem, "read", lambda location, start, end: real(location, start, end)[::-1])
+    monkeypatch.setattr(filesystem, "read", lambda location, start, end: real(location, start, end)[1:])
     assert SemiPairedHasher.load(url, statistics=False).model_id_ == hasher.model_id_
     fsspec.filesystem("memory").rm("/part", recursive=True)
 

@@ -4,7 +4,7 @@ import logging
 import re
 
 import pytest
-from helpers import SMALL_FLAGS, corpus, small
+from helpers import SMALL_FLAGS, corpus, set_constants, small
 
 from sspch_dist.cli import app
 from sspch_dist.core import progress
@@ -55,7 +55,7 @@ def test_python_logs_through_logging_and_is_silent_by_default(caplog):
 
 
 def test_a_long_stage_logs_how_far_it_is(caplog, monkeypatch):
-    monkeypatch.setattr(progress, "LOG_SECONDS", 0)
+    set_constants(monkeypatch, LOG_SECONDS=0)
     with caplog.at_level(logging.INFO, "sspch_dist"), pytest.raises(KeyError), progress.stage("work", 4) as advance:
         advance(1), advance(2)
         raise KeyError

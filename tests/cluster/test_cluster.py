@@ -19,7 +19,7 @@ import psutil
 import pytest
 import scipy.sparse as sp
 import zarr
-from helpers import complete, corpus, counted, small, take_reads, to_zarr
+from helpers import complete, corpus, counted, set_constants, small, take_reads, to_zarr
 from places import ROOT
 from zarr.storage import LocalStore
 
@@ -71,7 +71,7 @@ def test_the_closed_form_reads_the_data_about_once_however_long_it_iterates(tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize("few_spans", [runner.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
 def test_the_same_seed_gives_the_same_model_on_any_workers(few_spans, tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "FEW_SPANS", few_spans)
+    set_constants(monkeypatch, FEW_SPANS=few_spans)
     Recipe(30_000, columns=(10, 14)).write(tmp_path / "store")
     data = Dataset.open(tmp_path / "store")
     models = {small(refine=False).fit(data).model_id_}
@@ -179,7 +179,7 @@ def with_fuse(folder, monkeypatch, kills):
 @pytest.mark.slow
 @pytest.mark.parametrize("few_spans", [runner.FEW_SPANS, 1], ids=["added by the driver", "added by the workers"])
 def test_killed_workers_change_nothing(few_spans, tmp_path, own_client, monkeypatch):
-    monkeypatch.setattr(runner, "FEW_SPANS", few_spans)
+    set_constants(monkeypatch, FEW_SPANS=few_spans)
     arrays, y, expected = with_fuse(tmp_path, monkeypatch, kills=2)
     assert small(block_rows=100).fit(arrays, y).model_id_ == expected.model_id_
     assert not list((tmp_path / "fuse").iterdir())
@@ -296,8 +296,7 @@ def test_the_memory_estimate_bounds_the_measured_peak_and_every_socket_is_loopba
     "recipe", [Recipe(60_000), Recipe(60_000, columns=(40, 200_000), density=0.0002)], ids=["dense", "sparse"]
 )
 def test_replicas_finish_on_the_smallest_worker_that_their_estimate_accepts(recipe, tmp_path, monkeypatch):
-    monkeypatch.setattr("sspch_dist.method.tuning.REPLICA_STEPS", 10)
-    monkeypatch.setattr("sspch_dist.method.tuning.REPLICA_ROWS", 5000)
+    set_constants(monkeypatch, REPLICA_STEPS=10, REPLICA_ROWS=5000)
     recipe.write(tmp_path / "store")
     data, few = Dataset.open(tmp_path / "store"), {"n_landmarks": 128, "n_anchors": 64, "match": False}
     hasher = SemiPairedHasher(64, refine=True, refine_budget=0.2, favour="partner", random_state=0, **few)
@@ -450,7 +449,7 @@ def test_a_retiring_worker_gives_up_its_task_at_the_next_block(tmp_path):
 
 
 def test_a_result_that_was_waited_for_leaves_its_worker_without_a_garbage_collection(client, monkeypatch):
-    monkeypatch.setattr("sspch_dist.cluster.dask_runner.POLL_SECONDS", 0.02)
+    set_constants(monkeypatch, POLL_SECONDS=0.02)
 
     def held():
         return [key for key in client.who_has() if str(key).startswith("slow")]

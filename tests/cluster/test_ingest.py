@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import zarr
 from distributed.diagnostics.plugin import SchedulerPlugin
 from faulty_s3 import faulty_s3
-from helpers import contents_of, corpus, files_of, small, words
+from helpers import contents_of, corpus, files_of, set_constants, small, words
 from lakes import table_of, write_shards
 from multi_host import wait_until
 
@@ -21,12 +21,10 @@ from sspch_dist.cluster import connection
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.errors import StorageError, Unseen
 from sspch_dist.passes import ingest
-from sspch_dist.readers import working_copies
 from sspch_dist.readers.arrow.features import DenseColumns
 from sspch_dist.readers.pairing import moves
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
-from sspch_dist.storage.stores import dataset_writer
 
 VIEWS, Y = corpus(3000)
 IDS = np.array([f"item{i:04}" for i in range(len(Y))])
@@ -38,11 +36,9 @@ FILES = ("--view", "image=images:image", "--view", "text=texts:text", "--labels"
 def small_tasks(tmp_path, monkeypatch):
     """The driver makes these choices, so they hold on any worker."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(ingest, "SPAN_BYTES", (1, 2**16))
-    monkeypatch.setattr("sspch_dist.readers.options.FEW_FILES", 0)
-    monkeypatch.setattr(working_copies, "HELD_ROWS", 100)
-    monkeypatch.setattr(moves, "RUN_BYTES", 2**15)
-    monkeypatch.setattr(moves, "BUCKET_BYTES", 2**14)
+    set_constants(monkeypatch, SPAN_BYTES=(1, 2**16), FEW_FILES=0)
+    set_constants(monkeypatch, HELD_ROWS=100)
+    set_constants(monkeypatch, RUN_BYTES=2**15, BUCKET_BYTES=2**14)
 
 
 def write_views(order):
@@ -98,7 +94,7 @@ def test_workers_encode_predict_match_and_search_without_the_client_reading_a_ro
 
 
 def test_a_sparse_view_is_written_by_tasks_whose_cells_cross_the_chunks_of_rows(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(dataset_writer, "TASK_CELLS", VECTOR_CHUNK)
+    set_constants(monkeypatch, TASK_CELLS=VECTOR_CHUNK)
     x = sp.random_array((3000, 400), density=0.15, format="csr", rng=0)
     sp.save_npz("x.npz", x), np.save("y.npy", VIEWS[0])
     Dataset.from_files({"a": "x.npz", "b": "y.npy"}).save("store")
@@ -109,7 +105,7 @@ def test_a_sparse_view_is_written_by_tasks_whose_cells_cross_the_chunks_of_rows(
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "sparse", "links"])
 def test_a_run_that_fails_after_any_task_resumes_to_the_same_store(kind, sspch, tmp_path, monkeypatch):
-    monkeypatch.setattr(ingest, "SPAN_BYTES", (2**17, 2**17))
+    set_constants(monkeypatch, SPAN_BYTES=(2**17, 2**17))
     write_shards("images", TABLE), write_shards("texts", TABLE)
     sp.save_npz("words.npz", words(np.nan_to_num(VIEWS[1])))
     write_shards("links", pa.table({"image": IDS[::2], "text": IDS[:1500]}), 2)

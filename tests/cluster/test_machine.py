@@ -5,6 +5,7 @@ import sys
 
 import psutil
 import pytest
+from helpers import set_constants
 
 from sspch_dist.core import machine
 
@@ -24,7 +25,7 @@ def test_a_containers_limit_holds_if_it_is_below_the_machines_memory(files, expe
     (tmp_path / "memory").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    set_constants(monkeypatch, CGROUPS=tmp_path)
     assert machine.memory_limit.__wrapped__() == (expected or psutil.virtual_memory().total)
 
 

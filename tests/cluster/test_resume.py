@@ -9,11 +9,10 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from helpers import SMALL_FLAGS, corpus, files_of, small
+from helpers import SMALL_FLAGS, corpus, files_of, set_constants, small
 from multi_host import hear_ctrl_c, wait_until
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
-from sspch_dist.cluster import runner
 from sspch_dist.errors import StorageError
 from sspch_dist.fit import scan
 from sspch_dist.passes import outputs
@@ -110,7 +109,7 @@ def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
 
 
 def test_a_scan_in_subtrees_resumes_after_the_last_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "FEW_SPANS", 1)
+    set_constants(monkeypatch, FEW_SPANS=1)
     data, hasher = Dataset(*corpus(4096)).save(tmp_path / "corpus"), small(block_rows=256, refine=False)
     expected, real, starts = hasher.fit(data).model_id_, scan.scan_span, []
 
@@ -207,3 +206,12 @@ def test_a_stop_inside_a_library_is_silent(stop):
     words = [sys.executable, "-c", HALF_BUILT, str(int(stop))]
     ended = subprocess.run(words, capture_output=True, text=True, preexec_fn=hear_ctrl_c)
     assert (ended.returncode, ended.stderr) == (130, "")
+
+
+def test_a_checkpoint_of_another_release_is_refused(tmp_path, monkeypatch):
+    data = Dataset(*corpus(100)).save(tmp_path / "data")
+    with monkeypatch.context() as patch:
+        patch.setattr("sspch_dist.storage.files.archive.__version__", "0.0.1")
+        small().fit(data, checkpoint=tmp_path / "saved")
+    with pytest.raises(SspchError, match=r"another release \(0.0.1\).*delete the file"):
+        small().fit(data, checkpoint=tmp_path / "saved")

@@ -12,10 +12,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from helpers import SMALL_FLAGS, contents_of, corpus
+from helpers import SMALL_FLAGS, contents_of, corpus, set_constants
 
 from sspch_dist import Codes, Dataset
-from sspch_dist.readers.pairing import moves
 
 (IMAGE, TEXT), Y = corpus(120, widths=(7, 5))
 ONE_HOT = (Y[:, None] == np.arange(4)).astype(np.uint8)
@@ -217,8 +216,7 @@ def write_shuffled(seed):
 
 @pytest.mark.parametrize("image", ["a.npy", "a.npz"])
 def test_a_join_on_shuffled_ids_gives_one_store(image, ingest, tmp_path, monkeypatch):
-    monkeypatch.setattr(moves, "BUCKET_BYTES", 1000)
-    monkeypatch.setattr(moves, "RUN_BYTES", 3000)
+    set_constants(monkeypatch, BUCKET_BYTES=1000, RUN_BYTES=3000)
     outcome = ingest(image, *write_shuffled(0))
     assert check_store(outcome).tolist() == IDS.tolist()
     assert outcome.json["classes"] == ["ant", "bee", "cat", "dog"] and outcome.json["unmatched_labels"] == 2

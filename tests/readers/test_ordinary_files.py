@@ -15,10 +15,10 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from helpers import complete, small
+from helpers import complete, set_constants, small
 
 from sspch_dist import Dataset, SspchError, open_view
-from sspch_dist.readers.text import encodings, json_records
+from sspch_dist.readers.text import json_records
 
 pytestmark = [pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning"), pytest.mark.usefixtures("sspch")]
 (A, B), Y = complete(60)
@@ -95,7 +95,7 @@ def test_a_formatted_cell_far_below_the_table_is_not_data():
 
 @pytest.mark.parametrize("name", ["x.csv.gz", "x.json.gz", "x.mtx.gz"])
 def test_a_small_gzip_that_unpacks_hugely_is_refused(name, monkeypatch):
-    monkeypatch.setattr(encodings, "ANY_RATIO_BELOW", 2**20)
+    set_constants(monkeypatch, ANY_RATIO_BELOW=2**20)
     Path(name).write_bytes(gzip.compress(b"0,0\n" * 2**24))
     with pytest.raises(SspchError, match="200 times its size"):
         open_view(name)

@@ -12,11 +12,10 @@ import pandas as pd
 import pytest
 import safetensors.numpy
 import scipy.sparse as sp
-from helpers import complete, to_zarr
+from helpers import complete, set_constants, to_zarr
 from lakes import table_of, write_table
 
 from sspch_dist import Dataset, SspchError, open_view
-from sspch_dist.readers.text import json_records
 
 (A, B), Y = complete(120)
 ORDER = np.random.default_rng(0).permutation(120)
@@ -274,7 +273,7 @@ def test_cell_ranger(ingest):
 
 
 def test_json_lines_may_nest_and_change_their_types(ingest, monkeypatch):
-    monkeypatch.setattr(json_records, "BATCH_CHARACTERS", 2000)
+    set_constants(monkeypatch, BATCH_CHARACTERS=2000)
     x = np.where(np.arange(120)[:, None] < 60, A.round(), A)
     records = [
         {"id": i if i < 90 else f"p{i}", "answer": {"data": [{"embedding": [v if v % 1 else int(v) for v in row]}]}}

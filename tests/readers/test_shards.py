@@ -14,14 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from faulty_s3 import BUSY, faulty_s3
-from helpers import complete, contents_of, corpus, files_of, present, small
+from helpers import complete, contents_of, corpus, files_of, present, set_constants, small
 from lakes import table_of, vectors, write_shards, write_table
 
 from sspch_dist import Codes, Dataset, Index, SspchError, open_view
 from sspch_dist.cluster import tasks
 from sspch_dist.files import corpus_of
 from sspch_dist.passes import outputs
-from sspch_dist.readers.arrow import features, file, parquet_file
+from sspch_dist.readers.arrow import features, file
 from sspch_dist.readers.pairing.join import IdJoin
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.pinned import PinnedFile
@@ -41,7 +41,7 @@ INGEST = ("ingest", "store", "--view", "image=lake:image", "--view", "text=lake:
 @pytest.fixture(autouse=True)
 def in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(parquet_file, "GROUP_BYTES", 1)
+    set_constants(monkeypatch, GROUP_BYTES=1)
     HASHER.save("model")
 
 
@@ -69,11 +69,9 @@ def test_any_range_of_any_shards_is_the_rows_that_were_saved(form, seed, monkeyp
     table = pa.table({"kind": pa.array(Y.astype(str)).dictionary_encode(), "x": vectors(x), "other": Y})
     if form.startswith("columns"):
         table = pa.table({f"x{j}": column for j, column in enumerate(x.T)})
-        monkeypatch.setattr(features, "OPEN_COLUMNS_BYTES", 2**15)
-        monkeypatch.setattr(features, "TURNED_BYTES", 100 if "disk" in form else 2**20)
+        set_constants(monkeypatch, OPEN_COLUMNS_BYTES=2**15, TURNED_BYTES=100 if "disk" in form else 2**20)
     monkeypatch.setattr(features, "BATCH_CELLS", 64)
-    monkeypatch.setattr(parquet_file, "GROUP_BYTES", int(rng.choice([1, 5000])))
-    monkeypatch.setattr(parquet_file, "FETCHED_BYTES", int(rng.choice([1, 2**20])))
+    set_constants(monkeypatch, GROUP_BYTES=int(rng.choice([1, 5000])), FETCHED_BYTES=int(rng.choice([1, 2**20])))
     cuts, suffix = np.sort(rng.integers(len(x), size=3)), form if form[0] == "." else ".parquet"
     write_shards("lake", table, cuts, suffix, int(rng.integers(20, 400)))
     source = source_of("lake:x*")
@@ -102,7 +100,7 @@ def test_a_task_takes_whole_row_groups_where_they_are_long():
 
 
 def test_an_idle_process_lets_go_of_its_open_files(monkeypatch):
-    monkeypatch.setattr(file, "IDLE_SECONDS", 0)
+    set_constants(monkeypatch, IDLE_SECONDS=0)
     held = file._OpenCursors()
     monkeypatch.setattr(file.threading.Thread, "start", lambda _: None)
     for key in range(6):
@@ -126,7 +124,7 @@ def test_ids_that_rise_are_checked_without_a_database(ids, sspch, monkeypatch):
 @pytest.mark.parametrize("row", [1, 57, 180, 899])
 @pytest.mark.parametrize(("fault", "message"), [("repeat", "1 duplicate id"), ("blank", "has no id")])
 def test_a_repeated_or_blank_id_is_found_at_any_seam(row, fault, message, sspch, monkeypatch):
-    monkeypatch.setattr("sspch_dist.readers.options.FEW_FILES", 0)  # so the ids are read in spans of 57
+    set_constants(monkeypatch, FEW_FILES=0)  # so the ids are read in spans of 57
     ids = IDS.copy()
     ids[row] = ids[row - 1] if fault == "repeat" else " "
     write_shards("lake", table_of(VIEWS, Y, ids))

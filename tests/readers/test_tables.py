@@ -1,5 +1,6 @@
 """Feature and label tables as people save them: the clean file's result, or a message that names the cause."""
 
+import codecs
 import re
 import subprocess
 import sys
@@ -86,13 +87,22 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(way, ingest):
 )
 def test_a_clear_code_page_is_read_and_named(page, names, ingest):
     outcome = ingest(labels="id,label\n007,{}\n7,{}\nd,{}\n".format(*names).encode(page))
-    assert stored(outcome)[1] == [names[:1], names[1:2], [], names[2:]] and f"read as {page}" in outcome.err
+    assert (
+        stored(outcome)[1] == [names[:1], names[1:2], [], names[2:]]
+        and f"read as {codecs.lookup(page).name}" in outcome.err
+    )
 
 
-def test_an_unclear_code_page_is_not_guessed(ingest):
+def test_a_guess_at_a_code_page_is_shown_and_can_be_overruled(ingest):
     labels = "id,label\n007,鸟\n7,狗\n".encode("gbk")
-    ingest(FEATURES, labels).refused("y.csv: row 2, column 2", "--encoding")
-    assert stored(ingest(FEATURES, labels, "--encoding", "gbk"))[1] == [["鸟"], ["狗"], [], []]
+    outcome = ingest(FEATURES, labels)
+    assert repr(f"007,{stored(outcome)[1][0][0]}") in outcome.err and "--encoding" in outcome.err
+    assert stored(ingest(FEATURES, labels, "--encoding", "gbk", "--overwrite"))[1] == [["鸟"], ["狗"], [], []]
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(ingest):
+    labels = "id,label\n007,café crème\n7,Größe\n".encode() + b"d,na\xefve\n"
+    ingest(FEATURES, labels).refused("y.csv: row 4, column 2", "--encoding")
 
 
 BY_ROW = "a,b\n1.5,-2\n0.25,1234.5\n3,1e-05\n-0.125,8\n"

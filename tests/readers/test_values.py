@@ -16,7 +16,7 @@ import scipy.io
 import xarray
 import zarr
 from file_writers import VIEWS
-from helpers import complete
+from helpers import complete, set_constants
 
 from sspch_dist import Dataset, SspchError
 from sspch_dist.readers import formats
@@ -71,7 +71,7 @@ def test_a_partition_gives_the_labels(ingest, sspch):
 
 
 def test_wide_parquet_is_read_a_few_columns_at_a_time(ingest, monkeypatch):
-    monkeypatch.setattr("sspch_dist.readers.arrow.features.OPEN_COLUMNS_BYTES", 2000)
+    set_constants(monkeypatch, OPEN_COLUMNS_BYTES=2000)
     pd.DataFrame(A).add_prefix("f").to_parquet("a.parquet", row_group_size=15)
     stored(ingest("a.parquet"))
 
@@ -217,7 +217,7 @@ def test_a_workbook_gives_ids_labels_and_links(sspch):
 def test_a_format_is_added_with_one_file(ingest, tmp_path, monkeypatch):
     (tmp_path / "doubles.py").write_text(
         "from sspch_dist.readers.arrays.flat import FlatFile\n"
-        "from sspch_dist.readers.arrays.table import ArrayTable\n"
+        "from sspch_dist.readers.arrays.array_table import ArrayTable\n"
         "SUFFIXES = ('.doubles',)\n"
         "def open_table(path, request, options):\n"
         "    return ArrayTable(FlatFile(path, path, (40, 6), 'f8'), path, options)\n"

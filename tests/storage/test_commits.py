@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import pytest
 from faulty_s3 import BUSY, CONFLICT, LATE_LANDING, LOST_ANSWER, faulty_s3
-from helpers import complete, elsewhere, small
+from helpers import complete, elsewhere, set_constants, small
 
 from sspch_dist import Codes, Dataset, Index, SspchError
 from sspch_dist.passes import outputs
@@ -57,7 +57,7 @@ def stored_once(location, hasher, rows):
 @pytest.mark.parametrize("is_carried_out", [False, True])
 @pytest.mark.parametrize("count", [3, 30], ids=["change", "rewrite"])
 def test_a_writer_learns_its_fate_after_changes_and_rewrites(count, is_carried_out, server, url, hasher, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 5), monkeypatch.setattr(code_writer, "FOLD_BY", 20)
+    set_constants(monkeypatch, FOLD_FROM=5, FOLD_BY=20)
     first, second = Index(hasher, hasher.encode_to(ROWS[:4], url, 0)), Index(hasher, url)
     if count > code_writer.FOLD_BY:  # its rows are first written to a store of their own
         absorb = code_writer.absorb
@@ -73,7 +73,7 @@ def test_a_writer_learns_its_fate_after_changes_and_rewrites(count, is_carried_o
 
 
 def test_a_fate_that_is_forgotten_is_reported_and_never_guessed(server, url, hasher, monkeypatch):
-    monkeypatch.setattr(commits, "REMEMBERED", 2)
+    set_constants(monkeypatch, REMEMBERED=2)
     first, second = Index(hasher, hasher.encode_to(ROWS[:4], url, 0)), Index(hasher, url)
     after_the_next_commit_is_sent(monkeypatch, True, lambda: [second.add(row) for row in ROWS[4:6]])
     with pytest.raises(SspchError, match="may or may not have this write"):
@@ -150,7 +150,7 @@ def test_without_conditional_writes_writers_take_turns(storage, server, url, has
         assert first.add(ROWS[6:9]).tolist() == [4, 5, 6] and started[0].result().tolist() == [7, 8]
     assert stored_once(place, hasher, ROWS[:9])
     filesystem.write(f"{place}/.sspch-turn-{uuid.uuid4().hex}", b"")  # a killed writer's
-    monkeypatch.setattr(commits, "TURN_SECONDS", 0.05)
+    set_constants(monkeypatch, TURN_SECONDS=0.05)
     assert first.add(ROWS[9]).item() == 9 and len(filesystem.children(place)) == 2
 
 
@@ -168,7 +168,7 @@ def test_a_rewrite_leaves_an_unfinished_job_and_the_users_files_alone(storage, h
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(outputs._Writer, "write", stopped)
         hasher.encode_to(data, place, 0, overwrite=True)
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 2)
+    set_constants(monkeypatch, FOLD_FROM=2)
     index.add(ROWS[4:9])
     assert "changes" not in commits.State.read(place).header and stored_once(place, hasher, ROWS[:9])
     with pytest.warns(match="Resuming"):
@@ -177,7 +177,7 @@ def test_a_rewrite_leaves_an_unfinished_job_and_the_users_files_alone(storage, h
 
 
 def test_changes_and_rewrites_at_any_step_of_an_overwrite_never_end_it(hasher, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 2)
+    set_constants(monkeypatch, FOLD_FROM=2)
     place, read = f"memory://{uuid.uuid4().hex}", commits.State.read
     for step in itertools.count():
         index, steps = Index(hasher, hasher.encode_to(ROWS[:4], place, 0, overwrite=True)), itertools.count()

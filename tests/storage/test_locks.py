@@ -9,11 +9,10 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
-from helpers import complete, elsewhere
+from helpers import complete, elsewhere, set_constants
 from sabotage import heed_permissions
 
 from sspch_dist import Codes, Index, SspchError
-from sspch_dist.searching import code_writer
 from sspch_dist.storage.files import locks
 
 ROWS = complete(60)[0][0]
@@ -60,7 +59,7 @@ def test_every_command_writes_a_store_in_a_read_only_folder(sspch, trained, tmp_
     trained[0].save("model"), np.savetxt("rows.csv", ROWS, delimiter=",")
     (tmp_path / "srv/codes/lost+found").mkdir(parents=True)  # a new volume, mounted at the store's path
     (tmp_path / "srv").chmod(0o555)
-    monkeypatch.setattr(code_writer, "FOLD_BY", 10)
+    set_constants(monkeypatch, FOLD_BY=10)
     encode = ("encode", "model", "rows.csv", "--view", 0, "-o", "srv/codes")
     heed_permissions()
     try:

@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 from faulty_s3 import BUSY, DENIED, EXPIRED, LOST_ANSWER, faulty_s3
 from fsspec.implementations.local import LocalFileSystem
-from helpers import SMALL_FLAGS, complete, files_of, present, small
+from helpers import SMALL_FLAGS, complete, files_of, present, set_constants, small
 from stress import stress
 
 from sspch_dist import Codes, Dataset, SemiPairedHasher, SspchError
 from sspch_dist.passes import outputs
 from sspch_dist.storage.files import filesystem
-from sspch_dist.storage.files import requests as retries
 from sspch_dist.storage.files.locations import absolute
 
 
@@ -121,7 +120,7 @@ def test_a_pattern_is_not_sought_in_folders_that_exist(root, s3, sspch, trained,
 def test_passing_errors_change_nothing(error, server, sspch, trained, monkeypatch):
     hasher, views, y = trained
     requests = itertools.count()
-    monkeypatch.setattr(retries, "FIRST_PAUSE", 0.001)
+    set_constants(monkeypatch, FIRST_PAUSE=0.001)
     server.fault = lambda _: error if next(requests) % 29 == 3 else None
     with dask.config.set({"sspch.storage-timeout": "30s"}):
         Dataset(views, y).save("s3://bucket/c.zarr")

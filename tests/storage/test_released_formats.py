@@ -4,12 +4,11 @@ import json
 
 import numpy as np
 import pytest
-from helpers import files_of
+from helpers import files_of, set_constants
 from places import FIXTURES
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher
 from sspch_dist.estimator import model_of
-from sspch_dist.searching import code_writer
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.headers import FORMAT_VERSIONS
 from sspch_dist.storage.stores import exports
@@ -113,7 +112,7 @@ def test_changed_codes_open_whole_and_take_more_changes(folder, name, remote, tm
 
     assert stored() == sorted(items.items())
     Index(hasher, place).add(np.eye(6)[3], ["later"])
-    monkeypatch.setattr(code_writer, "FOLD_BY", 1)
+    set_constants(monkeypatch, FOLD_BY=1)
     Index(hasher, place).remove(["new"]), items.pop("new")
     assert stored() == sorted((items | {"later": new[3]}).items())
 

@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from helpers import SMALL_FLAGS, complete, elsewhere, files_of
+from helpers import SMALL_FLAGS, complete, elsewhere, files_of, set_constants
 from places import FIXTURES, SUPPORT
 from stress import stress
 
 from sspch_dist import Dataset, SspchError, search
 from sspch_dist.fit import stages
 from sspch_dist.passes import outputs
-from sspch_dist.storage.files import commits, file_outputs, filesystem, headers, locks, transaction
+from sspch_dist.storage.files import file_outputs, filesystem, headers, locks, transaction
 
 OLD, NEW = (complete(60, seed=seed) for seed in (0, 1))
 FIRST_RELEASE = FIXTURES / "v1"
@@ -157,7 +157,7 @@ def test_a_write_cut_at_any_step_leaves_the_old_or_the_new_and_blocks_nothing(pl
         found.append(holds(place, NEW))
         assert found[-1] or holds(place, OLD)
         with monkeypatch.context() as patch:
-            patch.setattr(commits, "TURN_SECONDS", 0)
+            set_constants(patch, TURN_SECONDS=0)
             assert clean == (len(Dataset(*OLD).save(place, overwrite=True)), len(filesystem.descendants(place)))
         if not happened:
             break

@@ -1,13 +1,17 @@
 """Small seeded corpora, and scoring that shares no code with the package."""
 
+import re
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 import zarr
 from zarr.storage import LocalStore
 
+import sspch_dist
 from sspch_dist import Codes, SemiPairedHasher
 
 SMALL = {"n_bits": 16, "n_landmarks": 64, "n_anchors": 24, "kernel_width": 0.5, "warp": "none", "random_state": 0}
@@ -17,6 +21,23 @@ SMALL_FLAGS = ("--bits", 16, "--landmarks", 64, "--anchors", 24, "--kernel-width
 
 def small(**params):
     return SemiPairedHasher(**(SMALL | params))
+
+
+def set_constants(patch, **values):
+    """By name alone, wherever the package defines them. Mostly limits, so that small data takes the way of large."""
+    for name, value in values.items():
+        (home,) = _constants_homes()[name]
+        patch.setattr(f"{home}.{name}", value)
+
+
+@cache
+def _constants_homes():
+    package, homes = Path(sspch_dist.__file__).parent, defaultdict(list)
+    for path in package.rglob("*.py"):
+        for names in re.findall(r"^([A-Z][A-Z_, ]*) = ", path.read_text(), re.MULTILINE):
+            for name in names.split(", "):
+                homes[name].append(".".join(path.relative_to(package.parent).with_suffix("").parts))
+    return homes
 
 
 def complete(n=600, widths=(12, 9), classes=4, seed=0, noise=0.5):

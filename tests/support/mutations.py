@@ -14,9 +14,10 @@ from pathlib import Path
 
 from places import ROOT
 
-SOLVER = "core/test_equations.py", "test_estimator.py"
-TRAINER = "core/test_refine_steps.py", "cluster/test_refine.py", "cluster/test_replicas.py"
-MATCHING = ("test_matching.py",)
+SOLVER = "method/test_equations.py", "test_estimator.py"
+TRAINER = "method/test_refine_steps.py", "fit/test_refine.py", "fit/test_replicas.py"
+MATCHING = ("link/test_matching.py",)
+JUDGE = ("fit/test_judge.py",)
 COMMITS = "storage/test_commits.py", "storage/test_writers.py"
 LANES = 2
 
@@ -25,18 +26,21 @@ FAULTS = [
     (SOLVER, "method/solver.py", "deltas = [1 + theta", "deltas = [2 + theta"),
     (SOLVER, "method/solver.py", "+ gamma * partners", "+ partners"),
     (SOLVER, "method/solver.py", "(losses[1] - losses[0])", "(losses[0] - losses[1])"),
-    (SOLVER, "method/learning.py", "ITERATIONS if directions.size else 0", "0"),
-    (SOLVER, "method/validation.py", "statistics.without(block, maps)", "statistics"),
+    (SOLVER, "method/learning.py", "ITQ_ITERATIONS if directions.size else 0", "0"),
+    (SOLVER, "method/validation.py", "statistics.without(rows, maps)", "statistics"),
     (TRAINER, "method/network/trainer.py", "recipe.slope(number)", "1.0"),
     (TRAINER, "method/network/optimiser.py", "weights *= 1 - decay", "pass"),
     (TRAINER, "method/network/setup.py", "1 / users[change.rows]", "users[change.rows] ** 0"),
     (TRAINER, "method/network/training_set.py", "items if unseen is None else", "items if True else"),
-    (TRAINER, "method/network/trainer.py", "UPDATE_SHARE * (last", "1 * (last"),
+    (TRAINER, "method/network/trainer.py", "tuning.UPDATE_SHARE * (last", "1 * (last"),
     (MATCHING, "link/margins.py", " - others_means[rows]", ""),
-    (MATCHING, "link/margins.py", "FALSE_LINKS_WEIGHT = 0.25", "FALSE_LINKS_WEIGHT = 0.999"),
+    (MATCHING, "method/tuning.py", "FALSE_LINKS_WEIGHT = 0.25", "FALSE_LINKS_WEIGHT = 0.999"),
     (MATCHING, "link/found.py", ".take(agree)", ""),
-    (MATCHING, "link/rounds.py", "int(RELEASED_SHARE * len(found.links))", "0"),
-    (MATCHING, "link/found.py", "Found(Report(reason)) if self.is_tentative", "None if False"),
+    (MATCHING, "link/rounds.py", "int(tuning.RELEASED_SHARE * len(found.links))", "0"),
+    (MATCHING, "link/found.py", "Found(MatchReport(reason)) if self.is_tentative", "None if False"),
+    (JUDGE, "method/judge.py", "gains = scores - others", "gains = others - scores"),
+    (JUDGE, "fit/solve.py", "None, summary, plain", "links, linked, plain"),
+    (JUDGE, "method/kernel_choice.py", "[max(0, needed) :]] = -1", "[:0]] = -1"),
     (COMMITS, "storage/files/commits.py", "return after if now._follows(after) else None", "return None"),
     (COMMITS, "storage/files/commits.py", "int(made_for[1]) > self.number", "int(made_for[1]) > self.number + 1"),
     (COMMITS, "storage/files/staging.py", "set(entries) - claimed - _published", "set(entries) - _published"),

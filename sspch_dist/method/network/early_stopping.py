@@ -57,9 +57,11 @@ class EarlyStopping:
     round_steps: int
 
     def after_round(self, trainer: Trainer, run: int) -> Trainer:
+        return self.given(trainer, self._scores(trainer, run))
+
+    def given(self, trainer: Trainer, scores: np.ndarray) -> Trainer:
         """With its best scores so far, and its recipe cut short if those are old."""
         recipe, done, best = trainer.recipe, trainer.done, trainer.best
-        scores = self._scores(trainer, run)
         if best is None or is_better(scores, best.scores):
             return replace(trainer, best=Best(done, scores))
         has_stalled = done - best.step >= max(tuning.PATIENCE * done, tuning.PATIENT_ROUNDS * self.round_steps)

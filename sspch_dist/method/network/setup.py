@@ -1,7 +1,7 @@
 """What all of refinement's tasks share, and the tasks themselves. Each is a function of its inputs alone.
 
-Dense weights and their moments are averaged over all replicas. A table's row is sent and averaged only by the replicas
-that used it, so a rare word learns as fast as it would in one run.
+After a round the replicas are averaged. Dense weights and their moments are averaged over all replicas. A table's
+row is sent and averaged only by the replicas that used it, so a rare word learns as fast as it would in one run.
 """
 
 from __future__ import annotations

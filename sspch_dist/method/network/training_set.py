@@ -1,4 +1,4 @@
-"""A training set is some of a replica's rows, as the network takes them. Batches are drawn from it."""
+"""A replica's rows as the network takes them: which they are, which repeat one another, and their batches."""
 
 from __future__ import annotations
 

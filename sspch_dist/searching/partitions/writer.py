@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
     from sspch_dist.searching.code_base import Base
 
-TASK_BYTES = 2**25  # of items; sorting them takes about four times as much
+FILE_BYTES = 2**25  # of items; sorting them takes about four times as much
 WORKING = "sorting"
 OWN_QUERIES = 1000
 SAMPLE_SPAN_ROWS = 2**22
@@ -107,7 +107,7 @@ def refill(folder: str, base: Base, earlier: Table) -> JsonObject:
 
 def fill(folder: str, base: Base, centres: GroupedCentres, runner: TaskRunner, watched: np.ndarray) -> Filled:
     """Write the codes and their items. `watched` are ascending rows whose partitions the caller wants to know."""
-    file_items = max(PAGE_ITEMS, 1 << (TASK_BYTES // (base.item_bytes + 8)).bit_length() - 1)
+    file_items = max(PAGE_ITEMS, 1 << (FILE_BYTES // (base.item_bytes + 8)).bit_length() - 1)
     spans = split(base.n_rows, base.chunk_rows * max(1, file_items // base.chunk_rows))
     sort, run = Sort(f"{folder}/{WORKING}", file_items, n_arrays=1), partial(runner.map, writes=True)
     work = [(span, watched[slice(*np.searchsorted(watched, span))]) for span in spans]

@@ -199,6 +199,9 @@ class PinnedReader(io.RawIOBase):
         self._position += len(found)
         return found
 
+    def readall(self) -> bytes:
+        return bytes(self.read())
+
     def readinto(self, buffer: Any) -> int:
         found = self.read(len(buffer))
         buffer[: len(found)] = found

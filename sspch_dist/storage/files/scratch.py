@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from sspch_dist.errors import StorageError
 
-PART_BYTES = 2**25
+MAPPED_BYTES = 2**25
 
 
 @contextmanager
@@ -53,5 +53,5 @@ class ScratchRows:
         return np.asarray(np.memmap(self._file, self._dtype, "r", start * self._row_bytes, shape))
 
     def parts(self) -> Iterator[np.ndarray]:
-        step = max(1, PART_BYTES // self._row_bytes)
+        step = max(1, MAPPED_BYTES // self._row_bytes)
         return (self.mapped(start, start + step) for start in range(0, self._count, step))

@@ -1,1 +1,1 @@
-"""The stored formats: datasets, codes, embeddings, models, checkpoints and exported tables."""
+"""The stored formats of datasets, embeddings, models and exported tables."""

@@ -5,11 +5,10 @@ import os
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from helpers import complete, elsewhere, hamming, small
+from helpers import complete, elsewhere, hamming, set_constants, small
 
 from sspch_dist import Dataset, Index, partition, search
-from sspch_dist.cli import hits as cli_hits
-from sspch_dist.searching import by_blocks, code_writer, retrieval
+from sspch_dist.searching import by_blocks
 from sspch_dist.searching.code_store import Contents
 from sspch_dist.storage.files import locks, staging
 
@@ -26,12 +25,12 @@ def hasher():
 
 @pytest.fixture(autouse=True)
 def _no_store_is_small(monkeypatch):
-    monkeypatch.setattr(retrieval, "SMALL_STORE", 0)
+    set_constants(monkeypatch, SMALL_STORE=0)
 
 
 @pytest.mark.parametrize("is_folded", [False, True])
 def test_recall_holds_after_a_category_is_removed(is_folded, hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "REMOVED_FROM", 100 if is_folded else 10**6)
+    set_constants(monkeypatch, REMOVED_FROM=100 if is_folded else 10**6)
     codes = partition(hasher.encode_to(ITEMS, tmp_path / "codes", 1))
     Index(hasher, codes).remove(np.flatnonzero(Y < 2))
     assert bool(Contents(codes.location).log) != is_folded
@@ -62,7 +61,7 @@ def test_an_index_opened_in_the_middle_of_a_rewrite_goes_on_answering(hasher, tm
         link(*arguments)
 
     monkeypatch.setattr(staging, "_link_at_root", open_and_link)
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 1)
+    set_constants(monkeypatch, FOLD_FROM=1)
     Index(hasher, codes).add(ITEMS[3000:4000])
     assert [index.search(QUERIES[:5], 0, recall=0.9)[1].shape for index in opened] == [(5, 10)] * 2
 
@@ -78,7 +77,7 @@ def test_hits_are_the_same_in_any_batches(limits, hasher, sspch, monkeypatch):
     hasher.save("model"), hasher.encode_to(ITEMS[:500], "codes", 1), np.save("q.npy", QUERIES[:30])
     asked = "search", "model", "codes", "--queries", "q.npy", *limits
     results = sspch(*asked, "--json").json["results"]
-    monkeypatch.setattr(cli_hits, "HITS_AT_ONCE", 20), monkeypatch.setattr(cli_hits, "HITS_WRITTEN_AT_ONCE", 5)
+    set_constants(monkeypatch, HITS_AT_ONCE=20, HITS_WRITTEN_AT_ONCE=5)
     count = sspch(*asked, "-o", "hits.parquet", "--json").json["hits"]
     hits = [
         (r["query"], i + 1, *hit) for r in results for i, hit in enumerate(zip(r["ids"], r["distances"], strict=True))

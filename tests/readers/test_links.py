@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, complete, files_of, hamming, small, to_zarr
+from helpers import SMALL_FLAGS, complete, files_of, hamming, set_constants, small, to_zarr
 from scipy.stats import hypergeom
 
 from sspch_dist import Codes, Dataset, SspchError, evaluate
@@ -42,7 +42,7 @@ HASHER = small().fit(*copied(VIEWS, Y, PAIRS)[:2])
 
 @pytest.fixture(params=["memory", "zarr", "dask", "store"])
 def data(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(links, "BLOCK_LINKS", 100)
+    set_constants(monkeypatch, BLOCK_LINKS=100)
     views = {
         "zarr": lambda: [to_zarr(tmp_path / str(v), VIEWS[v], 50) for v in (0, 1)],
         "dask": lambda: [da.from_array(view, 70) for view in VIEWS],
@@ -119,7 +119,7 @@ def test_any_linked_item_is_a_partner_and_captions_have_their_photos_classes(dat
 @pytest.mark.parametrize("seed", range(12))
 def test_the_index_of_any_links_in_blocks_is_the_one_worked_out_whole(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(links, "BLOCK_LINKS", int(rng.integers(1, 9)))
+    set_constants(monkeypatch, BLOCK_LINKS=int(rng.integers(1, 9)))
     monkeypatch.setattr(links, "VECTOR_CHUNK", 16)
     counts = rng.integers(1, 70, size=2)
     pairs = np.unique(rng.integers(counts, size=(rng.choice([0, 3, 40, 300]), 2)), axis=0)
@@ -237,7 +237,7 @@ def test_the_store_does_not_depend_on_the_form_of_the_files(form, sspch, tmp_pat
     write_files(tmp_path)
     sspch("ingest", "clean", *FILES, "--labels", "y.npy", "--pairs", "links.csv").succeeded()
     links, labels = "links.csv", "y.npy"
-    monkeypatch.setattr("sspch_dist.readers.working_copies.HELD_ROWS", 10)  # through working copies
+    set_constants(monkeypatch, HELD_ROWS=10)  # through working copies
     if form in FORMS:
         (tmp_path / links).write_bytes(FORMS[form]().encode())
     elif form == "parquet":

@@ -8,15 +8,25 @@ from collections import Counter
 import numpy as np
 import pytest
 from distributed.diagnostics.plugin import SchedulerPlugin
-from helpers import SMALL_FLAGS, bent, counted, cross_map, hide, partner_recall, small, take_reads, to_zarr, words
+from helpers import (
+    SMALL_FLAGS,
+    bent,
+    counted,
+    cross_map,
+    hide,
+    partner_recall,
+    set_constants,
+    small,
+    take_reads,
+    to_zarr,
+    words,
+)
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core import progress
 from sspch_dist.estimator import model_of
-from sspch_dist.fit import checkpoint, replicas, windows
-from sspch_dist.method import tuning
+from sspch_dist.fit import checkpoint
 from sspch_dist.method.network import recipe
 from sspch_dist.method.network.setup import Setup
 
@@ -37,17 +47,20 @@ def mixed(views):
 @pytest.fixture
 def four_replicas(monkeypatch):
     """The driver makes these choices, so they hold on any worker."""
-    for name, value in {"REPLICA_STEPS": 30, "REPLICA_ROWS": 1000, "ROUND_STEPS": (8, 8)}.items():
-        monkeypatch.setattr(tuning, name, value)
-    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 100)
-    monkeypatch.setattr(memory, "SAMPLE_ROWS", 600)
-    monkeypatch.setattr(memory, "PART_BYTES", 2**19)
+    set_constants(
+        monkeypatch,
+        REPLICA_STEPS=30,
+        REPLICA_ROWS=1000,
+        ROUND_STEPS=(8, 8),
+        LONG_RUN_STEPS=100,
+        KEPT_SAMPLE_ROWS=600,
+        PART_BYTES=2**19,
+    )
 
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(memory, "WINDOW_ROWS", 2000)
-    monkeypatch.setattr("sspch_dist.fit.windows.MIN_VISIT_STEPS", 10)
+    set_constants(monkeypatch, WINDOW_ROWS=2000, MIN_VISIT_STEPS=10)
 
 
 @pytest.fixture
@@ -65,9 +78,9 @@ def rows_of(training_sets):
 @pytest.mark.slow
 @pytest.mark.parametrize("shaped", [list, mixed])
 def test_four_replicas_gain_most_of_what_one_does_with_all_their_steps(shaped, four_replicas, monkeypatch):
-    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 10**6)
+    set_constants(monkeypatch, LONG_RUN_STEPS=10**6)
     four = by_partner().fit(shaped(VIEWS))
-    monkeypatch.setattr(recipe, "MAX_REPLICAS", 1)
+    set_constants(monkeypatch, MAX_REPLICAS=1)
     closed, one = (by_partner(refine=on).fit(shaped(VIEWS)) for on in (False, True))
     assert [hasher.choices_["refine_replicas"] for hasher in (four, one)] == [4, 1]
     assert four.choices_["refine_steps"] == one.choices_["refine_steps"]
@@ -111,10 +124,9 @@ def test_the_chunks_do_not_decide_which_rows_are_seen(many_windows, four_replica
 def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other_rows(
     training_sets, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(windows, "FREE_READ_BYTES", 0)
-    monkeypatch.setattr(memory, "WINDOW_ROWS", 9600)
-    monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
-    monkeypatch.setattr(tuning, "USUAL_WORK", 120 * recipe.LOSS_COST)
+    set_constants(
+        monkeypatch, FREE_READ_BYTES=0, WINDOW_ROWS=9600, KEPT_SAMPLE_ROWS=256, USUAL_WORK=120 * recipe.LOSS_COST
+    )
     views, y = bent(48_000)
     arrays, reads, seen = [counted(tmp_path / str(v), views[v], 300) for v in (0, 1)], [], []
     for params in ({"refine": False}, {"refine": True}, {"refine": True, "refine_budget": 2}):
@@ -128,8 +140,7 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
 
 @pytest.mark.slow
 def test_a_corpus_sorted_by_class_refines_as_well_in_many_windows(small_windows, training_sets, monkeypatch):
-    monkeypatch.setattr(memory, "SAMPLE_ROWS", 256)
-    monkeypatch.setattr(windows, "MIN_FREE_GROUP_SPANS", 12)
+    set_constants(monkeypatch, KEPT_SAMPLE_ROWS=256, MIN_FREE_GROUP_SPANS=12)
     views, y = bent(12_000)
     shuffled, order = small(refine=True).fit(views, y), np.argsort(y)
     training_sets.clear()
@@ -178,10 +189,10 @@ def test_the_model_is_the_same_on_threads_and_on_workers_and_a_lost_one_costs_a_
 def test_teams_on_many_windows_give_one_model_however_long_the_chains(
     four_replicas, small_windows, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(memory, "TEAM_REPLICAS", 2)
+    set_constants(monkeypatch, TEAM_REPLICAS=2)
     data = Dataset(VIEWS, Y).save(tmp_path / "store")
     on_workers = by_partner(refine="auto").fit(data)
-    monkeypatch.setattr(replicas, "CHAIN_ROUNDS", 1)
+    set_constants(monkeypatch, CHAIN_ROUNDS=1)
     monkeypatch.setattr("sspch_dist.core.clients.client_for_tasks", lambda: None)
     assert on_workers.choices_["refine"] and by_partner(refine="auto").fit(data).model_id_ == on_workers.model_id_
 
@@ -215,21 +226,20 @@ def test_a_run_stopped_after_any_round_resumes_to_the_same_file(
 
 
 def test_a_budget_that_cannot_help_ends_early_and_says_why(monkeypatch):
-    monkeypatch.setattr(tuning, "LONG_RUN_STEPS", 100)
-    monkeypatch.setattr(tuning, "ROUND_STEPS", (20, 20))
+    set_constants(monkeypatch, LONG_RUN_STEPS=100, ROUND_STEPS=(20, 20))
     rng = np.random.default_rng(0)
     noise = [rng.normal(size=(3000, 20)) for _ in range(2)]
     noise[1][:, 0] = noise[0][:, 0] + rng.normal(size=3000)
     revisions = []
     token = progress.reviser.set(lambda *revision: revisions.append(revision))
     try:
-        with pytest.warns(SspchWarning, match="ended early: held-out pairs had stopped gaining at step"):
+        with pytest.warns(SspchWarning, match="ended early: held-out rows had stopped gaining at step"):
             choices = by_partner(refine_budget=50).fit(noise).choices_
     finally:
         progress.reviser.reset(token)
     assert "stopped gaining" in choices["refine_early_stop"] and choices["refine_steps"] < 1500
     assert (revisions[0][0], revisions[-1][0]) == (6000, choices["refine_steps"])
-    assert all(remark.startswith("held-out MRR 0.") for _, remark in revisions)
+    assert all(remark.startswith("held-out partner score 0.") for _, remark in revisions)
 
 
 @pytest.mark.slow
@@ -240,7 +250,7 @@ def test_a_run_that_gains_is_not_stopped(four_replicas):
 
 @pytest.mark.slow
 def test_with_ample_pairs_a_table_stands_alone_and_can_be_updated(monkeypatch, tmp_path):
-    monkeypatch.setattr(tuning, "AMPLE_PAIRS", 5000)
+    set_constants(monkeypatch, AMPLE_PAIRS=5000)
     test, closed = mixed(TEST_VIEWS), by_partner(refine=False).fit(mixed(VIEWS))
     by_partner(refine="auto").fit(mixed(VIEWS)).save(tmp_path / "model")
     hasher = SemiPairedHasher.load(tmp_path / "model")

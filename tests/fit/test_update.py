@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import complete, corpus, cross_map, hamming, small
+from helpers import complete, corpus, cross_map, hamming, set_constants, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.fit import stages
-from sspch_dist.method import seen_items
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
@@ -22,7 +21,7 @@ def test_an_update_equals_a_fit_on_everything(method, tmp_path, monkeypatch):
     first_id, plan = updated.model_id_, updated._model.plan
     updated.partial_fit([view[4000:] for view in views], y[4000:])
 
-    monkeypatch.setattr(stages, "plan_for", lambda *_: (replace(plan), 0))  # the same anchors
+    monkeypatch.setattr(stages, "plan_for", lambda *_: (replace(plan), 0, []))  # the same anchors
     whole = small(method=method, refine=False).fit(views, y)
     assert updated.classes_.tolist() == [0, 1, 2, 3] and updated.model_id_ != first_id
     assert updated.choices_ == whole.choices_
@@ -100,7 +99,7 @@ def test_a_repeated_link_is_refused_but_a_new_caption_of_an_old_photo_is_not():
 
 
 def test_beyond_its_capacity_the_record_of_items_stays_bounded_and_estimates(monkeypatch):
-    monkeypatch.setattr(seen_items, "CAPACITY", 400)
+    set_constants(monkeypatch, MOST_SEEN_ITEMS=400)
     hasher = small(refine=False, block_rows=64).fit(named(0, 1000))
     assert len(hasher._model.summary.seen_items.keys) == 400
     with pytest.raises(SspchError, match=r"about (4\d\d|5\d\d) of its items"):

@@ -6,7 +6,7 @@ from helpers import cross_map
 from sklearn.datasets import load_digits
 
 from sspch_dist import SemiPairedHasher
-from sspch_dist.method import plan
+from sspch_dist.method import kernel_choice
 
 
 def two_digit_numbers(n, seed):
@@ -21,7 +21,7 @@ def two_digit_numbers(n, seed):
 @pytest.mark.filterwarnings("ignore:There are no labels")
 def test_a_width_that_regression_prefers_gives_way_to_one_that_retrieves_better(monkeypatch):
     (views, _), test = two_digit_numbers(700, 0), two_digit_numbers(600, 1)
-    monkeypatch.setattr(plan, "propose_kernel", lambda *_: ("none", 0.25))
+    monkeypatch.setattr(kernel_choice, "propose_kernel", lambda *_: ("none", 0.25))
     chosen, proposed = (
         SemiPairedHasher(32, kernel_width=width, refine=False, random_state=0).fit(views) for width in (None, 0.25)
     )

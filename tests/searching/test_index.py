@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 from faulty_s3 import LOST_ANSWER
 from forks import forks
-from helpers import complete, files_of, hamming, holds, mean_average_precision, small
+from helpers import complete, files_of, hamming, holds, mean_average_precision, set_constants, small
 from places import FIXTURES, ROOT
 from sabotage import Saboteur
 
@@ -53,8 +53,7 @@ def check_hits(hits, query_codes, truth, k, radius=None, own=None):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_changes_and_searches_equals_brute_force(seed, hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 60)
-    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
+    set_constants(monkeypatch, FOLD_FROM=60, SMALL_STORE=0)
     rng, location, named = random.Random(seed), tmp_path / "codes", seed % 2
     truth = encoded(hasher, location, named=named)
     pool = NAMES[:130] if named else [*map(str, range(130)), *["x", "007"] * (seed == 2)]
@@ -116,7 +115,7 @@ def test_the_edges_give_the_obvious_result_or_a_message(hasher, tmp_path):
 
 @pytest.mark.parametrize("fold_by", [10, 2**20])
 def test_rows_without_ids_are_numbered_on(fold_by, hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_BY", fold_by)
+    set_constants(monkeypatch, FOLD_BY=fold_by)
     truth = encoded(hasher, tmp_path / "codes", named=False)
     index = Index(hasher, tmp_path / "codes")
     index.remove(99), truth.pop("99")
@@ -143,7 +142,7 @@ def test_a_change_reads_no_array_and_a_reader_keeps_its_moment(hasher, tmp_path)
 
 
 def test_blocks_are_searched_on_the_cluster(hasher, tmp_path, client, monkeypatch):
-    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
+    set_constants(monkeypatch, SMALL_STORE=0)
     encoded(hasher, tmp_path / "codes", 400)
     in_memory, streamed = Index(hasher, tmp_path / "codes"), Index(hasher, tmp_path / "codes", memory_limit="1B")
     in_memory.remove(in_memory.search(IMAGES[0], 0, k=50)[1]), streamed.refresh()
@@ -154,7 +153,7 @@ def test_blocks_are_searched_on_the_cluster(hasher, tmp_path, client, monkeypatc
 
 @pytest.mark.slow
 def test_writers_and_readers_side_by_side_lose_nothing(anywhere, hasher, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 20)
+    set_constants(monkeypatch, FOLD_FROM=20)
     (location, server), rng = anywhere, random.Random(0)
     before, shared = len(encoded(hasher, location, 30)), Index(hasher, location)
     if server:

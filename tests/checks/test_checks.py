@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, bent, complete, corpus, cross_map, small, translations
+from helpers import SMALL_FLAGS, bent, complete, corpus, cross_map, set_constants, small, translations
 from lakes import table_of, write_shards
 from PIL import Image
 
 from sspch_dist import Dataset, Index, SemiPairedHasher, SspchWarning, check
-from sspch_dist.checks import full_check
 from sspch_dist.method.inspection import Inspection, Inspector
 
 N, SHARD = 4000, 200
@@ -179,7 +178,7 @@ def test_check_names_constant_views_duplicates_tiny_classes_and_a_shared_space()
 
 
 def test_the_share_of_duplicates_is_estimated_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(full_check, "CAPACITY", 1000)
+    set_constants(monkeypatch, MOST_HASHES=1000)
     rows = np.r_[np.arange(3000), np.arange(1000)]
     assert found(check([A[rows], B[rows]]), "duplicates")[0]["share"] == pytest.approx(0.25, abs=0.06)
 
@@ -188,7 +187,7 @@ def test_a_huge_store_is_read_in_part_unless_every_row_is_asked_for(monkeypatch,
     (a, b), _ = complete(40_000)
     with notes():
         data = Dataset([a, b[with_fault(30_000, 36_000, "shuffled", len(b))]]).save(tmp_path / "store")
-    monkeypatch.setattr(full_check, "MOST_BYTES", (a.nbytes + b.nbytes) // 4)
+    set_constants(monkeypatch, MOST_CHECKED_BYTES=(a.nbytes + b.nbytes) // 4)
     result = check(data)
     assert result["rows_read"] < 10_000 and abs(found(result, "mispaired")[0]["start"] - 30_000) < 2000
     assert check(data, every_row=True)["rows_read"] == 40_000

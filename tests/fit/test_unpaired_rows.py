@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from helpers import SMALL_FLAGS, complete, corpus, cross_map, hamming, hide, partner_recall, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
-from sspch_dist.estimator import model_of
 from sspch_dist.fit import label
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
@@ -90,18 +89,17 @@ def test_with_no_pairs_the_command_trains_finds_partners_and_updates(sspch):
         hasher.set_params(shared_space=False).partial_fit(in_one_space(100, seed=2))
 
 
-def test_idle_rows_weigh_as_much_in_all_as_the_labelled_ones():
+def test_in_a_shared_space_idle_rows_weigh_as_much_in_all_as_the_labelled_ones():
     """Four copies of each are tempered back to one."""
-    views, y = complete(240)
+    views, y = complete(240, widths=(9, 9))
     views[0][200:220], views[1][220:] = np.nan, np.nan
     y[40:] = -1
-    once = model_of(hasher := small(refine=False, match=False).fit(views, y)).summary.statistics
+    fixed = {"ridge": 0.02, "pair_ridge": 1, "pair_weight": 1, "shared_space": True, "refine": False, "match": False}
+    hasher = small(**fixed).fit(views, y)
+    once = hasher.W_
     for copies in (1, 2):
         hasher.partial_fit([np.tile(view[200:], (copies, 1)) for view in views])
-    tempered = model_of(hasher).summary.statistics.tempered()
-    assert once.tempered() is once and tempered.sums.keys() == once.sums.keys()
-    for key, value in once.sums.items():
-        np.testing.assert_allclose(tempered.sums[key], value, atol=1e-9)
+    np.testing.assert_allclose(hasher.W_, once, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -140,5 +138,5 @@ def test_guesses_that_held_out_rows_contradict_are_not_used(few_labels, monkeypa
 
     monkeypatch.setattr(label, "with_guessed_labels", wrongly)
     choices = small(match=False).fit(*few_labels[:2]).choices_
-    assert choices["self_labelled"] == 0 and choices["self_label_reason"].startswith("no gain on held-out rows")
+    assert choices["self_labelled"] == 0 and choices["self_label_reason"].startswith("dropped: the held-out MAP")
     assert "too few labels" in small().fit(*corpus(1000, paired=0.1, labelled=0.05)).choices_["self_label_reason"]

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, small, words
+from helpers import SMALL_FLAGS, bent, corpus, cross_map, hide, partner_recall, set_constants, small, words
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.core import progress
@@ -36,7 +36,7 @@ def test_auto_keeps_a_gain_and_says_so(refined):
     closed = by_partner(refine=False).fit(*hide(VIEWS, Y))
     assert partner_recall(refined, TEST_VIEWS) > partner_recall(closed, TEST_VIEWS) + 0.03
     assert refined.choices_["refine"] and refined.choices_["refine_steps"] > 0
-    assert refined.choices_["refine_reason"].startswith("a gain on held-out rows")
+    assert refined.choices_["refine_reason"].startswith("kept: the held-out partner score went from")
     assert (closed.choices_["refine"], closed.choices_["refine_reason"]) == (False, "turned off")
     assert refined.model_id_ != closed.model_id_ and np.array_equal(refined.W_, closed.W_)
 
@@ -50,8 +50,11 @@ def test_auto_leaves_the_closed_form_alone_where_there_is_only_noise_to_learn(la
     views[1] += 0.1 * rng.normal(size=(2000, 30))
     y = np.repeat(rng.integers(4, size=400), 5) if labelled else None
     tried = small().fit(views, y)
-    assert tried.choices_["refine_reason"].startswith("no clear gain") and not tried.choices_["refine"]
-    assert tried.model_id_ == small(refine=False).fit(views, y).model_id_
+    trial = tried.choices_["proposals"][-1]
+    assert trial["proposal"] == "refinement" and trial["score_with"] < trial["score_without"] + 0.05
+    if not labelled:  # with labels, a tie goes to refinement
+        assert tried.choices_["refine_reason"].startswith("dropped") and not tried.choices_["refine"]
+        assert tried.model_id_ == small(refine=False).fit(views, y).model_id_
 
 
 def test_few_pairs_get_no_trial_unless_refinement_is_asked_for():
@@ -109,12 +112,15 @@ def test_a_larger_budget_gives_better_codes():
     assert partner_recall(long, TEST_VIEWS) > partner_recall(short, TEST_VIEWS) + 0.03
 
 
-@pytest.mark.parametrize(("trial_steps", "is_kept"), [(200, False), (20, True)])
-def test_without_labels_a_narrow_gain_counts_only_if_the_run_is_far_longer(trial_steps, is_kept, monkeypatch):
-    monkeypatch.setattr("sspch_dist.fit.refiner.gain_in_errors", lambda *_: 3.0)
-    for name in ("TRIAL_STEPS", "FEWEST_TRIAL_STEPS"):
-        monkeypatch.setattr(f"sspch_dist.method.network.recipe.{name}", trial_steps)
-    assert small().fit([view[:1500] for view in VIEWS]).choices_["refine"] == is_kept
+@pytest.mark.parametrize(
+    ("favour", "y", "is_kept"), [("class", None, False), ("partner", None, True), ("class", Y, True)]
+)
+def test_a_tie_goes_to_refinement_unless_partners_only_stand_in_for_classes(favour, y, is_kept, monkeypatch):
+    set_constants(monkeypatch, CLEAR_GAIN=np.inf)
+    hasher = small(favour=favour, refine_budget=0.1).fit(
+        [view[:1500] for view in VIEWS], None if y is None else y[:1500]
+    )
+    assert hasher.choices_["refine"] == is_kept
 
 
 @pytest.mark.slow
@@ -196,7 +202,7 @@ def test_an_update_ends_part_of_the_way_back_towards_the_earlier_weights(monkeyp
         return np.linalg.norm(after - before)
 
     usual = change()
-    monkeypatch.setattr("sspch_dist.method.network.trainer.UPDATE_SHARE", 1.0)
+    set_constants(monkeypatch, UPDATE_SHARE=1.0)
     assert usual / change() == pytest.approx(0.85, abs=0.01)
 
 
@@ -238,7 +244,7 @@ def test_the_command_line_says_what_was_decided(sspch, steps_taken):
     steps_taken.clear()
     doubled = sspch(*train, "model", "--refine-budget", 2).json["choices"]["refine_steps"]
     assert doubled == steps_taken.count(PROPER) == 2 * usual and TRIAL in steps_taken
-    assert "a gain on held-out rows" in sspch("info", "model").out and "turned off" in sspch("info", "closed").out
+    assert "kept: the held-out" in sspch("info", "model").out and "turned off" in sspch("info", "closed").out
     sspch(*train, "other", "--refine", "--method", "paper").refused("Only the default method")
 
 

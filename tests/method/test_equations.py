@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from sspch_dist import SemiPairedHasher, SspchWarning
 from sspch_dist.method import learning
+from sspch_dist.method.judge import Judge
 from sspch_dist.method.moments import Moments
 from sspch_dist.method.solver import Solver
-from sspch_dist.method.validation import Validation
+from sspch_dist.method.validation import embedder_without
 
 
 def close(ours, expected):
@@ -117,6 +118,8 @@ def test_the_written_f_gives_the_solvers_xtf(tmp_path):
 def test_the_default_methods_f_solves_equation_12():
     views, y = corpus(200)
     hasher = small(features="linear").fit(views, y)
+    teaches = (y >= 0) | ~np.isnan(views[0][:, 0] + views[1][:, 0])  # it leaves the other rows out
+    views, y = [view[teaches] for view in views], y[teaches]
     Y = one_hot(y)
     problem = oracle.Problem(views, Y, hasher.anchor_graph(views).toarray(), 0, 0, 0)
     problem.Y = Y - Y[y >= 0].mean(axis=0)
@@ -204,7 +207,8 @@ def test_itq_finds_the_corners_of_a_turned_cube(seed):
 def test_settings_are_judged_on_rows_that_the_sums_do_not_have():
     views, y = complete(300)
     model = small(features="linear", refine=False).fit(views, y)._model
-    validation = Validation(model.summary.statistics, model.summary.sample, model.plan.maps, centre_labels=True)
-    first, second = (np.delete(view, validation.block.rows, axis=0) for view in views)
-    assert len(validation.block) == 100 and validation.moments.n == 200
-    close(validation.moments.cross, (first - first.mean(axis=0)).T @ (second - second.mean(axis=0)))
+    held_out = Judge(model.summary.sample, model.settings).folds[0].block
+    moments = embedder_without(held_out, model.summary.statistics, model.plan.maps, model.settings).moments
+    first, second = (np.delete(view, held_out.rows, axis=0) for view in views)
+    assert 80 < len(held_out) < 120 and moments.n == 300 - len(held_out)
+    close(moments.cross, (first - first.mean(axis=0)).T @ (second - second.mean(axis=0)))

@@ -227,15 +227,22 @@ def test_a_run_that_is_cut_short_still_cools_to_zero_without_a_jump():
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "stalled"),
+    ("means", "has_stalled"),
     [
-        (np.linspace(0.1, 0.5, 20), [0.3] * 20, False),
-        ([0.3] * 20, np.linspace(0.1, 0.5, 20), False),
-        (np.r_[np.linspace(0.1, 0.5, 10), [0.49] * 10], [0.3] * 20, True),
-        (np.r_[np.linspace(0.1, 0.5, 15), [0.4] * 5], [0.3] * 20, False),
-        ([0.3] * 4, [0.3] * 4, False),
+        (np.linspace(0.1, 0.5, 10), False),
+        (0.3 + 0.004 * np.arange(10), False),  # no round gains clearly on the last, but they add up
+        ([0.1, 0.2, 0.3] + [0.3] * 7, True),
+        ([0.1, 0.2, 0.3] + [0.2] * 7, True),
+        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7], False),
+        ([0.3] * 4, False),
     ],
 )
-def test_a_stall_is_a_long_stretch_in_which_no_score_gains(first, second, stalled):
-    steps = 50 * np.arange(1, len(first) + 1)
-    assert early_stopping.has_stalled(np.column_stack([steps, first, second]).tolist()) == stalled
+def test_a_run_is_cut_short_once_it_has_long_gained_nothing(means, has_stalled):
+    stopping = early_stopping.EarlyStopping(None, [], earliest=0, round_steps=50)
+    trainer, noise = (
+        Trainer(Recipe(10**4, 0.005, [0, 0], 64, 0.1, 0, 0, 1, 2), [], None),
+        np.resize([0.025, -0.025], 100),
+    )
+    for number, mean in enumerate(means, start=1):
+        trainer = stopping.given(replace(trainer, done=50 * number), mean + (-1) ** number * noise)
+    assert (trainer.recipe.cut_short is not None) == has_stalled

@@ -6,16 +6,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, small, translations
+from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, set_constants, small, translations
 from sklearn.base import clone
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core import progress
-from sspch_dist.fit import checkpoint, job
-from sspch_dist.link import margins, proposals, rounds, shortlists
+from sspch_dist.link import margins, shortlists
 from sspch_dist.link.shortlists import fill_cosines
-from sspch_dist.storage.files import scratch
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -91,7 +89,7 @@ def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_pa
     views, items = translations()[0], [np.arange(900, 2400), np.arange(2999, 1499, -1)]
     first, second = (views[v][items[v]] for v in (0, 1))
     exact_links, _ = linker.match(first, second)
-    monkeypatch.setattr(proposals, "FEW_COSINES", 0), monkeypatch.setattr(scratch, "PART_BYTES", 2**15)
+    set_constants(monkeypatch, FEW_COSINES=0, MAPPED_BYTES=2**15)
     links, scores = linker.match(first, second)
     is_right = items[0][links[:, 0]] == items[1][links[:, 1]]
     assert is_right.mean() >= 0.9 - 0.03  # one model's links; the precision holds on average, as the next test shows
@@ -119,13 +117,13 @@ def test_the_precision_that_is_asked_for_is_got_on_average():
 @pytest.mark.slow
 def test_large_collections_are_linked_through_partitions(linker, client, monkeypatch):
     first, second = (view[900:] for view in translations()[0])
-    monkeypatch.setattr(proposals, "FEW_COSINES", 0)
+    set_constants(monkeypatch, FEW_COSINES=0)
     exact, made, of = set(map(tuple, linker.match(first, second)[0])), [], shortlists.Probed.of
-    monkeypatch.setattr(proposals, "PARTITIONS_PAY_FROM", 1), monkeypatch.setattr(shortlists, "LARGEST_SHARE", 0.9)
+    set_constants(monkeypatch, PARTITIONS_PAY_FROM=1, LARGEST_SHARE=0.9)
     monkeypatch.setattr(shortlists.Probed, "of", lambda *arguments: made.append(of(*arguments)) or made[-1])
     assert len(set(map(tuple, linker.match(first, second)[0])) & exact) >= 0.95 * len(exact) > 1500
     assert len(made) == 2 and all(made)
-    monkeypatch.setattr(shortlists, "LARGEST_SHARE", 0.001)
+    set_constants(monkeypatch, LARGEST_SHARE=0.001)
     assert set(map(tuple, linker.match(first, second)[0])) == exact and made[2:] == [None, None]
 
 
@@ -227,11 +225,11 @@ def test_rows_of_different_classes_are_not_joined():
 
 
 def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
-    monkeypatch.setattr(job, "MOST_ROWS", 1000)
+    set_constants(monkeypatch, MOST_LOOSE_ROWS=1000)
     data = semi_paired(translations()[0])[0].save(tmp_path / "data")
     with pytest.warns(SspchWarning, match="2,400 rows without a partner are too many.*--match"):
         assert small(**WIDE, refine=False).fit(data).choices_["matched_pairs"] == 0
-    monkeypatch.setattr(rounds, "MOST_LINKS", 700)
+    set_constants(monkeypatch, MOST_LINKS=700)
     choices = small(**WIDE, refine=False, match=True).fit(data).choices_
     assert choices["matched_pairs"] == 700 and "as many as memory holds" in choices["match_reason"]
 
@@ -239,8 +237,7 @@ def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_rows", [1000, 10**5], ids=["in place", "in memory"])
 def test_a_killed_fit_resumes_to_the_same_model_on_any_workers(most_rows, monkeypatch, tmp_path):
-    monkeypatch.setattr(job, "MOST_ROWS", most_rows), monkeypatch.setattr(proposals, "FEW_COSINES", 0)
-    monkeypatch.setattr(checkpoint, "CHECKPOINT_COST", np.inf)
+    set_constants(monkeypatch, MOST_LOOSE_ROWS=most_rows, FEW_COSINES=0, CHECKPOINT_COST=np.inf)
     data = semi_paired(translations()[0])[0].save(tmp_path / "data")
     hasher, stages = small(**WIDE, match=True, refine=True, refine_budget=0.1, block_rows=512), []
     expected = hasher.fit(data).model_id_

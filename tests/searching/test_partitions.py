@@ -15,13 +15,12 @@ import pyarrow.parquet as pq
 import pytest
 from faulty_s3 import bytes_asked, faulty_s3
 from forks import forks
-from helpers import bent, elsewhere, files_of, hamming, holds, small
+from helpers import bent, elsewhere, files_of, hamming, holds, set_constants, small
 from places import FIXTURES
 from sabotage import Saboteur
 
 from sspch_dist import Codes, Dataset, Index, SemiPairedHasher, SspchError, SspchWarning, partition, search
-from sspch_dist.searching import code_writer
-from sspch_dist.searching.partitions import by_reads, partitioning, writer
+from sspch_dist.searching.partitions import partitioning
 
 N = 6000
 (IMAGES, TEXTS), Y = bent(N + 1000, seed=5)
@@ -31,8 +30,7 @@ QUERIES, NAMES = IMAGES[N:], [f"item-{i}" for i in range(N + 1000)]
 @pytest.fixture(autouse=True)
 def _as_if_large(monkeypatch):
     """No store is so small as to be read whole, and each is sorted into several files."""
-    monkeypatch.setattr("sspch_dist.searching.retrieval.SMALL_STORE", 0)
-    monkeypatch.setattr(writer, "TASK_BYTES", 2**10)
+    set_constants(monkeypatch, SMALL_STORE=0, FILE_BYTES=2**10)
 
 
 @pytest.fixture(scope="module")
@@ -95,8 +93,7 @@ def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(has
     queries, store = hasher.encode(QUERIES, 0), partition(encoded(hasher, tmp_path / "codes"))
     on_threads, hits = made(), search(queries, store, recall=0.9)
     client = request.getfixturevalue("client")
-    monkeypatch.setattr(by_reads, "TASKS_PAY_FROM", 1)
-    monkeypatch.setattr(by_reads, "MOST_PROBES", 5000)
+    set_constants(monkeypatch, TASKS_PAY_FROM=1, MOST_PROBES=5000)
     before = client.run(tasks_done)
     assert all(map(np.array_equal, search(queries, partition(store), recall=0.9), hits))
     assert made() == on_threads and len(on_threads) == 12
@@ -107,7 +104,7 @@ def test_the_same_seed_gives_the_same_partitions_on_threads_and_on_a_cluster(has
 @pytest.mark.filterwarnings("ignore::sspch_dist.SspchWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_changes_are_found_at_once_through_folds_and_new_partitions(seed, hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 250)
+    set_constants(monkeypatch, FOLD_FROM=250)
     rng, location = random.Random(seed), tmp_path / "codes"
     pool = NAMES[:1500] if seed % 2 else list(map(str, range(1500)))
     partition(encoded(hasher, location, 1200, pool if seed % 2 else None))
@@ -173,7 +170,7 @@ def test_odd_stores(kind, hasher, tmp_path):
 
 
 def test_a_store_may_be_emptied_and_filled_again(hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_BY", 1)
+    set_constants(monkeypatch, FOLD_BY=1)
     index = Index(hasher, partition(encoded(hasher, tmp_path / "codes", 3)))
     index.remove(NAMES[:3])
     with pytest.warns(SspchWarning, match="nothing to partition"):
@@ -277,7 +274,7 @@ def test_damage_is_named_and_partitioning_again_mends_it(name, harm, hasher, tmp
 
 
 def test_damaged_partitions_do_not_stop_changes(hasher, tmp_path, monkeypatch):
-    monkeypatch.setattr(code_writer, "FOLD_BY", 1)
+    set_constants(monkeypatch, FOLD_BY=1)
     items = holds(partition(encoded(hasher, tmp_path / "codes", 100)).location)
     next(tmp_path.rglob("table")).unlink()
     with pytest.warns(SspchWarning, match="loses its partitions"):
@@ -304,7 +301,7 @@ def test_searches_go_on_while_a_store_is_partitioned_again_and_again(anywhere, h
 @pytest.mark.parametrize("rival", ["add", "fold", "partition", "overwrite"])
 def test_what_another_job_does_meanwhile_is_kept(rival, anywhere, hasher, monkeypatch):
     location, attach, expected = encoded(hasher, anywhere[0], 500).location, partitioning.attach, []
-    monkeypatch.setattr(code_writer, "FOLD_FROM", 100)
+    set_constants(monkeypatch, FOLD_FROM=100)
     deeds = {
         "add": lambda: Index(hasher, location).add(TEXTS[N : N + 2], [NAMES[0], "new"]),
         "fold": lambda: Index(hasher, location).remove(NAMES[:300:7] + NAMES[1:300:7] + NAMES[2:300:7]),
