@@ -124,10 +124,10 @@ def tune(
         for value in values:
             Settings.checked(vars(settings) | {name: value})
     job = stages.plan(TrainingData.of(as_corpus(X, y), settings), settings)
-    summary, maps = stages.scan(job), job.state.plan.maps
+    summary = stages.scan(job)
     points = []
     with progress.stage("grid", len(bits) * len(betas) * len(gammas)) as advance:
-        for point in score_grid(summary.statistics, summary.sample, maps, settings, bits, betas, gammas):
+        for point in score_grid(summary.statistics, summary.sample, job.state.plan, settings, bits, betas, gammas):
             points.append(point)
             advance(1)
     return points

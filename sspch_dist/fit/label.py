@@ -20,8 +20,7 @@ from sspch_dist.method.judge import Decision
 from sspch_dist.method.learning import Learned, discriminants
 
 BLOCK_ROWS = 1024
-
-MOST_GUESSES = 20_000  # to guess at
+MOST_GUESSES = 20_000
 GUESSES = "guessed labels"
 
 

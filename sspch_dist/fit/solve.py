@@ -37,7 +37,7 @@ def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> 
             plain = _validation(job, judge, summary, None)
             assert plain is not None
             # The decoys have vouched for the links, and a few held-out pairs may all be found without them.
-            if not judge.keeps(LINKS, plain.at_best_ridge(), validation.at_best_ridge(), is_presumed=True):
+            if not judge.keeps(LINKS, plain.scores(plain.usual), validation.scores(validation.usual), is_presumed=True):
                 links, linked, validation = None, summary, plain
         taught = _taught(job, linked)
         return Solved(
@@ -48,8 +48,8 @@ def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> 
 def _validation(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Validation | None:
     if job.settings.method != "default" or not judge.folds:
         return None
-    return Validation(judge, summary.statistics.tempered(job.state.plan.is_shared), job.maps, job.settings, links)
+    return Validation(judge, summary.statistics.tempered(job.state.plan.takes_idle_rows), job.maps, job.settings, links)
 
 
 def _taught(job: Job, summary: ScanSummary) -> ScanSummary:
-    return summary.tempered(job.state.plan.is_shared) if job.settings.method == "default" else summary
+    return summary.tempered(job.state.plan.takes_idle_rows) if job.settings.method == "default" else summary

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -57,13 +57,13 @@ class PairSpectrum:
 
 
 class SharedSpectrum:
-    def __init__(self, moments: Moments) -> None:
+    def __init__(self, moments: Moments, most_axes: int | None) -> None:
         covariance = (moments.gram[0] + moments.gram[1]) / sum(moments.n_present)
         basis = _orthonormal_basis(moments.maps[0])
-        self._variances, axes = top_eigenpairs(basis.T @ covariance @ basis, len(basis), 1e-9)
-        self._axes, self._n_pairs = basis @ axes, moments.n_pairs
+        variances, axes = top_eigenpairs(basis.T @ covariance @ basis, len(basis), 1e-9)
+        self._variances, self._axes, self._n_pairs = variances[:most_axes], basis @ axes[:, :most_axes], moments.n_pairs
         self._cross = self._axes.T @ moments.cross @ self._axes  # summed over the pairs
-        self._mean_variance = self._variances.sum() / len(basis)
+        self._mean_variance = variances.sum() / len(basis)
 
     def solve(self, ridge: float, count: int, prior_pairs: float) -> Canonical:
         """The guess that the space is shared weighs as much as `prior_pairs` pairs."""
@@ -74,6 +74,7 @@ class SharedSpectrum:
         return canonical([self._axes * gains for _ in VIEWS], gains[:, None] * cross * gains, count)
 
 
+@lru_cache(1)  # each fold of a fit asks for the same
 def _orthonormal_basis(view: ViewMap) -> np.ndarray:
     """Nyström's: in it, the inner product of two rows' features is about their kernel similarity."""
     if view.bandwidth is None:
@@ -92,10 +93,10 @@ class Mix:
 
 
 class Embedder:
-    """Gives the projections for any mix, solving for each ridge once."""
+    """Gives the projections for any mix, solving for each ridge once. A shared space may be cut to `most_axes`."""
 
-    def __init__(self, moments: Moments, settings: Settings) -> None:
-        self.moments, self._settings = moments, settings
+    def __init__(self, moments: Moments, settings: Settings, most_axes: int | None = None) -> None:
+        self.moments, self._settings, self._most_axes = moments, settings, most_axes
         self._solutions: dict[float, Solution] = {}
         self._pair_parts: dict[tuple[float, float], list[np.ndarray]] = {}
 
@@ -127,7 +128,7 @@ class Embedder:
 
     @cached_property
     def _shared_spectrum(self) -> SharedSpectrum:
-        return SharedSpectrum(self.moments)
+        return SharedSpectrum(self.moments, self._most_axes)
 
     def pair_part(self, mix: Mix) -> list[np.ndarray]:
         key = mix.pair_ridge, mix.prior_pairs

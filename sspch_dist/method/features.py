@@ -121,7 +121,7 @@ class Warp:
         return out
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ViewMap:
     """Everything that a worker needs to turn one view's raw rows into features and anchor weights."""
 

@@ -11,10 +11,10 @@ from sspch_dist.core.blocks import Block
 from sspch_dist.errors import SspchError
 from sspch_dist.method import tuning
 from sspch_dist.method.common_space import Embedder
-from sspch_dist.method.features import ViewMap
 from sspch_dist.method.judge import labelled_fold
 from sspch_dist.method.learning import has_collapsed, quantised, solve_paper
 from sspch_dist.method.moments import Moments
+from sspch_dist.method.plan import Plan
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.solver import Solver
 from sspch_dist.method.statistics import Statistics
@@ -27,14 +27,15 @@ CUTOFF = 50
 def score_grid(
     statistics: Statistics,
     sample: Block,
-    maps: Sequence[ViewMap],
+    plan: Plan,
     settings: Settings,
     bits: Sequence[int],
     betas: Sequence[float],
     gammas: Sequence[float],
 ) -> Iterator[JsonObject]:
     """MAP@50 of the binary codes in both directions, for each point."""
-    statistics = statistics.tempered(maps[0].is_shared) if settings.method == "default" else statistics
+    maps = plan.maps
+    statistics = statistics.tempered(plan.takes_idle_rows) if settings.method == "default" else statistics
     held_out = labelled_fold(sample, settings.random_state)
     if held_out is None:
         needed = tuning.FOLDS * tuning.FEWEST_QUERIES

@@ -69,18 +69,19 @@ class HeldOut:
         ]
 
     def _partner_scores(self, embedded: Sequence[np.ndarray]) -> np.ndarray:
-        """1 − log(rank) / log(pairs): 1 where both ends of a pair find each other first, and 0 where last.
+        """1 − log(rank) / log(rows): 1 where both ends of a pair find each other first, and 0 where last.
 
         A rival that is about as near as the partner counts in part. So the score is less noisy than a hard rank, and
         goes on rising once nearly every partner is first.
         """
-        similarity = self._cosines(embedded, self.block.paired).astype(np.float32)
+        similarity = self._cosines(embedded, self.block.seen).astype(np.float32)
         similarity /= tuning.RANK_SOFTNESS * similarity.std() or 1
-        own = np.diag(similarity)[:, None]
-        ranks = [
-            scipy.special.expit(scores - own).sum(axis=1, dtype=float) + 0.5 for scores in (similarity, similarity.T)
-        ]
-        return 1 - np.log(ranks).mean(axis=0) / np.log(len(own))
+        ends = [np.flatnonzero(self.block.paired[view.present]) for view in self.block.views]
+        own, shares = similarity[ends[0], ends[1]][:, None], []
+        for scores in (similarity[ends[0]], similarity.T[ends[1]]):
+            ranks = scipy.special.expit(scores - own).sum(axis=1, dtype=float) + 0.5
+            shares.append(np.log(ranks) / np.log(scores.shape[1]))
+        return 1 - np.mean(shares, axis=0)
 
     def _cosines(self, embedded: Sequence[np.ndarray], is_query: np.ndarray) -> np.ndarray:
         rows = [embedded[v][is_query[self.block.views[v].present]] for v in VIEWS]

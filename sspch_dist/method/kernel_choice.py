@@ -17,15 +17,19 @@ import numpy as np
 
 from sspch_dist.core import side_by_side
 from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows
+from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.method import tuning
-from sspch_dist.method.features import WARPS, Warp, squared_distances
-from sspch_dist.method.judge import Decision, Judge
+from sspch_dist.method.common_space import Embedder
+from sspch_dist.method.features import WARPS, ViewMap, Warp, squared_distances
+from sspch_dist.method.judge import Decision, HeldOut, Judge
+from sspch_dist.method.learning import quantised
+from sspch_dist.method.moments import Moments
 from sspch_dist.method.plan import BANDWIDTH_ROWS, Kernel, make_plan
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.statistics import Statistics
 from sspch_dist.method.usual import wide_columns
-from sspch_dist.method.validation import Validation
+from sspch_dist.method.validation import SampleFeatures, Validation, usual_mix
 
 
 def _relative_distances(warp: Warp, x: Matrix) -> np.ndarray:
@@ -73,13 +77,14 @@ def propose_kernel(
         fixed_warp = "standard"
     name = fixed_warp if fixed_warp != "auto" else max(WARPS, key=lambda name: score(name, width))
     if fixed_width is None:
-        position = tuning.WIDTHS.index(width)
-        for step in (-1, 1):
-            while 0 <= position + step < len(tuning.WIDTHS) and score(name, tuning.WIDTHS[position + step]) > score(
-                name, width
-            ):
-                position += step
-                width = tuning.WIDTHS[position]
+        start = tuning.WIDTHS.index(width)
+        for others in (reversed(tuning.WIDTHS[:start]), tuning.WIDTHS[start + 1 :]):
+            for other in others:
+                if score(name, other) <= score(name, width):
+                    break
+                width = other
+            if width != tuning.USUAL_WIDTH:
+                break
     return name, width
 
 
@@ -109,15 +114,15 @@ def choose_kernel(
     sample: Block, settings: Settings, n_pairs: float, dtypes: Sequence[np.dtype], may_share: bool
 ) -> tuple[Kernel, list[Decision]]:
     """`may_share` says that the user or the pairs' closeness proposes a shared space."""
-    rehearsal = _Rehearsal(sample, settings)
+    rehearsal, teaching = _Rehearsal(sample, settings), _for_landmarks(sample, settings, n_pairs)
     judge = rehearsal.judge
-    shared = _shared_kernel(sample, settings, dtypes) if may_share else None
+    shared = _best_shared_kernel(sample, teaching, rehearsal, settings, dtypes) if may_share else None
     if shared is not None and (settings.shared_space is True or not judge.folds):
-        return shared, []
-    kernel = _own_kernels(_for_landmarks(sample, settings, n_pairs), settings, dtypes)
+        return shared, judge.decisions
+    kernel = _own_kernels(teaching, settings, dtypes)
     if shared is not None:
-        scores = side_by_side.each(rehearsal.scores, (kernel, shared))
-        if judge.keeps("shared space", scores[0], scores[1], is_presumed=True):
+        separate, together = side_by_side.each(rehearsal.scores, (kernel, shared))
+        if judge.keeps("shared space", separate, together, is_presumed=True):
             return shared, judge.decisions
     if settings.uses_kernel and judge.folds and None in settings.kernel_width:
         kernel = _with_best_widths(kernel, rehearsal, settings)
@@ -147,9 +152,24 @@ def _warps(sample: Block, name: str, settings: Settings, dtypes: Sequence[np.dty
     ]
 
 
-def _shared_kernel(sample: Block, settings: Settings, dtypes: Sequence[np.dtype]) -> Kernel:
+def _best_shared_kernel(
+    sample: Block, teaching: Block, rehearsal: _Rehearsal, settings: Settings, dtypes: Sequence[np.dtype]
+) -> Kernel:
+    """More rows give truer axes. But those are the axes of topics, and may tell single items apart less well."""
     width = (settings.kernel_width[0] or tuning.SHARED_WIDTH) if settings.uses_kernel else None
-    return Kernel(sample, _warps(sample, settings.warp.replace("auto", "none"), settings, dtypes), (width, width), True)
+
+    def kernel_of(rows: Block) -> Kernel:
+        warps = _warps(rows, settings.warp.replace("auto", "none"), settings, dtypes)
+        return Kernel(rows, warps, (width, width), is_shared=True, takes_idle_rows=rows is sample)
+
+    of_all = kernel_of(sample)
+    if not rehearsal.judge.folds or not (sample.seen & ~sample.teaches).any():
+        return of_all
+    of_teaching = kernel_of(teaching)
+    scores = side_by_side.each(rehearsal.bit_scores, (of_teaching, of_all))
+    return (
+        of_all if rehearsal.judge.keeps("axes from loose rows", scores[0], scores[1], is_presumed=True) else of_teaching
+    )
 
 
 def _own_kernels(sample: Block, settings: Settings, dtypes: Sequence[np.dtype]) -> Kernel:
@@ -188,14 +208,41 @@ class _Rehearsal:
         if not self.judge.by_class:  # the solver would then only take time
             self._rows = replace(self._rows, labels=self._rows.labels[:, :0]).take(self._rows.paired)
             self.judge = Judge(self._rows, settings)
+        idle = sample.take(np.flatnonzero(sample.seen & ~sample.teaches)[: tuning.FOLDS * tuning.REHEARSAL_ROWS])
+        idle = replace(idle, labels=idle.labels[:, : self._rows.labels.shape[1]])
+        is_rival = np.arange(len(idle)) % tuning.FOLDS == 0
+        self._rivals, self._idle = idle.take(is_rival), idle.take(~is_rival)
         landmarks = min(settings.n_landmarks, tuning.REHEARSAL_LANDMARKS)
         graph = {"n_anchors": min(landmarks, tuning.REHEARSAL_ANCHORS), "n_neighbors": None}
         features = "rbf" if settings.uses_kernel else "linear"
         self._settings = settings.with_(method="default", features=features, n_landmarks=landmarks, **graph)
 
     def scores(self, kernel: Kernel) -> np.ndarray:
-        """At the kernel's best ridge. Landmarks that were also the queries would flatter a narrow one."""
-        backwards = kernel.sample.take(np.flatnonzero(kernel.sample.seen)[::-1])
-        maps = make_plan(replace(kernel, sample=backwards), self._settings, 0, BANDWIDTH_ROWS).maps
-        statistics = Statistics(classes=np.arange(self._rows.labels.shape[1])).with_rows(self._rows, maps)
+        """At the kernel's best ridge."""
+        maps, _, statistics = self._scanned(kernel, NO_ROWS)
         return Validation(self.judge, statistics, maps, self._settings).at_best_ridge()
+
+    def bit_scores(self, kernel: Kernel) -> np.ndarray:
+        """Among idle rivals, too. Idle rows change the rotation more than the values, which only bits show."""
+        scores = []
+        for fold in self.judge.folds:
+            held_out = HeldOut(Block.join([fold.block, self._rivals]), fold.by_class)
+            maps, rows, statistics = self._scanned(kernel, held_out.block.rows)
+            embedder = Embedder(Moments(statistics, maps, centre_labels=True), self._settings)
+            centres, projections = (
+                embedder.moments.means,
+                embedder.projections(usual_mix(self._settings, statistics, maps)),
+            )
+            projections = quantised(projections, centres, SampleFeatures(rows, maps), self._settings)
+            values = SampleFeatures(held_out.block, maps).embed(centres, projections)
+            scores.append(held_out.scores(list(map(np.sign, values))))
+        return np.concatenate(scores)
+
+    def _scanned(self, kernel: Kernel, unseen: np.ndarray) -> tuple[Sequence[ViewMap], Block, Statistics]:
+        """The landmarks are the sample's last rows, as the queries themselves would flatter a narrow kernel."""
+        backwards = np.flatnonzero(kernel.sample.seen & ~np.isin(kernel.sample.rows, unseen))[::-1]
+        maps = make_plan(replace(kernel, sample=kernel.sample.take(backwards)), self._settings, 0, BANDWIDTH_ROWS).maps
+        rows = Block.join([self._rows, self._idle]) if kernel.takes_idle_rows else self._rows
+        rows = rows.take(~np.isin(rows.rows, unseen))
+        statistics = Statistics(classes=np.arange(rows.labels.shape[1])).with_rows(rows, maps)
+        return maps, rows, statistics.tempered(kernel.takes_idle_rows)

@@ -54,10 +54,10 @@ class ScanSummary:
         sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
         return ScanSummary(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
 
-    def tempered(self, is_shared: bool) -> ScanSummary:
+    def tempered(self, takes_idle_rows: bool) -> ScanSummary:
         """As the default method learns from it."""
-        sample = self.sample if is_shared else self.sample.take(self.sample.teaches)
-        return ScanSummary(self.statistics.tempered(is_shared), sample, self.n_rows, self.seen_items)
+        sample = self.sample if takes_idle_rows else self.sample.take(self.sample.teaches)
+        return ScanSummary(self.statistics.tempered(takes_idle_rows), sample, self.n_rows, self.seen_items)
 
     def with_classes(self, positions: np.ndarray, n_classes: int) -> ScanSummary:
         sample = Block(self.sample.views, move_classes(self.sample.labels, positions, n_classes), self.sample.rows)

@@ -83,6 +83,7 @@ class Plan:
     maps: tuple[ViewMap, ...]
     kernel_widths: tuple[float | None, ...]
     sample_size: int
+    takes_idle_rows: bool  # as a shared space's axes; they have neither partner nor label
 
     @property
     def is_shared(self) -> bool:
@@ -97,6 +98,7 @@ class Kernel:
     warps: Sequence[Warp]
     widths: tuple[float | None, ...]
     is_shared: bool
+    takes_idle_rows: bool = False
 
 
 def make_plan(
@@ -122,7 +124,7 @@ def make_plan(
         (more,) = [rows[: len(extra)]] if settings.method == "paper" else blended([rows], len(extra))
         landmarks = stack([anchors[v], more]).astype(rows.dtype, copy=False)
         maps.append(_view_map(kernel, v, warped[v].matrix()[:BANDWIDTH_ROWS], landmarks, m, k))
-    return Plan(tuple(maps), kernel.widths, sample_size)
+    return Plan(tuple(maps), kernel.widths, sample_size, kernel.takes_idle_rows)
 
 
 def _anchors(

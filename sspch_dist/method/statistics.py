@@ -164,14 +164,14 @@ class Statistics:
         found.unpack()
         return found
 
-    def tempered(self, is_shared: bool) -> Statistics:
+    def tempered(self, takes_idle_rows: bool) -> Statistics:
         """Without the idle rows, which have neither partner nor label: the solver's guesses for them drown the labels.
 
-        In a shared space they show its axes. So there they stay, and weigh no more than the labelled rows, if any.
+        Where they are taken for a shared space's axes, they weigh no more in all than the labelled rows, if any.
         """
         groups = [group for group in GROUPS if not group.labelled and group.views != VIEWS and self.count(group)]
         total = sum(map(self.count, groups))
-        allowed = (self.counts()["labelled"] or total) if is_shared else 0
+        allowed = (self.counts()["labelled"] or total) if takes_idle_rows else 0
         if allowed >= total:
             return self
         sums = dict(self.sums)

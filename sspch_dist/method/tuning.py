@@ -28,7 +28,7 @@ MAX_NARROWING = 0.03  # of σ², so that a row of Z never has one anchor alone
 # The closed form
 USUAL_RIDGE, USUAL_PAIR_RIDGE = 0.02, 0.15  # of the mean eigenvalue; the pairs' has to tame both views at once
 RIDGE_STEP, WEIGHT_STEP = 5.0, 1.6  # held-out rows seldom tell finer steps apart
-TRIAL_ITERATIONS = 6  # are enough to rank candidates; the chosen one is solved in full
+TRIAL_ITERATIONS, TRIAL_AXES = 6, 256  # are enough to rank candidates; the chosen one is solved in full
 SHARED_DIRECTIONS = 32  # a shared space's ridge is its variance over this, so only the strongest are evened
 USUAL_PRIOR_PAIRS = 1500.0  # fewer pairs than this correct a shared space for the worse
 LEAST_LIKENESS = 0.05  # of a row to its partner, so that a few unlucky pairs cannot void a shared space

@@ -52,7 +52,8 @@ def usual_mix(settings: Settings, statistics: Statistics, maps: Sequence[ViewMap
 
 def embedder_without(rows: Block, statistics: Statistics, maps: Sequence[ViewMap], settings: Settings) -> Embedder:
     moments = Moments(statistics.without(rows, maps), maps, centre_labels=True)
-    return Embedder(moments, settings.with_(max_iter=min(settings.max_iter, tuning.TRIAL_ITERATIONS)))
+    briefly = settings.with_(max_iter=min(settings.max_iter, tuning.TRIAL_ITERATIONS))
+    return Embedder(moments, briefly, most_axes=tuning.TRIAL_AXES + settings.n_bits)
 
 
 class Validation:
@@ -72,7 +73,7 @@ class Validation:
         self._judge, self._maps, self._settings = judge, maps, settings
         self._n_labelled = statistics.counts()["labelled"]
         self.usual = usual_mix(settings, statistics, maps)
-        self._withheld = [_with_its_links(fold, links) for fold in judge.folds]
+        self._withheld = [_withheld(fold, links) for fold in judge.folds]
         self._embedders = [embedder_without(rows, statistics, maps, settings) for rows in self._withheld]
         self._features = [SampleFeatures(fold.block, maps) for fold in judge.folds]
         self._scores: dict[Mix, np.ndarray] = {}
@@ -93,7 +94,7 @@ class Validation:
 
     def at_best_ridge(self) -> np.ndarray:
         """The scores by which to compare it with other statistics, which may want another ridge."""
-        moves = range(-tuning.MOST_MOVES, tuning.MOST_MOVES) if self._settings.pair_ridge is None else [0]
+        moves = range(-tuning.MOST_MOVES, 2) if self._settings.pair_ridge is None else [0]
         ridges = [self.usual.pair_ridge * tuning.RIDGE_STEP**move for move in moves]
         return max((self.scores(replace(self.usual, pair_ridge=ridge)) for ridge in ridges), key=np.mean)
 
@@ -127,7 +128,7 @@ class Validation:
         return HeldOutFit(self._withheld[0].rows, embedder.moments.means, embedder.projections(mix))
 
 
-def _with_its_links(fold: HeldOut, links: Block | None) -> Block:
+def _withheld(fold: HeldOut, links: Block | None) -> Block:
     if links is None or not fold.by_class:
         return fold.block
     return Block.join([fold.block, links.take(Identities.of(links).among(Identities.of(fold.block)))])

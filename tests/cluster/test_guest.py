@@ -76,7 +76,7 @@ def test_a_fit_leaves_the_allocator_the_environment_and_no_threads(monkeypatch):
 @pytest.mark.slow
 def test_search_works_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(Path(sspch_dist.__file__).parent, tmp_path / "sspch_dist", ignore=lambda *_: ["__pycache__"])
-    (tmp_path / "sspch_dist/core/ranking/__pycache__").touch()  # a file in the way stops even root
+    (tmp_path / "sspch_dist/searching/__pycache__").touch()  # a file in the way stops even root
     code = f"""
 import os
 os.chdir({str(tmp_path)!r})

@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import uuid
+from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import zarr
+from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 from faulty_s3 import faulty_s3
 from helpers import contents_of, corpus, files_of, set_constants, small, words
@@ -18,7 +20,6 @@ from multi_host import wait_until
 
 from sspch_dist import Codes, Dataset, SspchWarning
 from sspch_dist.cluster import connection
-from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.errors import StorageError, Unseen
 from sspch_dist.passes import ingest
 from sspch_dist.readers.arrow.features import DenseColumns
@@ -153,7 +154,7 @@ def test_workers_that_share_only_a_bucket_sort_the_rows_there(sspch, tmp_path, m
         check(client, paths, *more)
 
     monkeypatch.setattr(connection, "check_visible", without_this_machines_files)
-    with faulty_s3() as server, local_cluster(2) as client:
+    with faulty_s3() as server, open_cluster() as client:
         for name in ("images", "texts"):
             server.fs.put(name, f"bucket/{name}", recursive=True)
         server.fs.pipe("bucket/.store.sspch-work/left/over", b"")
@@ -163,6 +164,14 @@ def test_workers_that_share_only_a_bucket_sort_the_rows_there(sspch, tmp_path, m
         made = sspch("ingest", "s3://bucket/store", *files, "--scheduler", client.scheduler.address, "--json").json
         assert made["fingerprint"] == sspch("info", "expected", "--json").json["fingerprint"] and True in written
         assert filesystem.children("s3://bucket") == ["images", "store", "texts"]
+
+
+@contextmanager
+def open_cluster():
+    """A user's own, which a command can join."""
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        yield client
 
 
 class Killer(SchedulerPlugin):
@@ -180,7 +189,7 @@ class Killer(SchedulerPlugin):
 @pytest.mark.slow
 def test_a_killed_worker_changes_nothing(sspch, tmp_path):
     write_views("shuffled")
-    with local_cluster(2) as client:
+    with open_cluster() as client:
         for stage in ("order", "write"):
             client.wait_for_workers(2)
             killer = Killer(stage, client.run(os.getpid))

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.slow
 DOOMED = """
 import itertools, os, signal, sys
 from sspch_dist.cli import main
-from sspch_dist.storage.stores import checkpoint
+from sspch_dist.fit import checkpoint
 checkpoint.CHECKPOINT_COST = 1e9
 fatal, renames = int(sys.argv.pop(1)), itertools.count(1)
 def hook(event, _):

@@ -73,7 +73,7 @@ def test_loose_rows_that_gain_nothing_leave_the_codes_as_the_pairs_alone_make_th
 def test_links_that_held_out_pairs_contradict_are_dropped(monkeypatch):
     views = translations()[0]
     data = Dataset([view[:1400] for view in views], pairs=np.c_[:200, :200])
-    kept = small(**WIDE, refine=False).fit(data)
+    kept, unmatched = (small(**WIDE, refine=False, match=on).fit(data) for on in ("auto", False))
     assert decision(kept, "found links")["kept"] and kept.choices_["matched_pairs"] > 1000
 
     def shifted(*arguments, find_links=stages.find_links):
@@ -85,7 +85,7 @@ def test_links_that_held_out_pairs_contradict_are_dropped(monkeypatch):
     monkeypatch.setattr(stages, "find_links", shifted)
     dropped = small(**WIDE, refine=False).fit(data)
     assert not decision(dropped, "found links")["kept"] and dropped.choices_["matched_pairs"] == 0
-    assert dropped.model_id_ == small(**WIDE, refine=False, match=False).fit(data).model_id_
+    assert dropped.model_id_ == unmatched.model_id_
 
 
 def test_a_shared_space_that_the_pairs_outgrow_is_dropped():

@@ -4,7 +4,7 @@ import faiss
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, complete, corpus, cross_map, hamming, hide, partner_recall, small
+from helpers import SMALL_FLAGS, complete, corpus, cross_map, hamming, hide, partner_recall, set_constants, small
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError
 from sspch_dist.fit import label
@@ -89,13 +89,15 @@ def test_with_no_pairs_the_command_trains_finds_partners_and_updates(sspch):
         hasher.set_params(shared_space=False).partial_fit(in_one_space(100, seed=2))
 
 
-def test_in_a_shared_space_idle_rows_weigh_as_much_in_all_as_the_labelled_ones():
+def test_in_a_shared_space_idle_rows_weigh_as_much_in_all_as_the_labelled_ones(monkeypatch):
     """Four copies of each are tempered back to one."""
+    set_constants(monkeypatch, CLEAR_GAIN=np.inf)
     views, y = complete(240, widths=(9, 9))
     views[0][200:220], views[1][220:] = np.nan, np.nan
     y[40:] = -1
     fixed = {"ridge": 0.02, "pair_ridge": 1, "pair_weight": 1, "shared_space": True, "refine": False, "match": False}
     hasher = small(**fixed).fit(views, y)
+    assert hasher.choices_["proposals"][0]["kept"]
     once = hasher.W_
     for copies in (1, 2):
         hasher.partial_fit([np.tile(view[200:], (copies, 1)) for view in views])

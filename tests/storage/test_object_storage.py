@@ -53,7 +53,7 @@ def test_the_whole_job_runs_on_urls(s3, sspch, trained, tmp_path):
         results.append(sspch("search", f"{at}/model", f"{at}/codes.zarr", "--queries", f"{at}/a.npy", "--json").json)
     assert results[0] == results[1] and s3.cat_file("bucket/labels.csv") == (tmp_path / "labels.csv").read_bytes()
     entries = [[name.rsplit("/", 1)[1] for name in s3.ls(folder)] for folder in ("bucket", "bucket/codes.zarr")]
-    assert entries[0] == ["a.npy", "b.csv", "c.zarr", "codes.zarr", "labels.csv", "model", "y.npy"]
+    assert entries[0] == ["a.npy", "b.csv", "c.zarr", "codes.zarr", "labels.csv", "model", "model.statistics", "y.npy"]
     assert len(entries[1]) == 2  # the header, and one folder of arrays
 
 

@@ -62,7 +62,7 @@ def fill_during(name, command):
         assert "Free some space" in said and "Traceback" not in said and "Unexpected" not in said, said
         failures, room = failures + 1, 2 * room + PAGE
     Path("ballast").unlink()
-    assert failures > 2 and not [left for left in os.listdir() if left not in COMMANDS]
+    assert failures > 2 and not [left for left in os.listdir() if left.removesuffix(".statistics") not in COMMANDS]
     print(f"{command[0]} failed cleanly {failures} times, and finished with {room // 1024:,} KiB free.")
 
 

@@ -62,7 +62,9 @@ def ids(path, options, _rng):
 
 
 def pairs(path, options, _rng):
-    return link_table.ends_in(link_table.resolve(path, ["a", "b"], options).table, ["a", "b"], options)
+    views = [link_table.LinkedView([name], 2, None) for name in "ab"]
+    ((_, table),) = link_table.LinkFiles.at(path, ["a", "b"], (), options).tables()
+    return link_table._File.of(path, table, views, False, options)
 
 
 READERS = {features: FEATURES, labels: LABELS, ids: ["a\nb\n007\n", *LABELS[:1]], pairs: ["a,b\n1,x\n2,y\n", *LABELS]}

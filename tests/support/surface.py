@@ -54,6 +54,8 @@ def names():
             value, title = getattr(module, name), f"{module.__name__}.{name}"
             is_exception = inspect.isclass(value) and issubclass(value, Exception)
             yield from arguments(title, value) if callable(value) and not is_exception else [title]
+            parameters = value().get_params() if name == "SemiPairedHasher" else {}
+            yield from (f"{title}.{parameter}" for parameter in parameters if parameter in vars(value()))
             for member in vars(value) if inspect.isclass(value) else ():
                 found = getattr(value, member)
                 if not member.startswith(("_", "set_")) or member == "__len__":

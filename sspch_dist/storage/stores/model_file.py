@@ -177,7 +177,7 @@ def put_plan(archive: Archive, plan: Plan) -> JsonObject:
         references = archive.put_all(f"plan/{v}", arrays)
         numbers["usual"] = view.usual and archive.put_all(f"plan/{v}/usual", vars(view.usual))
         views.append({"warp": view.warp.name, "sparse": view.warp.sparse, **numbers, "arrays": references})
-    return {"views": views, "kernel_widths": plan.kernel_widths, "sample_size": plan.sample_size}
+    return {"views": views} | {name: value for name, value in vars(plan).items() if name != "maps"}
 
 
 def get_plan(archive: Archive, plan: JsonObject) -> Plan:
@@ -191,7 +191,8 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
         points = {name: arrays[name] for name in ("landmarks", "kernel_shift")}
         usual = Usual(**archive.get_all(view["usual"])) if view.get("usual") else None
         maps.append(ViewMap(reduction=reduction, warp=warp, usual=usual, **points, **numbers))
-    return Plan(tuple(maps), tuple(plan["kernel_widths"]), plan["sample_size"])
+    takes_idle_rows = plan.get("takes_idle_rows", maps[0].is_shared)
+    return Plan(tuple(maps), tuple(plan["kernel_widths"]), plan["sample_size"], takes_idle_rows)
 
 
 _SOLUTION_ARRAYS = ("W", "theta", "A", "label_mean", "objective")
