@@ -38,7 +38,7 @@ start, spent = time.perf_counter(), []
 from sspch_dist.cli import main
 from sspch_dist.method.inspection import Inspector
 from sspch_dist.method.usual import Usual
-from sspch_dist.passes import examining
+from sspch_dist.checks import examining
 from sspch_dist.checks.drift import Drift
 
 def timed(owner, name, clock):

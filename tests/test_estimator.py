@@ -191,7 +191,7 @@ def test_without_labels_the_default_learns_from_pairs_and_says_so():
 def test_favouring_partners_finds_more_of_them(refine, measure):
     def recall(favour):
         hasher = small(n_bits=32, n_landmarks=200, favour=favour, refine=refine).fit(*corpus(1500))
-        return evaluate(hasher, Dataset(TEST_VIEWS))["directions"][0]["partner"][measure]
+        return evaluate(hasher, Dataset(complete(400, seed=1)[0]))["directions"][0]["partner"][measure]
 
     assert recall("partner") > recall("class") + 0.05
 

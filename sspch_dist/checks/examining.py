@@ -40,9 +40,9 @@ def inspector_for(corpus: CorpusSize, n_pairs: float, usual: Sequence[Usual | No
     return Inspector(int(size), n_pairs, tuple(usual))
 
 
-def note_findings(corpus: Corpus, inspection: Inspection, runner: Runner, has_outliers: bool) -> None:
+def note_findings(corpus: Corpus, inspection: Inspection, n_pairs: int, runner: Runner, has_outliers: bool) -> None:
     """`has_outliers` says whether the pass looked for them in every row."""
-    examination = Examination(corpus, inspection, runner)
+    examination = Examination(corpus, inspection, n_pairs, runner)
     of_pairing = examination.of_pairing()
     if any(finding.concerns_all for finding in of_pairing):
         if not corpus.pairing.is_stated and examination.other_keys:
@@ -74,7 +74,10 @@ class _Order:
 class Examination:
     """With `is_thorough`, offsets are tried all along the rows, and not only where the likeness is low."""
 
-    def __init__(self, corpus: Corpus, inspection: Inspection, runner: Runner, is_thorough: bool = False) -> None:
+    def __init__(
+        self, corpus: Corpus, inspection: Inspection, n_pairs: float, runner: Runner, is_thorough: bool = False
+    ) -> None:
+        self._n_pairs = n_pairs  # in the corpus. The sample may have far fewer, as after a resume
         self._corpus, self._inspection, self._runner, self._is_thorough = corpus, inspection, runner, is_thorough
         self.pairs = inspection.pairs() or Pairs((), np.empty(0, np.int64))
 
@@ -118,7 +121,7 @@ class Examination:
     def of_pairing(self) -> list[Finding]:
         corpus, likeness = self._corpus, self.likeness
         if likeness is None:
-            advice = None if self._constant_views else self.other_keys
+            advice = self.other_keys if self._n_pairs < FEWEST_PAIRS else None
             return [Finding("mispaired", True, f"Few items are paired. {advice}", concerns_all=True)] if advice else []
         is_alike = mispairing.beyond_chance(likeness.wide) > CLEARLY_ALIKE
         found = list(self._low_ranges(likeness)) if is_alike else []

@@ -116,7 +116,8 @@ def check(corpus: Corpus, every_row: bool, block_rows: int | None) -> JsonObject
     n_pairs = pair_share * sum(stop - start for start, stop in spans)
     inspector = Inspector(int(np.clip(SAMPLE_BYTES / row_bytes, first_rows, SAMPLE_PAIRS)), n_pairs, tuple(usual))
     tally = _pass(corpus, runner, inspector, spans, layout.block_rows)
-    examination, is_whole = Examination(corpus, tally.inspection, runner, True), tally.n_rows == corpus.n_rows
+    examination = Examination(corpus, tally.inspection, pair_share * corpus.n_rows, runner, is_thorough=True)
+    is_whole = tally.n_rows == corpus.n_rows
     with progress.stage("judge"):
         found = [*examination.of_values(has_outliers=True), *examination.of_pairing()]
     shares_space = lie_together(sample)

@@ -85,7 +85,7 @@ def scan(job: Job) -> ScanSummary:
     shared = ScanJob(job.maps, job.sampler, job.first_row, job.settings.method == "scm-orth", inspector)
     batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
     inspection, batch.inspection = batch.inspection, Inspection()
-    examining.note_findings(job.corpus, inspection, job.runner, has_outliers=True)
+    examining.note_findings(job.corpus, inspection, batch.statistics.counts()["pairs"], job.runner, has_outliers=True)
     return batch
 
 

@@ -48,7 +48,7 @@ def ingest(corpus: Corpus, location: Location, overwrite: bool, reading: JsonObj
         copy = _Copy(output, corpus)
         counts = copy.aligned() if corpus.links is None else copy.linked(corpus.links)
         pinned.check_unchanged(corpus.pins)
-        examining.note_findings(corpus, copy.sampling.inspection(), copy.runner, has_outliers=False)
+        examining.note_findings(corpus, copy.sampling.inspection(), counts["pairs"], copy.runner, has_outliers=False)
         sizes = {"rows": corpus.n_rows, "chunk_rows": copy.chunk_rows}
         return output.commit(**writer.format_of(corpus), **sizes, **counts, fingerprint=str(copy.fingerprint))
 

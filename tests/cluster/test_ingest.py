@@ -14,7 +14,7 @@ import zarr
 from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 from faulty_s3 import faulty_s3
-from helpers import contents_of, corpus, files_of, set_constants, small, words
+from helpers import complete, contents_of, corpus, files_of, set_constants, small, words
 from lakes import table_of, write_shards
 from multi_host import wait_until
 
@@ -211,3 +211,11 @@ def test_a_killed_command_resumes_while_its_tasks_still_run(client, tmp_path):
         process.kill()
     assert "Resuming" in subprocess.run(killed, check=True, capture_output=True, text=True).stderr
     assert files_of(tmp_path / "killed") == files_of(tmp_path / "clean")
+
+
+def test_rare_pairs_that_the_sample_misses_are_not_taken_for_a_wrong_key(sspch):
+    views, y = complete(40_060)
+    ids = np.array([f"item{i:05}" for i in range(len(y))])
+    table = table_of(views, y, ids)
+    write_shards("images", table[:20_060]), write_shards("texts", table[20_000:])
+    assert sspch("ingest", "store", *FILES, "--json").json["pairs"] == 60

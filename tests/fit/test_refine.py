@@ -109,7 +109,8 @@ def test_a_code_does_not_depend_on_its_batch(refined):
 def test_a_larger_budget_gives_better_codes():
     short, long = (by_partner(refine=True, refine_budget=b).fit(VIEWS) for b in (0.1, 3))
     assert long.choices_["refine_steps"] > 25 * short.choices_["refine_steps"]
-    assert partner_recall(long, TEST_VIEWS) > partner_recall(short, TEST_VIEWS) + 0.03
+    tests = [bent(500, seed=seed)[0] for seed in range(1, 7)]  # one set is too noisy for this gain
+    assert np.mean([partner_recall(long, test) - partner_recall(short, test) for test in tests]) > 0.03
 
 
 @pytest.mark.parametrize(

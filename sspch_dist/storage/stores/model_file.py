@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import IO
 
 from sspch_dist.core.blocks import VIEWS, Block, Rows
@@ -43,17 +44,21 @@ def check_output(location: str) -> None:
 
 
 def save_model(model: Model, location: str, opened: AbstractContextManager[IO[bytes]], statistics: bool) -> None:
-    """Both files are written before either is published, and an earlier model keeps its statistics to the last."""
+    """Both files are written before either is published.
+
+    A new model appears only after its statistics. An earlier model keeps its own until it has been replaced.
+    """
     beside, has_statistics = statistics_of(location), statistics and model.summary is not None
     check_output(location)
     disk.remove_partial_files(beside)
+    writers = [(opened, partial(_write_model, model, has_statistics=has_statistics))]
+    if has_statistics:
+        place = 0 if filesystem.exists(location) else 1  # the last to be opened is the first to be published
+        writers.insert(place, (filesystem.atomic_file(beside, is_private=True), partial(_write_statistics, model)))
     with ExitStack() as stack:
-        if has_statistics:
-            file = stack.enter_context(filesystem.atomic_file(beside, is_private=True))
-            _write_statistics(model, file)
+        for opening, write in writers:
+            write(file := stack.enter_context(opening))
             file.flush()
-        with opened as file:
-            _write_model(model, file, has_statistics)
     if not has_statistics:
         filesystem.remove(beside)
 
