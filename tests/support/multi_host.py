@@ -126,6 +126,8 @@ def drill(folder, prefix):
     with contextlib.ExitStack() as stack:
         stack.enter_context(s3_server(address["driver"], s3_port, folder / "s3.log"))
         stack.enter_context(on("scheduler", DEPLOY / "hosts/scheduler.sh", address["scheduler"], port))
+        # A worker gives up after the short timeout above, which a busy machine's scheduler can take to start.
+        wait_until(lambda: listening(address["scheduler"], port), "the scheduler")
         workers = [
             stack.enter_context(on(host, DEPLOY / "hosts/worker.sh", scheduler, address[host])) for host in HOSTS[2:]
         ]
