@@ -443,9 +443,9 @@ class SemiPairedHasher(BaseEstimator):
         return retrieval.search_as(name, self.encode(queries, view), stored, k, radius, recall)
 
     def match(
-        self, first: View | Dataset, second: View | Dataset | None = None, precision: float = 0.9
+        self, first: View | Dataset, second: View | Dataset | None = None, precision: float = 0.9, many: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Link two collections one to one, as far as that can be done at a given precision.
+        """Link the rows of two collections, as far as that can be done at a given precision.
 
         Parameters
         ----------
@@ -453,12 +453,15 @@ class SemiPairedHasher(BaseEstimator):
             Rows of view 0, and rows of view 1, in any orders and numbers. Not every row need have a partner. Without
             `second`, `first` is a `Dataset`, and its rows that have only one view are linked.
         precision : float
-            The share of the links that is to be right. A warning says so if it cannot be estimated or reached.
+            The share of the links that is to be right. If that cannot be shown of any, a warning says why.
+        many : bool
+            Let a row have several partners, as a photo has several captions. Otherwise no row occurs twice.
 
         Returns
         -------
         links : ndarray of shape (p, 2)
-            Row numbers in `first` and in `second`, surest first. `Dataset(pairs=links)` takes them.
+            Row numbers in `first` and in `second`, surest first. `Dataset(pairs=links)` takes them. Of one
+            `Dataset` they are its own rows, as `read` gives them; or each view's, if it was made with `pairs`.
         scores : ndarray of shape (p,)
             How far each link stands out from both rows' other near matches. Higher is surer.
 
@@ -475,9 +478,9 @@ class SemiPairedHasher(BaseEstimator):
         collections.check_precision(precision)
         if second is not None:
             sides = [one_view(rows, v, self._model.known_view(v)) for v, rows in enumerate((first, second))]
-            linked = collections.between(self._model, sides, precision, self.block_rows)
+            linked = collections.between(self._model, sides, precision, many, self.block_rows)
         elif isinstance(first, Dataset):
-            linked = collections.within(self._model, as_corpus(first), precision, self.block_rows)
+            linked = collections.within(self._model, as_corpus(first), precision, many, self.block_rows)
         else:
             raise SspchError("Give two collections, match(first, second); or one Dataset that has unpaired rows.")
         return linked.links, linked.scores

@@ -40,18 +40,20 @@ def match(
     cluster: Cluster,
     second: Annotated[str | None, argument("Rows of its second view, in any format that `ingest` reads.")] = None,
     precision: Annotated[float, option("The share of the links that is to be right.")] = 0.9,
+    many: Annotated[bool, option("Let a row have several partners.", "--many")] = False,
     ids: Annotated[list[str] | None, option("VIEW=FILE: the ids of its rows, one per line.", panel=FILES)] = None,
     transpose: Annotated[list[str] | None, option("A view that is features × samples.", panel=FILES)] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Link two collections one to one.
+    """Link the rows of two collections.
 
     The table has each link's two ids and its score, surest first. `ingest --pairs` takes it as it is.
 
     Example: sspch match model.sspch photos.npy captions.npy -o links.csv
     """
     from sspch_dist.link import collections
+    from sspch_dist.passes import conforming
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.rows.corpus import view_number
     from sspch_dist.storage.stores import exports, model_file
@@ -79,9 +81,10 @@ def match(
         locations.refuse_overlap(location, [path for corpus in corpora for path in corpus.inputs])
         with cluster.connect_for(max(corpora, key=lambda corpus: corpus.n_rows)):
             if second is None:
-                linked = collections.within(trained, corpora[0], precision, cluster.block_rows)
+                linked = collections.within(trained, corpora[0], precision, many, cluster.block_rows)
+                linked = collections.as_in_files(linked, conforming.matched(trained, corpora[0]))
             else:
-                linked = collections.between(trained, corpora, precision, cluster.block_rows)
+                linked = collections.between(trained, corpora, precision, many, cluster.block_rows)
         exports.export(table, _batches(linked))
     result = {"location": location, "rows": list(linked.n_rows), "links": len(linked.links)}
     console.report(result | {"estimated_precision": linked.precision}, as_json, console.facts)

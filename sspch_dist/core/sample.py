@@ -14,13 +14,18 @@ import numpy as np
 from sspch_dist.core.blocks import Block
 
 
-def priority(rows: np.ndarray, seed: int) -> np.ndarray:
-    """SplitMix64 of each row number, as a float in [0, 1)."""
-    bits = (rows.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+def scrambled(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """SplitMix64 of each number. Stored models depend on it."""
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     bits += np.random.SeedSequence(seed).generate_state(1, np.uint64)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return bits ^ (bits >> np.uint64(31))
+
+
+def priority(rows: np.ndarray, seed: int) -> np.ndarray:
+    """A float in [0, 1) for each row number."""
+    return (scrambled(rows, seed) >> np.uint64(11)) * 2.0**-53
 
 
 def first_drawn(rows: np.ndarray, seed: int, count: int | None = None, together: int = 1) -> np.ndarray:

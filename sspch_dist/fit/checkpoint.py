@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, fields
 
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
 from sspch_dist.link.found import Found
+from sspch_dist.link.links import Links
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.learning import Learned
 from sspch_dist.method.model import MatchReport, Model, ScanSummary
@@ -52,6 +53,9 @@ class Checkpoint:
     summary: ScanSummary | None = None
     found: Found | None = None
     refining: Refining | None = None
+
+    def start_again(self, plan: Plan, decisions: list[Decision]) -> None:
+        self.plan, self.decisions, self.done, self.summary = plan, list(decisions), 0, None
 
 
 class Saver:
@@ -114,11 +118,11 @@ def saved_seed(location: str) -> int | None:
 
 
 def _put_found(archive: Archive, found: Found) -> JsonObject:
-    return asdict(found) | {"links": archive.put("found/links", found.links)}
+    return {"report": asdict(found.report), "links": archive.put_all("found", vars(found.links))}
 
 
 def _get_found(archive: Archive, stored: JsonObject) -> Found:
-    return Found(MatchReport(**stored["report"]), archive.get(stored["links"]), stored["is_tentative"])
+    return Found(MatchReport(**stored["report"]), Links(**archive.get_all(stored["links"])))
 
 
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:

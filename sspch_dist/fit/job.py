@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core.blocks import Block
-from sspch_dist.core.sample import Sampler
+from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.sample import Sampler, first_drawn, priority
 from sspch_dist.errors import SspchError
 from sspch_dist.fit import update
 from sspch_dist.fit.checkpoint import Checkpoint, Saver
@@ -25,6 +26,7 @@ from sspch_dist.storage.rows.corpus import Corpus, CorpusSize
 from sspch_dist.storage.rows.labels import LabelCoding
 
 MOST_LOOSE_ROWS, MOST_LOOSE_BYTES = 2**17, memory.HELD_BYTES // 2
+SAMPLE_BYTES = 48 * memory.MIB  # of each view
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,13 @@ class LooseRows:
         every_row = RowSet.of_corpus(job.corpus, job.runner, job.state.block_rows, job.first_row)
         return every_row.held(_is_loose) if self.fit_in_memory else every_row
 
+    def sample(self, count: int) -> Block:
+        """About so many rows of each view, or fewer of wide ones; in random order."""
+        most = [min(count, SAMPLE_BYTES / view.row_bytes) for view in self._job.size.views]
+        seed, shares = self._job.settings.random_state + 7, [most[v] / self.counts[v] for v in VIEWS]
+        rows = self.row_set.gathered(partial(_is_drawn, shares, seed))
+        return rows.take(first_drawn(rows.rows, seed))
+
     def numbered(self, rows: np.ndarray) -> Block:
         """In order of number."""
         return self.row_set.gathered(partial(_is_among, np.unique(rows)))
@@ -109,6 +118,10 @@ class LooseRows:
 
 def _is_loose(block: Block) -> np.ndarray:
     return block.loose
+
+
+def _is_drawn(shares: Sequence[float], seed: int, block: Block) -> np.ndarray:
+    return block.loose & (priority(block.rows, seed) < np.where(block.views[0].present, *shares))
 
 
 def _is_among(rows: np.ndarray, block: Block) -> np.ndarray:

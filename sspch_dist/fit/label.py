@@ -50,7 +50,7 @@ def _are_surest(classes: np.ndarray, confidence: np.ndarray) -> np.ndarray:
 def guess_labels(windows: Windows, loose: LooseRows, learned: Learned, sample: Block) -> tuple[Block | None, str]:
     """The rows with guessed labels, if any are to be used; and why. `sample` is the scan's."""
     job, decision = windows.job, windows.judge.decision_on(GUESSES)
-    linked = np.unique(job.state.found.links) if job.state.found else np.empty(0, np.int64)
+    linked = np.unique(job.state.found.links.ends) if job.state.found else np.empty(0, np.int64)
     n_idle = windows.batch.statistics.counts()["rows"] - windows.batch.statistics.n_teaching() - len(linked)
     if refusal := _reason_against(windows, n_idle):
         return None, refusal

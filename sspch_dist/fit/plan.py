@@ -17,16 +17,16 @@ from sspch_dist.cluster.process import task_threads
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core import progress
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Matrix, Rows, dense, working_dtype
+from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, working_dtype
 from sspch_dist.core.clients import computing_here
 from sspch_dist.core.linalg import signs, top_eigenpairs
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.fit.job import TrainingData
 from sspch_dist.method import shared_space
-from sspch_dist.method.features import Reduction, column_means, squared_norms
+from sspch_dist.method.features import Reduction, Warp, column_means, squared_norms
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.kernel_choice import choose_kernel
-from sspch_dist.method.plan import BANDWIDTH_ROWS, Plan, make_plan
+from sspch_dist.method.plan import BANDWIDTH_ROWS, Kernel, Plan, make_plan
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.usual import Usual, wide_columns, without_outliers
 from sspch_dist.passes.sampling import draw_sample
@@ -105,6 +105,15 @@ def plan_for(
     for v in VIEWS:
         _note_wide_columns(data, v, sample.views[v].matrix()[:BANDWIDTH_ROWS], plan, settings)
     return plan, n_pairs, decisions
+
+
+def replanned(plan: Plan, sample: Block, warps: Sequence[Warp], settings: Settings) -> Plan:
+    """With these warps, and with anchors and landmarks from the first rows of `sample`."""
+    views = tuple(_reduced(sample.views[v], plan.maps[v].reduction) for v in VIEWS)
+    kernel = Kernel(replace(sample, views=views), warps, plan.kernel_widths, is_shared=False)
+    both = zip(make_plan(kernel, settings, sample.paired.sum(), plan.sample_size).maps, plan.maps, strict=True)
+    maps = (replace(new, width=old.width, reduction=old.reduction, usual=old.usual) for new, old in both)
+    return replace(plan, maps=tuple(maps))
 
 
 def _reduced(view: Rows, reduction: Reduction | None) -> Rows:

@@ -31,14 +31,20 @@ def check_memory(job: Job, n_pairs: float, n_labelled: int) -> None:
         memory.check_replicas(job.size, sizes, n_rows, step_budget.replicas, job.runner)
 
 
-def refine(windows: Windows, learned: Learned) -> Refinement:
-    """Gradient steps from the closed form, or from the network of the base; or go on with those that have begun."""
+def refine(windows: Windows, learned: Learned, aligned: Network | None) -> Refinement:
+    """Gradient steps from the closed form, or from the network of the base; or go on with those that have begun.
+
+    An `aligned` network takes the closed form's place.
+    """
     job, state = windows.job, windows.job.state
-    earlier = update.earlier_network(job.base, job.corpus.classes) if job.base else None
-    if refusal := _reason_against(windows, earlier):
-        return Refinement(refusal)
+    earlier = aligned if job.settings.refine is True else None
+    if job.base is not None:
+        earlier = update.earlier_network(job.base, job.corpus.classes)
+    if refusal := _reason_against(windows, is_refined=earlier is not None and aligned is None):
+        return Refinement(refusal, network=aligned, is_aligned=aligned is not None)
     if earlier is not None and not windows.n_rows:
-        return Refinement("kept as it was, since the new rows have no pairs and no labels", 0, earlier)
+        reason = "kept as it was, since the new rows have no pairs and no labels"
+        return Refinement(reason, network=earlier, is_aligned=aligned is not None)
     verdict = _verdict(windows, earlier)
     if verdict is not None and not verdict[0]:
         return Refinement(verdict[1])
@@ -83,7 +89,7 @@ def judge_trial(windows: Windows, trial: Trial, refined: np.ndarray) -> np.ndarr
     return refined if windows.judge.keeps(REFINEMENT, closed, refined, is_presumed) else closed
 
 
-def _reason_against(windows: Windows, earlier: Network | None) -> str | None:
+def _reason_against(windows: Windows, is_refined: bool) -> str | None:
     """Why not even a trial is made, if so."""
     settings = windows.job.settings
     if settings.method != "default":
@@ -92,14 +98,14 @@ def _reason_against(windows: Windows, earlier: Network | None) -> str | None:
         return "turned off"
     if windows.n_pairs < 2:
         return "there are no pairs"
-    if settings.refine == "auto" and earlier is None and windows.n_pairs < tuning.FEW_PAIRS and not windows.n_guessed:
+    if settings.refine == "auto" and not is_refined and windows.n_pairs < tuning.FEW_PAIRS and not windows.n_guessed:
         return f"fewer than {tuning.FEW_PAIRS:,} pairs"
     return None
 
 
 def _verdict(windows: Windows, earlier: Network | None) -> tuple[bool, str] | None:
     """Whether to refine, and why. None if that takes a trial."""
-    if earlier is not None:
+    if earlier is not None and windows.job.base is not None:
         return True, "continued from the earlier model"
     if windows.job.settings.refine is True:
         return True, "asked for"

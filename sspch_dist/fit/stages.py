@@ -1,14 +1,17 @@
-"""A fit from top to bottom: plan, scan, match, solve, label, refine. Every optional stage is put to the judge."""
+"""A fit from end to end: plan, scan, align, match, solve, label, refine. The judge sees each optional stage."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+
+import numpy as np
 
 from sspch_dist.checks import examining
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core import progress
 from sspch_dist.fit import update
+from sspch_dist.fit.align import ALIGNMENT, Aligned, Aligner
 from sspch_dist.fit.checkpoint import Checkpoint, Saver, job_identity, resumed
 from sspch_dist.fit.job import Job, LooseRows, TrainingData
 from sspch_dist.fit.label import guess_labels
@@ -18,8 +21,10 @@ from sspch_dist.fit.scan import ScanJob, scan_corpus
 from sspch_dist.fit.solve import Solved, solve
 from sspch_dist.fit.windows import Windows
 from sspch_dist.link.rounds import find_links
+from sspch_dist.method import tuning
 from sspch_dist.method.inspection import Inspection
 from sspch_dist.method.judge import Judge
+from sspch_dist.method.learned_links import LearnedLinks
 from sspch_dist.method.learning import check_learnable
 from sspch_dist.method.model import MatchReport, Model, ScanSummary, model_id
 from sspch_dist.method.network.trained import Refinement
@@ -37,18 +42,26 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     check_learnable(summary.statistics, settings, job.state.plan.is_shared)
     judge = Judge(summary.sample, settings, (job.state.refining or job.state).decisions)
     loose = LooseRows(job, batch)
-    links, report = find_links(job, judge, batch, summary, loose)
+    aligner = Aligner(job, judge, summary, loose)
+    if judge.decision_on(ALIGNMENT) is None and aligner.is_kept:
+        job.state.start_again(aligner.plan(), judge.decisions)
+        summary = batch = scan(job, notes_findings=False)
+    links, report = find_links(job, judge, batch, summary, loose, aligner)
     solved = solve(job, judge, summary, links)
     if links is not None and solved.links is None:
         report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows did worse")
+    if links is None:
+        aligner.note_too_few_pairs()
     progress.log(f"match: {report.pairs:,} links; {report.reason}")
     windows = Windows(job, judge, batch, solved.taught, solved.links)
     guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.summary.sample)
-    del loose, links  # refinement needs the memory
+    aligned = aligner.final() if windows.n_pairs < tuning.FEW_PAIRS else None
+    del loose, links, aligner  # refinement needs the memory
     windows = windows if guessed is None else windows.with_guesses(guessed)
-    refinement = replace(refine(windows, solved.learned), guessed=windows.n_guessed, guessing_reason=guessing_reason)
+    refinement = refine(windows, solved.learned, aligned.network if aligned else None)
+    refinement = replace(refinement, guessed=windows.n_guessed, guessing_reason=guessing_reason)
     progress.log(f"refine: {refinement.steps:,} steps; {refinement.reason}")
-    return _model(job, judge, batch, solved, refinement, report)
+    return _model(job, judge, batch, solved, refinement, report, _learned_links(job, solved, aligned))
 
 
 def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, base: Model | None = None) -> Job:
@@ -78,19 +91,28 @@ def plan(data: TrainingData, settings: Settings, checkpoint: str | None = None, 
     return job
 
 
-def scan(job: Job) -> ScanSummary:
+def scan(job: Job, notes_findings: bool = True) -> ScanSummary:
     """The one pass: the sums and the sample of the job's own rows."""
     usual = [view.usual for view in job.maps]
     inspector = examining.inspector_for(job.size, 2 * job.state.populations[1] or job.size.n_rows / 2, usual)
     shared = ScanJob(job.maps, job.sampler, job.first_row, job.settings.method == "scm-orth", inspector)
     batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
     inspection, batch.inspection = batch.inspection, Inspection()
-    examining.note_findings(job.corpus, inspection, batch.statistics.counts()["pairs"], job.runner, has_outliers=True)
+    if notes_findings:
+        examining.note_findings(
+            job.corpus, inspection, batch.statistics.counts()["pairs"], job.runner, has_outliers=True
+        )
     return batch
 
 
 def _model(
-    job: Job, judge: Judge, batch: ScanSummary, solved: Solved, refinement: Refinement, matching: MatchReport
+    job: Job,
+    judge: Judge,
+    batch: ScanSummary,
+    solved: Solved,
+    refinement: Refinement,
+    matching: MatchReport,
+    learned_links: LearnedLinks,
 ) -> Model:
     corpus, base, learned = job.corpus, job.base, solved.learned
     return Model(
@@ -107,7 +129,18 @@ def _model(
         refinement=refinement,
         matching=matching,
         decisions=tuple(judge.decisions),
+        learned_links=learned_links,
         column_names=corpus.column_names,
         encoders=base.encoders if base else corpus.encoders,
         class_values=update.class_values(base, corpus.class_values) if base else corpus.class_values,
     )
+
+
+def _learned_links(job: Job, solved: Solved, aligned: Aligned | None) -> LearnedLinks:
+    """Nothing says that a stand-in is right, unless it was also found as a link."""
+    learned, found = job.base.learned_links if job.base else LearnedLinks(), job.state.found
+    if found is not None and solved.links is not None:
+        learned = learned.with_links(found.links.checksums, found.links.probabilities)
+    if aligned is not None:
+        learned = learned.with_links(aligned.stand_ins, np.zeros(len(aligned.stand_ins), np.float32))
+    return learned

@@ -1,8 +1,7 @@
-"""From each row's nearest rows to one-to-one links, and the share of them that is right. See docs/matching.md.
+"""Each row's best match in the other view, and what it would have matched without that one. See docs/matching.md.
 
-A candidate's margin is twice its cosine, less each row's mean cosine to its nearest. Two rows are linked if each is the
-other's best by margin. Each end of a link is also a decoy: with its partner taken away, it is matched again. Whatever a
-decoy finds is false, so decoys show how often chance alone reaches a margin.
+A candidate's margin is twice its cosine, less each row's mean cosine to its nearest. Near-duplicates are gathered into
+groups first, and a group counts as one neighbour.
 """
 
 from __future__ import annotations
@@ -18,15 +17,18 @@ from sspch_dist.method import tuning
 from sspch_dist.method.hashing import pack
 from sspch_dist.searching import hamming
 
-KEPT = tuning.MARGIN_NEIGHBOURS + 1  # so that as many are left when the best is taken away
+KEPT = tuning.MARGIN_NEIGHBOURS + 2  # so that as many are left when two have been taken away
 SHORTLIST = 24
 FEWEST_BITS = 128  # of the codes that make the shortlist
+FEW_COSINES = 2**22  # cost less than loading the Hamming kernels
 # Best first; the row is -1 where none is left.
 CANDIDATES = np.dtype([("rows", np.int64, KEPT), ("cosines", np.float32, KEPT)])
 
-FEWEST_ROWS = 100  # of each view, for the decoys to be enough
 TIE = 1e-5
+ROUNDING = 1e-3  # of a cosine of float16 values
+NEAREST = slice(tuning.MARGIN_NEIGHBOURS)
 Batches = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
+Shortlists = tuple[np.ndarray, np.ndarray]  # for each query, some rows of the other side, and their cosines
 
 
 def unit(values: np.ndarray) -> np.ndarray:
@@ -42,96 +44,66 @@ def codes_of(values: np.ndarray) -> np.ndarray:
     return pack(values)
 
 
-def shortlists(codes: np.ndarray, queries: np.ndarray) -> np.ndarray:
+def nearest_codes(codes: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """For each query, the rows of its nearest codes."""
     keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], min(SHORTLIST, len(codes)))
     return hamming.split_keys(np.sort(keys, axis=1))[1]
 
 
-def best_of(rows: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """`CANDIDATES` from each query's shortlist. A list that is too short is filled with its last cosine."""
-    if cosines.shape[1] > 4 * SHORTLIST:
-        top = np.sort(np.argpartition(-cosines, KEPT, axis=1)[:, :KEPT], axis=1)
-        rows, cosines = np.take_along_axis(rows, top, axis=1), np.take_along_axis(cosines, top, axis=1)
-    order = np.argsort(-cosines, axis=1, kind="stable")[:, :KEPT]
-    padding = ((0, 0), (0, KEPT - order.shape[1]))
+def exact(queries: np.ndarray, values: np.ndarray) -> Shortlists:
+    cosines, count = queries @ values.T, min(SHORTLIST, len(values))
+    rows = np.sort(np.argpartition(-cosines, count - 1, axis=1)[:, :count], axis=1)
+    return rows, np.take_along_axis(cosines, rows, axis=1)
+
+
+def _ordered(order: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
+    return [np.take_along_axis(table, order, axis=1) for table in tables]
+
+
+def groups_of(rows: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+    """The first row of each query's group, from its shortlist in its own view.
+
+    A group ends at a jump in the distances that is both large and unlikely. Among scattered rows, j times the logarithm
+    of the jump after the j-th neighbour is exponentially distributed, with a scale that the dimension sets.
+    """
+    rows, cosines = _ordered(np.argsort(-cosines, axis=1, kind="stable"), rows, cosines)
+    jumps = np.diff(np.log(np.maximum(1 - cosines[:, 1:], ROUNDING)), axis=1)
+    if not jumps.size:
+        return rows[:, 0]
+    surprises = jumps * np.arange(1, jumps.shape[1] + 1)
+    scale = np.median(surprises) / np.log(2)
+    is_end = (jumps > np.log(tuning.GROUP_GAP)) & (surprises > -np.log(tuning.GROUP_CHANCE) * scale)
+    n_twins = (is_end * np.arange(1, jumps.shape[1] + 1)).max(axis=1)
+    return np.where(np.arange(rows.shape[1]) <= n_twins[:, None], rows, rows[:, :1]).min(axis=1)
+
+
+def best_of(rows: np.ndarray, cosines: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+    """`CANDIDATES` from shortlists: a row of each group. A list that is too short is filled with its last cosine."""
+    rows, cosines = _ordered(np.argsort(-cosines, axis=1, kind="stable"), rows, cosines)
+    if groups is not None:
+        owners = groups[rows]
+        by_owner, is_repeat = np.argsort(owners, axis=1, kind="stable"), np.zeros(rows.shape, bool)
+        np.put_along_axis(is_repeat, by_owner[:, 1:], np.diff(np.sort(owners, axis=1)) == 0, axis=1)
+        marked = np.where(is_repeat, -1, rows), np.where(is_repeat, np.inf, cosines)
+        rows, cosines = _ordered(np.argsort(is_repeat, axis=1, kind="stable"), *marked)
+    padding = ((0, 0), (0, max(KEPT - rows.shape[1], 0)))
     found = np.empty(len(rows), CANDIDATES)
-    found["rows"] = np.pad(np.take_along_axis(rows, order, axis=1), padding, constant_values=-1)
-    found["cosines"] = np.pad(np.take_along_axis(cosines, order, axis=1), padding, mode="edge")
+    found["rows"] = np.pad(rows[:, :KEPT], padding, constant_values=-1)
+    found["cosines"] = np.minimum.accumulate(np.pad(cosines[:, :KEPT], padding, mode="edge"), axis=1)
     return found
 
 
-def exact(queries: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For so few rows that every cosine costs less than loading the Hamming kernels."""
-    cosines = queries @ values.T
-    return best_of(np.broadcast_to(np.arange(len(values)), cosines.shape), cosines)
-
-
 @dataclass(frozen=True)
-class Proposals:
-    """Every mutual best match, surest first."""
+class Choices:
+    """The best match of each row of one view."""
 
-    links: np.ndarray  # (p, 2), a row of each view
-    margins: np.ndarray  # (p,)
-    decoy_margins: np.ndarray  # (p, 2); -inf where the decoy finds no row that would take it
-    n_rows: tuple[int, ...]  # of each view
-
-    def false_shares(self, doubt: float = 0) -> np.ndarray:
-        """Entry i is the share of the first i + 1 links that chance would give, if the decoys are typical rows."""
-        count = np.arange(1, len(self.links) + 1)
-        matched = [self._count_matched(v) for v in VIEWS]
-        # In each view, false links are to the rows without a link as matched decoys are to the others.
-        chances = sum((count - matched[v]) / np.maximum(self.n_rows[v] - count, 1) for v in VIEWS)
-        total, per_decoy = matched[0] + matched[1], 1 / (count * np.maximum(chances, 1e-9))
-        # The share cannot fall as less sure links join, though it seems to when few rows are left without a link.
-        at_least = np.maximum.accumulate((total - tuning.DOUBT * np.sqrt(total)) * per_decoy)
-        return np.maximum((total + doubt * np.sqrt(total) + doubt**2) * per_decoy, at_least)
-
-    def _count_matched(self, v: int) -> np.ndarray:
-        """A decoy counts once its own link is among those taken, and their lowest margin has fallen to its own."""
-        reached = np.searchsorted(-self.margins, -self.decoy_margins[:, v] - TIE)
-        counted_from = np.maximum(reached, np.arange(len(self.links)))
-        return np.bincount(counted_from, minlength=len(self.links) + 1)[:-1].cumsum()
-
-    def precisions(self, doubt: float = tuning.DOUBT) -> np.ndarray:
-        """Entry i estimates the share that is right of the first i + 1 links. It errs on the low side."""
-        # With a false share f, the decoys show f (1 − (1 − weight) f). Past its peak, all may be false.
-        lost = 1 - tuning.FALSE_LINKS_WEIGHT
-        discriminant = 1 - 4 * lost * self.false_shares(doubt)
-        return np.where(discriminant >= 0, 1 - (1 - np.sqrt(np.abs(discriminant))) / (2 * lost), 0)
-
-    def count_at(self, precision: float, doubt: float = tuning.DOUBT) -> int:
-        """The most links that can be taken at this precision."""
-        return int(np.flatnonzero(self.precisions(doubt) >= precision).max(initial=-1)) + 1
-
-    def renumbered(self, rows: Sequence[np.ndarray] | np.ndarray) -> Proposals:
-        links = np.column_stack([rows[v][self.links[:, v]] for v in VIEWS]).astype(np.int64)
-        return Proposals(links, self.margins, self.decoy_margins, self.n_rows)
-
-    @classmethod
-    def none(cls, n_rows: tuple[int, ...]) -> Proposals:
-        return cls(np.empty((0, 2), np.int64), np.empty(0, np.float32), np.empty((0, 2), np.float32), n_rows)
+    rows: np.ndarray  # of the other view
+    margins: np.ndarray
+    is_mutual: np.ndarray  # the other row chooses this one too
 
 
-def propose(candidates: Sequence[Batches]) -> Proposals:
-    means = [
-        np.concatenate([batch["cosines"][:, : tuning.MARGIN_NEIGHBOURS].mean(axis=1) for batch in batches()])
-        for batches in candidates
-    ]
-    choices, margins = [], []
-    for v in VIEWS:
-        nearest = (
-            (batch["rows"][:, : tuning.MARGIN_NEIGHBOURS], batch["cosines"][:, : tuning.MARGIN_NEIGHBOURS])
-            for batch in candidates[v]()
-        )
-        found = [_best(rows, cosines, means[1 - v]) for rows, cosines in nearest]
-        choices.append(np.concatenate([rows for rows, _ in found]))
-        margins.append(np.concatenate([best for _, best in found]))
-    firsts = np.flatnonzero(choices[1][choices[0]] == np.arange(len(choices[0])))
-    firsts = firsts[np.argsort(-margins[0][firsts], kind="stable")]
-    links = np.column_stack([firsts, choices[0][firsts]])
-    decoys = [_decoy_margins(candidates[v], choices[v], means[1 - v], margins[1 - v])[links[:, v]] for v in VIEWS]
-    return Proposals(links, margins[0][firsts], np.column_stack(decoys), tuple(map(len, means)))
+def _means(batches: Batches) -> np.ndarray:
+    return np.concatenate([batch["cosines"][:, NEAREST].mean(axis=1) for batch in batches()])
 
 
 def _best(rows: np.ndarray, cosines: np.ndarray, others_means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,14 +112,27 @@ def _best(rows: np.ndarray, cosines: np.ndarray, others_means: np.ndarray) -> tu
     return rows[np.arange(len(rows)), margins.argmax(axis=1)], margins.max(axis=1)
 
 
-def _decoy_margins(
-    batches: Batches, choices: np.ndarray, others_means: np.ndarray, others_best: np.ndarray
-) -> np.ndarray:
-    parts, start = [], 0
-    for batch in batches():
-        rest = batch["rows"] != choices[start : start + len(batch), None]
-        rows, cosines = (batch[name][rest].reshape(-1, KEPT - 1) for name in ("rows", "cosines"))
-        rows, margins = _best(rows, cosines, others_means)
-        parts.append(np.where(margins >= others_best[rows] - TIE, margins, -np.inf))
+def choose(candidates: Sequence[Batches]) -> list[Choices]:
+    best = []
+    for v in VIEWS:
+        means = _means(candidates[1 - v])
+        parts = [_best(batch["rows"][:, NEAREST], batch["cosines"][:, NEAREST], means) for batch in candidates[v]()]
+        best.append(list(map(np.concatenate, zip(*parts, strict=True))))
+    rows, margins = zip(*best, strict=True)
+    return [Choices(rows[v], margins[v], rows[1 - v][rows[v]] == np.arange(len(rows[v]))) for v in VIEWS]
+
+
+def choose_again(candidates: Sequence[Batches], v: int, taken: Sequence[Choices], others: Choices) -> Choices:
+    """For each row of view `v`, without the groups that it has `taken`. The margin is −∞ where none is left.
+
+    Such a choice is mutual if the other row would prefer it to its own, which is among `others`.
+    """
+    means, parts, start = _means(candidates[1 - v]), [], 0
+    for batch in candidates[v]():
+        is_taken = np.any([batch["rows"] == each.rows[start : start + len(batch), None] for each in taken], axis=0)
+        left = np.argsort(is_taken, axis=1, kind="stable")[:, NEAREST]
+        rows, cosines = _ordered(left, np.where(is_taken, -1, batch["rows"]), batch["cosines"])
+        parts.append(_best(rows, cosines, means))
         start += len(batch)
-    return np.concatenate(parts)
+    rows, margins = map(np.concatenate, zip(*parts, strict=True))
+    return Choices(rows, margins, margins >= others.margins[rows] - TIE)

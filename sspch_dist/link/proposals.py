@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -22,10 +23,12 @@ from sspch_dist.cluster.tasks import Outcome, Shared, Task
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core import progress
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.checksums import BLANK, checksums
 from sspch_dist.link import margins
-from sspch_dist.link.margins import Proposals
+from sspch_dist.link.links import Links, links_among
+from sspch_dist.link.margins import Shortlists
 from sspch_dist.method.hashing import HashFunction
+from sspch_dist.method.learned_links import LearnedLinks
 from sspch_dist.storage.files.scratch import ScratchRows
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.storage.rows.spans import split
@@ -36,7 +39,6 @@ if TYPE_CHECKING:
 GRAPH_TASKS = 64  # at once; the results of one dask graph come all together
 Choice = Callable[[Block], np.ndarray]  # a mask of a block's rows
 
-FEW_COSINES = 2**22
 PARTITIONS_PAY_FROM = 2**34  # comparisons
 SAMPLE_ROWS = 4000
 FEWEST_QUERIES, MOST_QUERIES, USUAL_TASKS = 1024, 2**14, 16
@@ -94,65 +96,93 @@ def _wanted_rows(is_wanted: Choice, span: HasBlocks) -> Block:
 
 @dataclass(frozen=True)
 class _Encoded:
-    """The loose rows of one view."""
+    """Some loose rows of one view. A blank row says nothing of its item, and is left out."""
 
     rows: np.ndarray
+    checksums: np.ndarray
     codes: np.ndarray
     values: np.ndarray
 
     @classmethod
-    def of(cls, function: HashFunction, v: int, block: Block) -> _Encoded:
-        values = margins.unit(function.values(block.views[v]))
-        return cls(block.rows[block.views[v].present], margins.codes_of(values), values.astype(np.float16))
+    def of(cls, function: HashFunction, v: int, block: Block, skipped: np.ndarray) -> _Encoded:
+        loose = np.flatnonzero(block.loose & block.views[v].present)
+        keys = checksums(block.views[v][loose], function.view.dtype)
+        is_wanted = (keys != BLANK) & ~np.isin(keys, skipped)
+        values = margins.unit(function.values(block.views[v][loose[is_wanted]]))
+        return cls(block.rows[loose[is_wanted]], keys[is_wanted], margins.codes_of(values), values.astype(np.float16))
+
+
+def _encode(job: tuple[Sequence[HashFunction], Sequence[np.ndarray]], span: HasBlocks) -> list[list[_Encoded]]:
+    functions, skipped = job
+    return [[_Encoded.of(functions[v], v, block, skipped[v]) for v in VIEWS] for block in span.blocks()]
 
 
 @dataclass(frozen=True)
 class _Side:
-    """All the loose rows of one view."""
+    """The distinct loose rows of one view, and the copies of them."""
 
+    rows: np.ndarray
+    checksums: np.ndarray
     codes: np.ndarray
     values: ScratchRows
+    copies: tuple[np.ndarray, np.ndarray]  # their rows and checksums
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[np.ndarray, ...]], values: ScratchRows) -> _Side:
+        rows, keys, codes = map(np.concatenate, zip(*parts, strict=True))
+        is_first = np.zeros(len(rows), bool)
+        is_first[np.unique(keys, return_index=True)[1]] = True
+        values.keep(is_first)
+        return cls(rows[is_first], keys[is_first], codes[is_first], values, (rows[~is_first], keys[~is_first]))
 
 
-def _encode(job: tuple[Sequence[HashFunction], np.ndarray], span: HasBlocks) -> list[tuple[int, _Encoded]]:
-    functions, skipped = job
-    found = []
-    for block in span.blocks():
-        block = block.take(block.loose & ~np.isin(block.rows, skipped))
-        found += [(v, _Encoded.of(functions[v], v, block)) for v in VIEWS if block.views[v].present.any()]
-    return found
+@dataclass(frozen=True)
+class Proposals:
+    links: Links  # surest first
+    of_copies: Links  # the same again, for the rows that repeat another
+    n_rows: tuple[int, ...]  # that were searched, of each view
 
 
-def propose(functions: Sequence[HashFunction], row_sets: Sequence[RowSet], skipped: np.ndarray = NO_ROWS) -> Proposals:
-    """Links among the rows that have just one view, by their numbers. The first set's runner does the searching."""
+def propose(
+    functions: Sequence[HashFunction], row_sets: Sequence[RowSet], skipped: Sequence[np.ndarray], learned: LearnedLinks
+) -> Proposals:
+    """Among the loose rows, but for each view's `skipped` checksums. The first set's runner does the searching."""
     with ExitStack() as stack:
         values = [stack.enter_context(ScratchRows(np.float16, function.projection.shape[1:])) for function in functions]
-        rows: list[list[np.ndarray]] = [[], []]
-        codes: list[list[np.ndarray]] = [[], []]
+        held: list[list[tuple[np.ndarray, ...]]] = [[], []]
         for row_set in row_sets:
-            for parts in row_set.map("encode", _encode, (functions, skipped)):
-                for v, part in parts:
-                    rows[v].append(part.rows)
-                    codes[v].append(part.codes)
+            for parts in chain.from_iterable(row_set.map("encode", _encode, (functions, skipped))):
+                for v, part in enumerate(parts):
+                    held[v].append((part.rows, part.checksums, part.codes))
                     values[v].append(part.values)
-        if not all(rows):
-            return Proposals.none(tuple(map(len, values)))
-        sides = [_Side(np.concatenate(codes.pop(0)), values[v]) for v in VIEWS]
-        found = [stack.enter_context(ScratchRows(margins.CANDIDATES)) for _ in VIEWS]
-        runner, is_large = row_sets[0].runner, len(values[0]) * len(values[1]) >= PARTITIONS_PAY_FROM
-        matches = _sample_matches(runner, sides) if is_large else None
-        for v in VIEWS:
-            probed = None if matches is None else _probed(sides[v], sides[1 - v], matches[v], matches[1 - v])
-            for batch in _candidates(runner, sides[v], sides[1 - v], probed):
-                found[v].append(batch)
-        return margins.propose([batches.parts for batches in found]).renumbered(list(map(np.concatenate, rows)))
+        n_rows = tuple(map(len, values))
+        if not all(n_rows):
+            return Proposals(Links.none(), Links.none(), n_rows)
+        sides = [_Side.of(held.pop(0), values[v]) for v in VIEWS]
+        candidates = [stack.enter_context(ScratchRows(margins.CANDIDATES)) for _ in VIEWS]
+        _search(row_sets[0].runner, sides, candidates)
+        links = links_among([found.parts for found in candidates], [side.checksums for side in sides], learned)
+    links = links.renumbered([side.rows for side in sides])
+    return Proposals(links, Links.join([links.of_copies(v, *sides[v].copies) for v in VIEWS]), n_rows)
+
+
+def _search(runner: Runner, sides: Sequence[_Side], candidates: Sequence[ScratchRows]) -> None:
+    is_large = len(sides[0].rows) * len(sides[1].rows) >= PARTITIONS_PAY_FROM
+    matches = _sample_matches(runner, sides) if is_large else None
+    for v in VIEWS:
+        own, other = sides[v], sides[1 - v]
+        probed = None if matches is None else _probed(own, other, matches[v], matches[1 - v])
+        neighbours = _shortlists(runner, "find near-duplicates", other, other, probed)
+        groups = np.concatenate([margins.groups_of(*part) for part in neighbours])
+        for part in _shortlists(runner, "find partners", own, other, probed):
+            candidates[v].append(margins.best_of(*part, groups))
 
 
 def _sample_matches(runner: Runner, sides: Sequence[_Side]) -> tuple[np.ndarray, np.ndarray]:
     """Some rows of each view that an exact search finds to be each other's best. They stand in for the links."""
 
     def best(rows: np.ndarray, own: _Side, other: _Side) -> np.ndarray:
-        finder, shares = partial(margins.shortlists, other.codes), np.array_split(own.codes[rows], runner.threads)
+        finder, shares = partial(margins.nearest_codes, other.codes), np.array_split(own.codes[rows], runner.threads)
         shortlists = np.concatenate(list(runner.map("sample partners", operator.call, finder, shares)))
         cosines = _cosines(own.values.mapped(0, len(own.values))[rows], shortlists, other.values)
         return shortlists[np.arange(len(rows)), cosines.argmax(axis=1)]
@@ -171,16 +201,16 @@ def _probed(own: _Side, other: _Side, rows: np.ndarray, matches: np.ndarray) -> 
         return Probed.of(other.codes, own.codes[rows], matches, CPU_COUNT)
 
 
-def _candidates(runner: Runner, own: _Side, other: _Side, probed: Probed | None) -> Iterator[np.ndarray]:
-    if len(own.values) * len(other.values) <= FEW_COSINES and len(other.values) <= MOST_QUERIES:
-        values = other.values.mapped(0, len(other.values)).astype(np.float32)
+def _shortlists(runner: Runner, stage: str, own: _Side, other: _Side, probed: Probed | None) -> Iterator[Shortlists]:
+    if len(own.rows) * len(other.rows) <= margins.FEW_COSINES and len(other.rows) <= MOST_QUERIES:
+        values = other.values.mapped(0, len(other.rows)).astype(np.float32)
         yield from (margins.exact(part.astype(np.float32), values) for part in own.values.parts())
         return
-    spans = split(len(own.codes), int(np.clip(len(own.codes) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
-    finder = partial(margins.shortlists, other.codes) if probed is None else probed.shortlists
-    shortlists = runner.map("find partners", operator.call, finder, [own.codes[a:b] for a, b in spans])
+    spans = split(len(own.rows), int(np.clip(len(own.rows) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
+    finder = partial(margins.nearest_codes, other.codes) if probed is None else probed.shortlists
+    shortlists = runner.map(stage, operator.call, finder, [own.codes[a:b] for a, b in spans])
     for rows, span in zip(shortlists, spans, strict=True):
-        yield margins.best_of(rows, _cosines(own.values.mapped(*span), rows, other.values))
+        yield rows, _cosines(own.values.mapped(*span), rows, other.values)
 
 
 def _cosines(queries: np.ndarray, rows: np.ndarray, others: ScratchRows) -> np.ndarray:

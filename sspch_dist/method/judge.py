@@ -7,6 +7,7 @@ query by query.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +111,13 @@ class Judge:
         self.by_class = bool(self.folds) and self.folds[0].n_labelled >= tuning.TRUSTED_LABELS
         if not self.by_class:
             self.folds = _folds(sample, settings.random_state, by_class=False)
+
+    def among(self, rivals: Block, pairs: Block) -> Judge:
+        """For partners, with the same record. Among many loose `rivals`, even a handful of pairs can be scored."""
+        judge, turns = copy(self), np.arange(len(pairs)) % tuning.FOLDS
+        blocks = (Block.join([pairs.take(turns == number), rivals]) for number in range(tuning.FOLDS))
+        judge.by_class, judge.folds = False, [HeldOut(block, wants_classes=False) for block in blocks]
+        return judge
 
     @property
     def objective(self) -> str:

@@ -17,6 +17,7 @@ from sspch_dist.method.features import ViewMap
 from sspch_dist.method.hashing import HashFunction, Predictor, Propagator
 from sspch_dist.method.inspection import Inspection
 from sspch_dist.method.judge import Decision
+from sspch_dist.method.learned_links import LearnedLinks
 from sspch_dist.method.learning import Learned
 from sspch_dist.method.network.trained import Network, Refinement
 from sspch_dist.method.plan import Plan
@@ -102,6 +103,7 @@ class Model:
     refinement: Refinement
     matching: MatchReport
     decisions: tuple[Decision, ...]
+    learned_links: LearnedLinks
     column_names: tuple[tuple[str, ...] | None, ...] = (None, None)
     encoders: tuple[Encoder | None, ...] = (None, None)
     class_values: JsonObject = field(default_factory=dict)  # labels as they were given, where their names do not tell
@@ -167,12 +169,13 @@ class Model:
         if self.learned.solution is not None:
             chosen |= dict(zip(("beta", "gamma"), self.settings.penalties, strict=True))
         if self.settings.method == "default":
-            chosen |= {"refine": self.refinement.network is not None, "refine_reason": self.refinement.reason}
+            chosen |= {"refine": self.refinement.is_kept, "refine_reason": self.refinement.reason}
             chosen |= {"refine_steps": self.refinement.steps}
-            chosen |= {"refine_replicas": self.refinement.replicas if self.refinement.network else 0}
+            chosen |= {"refine_replicas": self.refinement.replicas if self.refinement.is_kept else 0}
             chosen |= {"refine_early_stop": self.refinement.early_stop} if self.refinement.early_stop else {}
             chosen |= {"self_labelled": self.refinement.guessed, "self_label_reason": self.refinement.guessing_reason}
             chosen |= self.matching.choices() | {"shared_space": self.plan.is_shared}
+            chosen |= {"aligned": self.refinement.is_aligned}
             chosen |= {"proposals": list(map(asdict, self.decisions))}
         return chosen
 

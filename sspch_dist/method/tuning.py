@@ -35,17 +35,33 @@ LEAST_LIKENESS = 0.05  # of a row to its partner, so that a few unlucky pairs ca
 CLASS_SHRINKAGE = 0.25  # of the mean variance joins the classes' covariance, which few labels estimate badly
 OTHER_VIEW_WEIGHT = 0.05  # is enough to stand in for a class that has no labelled row in this view
 
+# Aligning
+ALIGNED_AXES = 256  # of each view; with half as many a poor start is seldom mended, and twice as many add little
+ALIGNED_WHITENING = 0.2  # an axis is divided by this power of its variance; at 0.5 the weak ones drown the shape
+STAND_IN_AXES = 128  # of the common ones are enough to tell which rows are alike
+FEWEST_ALIGNED_ROWS, ALIGNED_ROWS = 500, 2**14  # of each view; fewer have no shape, and more would only add time
+STAND_IN_ROWS = 5000  # are drawn for each round; with a third as many, its noise undoes its gain
+STAND_IN_WORTH = 300  # in known pairs; at more, they pull a good start away where no row has a partner
+ALIGNMENT_STEP = 0.7  # of the way to each round's map, which averages out some of its noise
+RESERVED_SHARE = 0.3  # of one view give enough first links, and leave enough to align by
+TRIAL_ROUNDS = 2  # bring most of the gain where there is any
+RIVAL_ROWS = 500  # of each view; among so many, the rank of each held-out partner says much
+SETTLING_ROUNDS, LEAST_RISE, MOST_ALIGNING_ROUNDS = 4, 1.02, 60  # past these, the search for partners gains faster
+
 # Finding partners
-FEW_PAIRS = 500  # fewer cannot train a network, and their model is right more often than decoys can show
-LINK_PRECISION = 0.75  # of each round's links; many links teach more than a few pure ones
-TENTATIVE_FALSE_SHARE = 0.7  # with few pairs, links that may be this false are worth a try
+FEW_PAIRS = 500  # fewer cannot train a network, and leave room for alignment to gain
+GROUP_GAP = 2.0  # the next row is so many times as far as a row's near-duplicates; among strangers, it seldom is
+GROUP_CHANCE = 0.001  # of such a gap among scattered rows, at most, since in few dimensions it is common
+STARTING_HOPE = 0.7  # of a round's surest link; rows without any partner reach about 0.55
+LEAST_HOPE = 0.5  # of each link; many links teach more than a few pure ones
+LEAST_FURTHER_PROBABILITY = 0.5  # of a row's further partner, which is sought among many more wrong choices
+WEAK_SCORE = 0.6  # a held-out partner then has some ten rivals before it, and no search gets going
 RELEASED_SHARE = 0.4  # of the links must be found again in each round, as a model confirms what it has learned
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links would not repay a read of the corpus
 LEAST_GROWTH = 1.02  # of the links, for another round to be worth its time
 MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
 MARGIN_NEIGHBOURS = 5  # whose mean cosine a margin is measured from; with fewer it is noisy
 DOUBT = 1.5  # standard deviations are added to the count of matched decoys, since it can be low by luck
-FALSE_LINKS_WEIGHT = 0.25  # a false link's decoys are matched less often than a true one's; at worst, so much less
 MATCHER_WIDTH = 128  # values; a short code's are too few to tell a partner from its neighbours
 MATCHER_EPOCHS, MATCHER_STEPS = 8, (40, 300)  # it only has to find more links, and is trained in every round
 MATCHER_START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it

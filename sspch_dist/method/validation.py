@@ -50,6 +50,11 @@ def usual_mix(settings: Settings, statistics: Statistics, maps: Sequence[ViewMap
     return Mix(**usual | given)
 
 
+def at_each_ridge(usual: Mix, settings: Settings) -> list[Mix]:
+    moves = range(-tuning.MOST_MOVES, 2) if settings.pair_ridge is None else [0]
+    return [replace(usual, pair_ridge=usual.pair_ridge * tuning.RIDGE_STEP**move) for move in moves]
+
+
 def embedder_without(rows: Block, statistics: Statistics, maps: Sequence[ViewMap], settings: Settings) -> Embedder:
     moments = Moments(statistics.without(rows, maps), maps, centre_labels=True)
     briefly = settings.with_(max_iter=min(settings.max_iter, tuning.TRIAL_ITERATIONS))
@@ -94,9 +99,7 @@ class Validation:
 
     def at_best_ridge(self) -> np.ndarray:
         """The scores by which to compare it with other statistics, which may want another ridge."""
-        moves = range(-tuning.MOST_MOVES, 2) if self._settings.pair_ridge is None else [0]
-        ridges = [self.usual.pair_ridge * tuning.RIDGE_STEP**move for move in moves]
-        return max((self.scores(replace(self.usual, pair_ridge=ridge)) for ridge in ridges), key=np.mean)
+        return max(map(self.scores, at_each_ridge(self.usual, self._settings)), key=np.mean)
 
     def best_mix(self) -> Mix:
         """From the usual one, with each setting that the user has left free moved for as long as the judge agrees."""

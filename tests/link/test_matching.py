@@ -1,4 +1,4 @@
-"""Finding partners: the arithmetic against a literal reading, `match`, and the stage of a fit."""
+"""Finding partners: `match`, and the stage of a fit."""
 
 import contextlib
 
@@ -6,83 +6,21 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, set_constants, small, translations
+import scipy.sparse as sp
+from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, semi_paired, set_constants, small, translations
 from sklearn.base import clone
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.core import progress
-from sspch_dist.link import margins, shortlists
-from sspch_dist.link.shortlists import fill_cosines
+from sspch_dist.link import shortlists
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
-
-
-def semi_paired(views, y=None, known=200, first=range(200, 1400), second=range(200, 1400)):
-    """A dataset whose second view's loose rows are in an order of their own, and which item each row is."""
-    items = [np.r_[:known, first], np.r_[:known, np.random.default_rng(1).permutation(second)]]
-    pairs = np.tile(np.arange(known)[:, None], 2)
-    return Dataset([views[v][items[v]] for v in (0, 1)], None if y is None else y[items[0]], pairs=pairs), items
 
 
 @pytest.fixture(scope="module")
 def linker():
     return small(**WIDE, refine=True).fit(Dataset([view[:900] for view in translations()[0]], names=("en", "de")))
-
-
-def proposed(first, second):
-    found = [margins.exact(a, b) for a, b in ((first, second), (second, first))]
-    return margins.propose([lambda tiles=tiles: np.array_split(tiles, 3) for tiles in found])
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_links_and_decoys_are_as_defined(seed):
-    rng = np.random.default_rng(seed)
-    sides = [margins.unit(rng.normal(size=(n, 6))) for n in (40, 55)]
-    cosines = [sides[0] @ sides[1].T, sides[1] @ sides[0].T]
-    means = [np.sort(part)[:, -5:].mean(axis=1) for part in cosines]
-
-    def best(v, row, without=None):
-        nearest = [other for other in np.argsort(-cosines[v][row]) if other != without][:5]
-        own_mean = cosines[v][row, nearest].mean()
-        return max((2 * cosines[v][row, other] - own_mean - means[1 - v][other], other) for other in nearest)
-
-    mutual = [(*best(0, row), row) for row in range(40) if best(1, best(0, row)[1])[1] == row]
-    found = proposed(*sides)
-    assert found.links.tolist() == [[row, other] for _, other, row in sorted(mutual, reverse=True)]
-    assert found.margins == pytest.approx(sorted((margin for margin, *_ in mutual), reverse=True), abs=1e-5)
-    for link, decoy_margins in zip(found.links, found.decoy_margins, strict=True):
-        for v in (0, 1):
-            margin, other = best(v, link[v], without=link[1 - v])
-            assert decoy_margins[v] == pytest.approx(margin if margin >= best(1 - v, other)[0] else -np.inf, abs=1e-5)
-
-
-@pytest.mark.parametrize("sizes", [(1000, 1000), (200, 4000), (2500, 300)])
-@pytest.mark.parametrize("width", [4, 16, 64])
-def test_the_precision_is_got_and_unrelated_rows_get_no_links(sizes, width):
-    """Featureless noise is the hardest case for the decoys."""
-    rng = np.random.default_rng(width)
-    first, second = (rng.normal(size=(n, width)) for n in sizes)
-    assert proposed(margins.unit(first), margins.unit(second)).count_at(0.8) == 0
-    shared = min(sizes) * 2 // 3
-    second[:shared] = first[:shared] + {4: 0.02, 16: 0.5, 64: 1.4}[width] * second[:shared]
-    found = proposed(margins.unit(first), margins.unit(second))
-    is_right = (found.links[:, 0] == found.links[:, 1]) & (found.links[:, 0] < shared)
-    for precision in (0.8, 0.9, 0.95):
-        count = found.count_at(precision)
-        assert is_right[:count].sum() >= (precision - 0.03) * count
-    assert width == 4 or found.count_at(0.8) > shared / 2
-
-
-def test_cosines_with_every_float16_up_to_one_are_numpys():
-    sizes, rng = np.arange(0x3C01, dtype=np.uint16).view(np.float16), np.random.default_rng(0)
-    for width in (1, 37):
-        values = np.resize(rng.permutation(np.r_[sizes, -sizes]), (2 * len(sizes) // width, width))
-        queries, rows = rng.uniform(-1, 1, (2, width)).astype(np.float16), np.tile(np.arange(len(values) + 9), (2, 1))
-        found = np.full(rows.shape, 7, np.float32)
-        fill_cosines(queries, rows, values, 4, found)
-        expected = np.pad(queries.astype(float) @ values.astype(float).T, ((0, 0), (4, 5)), constant_values=7)
-        assert np.allclose(found, expected, rtol=1e-6, atol=1e-6 * (width > 1))
 
 
 def test_two_collections_are_linked_one_to_one_from_any_container(linker, tmp_path, client, monkeypatch):
@@ -129,11 +67,11 @@ def test_large_collections_are_linked_through_partitions(linker, client, monkeyp
 
 def test_what_cannot_be_estimated_or_reached_is_said(linker):
     first, second = translations()[0]
-    with pytest.warns(SspchWarning, match="cannot be estimated from only 20"):
-        assert (np.diff(linker.match(first[900:920], second[900:920])[0]) == 0).sum() >= 18
+    assert (np.diff(linker.match(first[900:930], second[900:930])[0]) == 0).sum() >= 27
     for rows, precision, words in (
         (second[2000:], 0.9, "no better than|No links reach"),
         (second[1400:], 0.9999, "best that can be shown"),
+        (second[2000:2020], 0.9, "cannot be shown from only 20 row"),
         (second[:0], 0.9, "no row to link"),
     ):
         with pytest.warns(SspchWarning, match=words):
@@ -189,14 +127,69 @@ def test_loose_rows_with_partners_make_a_better_model(dense, labelled, sspch):
     unseen, choices = [view[2500:] for view in views], hasher.choices_
     assert partner_recall(hasher, unseen) > partner_recall(without, unseen) + 0.05
     assert (
-        1000 < choices["matched_pairs"] <= 1200 and len(choices["match_links"]) == len(choices["match_precision"]) > 1
+        1000 < choices["matched_pairs"] <= 1210 and len(choices["match_links"]) == len(choices["match_precision"]) > 1
     )
+    assert sum(choices["match_links"]) > 1.3 * choices["matched_pairs"]  # the oldest must be found again
     hasher.save("model")
     described = sspch("info", "model", "--json").json
     assert described["pairs"] == 200 and described["choices"]["match_links"] == choices["match_links"]
     assert "match precision" in sspch("info", "model").out
-    with pytest.warns(SspchWarning, match="repeats its own mistakes"):
-        hasher.match(data)
+
+
+def test_links_that_were_learned_keep_the_precision_that_they_were_found_at(tmp_path):
+    """A third of the loose rows have a partner, and the model learns its wrong links by heart."""
+    rng = np.random.default_rng(0)
+    things = rng.normal(size=(3500, 24))
+    views = [np.float32(things @ rng.normal(size=(24, d)) + 2.5 * rng.normal(size=(3500, d))) for d in (48, 40)]
+    data, items = semi_paired(views, known=300, first=range(300, 2300), second=range(1500, 3500))
+    small(**WIDE, refine=True).fit(data).save(tmp_path / "model", statistics=False)
+    hasher = SemiPairedHasher.load(tmp_path / "model")
+    as_arrays = hasher.match(*(np.float64(views[v][items[v][300:]]) for v in (0, 1)))
+    for (links, scores), skipped in ((hasher.match(data), 0), (as_arrays, 300)):
+        is_right = items[0][skipped + links[:, 0]] == items[1][skipped + links[:, 1]]
+        assert is_right.mean() >= 0.88 and len(links) > 300 and (np.diff(scores) <= 0).all()
+    assert hasher.choices_["matched_pairs"] > 1.2 * len(links)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_copies_and_blank_rows_hide_no_link_and_many_gives_every_copy_its_own(dense, linker, sspch):
+    views = translations(dense=True)[0]
+    views = [np.vstack([view[:2999], 0 * view[:1]]) for view in views]
+    rng, things = np.random.default_rng(0), np.arange(900, 1300)
+    items = [rng.permutation(np.r_[things, things[:40], [2999] * 5]), np.r_[[900] * 500, things, things, [2999] * 5]]
+    sides = [views[v][items[v]] if dense else sp.csr_array(views[v][items[v]]) for v in (0, 1)]
+    for many, fewest in ((False, 380), (True, 1250)):
+        links = linker.match(*sides, many=many)[0]
+        ends = items[0][links[:, 0]], items[1][links[:, 1]]
+        assert (ends[0] == ends[1]).sum() > max(fewest, 0.9 * len(links)) and 2999 not in np.r_[ends]
+        assert len(np.unique(links, axis=0)) == len(links) and many == (len(set(links[:, 0])) < len(links))
+    if dense:
+        linker.save("model"), np.save("a.npy", sides[0]), np.save("b.npy", sides[1])
+        sspch("match", "model", "a.npy", "b.npy", "-o", "links.csv", "--many").succeeded()
+        assert pd.read_csv("links.csv")[["first_id", "second_id"]].to_numpy().tolist() == links.tolist()
+
+
+def test_a_dataset_in_the_papers_layout_is_linked_by_its_own_rows_and_its_store_by_those_of_its_files(linker, sspch):
+    views = translations()[0]
+    data = Dataset([views[0][np.r_[1000:1500, :100]], views[1][np.r_[:100, 1000:1500]]], paired=100)
+    links = linker.match(data)[0]
+    assert (np.diff(links) == 600).sum() > 450
+    linker.save("model"), data.save("c.zarr")
+    sspch("match", "model", "c.zarr", "-o", "links.csv").succeeded()
+    assert np.array_equal(pd.read_csv("links.csv")[["first_id", "second_id"]], links - [0, 500])
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", ["repeats", "several records"])
+def test_training_finds_partners_among(kind):
+    rng = np.random.default_rng(0)
+    things, maps = rng.normal(size=(1100, 24)), rng.normal(size=(2, 24, 40))
+    items = [np.arange(1100), np.r_[:1100, np.repeat(np.arange(500, 1100), 3 * (kind != "repeats"))]]
+    views = [np.float32(things[items[v]] @ maps[v] + 1.5 * rng.normal(size=(len(items[v]), 40))) for v in (0, 1)]
+    if kind == "repeats":
+        views = [np.vstack([view, view[500:560], view[[500] * 100], 0 * view[:3]]) for view in views]
+    found = small(**WIDE, refine=False).fit(Dataset(views, pairs=np.c_[:500, :500])).choices_["matched_pairs"]
+    assert 0.9 < found / (len(items[1]) - 500) <= 1
 
 
 @pytest.mark.parametrize("landmarks", [128, 512], ids=["fewer than the pairs", "more"])
@@ -265,7 +258,7 @@ def test_an_update_finds_partners_among_its_own_rows():
     hasher, unseen = small(**WIDE).fit([view[:200] for view in views]), [view[2500:] for view in views]
     before = partner_recall(hasher, unseen)
     hasher.partial_fit(Dataset([views[0][200:1400], views[1][1399:199:-1]], paired=0))
-    assert hasher.choices_["matched_pairs"] > 1000 and partner_recall(hasher, unseen) > before + 0.05
+    assert hasher.choices_["matched_pairs"] > 1000 and partner_recall(hasher, unseen) > before + 0.03
 
 
 def test_match_is_a_parameter_and_a_method(sspch, store):

@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import LocalStore
 
 import sspch_dist
-from sspch_dist import Codes, SemiPairedHasher
+from sspch_dist import Codes, Dataset, SemiPairedHasher
 
 SMALL = {"n_bits": 16, "n_landmarks": 64, "n_anchors": 24, "kernel_width": 0.5, "warp": "none", "random_state": 0}
 WIDE = {"n_bits": 32, "n_landmarks": 128, "kernel_width": 2.0, "favour": "partner"}
@@ -166,3 +166,10 @@ def words(view, width=1_000_000):
     starts = np.arange(len(view) + 1) * view.shape[1]
     cells = np.ones(view.size, np.float32), width // 256 * columns.ravel(), starts
     return sp.csr_array(cells, (len(view), width))
+
+
+def semi_paired(views, y=None, known=200, first=range(200, 1400), second=range(200, 1400)):
+    """A dataset whose second view's loose rows are in an order of their own, and which item each row is."""
+    items = [np.r_[:known, first], np.r_[:known, np.random.default_rng(1).permutation(second)]]
+    pairs = np.tile(np.arange(known)[:, None], 2)
+    return Dataset([views[v][items[v]] for v in (0, 1)], None if y is None else y[items[0]], pairs=pairs), items

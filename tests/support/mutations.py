@@ -16,7 +16,8 @@ from places import ROOT
 
 SOLVER = "method/test_equations.py", "test_estimator.py"
 TRAINER = "method/test_refine_steps.py", "fit/test_refine.py", "fit/test_replicas.py"
-MATCHING = ("link/test_matching.py",)
+MATCHING = ("link/test_decoys.py", "link/test_matching.py")
+ALIGNMENT = ("link/test_alignment.py",)
 JUDGE = ("fit/test_judge.py",)
 COMMITS = "storage/test_commits.py", "storage/test_writers.py"
 LANES = 2
@@ -34,10 +35,11 @@ FAULTS = [
     (TRAINER, "method/network/training_set.py", "items if unseen is None else", "items if True else"),
     (TRAINER, "method/network/trainer.py", "tuning.UPDATE_SHARE * (last", "1 * (last"),
     (MATCHING, "link/margins.py", " - others_means[rows]", ""),
-    (MATCHING, "method/tuning.py", "FALSE_LINKS_WEIGHT = 0.25", "FALSE_LINKS_WEIGHT = 0.999"),
+    (MATCHING, "link/decoys.py", "[1, overstatement]", "[overstatement, overstatement]"),
+    (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
     (MATCHING, "link/found.py", ".take(agree)", ""),
-    (MATCHING, "link/rounds.py", "int(tuning.RELEASED_SHARE * len(found.links))", "0"),
-    (MATCHING, "link/found.py", "Found(MatchReport(reason)) if self.is_tentative", "None if False"),
+    (MATCHING, "link/found.py", "int(tuning.RELEASED_SHARE * len(self.links))", "0"),
+    (ALIGNMENT, "link/rounds.py", "network, skipped = self._aligner", "network, _ = self._aligner"),
     (JUDGE, "method/judge.py", "gains = scores - others", "gains = others - scores"),
     (JUDGE, "fit/solve.py", "None, summary, plain", "links, linked, plain"),
     (JUDGE, "method/kernel_choice.py", "[max(0, needed) :]] = -1", "[:0]] = -1"),

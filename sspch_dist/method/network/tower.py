@@ -34,9 +34,10 @@ def first_weights(scaling: Scaling, rng: np.random.Generator, earlier: Correctio
     }
     if earlier is not None and columns:
         weights["linear"][directions:] = earlier.direct * scaling.row_unit[:, None]
-        weights["hidden"] = earlier.hidden * scaling.row_unit[:, None]
-        weights["bias"] = earlier.bias + scaling.row_mean @ earlier.hidden
-        weights["output"] = earlier.output
+        if earlier.hidden.size:  # an alignment has none
+            weights["hidden"] = earlier.hidden * scaling.row_unit[:, None]
+            weights["bias"] = earlier.bias + scaling.row_mean @ earlier.hidden
+            weights["output"] = earlier.output
     elif earlier is not None and slots:
         weights["table"] = earlier.direct * np.float32(scaling.row_unit[0])
     elif not scaling.sizes.directions:

@@ -130,3 +130,8 @@ class Refinement:
     guessing_reason: str = "trained before there was self-labelling"
     replicas: int = 1
     early_stop: str | None = None  # why it took fewer steps than its budget allowed
+    is_aligned: bool = False  # no step was taken, and the network is the alignment's linear map
+
+    @property
+    def is_kept(self) -> bool:
+        return self.network is not None and not self.is_aligned

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Block, Rows, bytes_of
+from sspch_dist.core.blocks import VIEWS, Block, bytes_of, working_dtype
+from sspch_dist.core.checksums import checksums
 from sspch_dist.method import tuning
 from sspch_dist.method.judge import HeldOut
 from sspch_dist.method.network.inputs import Inputs
@@ -28,7 +27,7 @@ class Identities:
     def of(cls, block: Block) -> Identities:
         keys = np.full((len(block), len(VIEWS)), ABSENT, np.int64)
         for v in VIEWS:
-            keys[block.views[v].present, v] = _checksums(block.views[v])
+            keys[block.views[v].present, v] = checksums(block.views[v], working_dtype(block.views[v].values.dtype))
         return cls(block.rows, keys)
 
     @classmethod
@@ -76,15 +75,6 @@ def set_aside(window: Identities, held_out: HeldOut, most_share: float) -> tuple
         chosen = chosen.first(len(chosen.block) * 2 // 3)
     # A view with so few distinct rows is a set of tags, and new items will repeat them too.
     return held_out, Identities.of(held_out.block).without_keys()
-
-
-def _checksums(rows: Rows) -> list[int]:
-    x = rows.matrix()
-    if not sp.issparse(x):
-        return [zlib.crc32(row) for row in np.ascontiguousarray(x)]
-    # One type of index, as SciPy chooses it by the size of the block.
-    data, indices = np.ascontiguousarray(x.data).data, x.indices.astype(np.int64).data
-    return [zlib.crc32(data[a:b], zlib.crc32(indices[a:b])) for a, b in pairwise(x.indptr.tolist())]
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,17 @@ class ScratchRows:
             self._file.flush()
         self._count += len(rows)
 
+    def keep(self, is_kept: np.ndarray) -> None:
+        """Drop the other rows, in place."""
+        if is_kept.all():
+            return
+        parts, start, self._count = list(self.parts()), 0, 0
+        self._file.seek(0)
+        while parts:
+            part = parts.pop(0)
+            self.append(part[is_kept[start : start + len(part)]])
+            start += len(part)
+
     def mapped(self, start: int, stop: int) -> np.ndarray:
         """Only the rows that are used are read, and their memory is freed with the array."""
         shape = (min(stop, self._count) - start, *self._row_shape)

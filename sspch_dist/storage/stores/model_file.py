@@ -13,6 +13,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.method.encoder import Encoder
 from sspch_dist.method.features import Reduction, ViewMap, Warp, cells_per_row
 from sspch_dist.method.judge import Decision
+from sspch_dist.method.learned_links import LearnedLinks
 from sspch_dist.method.learning import Discriminant, Learned
 from sspch_dist.method.model import MatchReport, Model, ScanSummary
 from sspch_dist.method.network.trained import Classifier, Correction, Network, Refinement
@@ -88,6 +89,7 @@ def _write_model(model: Model, file: IO[bytes], has_statistics: bool) -> None:
             "refinement": _put_refinement(archive, model.refinement),
             "matching": asdict(model.matching),
             "decisions": list(map(asdict, model.decisions)),
+            "learned_links": archive.put_all("learned_links", vars(model.learned_links)),
             "has_statistics": has_statistics,
             "sample_codes": [archive.put(f"sample_codes/{v}", model.sample_codes(v)) for v in VIEWS],
             "n_batches": model.n_batches,
@@ -139,6 +141,7 @@ def _load(location: str, parts: Parts, in_ranges: bool) -> Model:
             refinement=refinement,
             matching=MatchReport(**header["matching"]),
             decisions=tuple(Decision(**stored) for stored in header.get("decisions", ())),
+            learned_links=LearnedLinks(**archive.get_all(header.get("learned_links", {}))),
             column_names=tuple(map(archive.get_text, header.get("column_names", (None, None)))),
             encoders=tuple(stored and Encoder.from_json(stored) for stored in header.get("encoders", (None, None))),
             class_values=header.get("class_values", {}),
