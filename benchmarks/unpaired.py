@@ -11,7 +11,8 @@ from scale import train
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchWarning, plots
 
-KNOWN_PAIRS, SEEDS = (100, 300, 1000), (0, 1, 2)
+KNOWN_PAIRS, SEEDS = (10, 25, 100, 300, 1000), (0, 1, 2)
+LINES = "the known pairs alone", "loose rows without partners", "loose rows with partners"
 PRECISIONS = (0.8, 0.9, 0.99)
 
 
@@ -30,33 +31,52 @@ def for_partners(data, seed=0, **params):
     return SemiPairedHasher(64, favour="partner", random_state=seed, **params).fit(data)
 
 
+def with_and_without(split, known, seed, score):
+    """The pairs alone; with loose rows that have no partner; and with loose rows that all have one."""
+    present, alone = semi_paired(split.views, known, seed=seed)
+    absent, _ = semi_paired(split.views, known, partnered=0, seed=seed)
+    return [split.scores(for_partners(data, seed))[score] for data in (alone, absent, present)]
+
+
+def over_seeds(title, split, known, score):
+    runs = np.array([with_and_without(split, known, seed, score) for seed in SEEDS])
+    cells = (
+        f"{name} {run.mean():.3f} ({run.min():.3f} to {run.max():.3f})" for name, run in zip(LINES, runs.T, strict=True)
+    )
+    print(f"{title}, {known:,} pairs, {score}: {'; '.join(cells)}", flush=True)
+    return runs
+
+
 def curve(*_):
     """Also draws the README's figure."""
-    split, without, with_loose = multi30k(), {}, {}
+    split = multi30k()
     ceiling = split.scores(fit(split.views))["R@1"]
     print(f"all pairs known: R@1 {ceiling:.3f}", flush=True)
-    for known in KNOWN_PAIRS:
-        runs = []
-        for seed in SEEDS:
-            everything, pairs = semi_paired(split.views, known, seed=seed)
-            runs.append([split.scores(for_partners(data, seed))["R@1"] for data in (pairs, everything)])
-            print(f"{known} pairs, seed {seed}: R@1 {runs[-1][0]:.3f} alone, {runs[-1][1]:.3f} with all", flush=True)
-        without[known], with_loose[known] = np.mean(runs, axis=0)
-        closed = (with_loose[known] - without[known]) / (ceiling - without[known])
-        print(f"{known} pairs: {without[known]:.3f} and {with_loose[known]:.3f}; {closed:.0%} of the gap is closed")
-    draw(without, with_loose, ceiling)
+    draw(np.array([over_seeds("Multi30k", split, known, "R@1") for known in KNOWN_PAIRS]), ceiling)
 
 
-def draw(without, with_loose, ceiling):
-    lines = {"with the unpaired rows": with_loose, "the known pairs alone": without}
+def draw(scores, ceiling):
+    """`scores` are by the number of pairs, the seed and the line."""
+    runs = dict(zip(LINES[::-1], scores.transpose(2, 0, 1)[::-1], strict=True))
+    lines = {name: dict(zip(KNOWN_PAIRS, run.mean(axis=1), strict=True)) for name, run in runs.items()}
     figure = plots.curves({"Multi30k, 64 bits": lines}, "known pairs, of 29,000", "partner first, on unseen items")
+    figure.set_size_inches(7.2, 3.8)
     axes = figure.axes[0]
+    for line, run in zip(axes.lines, runs.values(), strict=True):
+        axes.fill_between(KNOWN_PAIRS, run.min(axis=1), run.max(axis=1), color=line.get_color(), alpha=0.2, lw=0)
     axes.axhline(ceiling, color="grey", linestyle=":")
     axes.text(KNOWN_PAIRS[0], ceiling + 0.02, "all pairs known", color="grey")
     axes.set(xscale="log", ylim=(0, 1))
     axes.set_xticks(KNOWN_PAIRS, [f"{known:,}" for known in KNOWN_PAIRS])
     axes.minorticks_off()
     figure.savefig(Path(__file__).parent.parent / "docs/unpaired.png", dpi=100)
+
+
+def photos(*_):
+    """The two views are less alike in shape than two languages are."""
+    products = fashion(paired=1.0)
+    for title, split in (("Flickr8k", flickr8k()[0]), ("Fashion", Split(products.views, None, products.test_views))):
+        over_seeds(title, split, 100, "R@10")
 
 
 def shares(*_):
@@ -116,10 +136,11 @@ def precision(*_):
 
 def nothing(*_):
     """The price of looking where there is nothing to find."""
-    data, _ = semi_paired(multi30k().views, 1000, partnered=0)
-    looking, not_looking = best_of(2, partial(for_partners, data), partial(for_partners, data, match=False))
-    ratio = looking / not_looking
-    print(f"{looking:.1f} s, against {not_looking:.1f} s with match=False: {ratio:.2f}x ({verdict(ratio <= 1.5)})")
+    for title, split, known in (("Multi30k", multi30k(), 1000), ("Fashion", fashion(paired=1.0), 300)):
+        data, _ = semi_paired(split.views, known, partnered=0)
+        looking, not_looking = best_of(3, partial(for_partners, data), partial(for_partners, data, match=False))
+        times, ratio = f"{looking:.1f} s, against {not_looking:.1f} s with match=False", looking / not_looking
+        print(f"{title}, {known:,} pairs: {times}: {ratio:.2f}x ({verdict(ratio <= 1.5)})", flush=True)
 
 
 def memory(folder, rows):
@@ -129,4 +150,4 @@ def memory(folder, rows):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SspchWarning)
-    run_parts(__doc__, {part.__name__: part for part in (curve, shares, shared, precision, nothing, memory)})
+    run_parts(__doc__, {part.__name__: part for part in (curve, photos, shares, shared, precision, nothing, memory)})

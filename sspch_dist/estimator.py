@@ -71,8 +71,8 @@ class SemiPairedHasher(BaseEstimator):
         A factor on refinement's steps, and on the rows that it may read. A long run ends early if held-out rows stop
         gaining.
     match : {"auto", True, False}
-        Look for partners among the rows that have only one view, and learn from them. "auto" does so where those
-        rows fit in memory, and True whatever their number.
+        Learn from the rows that have only one view: look for their partners, and with few pairs align the two views'
+        shapes. "auto" looks for partners where those rows fit in memory, and True whatever their number.
         `get_params` gives its value, since `hasher.match` is the method of that name.
     shared_space : {"auto", True, False}
         Whether the views already lie in one space, as CLIP's do. "auto" tells from the pairs. With True, no pair

@@ -19,7 +19,7 @@ from sspch_dist.link.decoys import FEWEST_ROWS
 from sspch_dist.method import tuning
 from sspch_dist.method.common_space import Embedder
 from sspch_dist.method.features import ViewMap, Warp
-from sspch_dist.method.judge import HeldOut, Judge
+from sspch_dist.method.judge import HeldOut, Judge, is_better
 from sspch_dist.method.learning import quantised
 from sspch_dist.method.model import ScanSummary
 from sspch_dist.method.moments import Moments
@@ -27,7 +27,7 @@ from sspch_dist.method.network.trained import Network
 from sspch_dist.method.plan import BANDWIDTH_ROWS, Plan
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.statistics import Statistics
-from sspch_dist.method.usual import wide_columns, without_outliers
+from sspch_dist.method.usual import wide_columns
 from sspch_dist.method.validation import SampleFeatures, at_each_ridge, usual_mix
 
 ALIGNMENT = "alignment"
@@ -48,7 +48,7 @@ class Aligner:
 
     def __init__(self, job: Job, judge: Judge, summary: ScanSummary, loose: LooseRows) -> None:
         self._job, self._judge, self._summary, self._loose = job, judge, summary, loose
-        self._pairs, self._seed = summary.sample.take(summary.sample.paired), job.settings.random_state
+        self._seed = job.settings.random_state
 
     @property
     def _has_room_to_gain(self) -> bool:
@@ -71,11 +71,19 @@ class Aligner:
         with progress.stage("try aligning"), task_threads(len(VIEWS), "sspch-align"):
             closed = np.hstack(side_by_side.each(self._closed_scores, judge.folds))
             aligned = np.hstack(side_by_side.each(partial(self._aligned_scores, self._start), judge.folds))
-        return judge.keeps(ALIGNMENT, closed, aligned)
+            # A handful of pairs cannot show a slow start to be a gain, but the loose rows can.
+            is_unclear = aligned.mean() > closed.mean() and not is_better(aligned, closed)
+            is_presumed = is_unclear and self._finds_partners()
+        return judge.keeps(ALIGNMENT, closed, aligned, is_presumed)
+
+    def _finds_partners(self) -> bool:
+        v, rows = self._larger_view, list(self._start.loose)
+        rows[v] = rows[v][self._n_taught[v] :]
+        return self._settled.best_hope(rows) >= tuning.STARTING_HOPE
 
     def plan(self) -> Plan:
         """A few pairs choose a warp badly, and give too few landmarks for the links to come. Loose rows mend both."""
-        job, sample = self._job, self._summary.sample
+        job, sample = self._job, self._job.without_outliers(self._summary.sample)
         rows = Block.join([sample.take(sample.teaches), self._first_rows(job.settings.n_landmarks + BANDWIDTH_ROWS)])
         with task_threads(len(VIEWS), "sspch-align"):
             return replanned(job.state.plan, rows, [axes.view.warp for axes in self._start.axes], job.settings)
@@ -124,8 +132,13 @@ class Aligner:
             )
 
     @cached_property
+    def _pairs(self) -> Block:
+        sample = self._job.without_outliers(self._summary.sample)
+        return sample.take(sample.paired)
+
+    @cached_property
     def _sample(self) -> Block:
-        return self._loose.sample(tuning.ALIGNED_ROWS)
+        return self._job.without_outliers(self._loose.sample(tuning.ALIGNED_ROWS))
 
     def _first_rows(self, count: int) -> Block:
         return self._sample.take(np.union1d(*(np.flatnonzero(view.present)[:count] for view in self._sample.views)))
@@ -197,8 +210,7 @@ class Aligner:
 
 
 def _distinct(rows: Rows, view: ViewMap) -> Rows:
-    """Copies, blanks and outliers would bend the axes."""
-    rows = without_outliers(rows, view.usual)
+    """Copies and blanks would bend the axes."""
     rows = rows[rows.present]
     keys, firsts = np.unique(checksums(rows, view.dtype), return_index=True)
     return rows[np.sort(firsts[keys != BLANK])]

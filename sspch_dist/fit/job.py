@@ -20,6 +20,7 @@ from sspch_dist.method.features import ViewMap
 from sspch_dist.method.learning import check_labels
 from sspch_dist.method.model import Model, ScanSummary
 from sspch_dist.method.settings import Settings
+from sspch_dist.method.usual import without_outliers
 from sspch_dist.passes.conforming import matched
 from sspch_dist.passes.sampling import ShortSpans, with_coding
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSize
@@ -82,6 +83,10 @@ class Job:
     @property
     def maps(self) -> tuple[ViewMap, ...]:
         return self.state.plan.maps
+
+    def without_outliers(self, block: Block) -> Block:
+        """An item loses each view in which it is outlying."""
+        return replace(block, views=tuple(without_outliers(block.views[v], self.maps[v].usual) for v in VIEWS))
 
     @property
     def first_row(self) -> int:

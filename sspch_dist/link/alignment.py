@@ -16,7 +16,8 @@ from sspch_dist.core import progress, side_by_side
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Matrix, Rows, stack
 from sspch_dist.core.linalg import random_frame, top_eigenpairs, top_singular_pairs
-from sspch_dist.link import margins
+from sspch_dist.link import decoys, margins
+from sspch_dist.link.margins import Batches
 from sspch_dist.method import tuning
 from sspch_dist.method.features import ViewMap, column_means, squared_norms
 from sspch_dist.method.learning import itq_rotation
@@ -93,15 +94,24 @@ class Alignment:
         weights = np.sqrt(strengths / strengths.max(initial=0))
         return [(part * weights).astype(np.float32) for part in (left, self.cross.T @ left / strengths)]
 
+    def _candidates(self, rows: Sequence[np.ndarray]) -> list[Batches]:
+        maps = self._maps(tuning.STAND_IN_AXES)
+        frame = random_frame(maps[0].shape[1], margins.FEWEST_BITS, 0).astype(np.float32)  # so that all bits tell
+        values = side_by_side.each(lambda v: margins.unit(rows[v] @ (maps[v] @ frame)), VIEWS)
+        nearest = side_by_side.each(lambda v: _nearest(values[v], values[1 - v]), VIEWS)
+        return [lambda: nearest[:1], lambda: nearest[1:]]
+
+    def best_hope(self, rows: Sequence[np.ndarray]) -> float:
+        """The decoys' high estimate for the surest match among these rows, on their axes."""
+        candidates, are_fresh = self._candidates(rows), [np.ones(len(part), bool) for part in rows]
+        return float(decoys.probabilities(candidates, margins.choose(candidates), are_fresh)[0].max())
+
     def after_round(self, n_rows: int, seed: int) -> Alignment:
         progress.check_stop()
-        rng, maps = np.random.default_rng([seed, len(self.likeness)]), self._maps(tuning.STAND_IN_AXES)
+        rng = np.random.default_rng([seed, len(self.likeness)])
         numbers = [rng.permutation(len(rows))[:n_rows] for rows in self.loose]
         drawn = [self.loose[v][numbers[v]] for v in VIEWS]
-        frame = random_frame(maps[0].shape[1], max(maps[0].shape[1], margins.FEWEST_BITS), seed).astype(np.float32)
-        values = side_by_side.each(lambda v: margins.unit(drawn[v] @ (maps[v] @ frame)), VIEWS)
-        nearest = side_by_side.each(lambda v: _nearest(values[v], values[1 - v]), VIEWS)
-        choices, _ = margins.choose([lambda: nearest[:1], lambda: nearest[1:]])
+        choices, _ = margins.choose(self._candidates(drawn))
         firsts = np.flatnonzero(choices.is_mutual)
         firsts = firsts[np.argsort(choices.margins[firsts], kind="stable")]
         weights = np.arange(1, len(firsts) + 1, dtype=np.float32)  # the surer, the more

@@ -92,7 +92,11 @@ class _Rounds:
         is_likely = np.where(ranked.is_mutual, ranked.hopes >= tuning.LEAST_HOPE, is_likely_further)
         new = ranked[is_likely][: self._room - len(kept)]
         if new.hopes.max(initial=0) < tuning.STARTING_HOPE:
-            return found.ended("no more partners were found" if len(found.links) else "no partners were found")
+            # Chance can pass one round, but its links are not found again.
+            is_confirmed = len(found.report.links) > 1
+            return (
+                found.ended("no more partners were found") if is_confirmed else Found().ended("no partners were found")
+            )
         after = found.after_round(kept, self._shuffled(new))
         if len(after.links) == self._room:
             return after.ended("the surest links were kept, as many as memory holds")
@@ -135,7 +139,9 @@ class _Rounds:
             return replicas.trained("learn from links", run=0)
 
     def pairs_of(self, links: Links) -> Block:
-        return as_pairs(self._loose.numbered(links.ends), links.ends)
+        """Not those with an outlying row, which would outweigh all the others."""
+        pairs = self._job.without_outliers(as_pairs(self._loose.numbered(links.ends), links.ends))
+        return pairs if pairs.paired.all() else pairs.take(pairs.paired)
 
     @cached_property
     def _matcher(self) -> Matcher:

@@ -71,6 +71,7 @@ def test_loose_rows_that_gain_nothing_leave_the_codes_as_the_pairs_alone_make_th
 
 
 def test_links_that_held_out_pairs_contradict_are_dropped(monkeypatch):
+    set_constants(monkeypatch, FEWEST_ALIGNED_ROWS=np.inf)
     views = translations()[0]
     data = Dataset([view[:1400] for view in views], pairs=np.c_[:200, :200])
     kept, unmatched = (small(**WIDE, refine=False, match=on).fit(data) for on in ("auto", False))

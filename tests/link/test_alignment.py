@@ -65,6 +65,19 @@ def test_a_handful_of_pairs_starts_the_search_for_partners(labelled):
     assert recall(hasher) > 0.8
 
 
+def test_a_wild_row_decides_nothing():
+    views = [view.copy() for view in languages(dense=True)]
+    views[0][40], views[1][50] = 1e30, -9999
+    hasher = small(**PARAMS).fit(semi_paired(views, known=30, first=PRESENT, second=PRESENT)[0])
+    assert hasher.choices_["matched_pairs"] > 1000 and recall(hasher, dense=True) > 0.8
+
+
+@pytest.mark.parametrize("second", [PRESENT, ABSENT], ids=["partners", "none"])
+def test_where_held_out_pairs_cannot_tell_the_loose_rows_decide(second, monkeypatch):
+    set_constants(monkeypatch, CLEAR_GAIN=np.inf, MOST_ROUNDS=1)
+    assert decision(small(**PARAMS, refine=False).fit(few_pairs(second))) == (second is PRESENT)
+
+
 def test_labels_that_are_favoured_are_not_given_up_for_it():
     y = np.where(np.arange(3500) < 30, np.arange(3500) % 2, -1)
     assert not small(**PARAMS | {"favour": "class"}).fit(few_pairs(ABSENT, y=y)).choices_["aligned"]

@@ -1,6 +1,7 @@
 """Writers that meet readers, each other, stray tasks and power cuts. A URL has no locks, so it stands for S3."""
 
 import contextlib
+import copy
 import errno
 import itertools
 import os
@@ -106,6 +107,25 @@ def test_a_stray_task_cannot_reach_the_next_jobs_store(removed_first, place, tra
         outputs._Writer.write(*strays[0])
     assert np.array_equal(codes.read()[0], hasher.encode(NEW[0][0], 0))
     assert filesystem.descendants(place, folders=True) == before
+
+
+def test_an_overwrite_takes_over_nothing_from_another_jobs_unfinished_output(place, trained, tmp_path, monkeypatch):
+    hasher, write = copy.copy(trained[0]).set_params(block_rows=256), outputs._Writer.write
+    old, new = (
+        zarr.create_array(tmp_path / f"{seed}.zarr", data=complete(3000, seed=seed)[0][0], chunks=(256, 12))
+        for seed in (0, 1)
+    )
+
+    def until_killed(writer, span):
+        if span.bounds[1] == 3000:
+            raise KeyboardInterrupt
+        return write(writer, span)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(outputs._Writer, "write", until_killed)
+        hasher.encode_to(old, place, 0)
+    codes = hasher.encode_to(new, place, 0, overwrite=True)
+    assert np.array_equal(codes.read()[0], hasher.encode(new[:], 0))
 
 
 @contextlib.contextmanager
