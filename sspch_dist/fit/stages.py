@@ -11,8 +11,9 @@ from sspch_dist.cluster import memory
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core import progress
 from sspch_dist.fit import update
-from sspch_dist.fit.align import ALIGNMENT, Aligned, Aligner
+from sspch_dist.fit.align import ALIGNMENT, Aligner
 from sspch_dist.fit.checkpoint import Checkpoint, Saver, job_identity, resumed
+from sspch_dist.fit.clouds import Aligned
 from sspch_dist.fit.job import Job, LooseRows, TrainingData
 from sspch_dist.fit.label import guess_labels
 from sspch_dist.fit.plan import plan_for
@@ -43,10 +44,10 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     judge = Judge(summary.sample, settings, (job.state.refining or job.state).decisions)
     loose = LooseRows(job, batch)
     aligner = Aligner(job, judge, summary, loose)
-    if judge.decision_on(ALIGNMENT) is None and aligner.is_kept:
-        job.state.start_again(aligner.plan(), judge.decisions)
+    if judge.decision_on(ALIGNMENT) is None and aligner.clouds is not None:
+        job.state.start_again(aligner.plan(aligner.clouds), judge.decisions)
         summary = batch = scan(job, notes_findings=False)
-    links, report = find_links(job, judge, batch, summary, loose, aligner)
+    links, report = find_links(job, judge, batch, summary, loose, aligner.clouds)
     solved = solve(job, judge, summary, links)
     if links is not None and solved.links is None:
         report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows did worse")
@@ -99,9 +100,8 @@ def scan(job: Job, notes_findings: bool = True) -> ScanSummary:
     batch = scan_corpus(job.corpus, job.runner, shared, job.state, job.saver)
     inspection, batch.inspection = batch.inspection, Inspection()
     if notes_findings:
-        examining.note_findings(
-            job.corpus, inspection, batch.statistics.counts()["pairs"], job.runner, has_outliers=True
-        )
+        n_pairs = batch.statistics.counts()["pairs"]
+        examining.note_findings(job.corpus, inspection, n_pairs, job.runner, has_outliers=True)
     return batch
 
 

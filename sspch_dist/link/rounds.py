@@ -16,7 +16,7 @@ from sspch_dist.core import progress
 from sspch_dist.core.blocks import VIEWS, Block
 from sspch_dist.core.sample import first_drawn
 from sspch_dist.errors import notice
-from sspch_dist.fit.align import Aligner
+from sspch_dist.fit.clouds import Clouds
 from sspch_dist.fit.job import Job, LooseRows
 from sspch_dist.fit.replicas import Replicas
 from sspch_dist.fit.windows import Windows, put_parts
@@ -37,10 +37,13 @@ MOST_LINKS = 2**17
 
 
 def find_links(
-    job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, aligner: Aligner
+    job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, clouds: Clouds | None
 ) -> tuple[Block | None, MatchReport]:
-    """The pairs that are found, if any. `batch` is the summary of the job's own rows, `summary` that of all."""
-    state, rounds = job.state, _Rounds(job, judge, batch, summary, loose, aligner)
+    """The pairs that are found, if any. `batch` is the summary of the job's own rows, `summary` that of all.
+
+    The search starts from the alignment of the `clouds`, if there are any.
+    """
+    state, rounds = job.state, _Rounds(job, judge, batch, summary, loose, clouds)
     if state.found is None:
         refusal = _reason_against(job, batch, loose)
         state.found = Found() if refusal is None else Found().ended(refusal)
@@ -79,10 +82,10 @@ class _Rounds:
     """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
 
     def __init__(
-        self, job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, aligner: Aligner
+        self, job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, clouds: Clouds | None
     ) -> None:
         self._job, self._batch, self._summary, self._loose = job, batch, summary, loose
-        self._judge, self._aligner, self._room = judge, aligner, _most_links(job)
+        self._judge, self._clouds, self._room = judge, clouds, _most_links(job)
 
     def next(self, found: Found) -> Found:
         kept = found.kept()
@@ -93,10 +96,9 @@ class _Rounds:
         new = ranked[is_likely][: self._room - len(kept)]
         if new.hopes.max(initial=0) < tuning.STARTING_HOPE:
             # Chance can pass one round, but its links are not found again.
-            is_confirmed = len(found.report.links) > 1
-            return (
-                found.ended("no more partners were found") if is_confirmed else Found().ended("no partners were found")
-            )
+            if len(found.report.links) < 2:
+                return Found().ended("no partners were found")
+            return found.ended("no more partners were found")
         after = found.after_round(kept, self._shuffled(new))
         if len(after.links) == self._room:
             return after.ended("the surest links were kept, as many as memory holds")
@@ -120,17 +122,17 @@ class _Rounds:
         skipped = list(links.checksums.T)
         if pairs is not None and len(pairs) >= 2:
             network = self._trained(replace(pairs, labels=pairs.labels[:, :0]))
-        elif self._aligner.is_kept:
-            network, skipped = self._aligner.first_search()
         else:
             with task_threads(len(VIEWS), "sspch-match"):
-                return self._matcher.closed_form(), skipped
+                if self._clouds is None:
+                    return self._matcher.closed_form(), skipped
+                network, skipped = self._clouds.first_search()
         return [HashFunction.refined(self._job.maps[v], network, v) for v in VIEWS], skipped
 
     def _trained(self, pairs: Block) -> Network:
         """On this process's threads, like all rows that are in its memory."""
-        start = self._aligner.start_from(pairs) if self._aligner.is_kept else None
         with task_threads(len(VIEWS), "sspch-match"):
+            start = self._clouds.start_from(pairs) if self._clouds else None
             setup, step_budget = self._matcher.setup(pairs, start)
         row_bytes = memory.window_row_bytes(self._job.size, self._matcher.sizes)
         with ThreadRunner().graph("match") as graph:

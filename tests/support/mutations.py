@@ -39,7 +39,7 @@ FAULTS = [
     (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
     (MATCHING, "link/found.py", ".take(agree)", ""),
     (MATCHING, "link/found.py", "int(tuning.RELEASED_SHARE * len(self.links))", "0"),
-    (ALIGNMENT, "link/rounds.py", "network, skipped = self._aligner", "network, _ = self._aligner"),
+    (ALIGNMENT, "link/rounds.py", "network, skipped = self._clouds", "network, _ = self._clouds"),
     (JUDGE, "method/judge.py", "gains = scores - others", "gains = others - scores"),
     (JUDGE, "fit/solve.py", "None, summary, plain", "links, linked, plain"),
     (JUDGE, "method/kernel_choice.py", "[max(0, needed) :]] = -1", "[:0]] = -1"),
