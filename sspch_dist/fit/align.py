@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,6 +27,7 @@ from sspch_dist.method.validation import SampleFeatures, at_each_ridge, usual_mi
 
 ALIGNMENT = "alignment"
 FEWEST_PAIRS = 2 * tuning.FOLDS
+SEEDS = range(tuning.TRIAL_ROTATIONS)
 
 
 class Aligner:
@@ -101,8 +103,11 @@ class Aligner:
         embed = partial(SampleFeatures(fold.block, maps).embed, embedder.moments.means)
         candidates = map(embedder.pair_part, at_each_ridge(mix, settings))
         best = max(candidates, key=lambda part: fold.scores(embed(part)).mean())
-        rotated = quantised(best, embedder.moments.means, SampleFeatures(pairs, maps), settings)
-        return fold.scores(list(map(np.sign, embed(rotated))))
+        features = SampleFeatures(pairs, maps)
+        rotated = (
+            quantised(best, embedder.moments.means, features, settings.with_(random_state=seed)) for seed in SEEDS
+        )
+        return _bit_scores(fold, map(embed, rotated))
 
     def _aligned_scores(self, start: Alignment, fold: HeldOut) -> np.ndarray:
         """After a few rounds without the fold's pairs."""
@@ -110,5 +115,10 @@ class Aligner:
         alignment = Alignment.begin(start.axes, start.loose, [rows[is_taught] for rows in start.pairs])
         for _ in range(tuning.TRIAL_ROUNDS):
             alignment = alignment.after_round(tuning.STAND_IN_ROWS, settings.random_state)
-        maps = alignment.rotated_maps(settings.n_bits, settings.random_state)
-        return fold.scores([np.sign(start.axes[v](fold.block.views[v]) @ maps[v]) for v in VIEWS])
+        rows = [start.axes[v](fold.block.views[v]) for v in VIEWS]
+        rotated = (alignment.rotated_maps(settings.n_bits, seed) for seed in SEEDS)
+        return _bit_scores(fold, ([rows[v] @ maps[v] for v in VIEWS] for maps in rotated))
+
+
+def _bit_scores(fold: HeldOut, each_values: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+    return np.mean([fold.scores(list(map(np.sign, values))) for values in each_values], axis=0)

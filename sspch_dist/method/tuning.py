@@ -45,6 +45,7 @@ STAND_IN_WORTH = 300  # in known pairs; at more, they pull a good start away whe
 ALIGNMENT_STEP = 0.7  # of the way to each round's map, which averages out some of its noise
 RESERVED_SHARE = 0.3  # of one view give enough first links, and leave enough to align by
 TRIAL_ROUNDS = 2  # bring most of the gain where there is any
+TRIAL_ROTATIONS = 4  # are averaged, as the luck of one would hide a small gain
 RIVAL_ROWS = 500  # of each view; among so many, the rank of each held-out partner says much
 SETTLING_ROUNDS, LEAST_RISE, MOST_ALIGNING_ROUNDS = 4, 1.02, 60  # past these, the search for partners gains faster
 
