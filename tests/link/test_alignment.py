@@ -63,6 +63,7 @@ def test_a_handful_of_pairs_starts_the_search_for_partners(labelled):
     hasher = small(**PARAMS | {"favour": "class"}).fit(few_pairs(PRESENT, y=y))
     assert decision(hasher) and not hasher.choices_["aligned"] and hasher.choices_["matched_pairs"] > 1000
     assert recall(hasher) > 0.8
+    assert hasher.choices_["match_links"][0] < 500  # only the rows that were kept from the alignment are searched first
 
 
 def test_a_wild_row_decides_nothing():
