@@ -46,9 +46,9 @@ class _Tally:
         n_matched = np.searchsorted(of_kind, taken, side="right")
         return cls(rows[taken], n_matched, np.maximum(n_waiting_decoys[taken] / (len(rows) - taken), 1e-9))
 
-    def false_shares(self, doubt: float) -> np.ndarray:
+    def false_shares(self) -> np.ndarray:
         """They can only rise as the margins fall. That pools the steps, so a few odd decoys decide nothing."""
-        at_most = self.n_matched + doubt * np.sqrt(self.n_matched) + doubt**2
+        at_most = self.n_matched + tuning.DOUBT * np.sqrt(self.n_matched) + tuning.DOUBT**2
         shares = np.diff(at_most, prepend=0) / self.decoys_per_false_link
         return scipy.optimize.isotonic_regression(shares, weights=self.decoys_per_false_link).x
 
@@ -65,10 +65,7 @@ def _of_view(candidates: Sequence[Batches], choices: Sequence[Choices], v: int, 
     for is_mutual in (True, False):
         tally = _Tally.of(choices[v], decoys, is_fresh, is_mutual)
         overstatement = max(1, _Tally.of(decoys, second_decoys, is_fresh, is_mutual).least_false_share())
-        corrected = tally.false_shares(tuning.DOUBT) / overstatement
-        # Uncorrected shares are too high already, and need less allowance for luck.
-        false_shares = np.column_stack([np.maximum(tally.false_shares(tuning.DOUBT / 2), corrected), corrected])
-        found[tally.rows] = np.maximum(1 - false_shares, 0)
+        found[tally.rows] = np.maximum(1 - tally.false_shares()[:, None] / [1, overstatement], 0)
     return found
 
 

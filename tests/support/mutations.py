@@ -35,7 +35,7 @@ FAULTS = [
     (TRAINER, "method/network/training_set.py", "items if unseen is None else", "items if True else"),
     (TRAINER, "method/network/trainer.py", "tuning.UPDATE_SHARE * (last", "1 * (last"),
     (MATCHING, "link/margins.py", " - others_means[rows]", ""),
-    (MATCHING, "link/decoys.py", "np.maximum(tally.false_shares(tuning.DOUBT / 2), corrected)", "corrected"),
+    (MATCHING, "link/decoys.py", "[1, overstatement]", "[overstatement, overstatement]"),
     (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
     (MATCHING, "link/found.py", ".take(agree)", ""),
     (MATCHING, "link/found.py", "int(tuning.RELEASED_SHARE * len(self.links))", "0"),
