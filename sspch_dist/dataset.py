@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sspch_dist import files
+from sspch_dist.core import text
 from sspch_dist.errors import SspchError
 from sspch_dist.method.model import KnownView
 from sspch_dist.readers import in_memory
@@ -226,7 +227,9 @@ class Dataset:
     __iter__ = None  # or else Python would iterate by `__getitem__`
 
     def __repr__(self) -> str:
-        views = ", ".join(f"{name} ({e.width})" for name, e in zip(self.view_names, self._corpus.extents, strict=True))
+        views = ", ".join(
+            f"{name} ({text.n_columns(e.width)})" for name, e in zip(self.view_names, self._corpus.extents, strict=True)
+        )
         links = self._corpus.links
         size = f"{links.pairs.shape[0]:,} links" if links else f"{len(self):,} items"
         return f"<Dataset of {size}: {views}>"
@@ -294,6 +297,8 @@ def one_view(X: View | Dataset, v: int, known: KnownView | None = None) -> Corpu
     """Rows of view `v`, or a `Dataset` that has them. `known` is what a model expects of them."""
     if isinstance(X, files.FileView):
         return files.corpus_of(X, v)
+    if isinstance(X, str) and known is not None and text.is_text_width(known.width):
+        return in_memory.assemble_view([X], v, known)
     _refuse_path(X, "X")
     return X._corpus if isinstance(X, Dataset) else in_memory.assemble_view(X, v, known)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 
+from sspch_dist.core import text
 from sspch_dist.readers.options import ReadOptions, reading
 from sspch_dist.storage.rows.corpus import Corpus
 from sspch_dist.typing import Location
@@ -22,7 +23,7 @@ class FileView:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and the columns."""
-        return self._corpus.n_rows, self._corpus.extents[0].width
+        return self._corpus.n_rows, text.n_columns(self._corpus.extents[0].width)
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]:,} × {self.shape[1]:,} features in {self._corpus.view_names[0]}>"

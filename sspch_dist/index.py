@@ -163,7 +163,9 @@ class Index:
         v = view_number(view, self._model.view_names)
         values, present = query_values(self._model, self._rows(X, v), v, drift=self._drifts[v])
         if not present.all():
-            raise SspchError(f"Query {present.argmin()} (counting from 0) is all NaN, so it has no hits. Leave it out.")
+            raise SspchError(
+                f"Query {present.argmin()} (counting from 0) is all NaN or empty, so it has no hits. Leave it out."
+            )
         queries, name = pack(values), self._model.view_names[v]
         return self._answer(
             lambda state: hits.find(_among(state, only, recall, name), queries, k, radius, values if rerank else None)
@@ -240,7 +242,7 @@ class Index:
             contents, added = appending.append(self._model, corpus, self._state.contents, self._block_rows)
             self._take_in(contents)
         if len(added) < corpus.n_rows and not isinstance(X, Dataset):
-            notice(f"{corpus.n_rows - len(added):,} row(s) are all NaN, and were not added.")
+            notice(f"{corpus.n_rows - len(added):,} row(s) are all NaN or empty, and were not added.")
         return added
 
     def remove(self, ids: Ids) -> None:
@@ -277,7 +279,7 @@ class Index:
             self._catch_up()
 
     def _rows(self, X: View | Dataset, v: int) -> Corpus:
-        rows = X[None] if isinstance(X, np.ndarray) and X.ndim == 1 else X
+        rows = X[None] if isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype.kind in "biuf" else X
         return one_view(rows, v, self._model.known_view(v))
 
     def _catch_up(self) -> None:

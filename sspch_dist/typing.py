@@ -20,7 +20,9 @@ class Array(Protocol):
     def shape(self) -> tuple[float, ...]: ...  # dask's may hold NaN
 
 
-View: TypeAlias = Array | Sequence[Sequence[float]]  # a row for each item
+View: TypeAlias = (
+    Array | Sequence[Sequence[float]] | list[str] | list[str | None] | tuple[str | None, ...]
+)  # a row for each item
 Labels: TypeAlias = Array | list[Any] | tuple[object, ...] | range  # any sequence but a string
 Ids: TypeAlias = Array | str | int | Iterable[object]
 Location: TypeAlias = str | os.PathLike[str]  # a path, or an fsspec URL

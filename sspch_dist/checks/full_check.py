@@ -17,8 +17,8 @@ from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core import progress
-from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Block, Matrix
+from sspch_dist.core.blocks import VIEWS, Block, Rows
+from sspch_dist.core.checksums import checksums
 from sspch_dist.core.sample import priority
 from sspch_dist.method.inspection import Inspection, Inspector
 from sspch_dist.method.shared_space import lie_together
@@ -37,15 +37,9 @@ TINY_CLASS, NOTABLE_REPEATS = 5, 0.01
 CURVE_POINTS, PAIRS_PER_POINT = 200, 40
 
 
-def row_hashes(x: Matrix) -> np.ndarray:
+def row_hashes(rows: Rows) -> np.ndarray:
     """In [0, 1), and equal for equal rows."""
-    multipliers = (priority(np.arange(x.shape[1]), 3) * 2.0**53).astype(np.uint64) | np.uint64(1)
-    with np.errstate(over="ignore"):
-        bits = (x.data if sp.issparse(x) else x).astype(np.float32).view(np.uint32)
-    if not sp.issparse(x):
-        return priority(np.einsum("ij,j->i", bits, multipliers), 0)
-    sums = np.r_[np.uint64(0), np.cumsum(bits * multipliers[x.indices])]
-    return priority(np.diff(sums[x.indptr]), 0)
+    return priority(checksums(rows, np.dtype(np.float32)), 0)
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,7 @@ class _Tally:
     def of(cls, block: Block, inspector: Inspector) -> _Tally:
         hashes = np.zeros((len(VIEWS), len(block)))
         for v, view in enumerate(block.views):
-            hashes[v, view.present] = row_hashes(view.matrix())
+            hashes[v, view.present] = row_hashes(view)
         kinds = [(hashes[v], block.views[v].present) for v in VIEWS] + [((hashes[0] + 2 * hashes[1]) % 1, block.paired)]
         duplicates = tuple(Duplicates.of(keys[chosen], block.rows[chosen]) for keys, chosen in kinds)
         class_sizes = np.bincount(block.labels.indices, minlength=block.labels.shape[1])

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS, Block, Matrix
 from sspch_dist.core.linalg import top_eigenpairs
 from sspch_dist.core.sample import priority
 from sspch_dist.method.inspection import NEIGHBOUR_ROWS, Pairs
+from sspch_dist.method.text.terms import word_counts
 from sspch_dist.method.usual import Usual
 
 DIRECTIONS, ROWS_PER_DIRECTION, FOLDS = 48, 10, 8
@@ -78,6 +80,7 @@ class Likeness:
 
 def levelled(rows: Matrix, usual: Usual | None) -> Matrix:
     """So that no column, no outlier and no long document outweighs the others."""
+    rows = word_counts(rows) if text.is_text(rows) else rows
     if sp.issparse(rows):
         is_used = np.zeros(rows.shape[1], bool)
         is_used[rows.indices] = True

@@ -51,6 +51,7 @@ def ingest(
 
     import numpy as np
 
+    from sspch_dist.core.text import is_text_width
     from sspch_dist.passes.ingest import ingest as copy_to_store
     from sspch_dist.storage.files import locations, transaction
 
@@ -60,9 +61,8 @@ def ingest(
     with files.assembled(location, cluster.on_demand(local=False)) as assembled:
         corpus = assembled.corpus
         if float32:
-            corpus = replace(
-                corpus, extents=tuple(replace(extent, dtype=np.dtype(np.float32)) for extent in corpus.extents)
-            )
+            narrow = [e if is_text_width(e.width) else replace(e, dtype=np.dtype(np.float32)) for e in corpus.extents]
+            corpus = replace(corpus, extents=tuple(narrow))
         with cluster.connect(local=False):
             header = copy_to_store(corpus, location, overwrite, asdict(files))
     if not header["pairs"]:

@@ -35,6 +35,7 @@ def opened_store(location: str, kind: str) -> JsonObject:
 
 
 def model(location: str, trained: Model) -> JsonObject:
+    from sspch_dist.core.text import n_columns
     from sspch_dist.storage.files.headers import FORMAT_VERSIONS
 
     counts, solution = trained.counts, trained.learned.solution
@@ -48,7 +49,8 @@ def model(location: str, trained: Model) -> JsonObject:
         "seed": trained.settings.random_state,
         "rows": counts["rows"],
         "views": [
-            {"name": name, "rows": counts[key], "columns": view.width}
+            {"name": name, "rows": counts[key], "columns": n_columns(view.width)}
+            | ({"text": True, "terms": len(view.vocabulary.terms)} if view.vocabulary else {})
             | ({"encoder": encoder.to_json()} if encoder else {})
             for name, key, view, encoder in zip(
                 trained.view_names, ("first", "second"), trained.plan.maps, trained.encoders, strict=True

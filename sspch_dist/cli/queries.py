@@ -29,8 +29,10 @@ class Asking:
     queries: Annotated[
         str | None, option("The queries' features, in any format that `ingest` reads, or a dataset store.")
     ] = None
-    text: Annotated[list[str] | None, option("Words to search by, if a view came from `sspch embed`.")] = None
-    image: Annotated[list[str] | None, option("A photo to search by, likewise.")] = None
+    text: Annotated[list[str] | None, option("Words to search by, if a view is text or came from `sspch embed`.")] = (
+        None
+    )
+    image: Annotated[list[str] | None, option("A photo to search by, if a view came from `sspch embed`.")] = None
     like: Annotated[list[str] | None, option("The id of a stored item, to find its neighbours.")] = None
     view: Annotated[str | None, option("The queries' view; by default, the one that the codes are not.")] = None
     encoder: Annotated[str | None, option("Where the view's pretrained model is now, if it has moved.")] = None
@@ -73,15 +75,22 @@ class Asking:
         from sspch_dist.storage.files.locations import absolute
 
         kind, given = ("text", self.text) if self.text else ("image", self.image or [])
-        kinds = [encoder and encoder.kind for encoder in trained.encoders]
+        kinds = [
+            "text" if trained.plan.maps[v].vocabulary else encoder and encoder.kind
+            for v, encoder in enumerate(trained.encoders)
+        ]
         fitting = [v for v in views if kinds[v] == kind]
         if not fitting:
             names = " or ".join(repr(trained.view_names[v]) for v in views)
+            either = "is text, or that " if self.text else ""
             raise SspchError(
-                f"--{kind} needs a view that `sspch embed` made from {kind}s, which is not so of {names}. "
+                f"--{kind} needs a view that {either}`sspch embed` made from {kind}s, which is not so of {names}. "
                 "Give features with --queries."
             )
-        features = query_features(trained, fitting[0], given, self.encoder)
+        if not all(map(str.strip, given)):
+            raise SspchError(f"A query of --{kind} is empty. Say what to search for.")
+        is_text = trained.plan.maps[fitting[0]].vocabulary is not None
+        features = given if is_text else query_features(trained, fitting[0], given, self.encoder)
         values = query_values(trained, one_view(features, fitting[0]), fitting[0])[0]
         return Queries(
             trained.view_names[fitting[0]],

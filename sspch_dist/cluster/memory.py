@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from sspch_dist.cluster import runner
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core import machine, progress
+from sspch_dist.core import machine, progress, text
 from sspch_dist.core.blocks import VIEWS, working_dtype
 from sspch_dist.errors import SspchError, format_bytes
 from sspch_dist.method import tuning
@@ -16,6 +16,7 @@ from sspch_dist.method.features import TILE_CELLS, TILE_ROWS
 from sspch_dist.method.model import Model
 from sspch_dist.method.network.recipe import Sizes
 from sspch_dist.method.settings import MAX_PAPER_ANCHORS, Settings
+from sspch_dist.method.text.vocabulary import MOST_TERMS
 from sspch_dist.storage.rows.corpus import CorpusSize
 
 MIB = 2**20
@@ -31,6 +32,7 @@ TRAINING_SET_BYTES, PART_BYTES = (
 )  # a replica's rows are in training sets, which are put together from parts
 HELD_BYTES = 448 * MIB  # loose rows and links on the driver: as read and as the network takes them, together
 COMPILER_BYTES = 80 * MIB  # Numba, for a sparse view
+TERMS_PER_BYTE = 2  # of text
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
 MAX_SCAN_SPANS = 2**16  # their sums are combined on the workers, so the driver sets no lower limit
 SMALLER_FEATURES = 'reduce a view with --pca VIEW=K (pca=), or use the default features="rbf" with fewer landmarks'
@@ -79,10 +81,12 @@ class Shape:
         features, plan_bytes = [], 0.0
         for v in VIEWS:
             view, reduced = corpus.views[v], settings.pca[v]
-            width = view.width
+            width, cells = view.width, view.width * view.density
+            if text.is_text_width(width):
+                width, cells = MOST_TERMS, TERMS_PER_BYTE * cells
             features.append(landmarks if settings.uses_kernel else reduced or width)
             if view.is_read:
-                stored = reduced * itemsize if reduced else width * view.density * (itemsize + 4 * view.sparse)
+                stored = reduced * itemsize if reduced else cells * (itemsize + 4 * view.sparse)
                 plan_bytes += landmarks * stored + width * ((reduced or 0) + 3) * itemsize
         return cls(features, m, k, corpus.n_classes if n_classes is None else n_classes, itemsize, plan_bytes)
 

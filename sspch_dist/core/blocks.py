@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.errors import SspchError
 
 Matrix: TypeAlias = Any  # a 2-D ndarray or a CSR array
@@ -63,13 +64,13 @@ class Rows:
 
     @classmethod
     def checked(cls, values: Matrix, name: str, first_row: int) -> Rows:
-        """Read all-NaN rows as absent, and refuse any other NaN or infinity."""
+        """Read all-NaN rows and empty texts as absent, and refuse any other NaN or infinity."""
         if sp.issparse(values):
             values = as_csr(values)
             if not values.has_canonical_format:
                 values = values.copy()
                 values.sum_duplicates()
-        absent = np.zeros(values.shape[0], bool)
+        absent = np.diff(values.indptr) == 0 if text.is_text(values) else np.zeros(values.shape[0], bool)
         if values.dtype.kind == "f":
             absent, bad = _sparse_gaps(values) if sp.issparse(values) else _dense_gaps(values)
             if len(bad):
@@ -107,6 +108,10 @@ class Rows:
 
     def filled(self) -> np.ndarray:
         """A dense row for every item, NaN where the view is absent."""
+        if text.is_text(self.values):
+            cells = text.unpacked(self.spread()).astype(np.dtypes.StringDType(na_object=np.nan))
+            cells[~self.present] = np.nan
+            return cells
         values = np.full((len(self), self.values.shape[1]), np.nan, working_dtype(self.values.dtype))
         values[self.present] = dense(self.matrix())
         return values

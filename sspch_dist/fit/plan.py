@@ -5,7 +5,7 @@ PCA and k-means run on one chunk in this process: dask-ml's results depend on ch
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,21 +15,24 @@ from sspch_dist.checks import findings
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import task_threads
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.core import progress
+from sspch_dist.core import progress, text
 from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, dense, working_dtype
+from sspch_dist.core.blocks import VIEWS, Block, Matrix, Rows, working_dtype
 from sspch_dist.core.clients import computing_here
 from sspch_dist.core.linalg import signs, top_eigenpairs
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.fit.job import TrainingData
-from sspch_dist.method import shared_space
+from sspch_dist.method import shared_space, tuning
 from sspch_dist.method.features import Reduction, Warp, column_means, squared_norms
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.kernel_choice import choose_kernel
 from sspch_dist.method.plan import BANDWIDTH_ROWS, Kernel, Plan, make_plan
 from sspch_dist.method.settings import Settings
+from sspch_dist.method.text.vocabulary import Vocabulary, salts_of
 from sspch_dist.method.usual import Usual, wide_columns, without_outliers
+from sspch_dist.passes.counting import term_frequencies
 from sspch_dist.passes.sampling import draw_sample
+from sspch_dist.storage.rows.column_names import plain
 
 KMEANS_COLUMNS = 256
 KMEANS_ITERATIONS = 10
@@ -80,9 +83,14 @@ def plan_for(
 ) -> tuple[Plan, float, list[Decision]]:
     """The plan, the number of pairs as far as it is known, and what the judge has decided."""
     size, seed = memory.sample_size(data.size, settings), settings.random_state
-    needs_pairs = settings.shared_space is not True
+    are_texts = [text.is_text_width(view.width) for view in data.size.views]
+    may_go_unpaired = all(are_texts) and settings.method == "default" and settings.shared_space
+    needs_pairs = settings.shared_space is not True and not may_go_unpaired
     sample, n_pairs = draw_sample(data.spans, runner, size, seed, block_rows, needs_pairs)
     usual = [Usual.learn(view.matrix()[:BANDWIDTH_ROWS]) for view in sample.views]
+    widths = [view.values.shape[1] for view in sample.views]
+    vocabularies = _vocabularies(data, are_texts, runner, n_pairs)
+    sample = replace(sample, views=tuple(map(_reduced, sample.views, vocabularies)))
     cleaned = replace(sample, views=tuple(map(without_outliers, sample.views, usual)))
     sample = cleaned if 2 * cleaned.paired.sum() > sample.paired.sum() + 1 or not sample.paired.any() else sample
     dtypes = [working_dtype(view.dtype) for view in data.size.views]
@@ -94,13 +102,15 @@ def plan_for(
             )
         ]
         clustering = partial(cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
-        may_share = shared_space.is_proposed(sample, settings)
+        may_share = shared_space.is_proposed(sample, settings, are_texts)
         reduced = replace(sample, views=tuple(map(_reduced, sample.views, reductions)))
         with task_threads(len(VIEWS), "sspch-plan"):
             kernel, decisions = choose_kernel(reduced, settings, n_pairs, dtypes, may_share)
             plan = make_plan(kernel, settings, n_pairs, size, clustering)
-    widths = [view.values.shape[1] for view in sample.views]
-    maps = (replace(plan.maps[v], width=widths[v], reduction=reductions[v], usual=usual[v]) for v in VIEWS)
+    maps = (
+        replace(plan.maps[v], width=widths[v], reduction=reductions[v], usual=usual[v], vocabulary=vocabularies[v])
+        for v in VIEWS
+    )
     plan = replace(plan, maps=tuple(maps))
     for v in VIEWS:
         _note_wide_columns(data, v, sample.views[v].matrix()[:BANDWIDTH_ROWS], plan, settings)
@@ -109,15 +119,35 @@ def plan_for(
 
 def replanned(plan: Plan, sample: Block, warps: Sequence[Warp], settings: Settings) -> Plan:
     """With these warps, and with anchors and landmarks from the first rows of `sample`."""
-    views = tuple(_reduced(sample.views[v], plan.maps[v].reduction) for v in VIEWS)
+    views = tuple(_reduced(sample.views[v], plan.maps[v].reduced) for v in VIEWS)
     kernel = Kernel(replace(sample, views=views), warps, plan.kernel_widths, is_shared=False)
     both = zip(make_plan(kernel, settings, sample.paired.sum(), plan.sample_size).maps, plan.maps, strict=True)
-    maps = (replace(new, width=old.width, reduction=old.reduction, usual=old.usual) for new, old in both)
+    maps = (
+        replace(new, width=old.width, reduction=old.reduction, usual=old.usual, vocabulary=old.vocabulary)
+        for new, old in both
+    )
     return replace(plan, maps=tuple(maps))
 
 
-def _reduced(view: Rows, reduction: Reduction | None) -> Rows:
-    return view if reduction is None else Rows.packed(dense(reduction(view.matrix())), view.present)
+def _reduced(view: Rows, reduction: Callable[[Matrix], Matrix] | None) -> Rows:
+    return view if reduction is None else Rows.packed(reduction(view.matrix()), view.present)
+
+
+def _vocabularies(
+    data: TrainingData, are_texts: Sequence[bool], runner: Runner, n_pairs: float
+) -> list[Vocabulary | None]:
+    """Two views of text get the same terms and weights, so they share a space wherever they share strings."""
+    if not any(are_texts):
+        return [None, None]
+    titles = [
+        (names or [""] * text.n_columns(view.width)) if is_text else []
+        for names, view, is_text in zip(data.corpus.column_names, data.size.views, are_texts, strict=True)
+    ]
+    salts = [salts_of(list(map(plain, names))) for names in titles]
+    with_letters = n_pairs < tuning.AMPLE_PAIRS  # with more, they would take the time of many steps
+    first, second = term_frequencies(data.spans, runner, with_letters, salts, tuning.COUNTED_ROWS)
+    joint = Vocabulary.of(first + second, salts[0], with_letters)
+    return [replace(joint, salts=salts[v]) if are_texts[v] else None for v in VIEWS]
 
 
 def _note_wide_columns(data: TrainingData, v: int, rows: Matrix, plan: Plan, settings: Settings) -> None:

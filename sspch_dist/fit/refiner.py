@@ -25,7 +25,7 @@ from sspch_dist.method.network import early_stopping
 from sspch_dist.method.network.inputs import Scaling, at_starting_spread
 from sspch_dist.method.network.recipe import Recipe, Sizes, StepBudget, trial_steps
 from sspch_dist.method.network.setup import Run, Setup, TrainingBlock
-from sspch_dist.method.network.trained import Network, Slots, columns_used, is_crowded
+from sspch_dist.method.network.trained import Network, Slots, is_crowded
 from sspch_dist.method.network.trainer import Trainer
 from sspch_dist.method.network.training_set import Identities, set_aside
 from sspch_dist.method.settings import Settings
@@ -41,11 +41,12 @@ RARE_PAIRS = 4 * tuning.BATCH_ROWS
 class Survey:
     def __init__(self, graph: Graph, parts: list[Future], maps: Sequence[ViewMap], sizes: Sequence[Sizes]) -> None:
         self._graph, self._parts, self._sizes = graph, parts, sizes
-        crowded = [v for v in VIEWS if is_crowded(maps[v].width, sizes[v].slots)]
-        self._counts = {v: np.zeros(maps[v].width, np.int64) for v in crowded}
+        crowded = {v: maps[v] for v in VIEWS if is_crowded(maps[v].n_columns, sizes[v].slots)}
+        on_workers = graph.put(crowded)
+        self._counts = {v: np.zeros(maps[v].n_columns, np.int64) for v in crowded}
         of_parts = []
         with progress.stage("read rows to refine", len(parts)) as advance:
-            for future in [graph.submit("survey", partial(_survey, crowded), part) for part in parts]:
+            for future in [graph.submit("survey", _survey, on_workers, part) for part in parts]:
                 identities, used = graph.result(future)
                 of_parts.append(identities)
                 for v, (columns, counts) in used.items():
@@ -64,8 +65,9 @@ class Survey:
         return rows.take(np.argsort(rows.rows, kind="stable"))
 
 
-def _survey(crowded: Sequence[int], part: TrainingBlock) -> tuple[Identities, dict[int, tuple[np.ndarray, np.ndarray]]]:
-    return part.identities, {v: columns_used(part.block.views[v]) for v in crowded}
+def _survey(crowded: dict[int, ViewMap], part: TrainingBlock) -> tuple[Identities, dict[int, tuple[np.ndarray, ...]]]:
+    counts = {v: view.columns_used(part.block.views[v]) for v, view in crowded.items()}
+    return part.identities, {v: (np.flatnonzero(of_view), of_view[of_view > 0]) for v, of_view in counts.items()}
 
 
 def _rows_among(wanted: Identities, part: TrainingBlock) -> Block:

@@ -38,7 +38,7 @@ class Axes:
 
     @classmethod
     def learn(cls, view: ViewMap, rows: Rows, seed: int) -> Axes:
-        slots = Slots.for_rows(rows, min(view.width, LEAST_SLOTS)) if view.warp.sparse else None
+        slots = Slots.for_rows(view, rows, min(view.n_columns, LEAST_SLOTS)) if view.warp.sparse else None
         x, lengths = cls(view, slots, np.empty(0))._unit_rows(rows)
         # Sparse rows cannot be centred, so the direction of their mean is left out instead.
         mean = margins.unit(column_means(x)[None]) * view.warp.sparse

@@ -54,7 +54,9 @@ class Matcher:
 
         def slots(v: int) -> Slots:
             most = self.sizes[v].slots
-            return start.corrections[v].slotting if start and most else Slots.for_rows(pairs.views[v], most)
+            return (
+                start.corrections[v].slotting if start and most else Slots.for_rows(self._maps[v], pairs.views[v], most)
+            )
 
         scalings = [replace(self._scalings[v], slots=slots(v)) for v in VIEWS]
         run = Run(recipe, start.projections if start else self._starts)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, as_csr, dense
+from sspch_dist.method.text.vocabulary import Vocabulary
 from sspch_dist.method.usual import Usual, typical_spread
 
 WARPS = ("none", "sqrt", "standard")
@@ -137,6 +138,7 @@ class ViewMap:
     is_shared: bool = False  # both views lie in one space, and have the same landmarks
     usual: Usual | None = None  # of the raw training rows
     row_cells: float = 0  # that a usual warped row stores
+    vocabulary: Vocabulary | None = None  # if the raw rows are text
 
     @property
     def dtype(self) -> np.dtype:
@@ -146,6 +148,23 @@ class ViewMap:
     def n_features(self) -> int:
         return self.landmarks.shape[1 if self.bandwidth is None else 0]
 
+    @property
+    def n_columns(self) -> int:
+        """Of a warped row."""
+        return self.landmarks.shape[1]
+
+    def reduced(self, x: Matrix) -> Matrix:
+        """Raw rows as the warp takes them."""
+        x = x if self.vocabulary is None else self.vocabulary(x)
+        return x if self.reduction is None else self.reduction(x)
+
+    def columns_used(self, rows: Rows) -> np.ndarray:
+        """How many of some sparse rows use each column."""
+        counts = np.zeros(self.n_columns, np.int32)
+        for _, x in self.tiles(rows):
+            np.add.at(counts, as_csr(x).indices, np.int32(1))
+        return counts
+
     def tiles(self, rows: Rows) -> Iterator[tuple[slice, Matrix]]:
         """The present rows, reduced but not yet warped, a tile at a time."""
         rows = rows[rows.present]
@@ -153,7 +172,7 @@ class ViewMap:
         step = 4 * TILE_ROWS if stays_sparse else max(1, min(TILE_ROWS, TILE_CELLS // self.width))
         for start in range(0, len(rows), step):
             x = rows[start : start + step].matrix()
-            yield slice(start, start + x.shape[0]), x if self.reduction is None else self.reduction(x)
+            yield slice(start, start + x.shape[0]), self.reduced(x)
 
     def exponents(self, warped: Matrix) -> np.ndarray:
         """−distance² to every landmark, over the bandwidth; for linear features, over σ² and up to a row constant."""
@@ -204,7 +223,7 @@ class ViewMap:
         weights /= weights.sum(axis=1, keepdims=True)
         z = weights if k == m else sp.csr_array((weights.ravel(), nearest.ravel(), np.arange(n + 1) * k), shape=(n, m))
         if self.bandwidth is None and self.warp.sparse:
-            return self.warp(rows.matrix()), z
+            return self.warp(self.reduced(rows.matrix())), z
         return features, z
 
     @property

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS, Block, Rows, dense, stack
 from sspch_dist.errors import SspchError
 from sspch_dist.method import tuning
 from sspch_dist.method.features import column_means, squared_norms
 from sspch_dist.method.settings import Settings
+from sspch_dist.method.text.terms import word_counts
 
 FEWEST_PAIRS, MOST_PAIRS = 10, 500
 
 
-def is_proposed(sample: Block, settings: Settings) -> bool:
+def is_proposed(sample: Block, settings: Settings, are_texts: Sequence[bool]) -> bool:
+    """Texts are presumed to share one, until pairs say otherwise."""
     if settings.method != "default" or not settings.shared_space:
         return False
-    obstacle = _obstacle(sample, settings)
+    obstacle = "only one is text" if len(set(are_texts)) > 1 else _obstacle(sample, settings)
     if settings.shared_space == "auto":
-        return obstacle is None and _pairs_are_close(sample)
+        is_presumed = all(are_texts) and sample.paired.sum() < FEWEST_PAIRS
+        return obstacle is None and (is_presumed or _pairs_are_close(sample))
     if obstacle is not None:
         raise SspchError(f"The views cannot share a space, as {obstacle}. Mend that, or leave out shared_space.")
     return True
@@ -29,6 +34,10 @@ def is_proposed(sample: Block, settings: Settings) -> bool:
 
 def lie_together(sample: Block) -> bool | None:
     """None if there are too few pairs to tell."""
+    if all(text.is_text(view.values) for view in sample.views):
+        sample = replace(
+            sample, views=tuple(Rows.packed(word_counts(view.matrix()), view.present) for view in sample.views)
+        )
     if _unlike_columns(sample):
         return False
     return _pairs_are_close(sample) if sample.paired.sum() >= FEWEST_PAIRS else None

@@ -13,6 +13,11 @@ CLEAR_GAIN = 1.5  # standard errors; one idle proposal in fifteen passes by chan
 RANK_SOFTNESS = 0.2  # of the similarities' spread, which is about the noise of a short code's distances
 MOST_MOVES = 2  # of a setting from its usual value, so that a run of luck cannot carry it far
 
+# Text
+TERM_WEIGHTS = (2.0, 1.0, 3.0, 0.5)  # words, letters, serials, numbers: a word has many letters, and a number many bins
+UNKNOWN_TERM_WEIGHT = 1.0  # about that of a common word, so that the known terms decide the code
+COUNTED_ROWS = 2**19  # are enough to meet every term that can be learned
+
 # The kernel
 WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 2.0)  # of the mean squared distance; narrower is a lookup, and wider is linear
 USUAL_WIDTH = 0.5  # where the search starts, and stays if rows are few

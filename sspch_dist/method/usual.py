@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.core.blocks import Matrix, Rows, as_csr, dense
 
 COLUMN_ROWS, COLUMN_CELLS = 256, 2**20  # that the columns' centres and units are taken from
@@ -32,8 +33,8 @@ class Usual:
 
     @classmethod
     def learn(cls, x: Matrix) -> Usual | None:
-        """From rows in random order. None if they are too few, or nearly all the same."""
-        if x.shape[0] < FEWEST_ROWS:
+        """From rows in random order. None if they are too few, nearly all the same, or text."""
+        if x.shape[0] < FEWEST_ROWS or text.is_text(x):
             return None
         centre, weights = (None, None) if sp.issparse(x) else _centre_and_weights(x)
         distances = _distances(x, centre, weights)

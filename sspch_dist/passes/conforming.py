@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.method.model import Model
@@ -18,7 +22,7 @@ def matched(model: Model, corpus: Corpus) -> Corpus:
     for v in VIEWS:
         if corpus.views[v] is not None:
             _check_encoder(model, corpus, v)
-            corpus = _with_models_columns(model, corpus, v)
+            corpus = _with_models_columns(model, _lone_text_widened(model, corpus, v), v)
             _check_width(model, corpus, v)
     return corpus
 
@@ -57,9 +61,21 @@ def _check_encoder(model: Model, corpus: Corpus, v: int) -> None:
     )
 
 
+def _lone_text_widened(model: Model, corpus: Corpus, v: int) -> Corpus:
+    """The terms of all columns are pooled, so one text can stand for a whole record, whatever its column is called."""
+    known, given, width = model.column_names, corpus.column_names[v], model.plan.maps[v].width
+    is_others = given is not None and given == known[1 - v] != known[v]
+    if corpus.extents[v].width != text.STRIDE or not text.is_text_width(width) or is_others:
+        return corpus
+    places, names = np.full(text.n_columns(width), -1), known[v] or ()
+    places[names.index(given[0]) if given and given[0] in names else 0] = 0
+    corpus = corpus.with_columns(v, places) if len(places) > 1 else corpus
+    return replace(corpus, column_names=tuple(known[w] if w == v else corpus.column_names[w] for w in VIEWS))
+
+
 def _with_models_columns(model: Model, corpus: Corpus, v: int) -> Corpus:
     known, given, view = model.column_names[v], corpus.column_names[v], corpus.views[v]
-    if given is None or given == known or view is None:
+    if given is None or given == known or view is None or text.is_text(view) != bool(model.plan.maps[v].vocabulary):
         return corpus
     places = None if known is None else column_names.places(known, given)
     if places is not None:
@@ -100,13 +116,15 @@ def _check_width(model: Model, corpus: Corpus, v: int) -> None:
     if view is None or view.width == expected:
         return
     hint = "Give the features that it was trained on."
-    if view.shape[0] == expected:
+    if text.is_text(view) and model.encoders[v] is not None:
+        hint = "Turn the texts into features with `sspch embed` first."
+    elif view.shape[0] == expected:
         hint = "If it is features × samples, transpose it (--transpose)."
     elif view.width == model.plan.maps[1 - v].width:
         hint = f"Is this view {model.view_names[1 - v]!r}?"
     raise SspchError(
-        f"{view.name} has {view.width:,} columns, but view {model.view_names[v]!r} of the model has "
-        f"{expected:,}. {hint}"
+        f"{view.name} has {text.described(view.width)}, but view {model.view_names[v]!r} of the model has "
+        f"{text.described(expected).removesuffix(' columns')}. {hint}"
     )
 
 

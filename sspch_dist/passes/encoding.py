@@ -33,7 +33,9 @@ NO_CODE = (
 def refuse_absent(block: Block, v: int, consequence: str) -> None:
     absent = block.rows[~block.views[v].present]
     if len(absent):
-        raise SspchError(f"Row {absent[0]} (counting from 0) lacks this view (it is all NaN), so {consequence}")
+        raise SspchError(
+            f"Row {absent[0]} (counting from 0) lacks this view (it is all NaN, or empty), so {consequence}"
+        )
 
 
 def _codes(function: HashFunction, v: int, allow_absent: bool, block: Block) -> np.ndarray:

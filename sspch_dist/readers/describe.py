@@ -44,5 +44,5 @@ def _of_columns(table: Table, options: ReadOptions) -> JsonObject:
         found = roles.of_features(table, roles.Hints(options.id_column))
     except SspchError:  # labels, links, or several arrays
         return {}
-    features = [table.title(j) for j in found.columns if table.kind(j) in (Kind.NUMBER, Kind.VECTOR)]
+    features = [table.title(j) for j in found.columns if found.is_text or table.kind(j) in (Kind.NUMBER, Kind.VECTOR)]
     return ({"row_names": table.title(found.ids.column)} if found.ids else {}) | {"features": features}

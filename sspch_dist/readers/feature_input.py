@@ -12,6 +12,7 @@ import numpy as np
 
 from sspch_dist.core import progress
 from sspch_dist.core.blocks import dense
+from sspch_dist.core.text import n_columns
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import addresses, roles
 from sspch_dist.readers.addresses import Address
@@ -62,6 +63,8 @@ def resolve(text: str, options: ReadOptions, transpose: bool | None = None) -> A
 
 def feature_input(address: Address, hints: roles.Hints, id_file: str | None, transpose: bool | None) -> Input:
     leading = roles.of_features(address.table, hints)
+    if leading.is_text and transpose:
+        raise SspchError(f"{address.text} is text, which cannot be transposed. Leave out --transpose.")
     files, names = _one_file_per_item(address, leading) or _shards(address, hints, leading)
     sources = [as_features(_as_matrix(file.source), file.source.name) for file in files]
     titles = files[0].column_names
@@ -74,7 +77,7 @@ def feature_input(address: Address, hints: roles.Hints, id_file: str | None, tra
     if id_file is not None:
         names = given_names(id_file, address.options, {sum(counts)}, in_files)
     # A header says which way round a table is.
-    fixed = address.table.array is None and bool(address.table.header) and not transpose
+    fixed = leading.is_text or (address.table.array is None and bool(address.table.header) and not transpose)
     interpretations = orientations(sources, address.text, False if fixed else transpose, _as_features, "features")
     if not transpose:
         interpretations[:1] = _with_blank_rows(interpretations[0], files)
@@ -90,7 +93,7 @@ def _shards(address: Address, hints: roles.Hints, leading: roles.Roles) -> tuple
     with progress.stage(f"read {os.path.basename(address.text)}", len(address.files)) as advance:
         for path, table in address.tables():
             found = roles.carried_over(leading, address.table, table, partial(roles.of_features, hints=hints))
-            files.append(replace(table.features(found.columns, found.ids), path=path))
+            files.append(replace(found.read(table), path=path))
             sidecar = os.path.splitext(path)[0] + SIDECAR
             if table.array is not None and address.has_file(sidecar):
                 files[-1].ids = partial(_fitting_ids, address, sidecar, table.array)
@@ -184,7 +187,7 @@ def _one_file_per_item(address: Address, leading: roles.Roles) -> tuple[list[Fea
 
 
 def _lone_vector(table: Table, found: roles.Roles) -> Source | None:
-    if found.ids is not None:
+    if found.ids is not None or found.is_text:
         return None
     source = table.array
     if (
@@ -199,7 +202,7 @@ def _lone_vector(table: Table, found: roles.Roles) -> Source | None:
 
 
 def _as_features(source: Source) -> Loaded:
-    check_width(source.name, source.width, source.sparse)
+    check_width(source.name, n_columns(source.width), source.sparse)
     return Loaded(as_features(source, source.name))
 
 
@@ -239,6 +242,7 @@ class _Without(Source):
     def __init__(self, source: Source, dropped: np.ndarray) -> None:
         self._source, self._kept_before = source, dropped - np.arange(len(dropped))
         self.name, self.dtype, self.paths, self.origins = source.name, source.dtype, source.paths, source.origins
+        self.sparse, self.density = source.sparse, source.density
         self.pins, self.shape = source.pins, (source.shape[0] - len(dropped), *source.shape[1:])
 
     def matrix(self, start: int, stop: int) -> np.ndarray:

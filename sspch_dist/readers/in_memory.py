@@ -81,7 +81,25 @@ def _are_numbers(ids: Any) -> bool:
 
 
 def _array(given: Given, v: int) -> Source:
-    return as_features(given.views[v], f"view {given.names[v]}", given.missing_chunks)
+    return array_source(given.views[v], f"view {given.names[v]}", given.missing_chunks)
+
+
+def array_source(data: View, name: str, missing_chunks: str = "auto") -> Source:
+    """Of numbers, or of a list or an array of strings."""
+    if not _are_strings(data):
+        return as_features(data, name, missing_chunks)
+    from sspch_dist.readers.arrow.cells import from_strings
+
+    return MemorySource(from_strings(data, name), name)
+
+
+def _are_strings(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.dtype.kind in "UTO" and data.ndim in (1, 2) and _are_strings(data.ravel().tolist())
+    if not isinstance(data, list | tuple):
+        return False
+    filled = (cell for cell in data if cell is not None and not (isinstance(cell, float) and np.isnan(cell)))
+    return isinstance(next(filled, None), str)
 
 
 def _labels(given: Given) -> CodedLabels:
@@ -94,13 +112,16 @@ def _from_frames(given: Given) -> tuple[Given, list[Source], tuple[ColumnNames, 
     from sspch_dist.readers.frames.frame_labels import labels_of
     from sspch_dist.readers.frames.kinds import computed_once
     from sspch_dist.readers.frames.views import FrameView, RowNames, header_of, view_of
+    from sspch_dist.readers.roles import Hints
 
     inputs = computed_once([*given.views, given.y])
     given = replace(given, views=inputs[:2], y=inputs[2])
     headers = [header_of(data) if is_tabular(data) else set() for data in inputs]
     shared = [set().union(*headers[:i], *headers[i + 1 :]) for i in range(len(inputs))]
     views = [
-        view_of(data, f"view {given.names[v]}", shared[v]) if is_tabular(data) else FrameView(_array(given, v))
+        view_of(data, f"view {given.names[v]}", Hints(shared=shared[v]))
+        if is_tabular(data)
+        else FrameView(_array(given, v))
         for v, data in enumerate(given.views)
     ]
     labels = labels_of(given.y, shared[-1]) if is_tabular(given.y) else None
@@ -136,11 +157,12 @@ def _distinct_ids(names: RowNames | None) -> np.ndarray | None:
 def assemble_view(data: View, v: int, known: KnownView | None) -> Corpus:
     """One view to encode. `known` is what the model expects of it."""
     if not is_tabular(data):
-        return Corpus.of_view(as_features(data, "X"), v)
+        return Corpus.of_view(array_source(data, "X"), v)
     from sspch_dist.readers.frames.kinds import computed_once
     from sspch_dist.readers.frames.views import view_of
+    from sspch_dist.readers.roles import Hints
 
-    view = view_of(computed_once([data])[0], "X", known=known)
+    view = view_of(computed_once([data])[0], "X", Hints(), known)
     return Corpus.of_view(view.source, v, id_source(_distinct_ids(view.names)), view.column_names)
 
 

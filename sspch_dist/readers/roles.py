@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
+from sspch_dist.core.text import is_text_width
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.readers import columns
-from sspch_dist.readers.table import IdColumn, Kind, Table, Trust
+from sspch_dist.readers import columns, wording
+from sspch_dist.readers.table import Features, IdColumn, Kind, Table, Trust
 from sspch_dist.readers.text.values import in_full, is_scientific, looks_numeric
 from sspch_dist.storage.rows.column_names import listed, places, plain
+
+if TYPE_CHECKING:
+    from sspch_dist.method.model import KnownView
 
 TELLING_ROWS = 5  # fewer whole numbers than this may all differ by chance
 MANY_ROWS = 50  # likewise, for a column that would otherwise be a feature
@@ -26,18 +31,32 @@ class Hints:
     label_columns: Collection[int] = ()  # the columns of this very table that give the labels
     label_name: str | None = None  # of the label column, if that is in another table
     model_columns: Sequence[str] | None = None
+    is_text: bool | None = None  # as the model's view is
+    prefers_text: bool = False  # unless its numbers are plainly a set of features
+
+    def of_model(self, view: KnownView | None) -> Hints:
+        if view is None:
+            return self
+        return replace(self, model_columns=view.column_names, is_text=is_text_width(view.width))
 
 
 @dataclass(frozen=True)
 class Roles:
     ids: IdColumn | None
     columns: list[int]
+    is_text: bool = False
+
+    def read(self, table: Table) -> Features:
+        return (table.cells if self.is_text else table.features)(self.columns, self.ids)
 
 
 def of_features(table: Table, hints: Hints) -> Roles:
     if table.array is not None:
         return _of_array(table, hints)
-    ids = _stated_ids(table, hints) or _leading_names(table)
+    stated = _stated_ids(table, hints)
+    if found := _of_text(table, hints, stated):
+        return found
+    ids = stated or _leading_names(table)
     rest = _without_ids(table, ids)
     selected = _selected_features(table, hints, ids)
     chosen = selected or _vector_column(table, rest, hints)
@@ -50,13 +69,45 @@ def of_features(table: Table, hints: Hints) -> Roles:
     if not chosen:
         chosen = [j for j in rest if not _is_aside(table, j, hints, ids)]
         _check_whole_numbers(table, chosen)
+    _note_left_out(table, rest, chosen)
+    if not chosen:
+        raise SspchError(f"{table.name} has no feature columns. {columns.listing(table)}")
+    return Roles(ids, chosen)
+
+
+def _note_left_out(table: Table, rest: Sequence[int], chosen: Sequence[int]) -> None:
     left_out = [table.title(j) for j in sorted(set(rest) - set(chosen))]
     if left_out and table.selector is None:
         remedy = f"To choose the columns, write {table.choosing('a,b')}."
         notice(f"{table.name}: left out of the features: {listed(left_out)}. {remedy}")
-    if not chosen:
-        raise SspchError(f"{table.name} has no feature columns. {columns.listing(table)}")
-    return Roles(ids, chosen)
+
+
+def _of_text(table: Table, hints: Hints, ids: IdColumn | None) -> Roles | None:
+    """None unless the table is a view of text, in which numbers may stand too."""
+    rest = _without_ids(table, ids)
+    if hints.is_text is False or (not hints.is_text and not any(table.kind(j) is Kind.TEXT for j in rest)):
+        return None
+    named = wording.named_columns(table, hints.model_columns)
+    is_by_pattern = table.selector is None or "*" in table.selector
+    kept = [j for j in named or rest if j in rest and (j not in hints.label_columns or not is_by_pattern)]
+    if is_by_pattern and not (named and table.selector is None):
+        kept = [j for j in kept if wording.may_describe(table, j) and not _is_titled_as_labels(table, j, hints)]
+    keys = [
+        j
+        for j in rest
+        if wording.is_key(table, j) and j not in hints.label_columns and (is_by_pattern or j not in named)
+    ]
+    described = [j for j in kept if j not in keys] or kept
+    if hints.is_text is None and not wording.is_text(
+        table, described, named or rest, hints.prefers_text, is_by_pattern
+    ):
+        return None
+    ids = ids or _guessed_ids(table, [j for j in keys if j not in named], hints, [] if named else rest, numeric=True)
+    ids = ids or _saved_index(table)
+    rest = _without_ids(table, ids)
+    chosen = [j for j in kept if j in rest]
+    _note_left_out(table, rest, chosen)
+    return Roles(ids, chosen, is_text=True) if chosen else None
 
 
 def _of_array(table: Table, hints: Hints) -> Roles:
@@ -154,7 +205,9 @@ def carried_over(found: Roles, leading: Table, shard: Table, afresh: Callable[[T
     moved = places(titles, shard.header) if same_columns else None
     if moved is None:
         return afresh(shard)
-    return Roles(found.ids and replace(found.ids, column=int(moved[0])), moved[len(id_titles) :].tolist())
+    return Roles(
+        found.ids and replace(found.ids, column=int(moved[0])), moved[len(id_titles) :].tolist(), found.is_text
+    )
 
 
 def are_whole(cells: Sequence[str]) -> bool:
@@ -285,9 +338,7 @@ def _looks_like_ids(table: Table, column: int) -> bool:
 def _selected_features(table: Table, hints: Hints, ids: IdColumn | None) -> list[int]:
     """Those named after the colon, or else the ones that the model was trained on, if the table has them all."""
     if table.selector is None:
-        wanted = set(map(plain, hints.model_columns or ()))
-        found = [j for j, name in enumerate(table.header) if plain(name) in wanted]
-        return found if len(found) == len(hints.model_columns or ()) else []
+        return wording.named_columns(table, hints.model_columns)
     chosen = [j for j in columns.select(table, table.selector) if ids is None or j != ids.column]
     by_name = set(map(plain, table.selector.split(",")))
     for j in set(chosen) & set(hints.label_columns):

@@ -108,6 +108,10 @@ class Table:
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
         raise NotImplementedError
 
+    def cells(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        """As a view of text."""
+        raise NotImplementedError
+
     def texts(self, column: int, is_required: bool = False) -> Source | None:
         """The column's cells as `rows` spells them, if they can be read in place."""
         return None
@@ -188,13 +192,20 @@ class Partition(Table):
                 yield row, [found[j] for j in chosen]
 
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        self._refuse_partitions(chosen, ids)
+        return self._file.features(chosen, ids)
+
+    def cells(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        self._refuse_partitions(chosen, ids)
+        return self._file.cells(chosen, ids)
+
+    def _refuse_partitions(self, chosen: Sequence[int], ids: IdColumn | None) -> None:
         for j in (*chosen, *([ids.column] if ids else [])):
             if j in self._values:
                 raise SspchError(
                     f"{self.name} is partitioned by {self.header[j]!r}, which can then only give labels. "
                     "Choose other columns, or save the table without that partition."
                 )
-        return self._file.features(chosen, ids)
 
 
 def check_width(name: str, width: int, sparse: bool = False) -> None:

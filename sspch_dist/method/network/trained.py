@@ -10,16 +10,12 @@ import scipy
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows
+from sspch_dist.method.features import ViewMap
 
 LEAST_SLOTS = 2**16
 SHARED_SHARE = 1 / 8  # of a full table, for the rare columns and those not yet seen
 
 FINAL_SLOPE = 2.5  # of tanh(slope × value) at the end of training, which is what the classifier has seen
-
-
-def columns_used(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns the rows use, and how often."""
-    return np.unique(sp.csr_array(rows.matrix()).indices, return_counts=True)
 
 
 def is_crowded(width: int, most: int) -> bool:
@@ -42,11 +38,8 @@ class Slots:
         return cls(n_own + n_shared, of_columns.astype(np.int32))
 
     @classmethod
-    def for_rows(cls, rows: Rows, most: int) -> Slots:
-        width = rows.values.shape[1]
-        if not is_crowded(width, most):
-            return cls(most)
-        return cls.by_frequency(np.bincount(*columns_used(rows), minlength=width), most)
+    def for_rows(cls, view: ViewMap, rows: Rows, most: int) -> Slots:
+        return cls.by_frequency(view.columns_used(rows), most) if is_crowded(view.n_columns, most) else cls(most)
 
     def __call__(self, x: sp.csr_array) -> sp.csr_array:
         """The rows, with a column for each slot."""

@@ -17,6 +17,7 @@ from sspch_dist.core.ids import TEXT, composed, refuse_rounded
 from sspch_dist.errors import SspchError
 from sspch_dist.readers import columns
 from sspch_dist.readers.arrow import vectors
+from sspch_dist.readers.arrow.cells import ArrowCells
 from sspch_dist.readers.arrow.features import DenseColumns, Layout, SparseColumn, flattened
 from sspch_dist.readers.arrow.file import ArrowFile, between
 from sspch_dist.readers.formats import damage_named
@@ -218,7 +219,17 @@ class ArrowTable(Table):
         return found
 
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
-        found = self._features(chosen)
+        return self._with_ids(self._features(chosen), ids)
+
+    def cells(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        titles = tuple(self.header[j] for j in chosen)
+        if ("row bytes", titles) not in self._learned:
+            sizes = ([len(cell.encode()) for cell in self.sample(j)] for j in chosen)
+            self._learned["row bytes", titles] = float(sum(map(np.mean, sizes)))
+        source = ArrowCells(self.file, titles, self._learned["row bytes", titles])
+        return self._with_ids(Features(source, column_names=list(titles)), ids)
+
+    def _with_ids(self, found: Features, ids: IdColumn | None) -> Features:
         if ids is not None:
             names = self._texts(ids.column, ids.trust is Trust.GIVEN)
             found.ids = lambda: names

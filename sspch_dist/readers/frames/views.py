@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.core.blocks import Matrix, working_dtype
 from sspch_dist.core.clients import compute
 from sspch_dist.core.ids import TEXT, composed
 from sspch_dist.errors import SspchError
+from sspch_dist.method.features import cells_per_row
 from sspch_dist.readers import columns, roles
 from sspch_dist.readers.frames.frame_table import FrameTable, are_numbers, in_memory, numbers, selected, titles_of
 from sspch_dist.readers.frames.kinds import Frame, is_column, is_dask, is_pandas
@@ -23,7 +25,7 @@ from sspch_dist.readers.pairing.interpretations import Names, OtherKeys
 from sspch_dist.readers.table import IdColumn, Kind, Trust, as_text
 from sspch_dist.storage.rows.column_names import ColumnNames, plain
 from sspch_dist.storage.rows.links import Gathered
-from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, as_features
+from sspch_dist.storage.rows.sources import DaskSource, MemorySource, Source, as_features, no_rows
 
 if TYPE_CHECKING:
     from sspch_dist.method.model import KnownView
@@ -138,15 +140,38 @@ class _Layout:
     head: FrameTable | None  # None where the columns' names and types leave no doubt
     ids: IdColumn | None
     columns: list[int]
+    is_text: bool = False
 
     @classmethod
-    def of(cls, frame: Frame, name: str, shared: Collection[str], known: KnownView | None) -> _Layout:
-        titles = titles_of(frame)
-        if not len(frame) or (are_numbers(frame) and _are_all_features(frame, titles, known)):
-            return cls(None, None, list(range(len(titles))))
+    def of(cls, frame: Frame, name: str, hints: roles.Hints, known: KnownView | None) -> _Layout:
+        titles, hints = titles_of(frame), hints.of_model(known)
+        if not len(frame) or (are_numbers(frame) and not hints.is_text and _are_all_features(frame, titles, known)):
+            return cls(None, None, list(range(len(titles))), bool(hints.is_text))
         head = FrameTable.of_head(frame, name)
-        found = roles.of_features(head, roles.Hints(shared=shared, model_columns=known.column_names if known else None))
-        return cls(head, id_column(head, found.ids), found.columns)
+        if (
+            len(titles) == 1
+            and head.kind(0) in (Kind.TEXT, Kind.EMPTY)
+            and (hints.is_text or head.kind(0) is Kind.TEXT)
+        ):
+            return cls(None, None, [0], is_text=True)
+        found = roles.of_features(head, hints)
+        return cls(head, id_column(head, found.ids), found.columns, found.is_text)
+
+    def sendable(self) -> _Layout:
+        return replace(self, head=None)
+
+    def features(self, frame: Frame, name: str) -> Matrix:
+        frame = selected(frame, self.columns)
+        if self.is_text and not len(frame):
+            return no_rows(len(self.columns) * text.STRIDE, text.DTYPE, sparse=True)
+        if not self.is_text and (are_numbers(frame) or not len(frame)):
+            return numbers(frame)
+        table = FrameTable(frame, name)
+        return roles.Roles(None, table.used_columns(), self.is_text).read(table).source.matrix(0, len(frame))
+
+    def column_names(self, frame: Frame) -> ColumnNames:
+        frame = selected(frame, self.columns)
+        return titles_of(frame) if self.is_text or are_numbers(frame) else None
 
 
 def _are_all_features(frame: Frame, titles: tuple[str, ...], known: KnownView | None) -> bool:
@@ -158,19 +183,6 @@ def _are_all_features(frame: Frame, titles: tuple[str, ...], known: KnownView | 
     return not has_roles and (len(titles) > FEW_COLUMNS or are_numbers(frame, "bf"))
 
 
-def _features(frame: Frame, chosen: Sequence[int], name: str) -> Matrix:
-    frame = selected(frame, chosen)
-    if are_numbers(frame) or not len(frame):
-        return numbers(frame)
-    table = FrameTable(frame, name)
-    return table.features(table.used_columns(), None).source.matrix(0, len(frame))
-
-
-def _column_names(frame: Frame, chosen: Sequence[int]) -> ColumnNames:
-    frame = selected(frame, chosen)
-    return titles_of(frame) if are_numbers(frame) else None
-
-
 def header_of(data: Frame) -> set[str]:
     """In plain form."""
     if is_column(data):
@@ -180,17 +192,17 @@ def header_of(data: Frame) -> set[str]:
     return {plain(str(title)) for title in (data.column_names if hasattr(type(data), "column_names") else data.columns)}
 
 
-def view_of(data: Frame, name: str, shared: Collection[str] = (), known: KnownView | None = None) -> FrameView:
-    """`shared` are the other inputs' column names; `known` is what a model expects."""
+def view_of(data: Frame, name: str, hints: roles.Hints, known: KnownView | None = None) -> FrameView:
+    """`known` is what a model expects."""
     if is_dask(data):
-        return _of_partitions(data.to_delayed(), name, shared, known)
+        return _of_partitions(data.to_delayed(), name, hints, known)
     frame = in_memory(data)
-    layout = _Layout.of(frame, name, shared, known)
-    source = _as_source(_features(frame, layout.columns, name), name)
-    return FrameView(source, _column_names(frame, layout.columns), names_in(frame, layout.head, layout.ids, name))
+    layout = _Layout.of(frame, name, hints, known)
+    source = _as_source(layout.features(frame, name), name)
+    return FrameView(source, layout.column_names(frame), names_in(frame, layout.head, layout.ids, name))
 
 
-def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], known: KnownView | None) -> FrameView:
+def _of_partitions(parts: Sequence[Frame], name: str, hints: roles.Hints, known: KnownView | None) -> FrameView:
     """Only one partition and the names of the rows come to this process."""
     import dask
     import dask.array as da
@@ -198,16 +210,18 @@ def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], k
     for part in parts:
         if len(first := in_memory(compute(part)[0])):
             break
-    layout = _Layout.of(first, name, shared, known)
-    model = _features(first, layout.columns, name)
-    dtype = working_dtype(model.dtype)
+    layout = _Layout.of(first, name, hints, known)
+    model = layout.features(first, name)
+    dtype = model.dtype if layout.is_text else working_dtype(model.dtype)
+    block_of = partial(_block, layout.sendable())
     named = compute(*(dask.delayed(_row_names)(part, name, layout.ids) for part in parts))
-    width, read, checked = model.shape[1], dask.delayed(_block), dask.delayed(_unchanged)
+    width, read, checked = model.shape[1], dask.delayed(block_of), dask.delayed(_unchanged)
     blocks = [
         da.from_delayed(
-            read(checked(part, name, layout.ids, _digest(rows)), layout.columns, name, width, dtype),
+            read(checked(part, name, layout.ids, _digest(rows)), name, width, dtype),
             (len(rows), width),
             dtype,
+            meta=model[:0] if layout.is_text else None,
         )
         for part, rows in zip(parts, named, strict=True)
         if len(rows)
@@ -221,7 +235,9 @@ def _of_partitions(parts: Sequence[Frame], name: str, shared: Collection[str], k
     else:
         names = RowNames.of_index(list(named), name)
     source = _as_source(da.concatenate(blocks) if blocks else model, name)
-    return FrameView(source, _column_names(first, layout.columns), names)
+    if layout.is_text:
+        source.density = cells_per_row(model) / width
+    return FrameView(source, layout.column_names(first), names)
 
 
 def _row_names(part: Frame, name: str, ids: IdColumn | None) -> Frame:
@@ -239,7 +255,9 @@ def _unchanged(part: Frame, name: str, ids: IdColumn | None, digest: int) -> Fra
     return part
 
 
-def _block(part: Frame, chosen: Sequence[int], name: str, width: int, dtype: np.dtype) -> np.ndarray:
-    values = _features(in_memory(part), chosen, name)
+def _block(layout: _Layout, part: Frame, name: str, width: int, dtype: np.dtype) -> Matrix:
+    values = layout.features(in_memory(part), name)
+    if layout.is_text:
+        return values
     values = values.toarray() if sp.issparse(values) else values
     return values.astype(dtype, copy=False) if values.shape[1] else np.full((len(part), width), np.nan, dtype)

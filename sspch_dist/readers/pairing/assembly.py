@@ -111,10 +111,15 @@ def _check_complete(inputs: Sequence[Input], options: ReadOptions) -> None:
 
 
 def assemble_view(
-    address: str, view: KnownView | None, options: ReadOptions, id_file: str | None, transpose: bool
+    address: str,
+    view: KnownView | None,
+    options: ReadOptions,
+    id_file: str | None,
+    transpose: bool,
+    prefers_text: bool = False,
 ) -> Corpus:
     """One view to encode. The model's width, if it is known, settles which way round it is."""
-    hints = roles.Hints(options.id_column, model_columns=view.column_names if view and not transpose else None)
+    hints = roles.Hints(options.id_column, prefers_text=prefers_text).of_model(None if transpose else view)
     found = feature_input(features.resolve(address, options, transpose), hints, id_file, transpose or None)
     _check_complete([found], options)
     with ExitStack() as stack:

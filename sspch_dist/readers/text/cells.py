@@ -19,6 +19,7 @@ from sspch_dist.readers.text.values import MISSING, in_full, is_scientific, look
 from sspch_dist.storage.rows.column_names import plain
 from sspch_dist.storage.stores import exports
 
+TITLE_WORDS = 3
 RISING_BY_CHANCE = 8  # so many values are in order once in 40,000 rows
 
 _POINTED = re.compile(r"-?[0-9]+\.0")
@@ -114,18 +115,28 @@ def _is_data(values: list[str], full_width: bool) -> bool:
     return (2 * numbers >= len(values) or has_vector) and (full_width or numbers > 1)
 
 
+def _is_record(cells: list[str], width: int) -> bool:
+    """Whether the first row of a table of words is an item. Titles are short, and are no numbers."""
+    if len(cells) != width or not all(cells[:2]) or any(map(columns.suggests_id, cells)):
+        return False
+    return any(map(looks_numeric, cells)) or sum(map(values.n_words, cells)) > TITLE_WORDS * width
+
+
 class TextCells(Table):
     is_typed = False
 
     def __init__(self, dialect: Dialect, request: Request, options: ReadOptions) -> None:
         self.name, self.selector, self.dialect, self.options = dialect.path, request.selector, dialect, options
-        self._numeric, self._pointed = request.numeric, dict[int, bool]()
+        self._numeric, self._is_prose, self._pointed = request.numeric, request.is_prose, dict[int, bool]()
         filled = self._first_records()
         if not filled:
             raise NoRows(f"{self.name} is empty. Check the path, and that the file was saved.")
         self.width = Counter(len(cells) for _, cells in reversed(filled)).most_common(1)[0][0]
         is_word2vec = dialect.promised_rows is not None
-        found = Found() if is_word2vec else find(filled, self.width, request)
+        is_headless = is_word2vec or (
+            request.numeric and dialect.is_prose and (dialect.is_lines or _is_record(filled[0][1], self.width))
+        )
+        found = Found() if is_headless else find(filled, self.width, request)
         self._data_after = found.data_after
         if found.cells:
             self._take_header(found)
@@ -227,18 +238,22 @@ class TextCells(Table):
             elif self.width == 1 and not skip_blank:
                 yield line, []
 
-    def text(self, line: int, column: int, cell: str) -> Cell:
+    def decoded(self, line: int, column: int, cell: str) -> str:
         """A cell that is kept as text. Only here does an unknown code page matter."""
         if not cell.isascii() and _UNDECODED.search(cell):
             raise SspchError(
                 f"{self.place(line, column)} is not UTF-8 text, and its code page cannot be told for sure. Name the "
                 'encoding (--encoding cp1252 for Western Windows), or save the file as "CSV UTF-8".'
             )
+        return cell
+
+    def text(self, line: int, column: int, cell: str) -> Cell:
+        cell = self.decoded(line, column, cell)
         if self.is_export:
             return exports.read_back(self.header[column], cell.strip())
         # Where only the plain space parts cells, any other may be a word or a part of one.
         cell = cell.strip(" " if self.dialect.delimiter == " " else None).rstrip("\0")
-        if "+" in cell and is_scientific(cell) and not self.dialect.is_prose:
+        if "+" in cell and is_scientific(cell) and not self._is_prose:
             return self._in_full(line, column, cell)
         return cell[:-2] if cell.endswith(".0") and self._went_through_floats(column) else cell
 

@@ -20,6 +20,7 @@ from sspch_dist.storage.stores.exports import IDS_SUFFIX, are_all_quoted, unquot
 
 HEAD_CHARACTERS, TITLE_LINES, LONGEST_LINE = 2**21, 20, 2**27
 DELIMITERS = ("\t", ";", ",", "|")  # on a tie the earlier wins: "1,5;2,5" has decimal commas
+WORDY_LINES = 50
 SPARE_COLUMNS = 16  # for ids and labels, beside features at the limit
 _UNREADABLE = (csv.Error, UnicodeError, EOFError, gzip.BadGzipFile, zlib.error)
 _DECLARED = re.compile(r'"?sep=([^"\r\n])"?\s*')
@@ -44,6 +45,7 @@ class Dialect:
     promised_rows: int | None = None  # word2vec's count
     from_sheet: bool = False
     is_prose: bool = False
+    is_lines: bool = False  # a text on each line, and no header
     is_verbatim: bool = False  # an id on each line, which may have quotes of its own
 
     @classmethod
@@ -90,8 +92,16 @@ class Dialect:
         declared = _DECLARED.fullmatch(lines[0]) if lines else None
         if declared:
             return replace(self, delimiter=declared[1], preamble=True)
-        if request.is_prose and request.selector is None and self.path.lower().endswith((".txt", ".txt.gz")):
-            return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE)  # a text on each line
+        may_be_lines = request.selector is None and self.path.lower().endswith((".txt", ".txt.gz"))
+        as_lines = replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE, is_prose=True, is_lines=True)
+        if request.is_prose and may_be_lines:
+            return as_lines
+        if request.numeric and values.are_words([line for line in lines if line.strip()][-WORDY_LINES:]):
+            delimiter = _delimiter(lines, replace(request, numeric=False))
+            is_punctuation = delimiter in (",", ";") and lines[0].count(f"{delimiter} ") == lines[0].count(delimiter)
+            if may_be_lines and (delimiter is None or is_punctuation):
+                return as_lines
+            return replace(self, delimiter=delimiter or ",", single=delimiter is None, is_prose=True)
         if self.path.endswith(IDS_SUFFIX) and _is_plain_list(lines, request):
             return replace(self, delimiter="\0", single=True, quoting=csv.QUOTE_NONE, is_verbatim=True)
         if request.is_links and _are_spaced_words(lines):

@@ -41,6 +41,11 @@ class TextTable(TextCells):
     def features(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
         return _read(self, chosen, ids)
 
+    def cells(self, chosen: Sequence[int], ids: IdColumn | None) -> Features:
+        from sspch_dist.readers.text.prose import read_cells
+
+        return read_cells(self, chosen, ids)
+
 
 def _read(table: TextCells, chosen: Sequence[int], ids: IdColumn | None) -> Features:
     parser = _Parser(table, chosen)

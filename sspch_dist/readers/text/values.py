@@ -12,6 +12,9 @@ import numpy as np
 from sspch_dist.errors import SspchError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
+UNSPACED_FROM = "\u0e00"  # Thai
+_NO_WORDS = MISSING | {"true", "false", "none", "inf", "-inf"}
+_LETTER = re.compile(r"[^\W\d_eE]")
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 _LOOSE = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"-?[0-9]([.,][0-9]{1,30})?[eE]\+[0-9]{2}")
@@ -38,6 +41,19 @@ def _tidy(cell: str) -> str:
 
 def looks_numeric(cell: str) -> bool:
     return bool(_LOOSE.fullmatch(_tidy(cell)))
+
+
+def n_words(cell: str) -> float:
+    """Where a script has no spaces, two characters make about a word."""
+    n_spaced = len(cell.split())
+    return n_spaced if cell.isascii() else max(n_spaced, sum(character >= UNSPACED_FROM for character in cell) / 2)
+
+
+def are_words(lines: Sequence[str]) -> bool:
+    """Whether some lines of a file have more words than numbers."""
+    pieces = [piece.strip("\"'") for line in lines for piece in re.findall(r"[^\s,;|]+", _SCALAR.sub("0", line[:2000]))]
+    words = [piece for piece in pieces if _LETTER.search(piece) and piece.lower() not in _NO_WORDS]
+    return 2 * len(words) > len(pieces)
 
 
 def is_scientific(cell: str) -> bool:

@@ -16,7 +16,7 @@ from sspch_dist.storage.files.requests import ABSENT, retried
 from sspch_dist.typing import JsonObject
 
 FORMAT_VERSIONS = {
-    "dataset": 3,
+    "dataset": 4,
     "codes": 3,
     "partitions": 1,
     "change": 1,

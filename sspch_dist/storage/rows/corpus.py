@@ -278,12 +278,13 @@ class Corpus:
         def changed(items: tuple[Item, ...], change: Callable[..., Item]) -> tuple[Item, ...]:
             return tuple(change(item) if w == v else item for w, item in enumerate(items))
 
-        select = partial(Selected, places=places)
+        select, view = partial(Selected, places=places), self.views[v]
+        assert view is not None
         return replace(
             self,
             views=changed(self.views, select),
-            extents=changed(self.extents, partial(replace, width=len(places))),
-            column_names=changed(self.column_names, lambda names: tuple(names[j] for j in places)),
+            extents=changed(self.extents, partial(replace, width=select(view).width)),
+            column_names=changed(self.column_names, lambda names: names and tuple(names[j] for j in places)),
             links=self.links and replace(self.links, views=changed(self.links.views, select)),
         )
 

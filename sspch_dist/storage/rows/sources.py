@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from sspch_dist.core import library_internals
+from sspch_dist.core import library_internals, text
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import Matrix, Rows, row_range, stack
 from sspch_dist.core.clients import compute
@@ -245,8 +245,9 @@ class Shards(Source):
         for shard in shards:
             if shard.shape[1:] != shards[0].shape[1:]:
                 raise SspchError(
-                    f"{shard.name} has {shard.width} columns but {shards[0].name} has {shards[0].width}. Shards must "
-                    "have the same columns: narrow the pattern, or pass --transpose if they are features × samples."
+                    f"{shard.name} has {text.described(shard.width)} but {shards[0].name} has "
+                    f"{text.described(shards[0].width)}. Shards must have the same columns: narrow the pattern, or "
+                    "pass --transpose if they are features × samples."
                 )
             if shard.encoder and shards[0].encoder and not shard.encoder.agrees_with(shards[0].encoder):
                 raise SspchError(
@@ -309,10 +310,11 @@ class Selected(Source):
 
     def __init__(self, source: Source, places: np.ndarray) -> None:
         self._stand_for(source)
-        self._source, self._places, self.shape = source, places, (source.shape[0], len(places))
+        self._source, self._places = source, places
+        self.shape = source.shape[0], len(places) * (text.STRIDE if text.is_text(source) else 1)
 
     def matrix(self, start: int, stop: int) -> Matrix:
-        return self._source.matrix(start, stop)[:, self._places]
+        return self._chosen(self._source.matrix(start, stop))
 
     def rows(self, start: int, stop: int) -> Rows:
         return self._of(self._source.rows(start, stop))
@@ -321,8 +323,13 @@ class Selected(Source):
         return self._of(self._source.take(rows))
 
     def _of(self, rows: Rows) -> Rows:
-        values = rows.values[:, self._places]
-        return Rows(values.sorted_indices() if sp.issparse(values) else np.ascontiguousarray(values), rows.index)
+        return Rows(self._chosen(rows.values), rows.index)
+
+    def _chosen(self, values: Matrix) -> Matrix:
+        if text.is_text(values):
+            return text.with_columns(values, self._places)
+        values = values[:, self._places]
+        return values.sorted_indices() if sp.issparse(values) else np.ascontiguousarray(values)
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
         return [Selected(part, self._places) for part in self._source.parts(spans)]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS, Rows
 from sspch_dist.core.ids import TEXT
 from sspch_dist.method.encoder import Encoder
@@ -61,7 +62,7 @@ class StoredFileOrders:
 class StoredView(StoredMatrix):
     def __init__(self, snapshot: Snapshot, v: int, header: Header) -> None:
         view = header["views"][v]
-        shape = view.get("items", header["rows"]), view["columns"]
+        shape = view.get("items", header["rows"]), view["columns"] * (text.STRIDE if view.get("text") else 1)
         super().__init__(snapshot, f"views/{v}", shape, view["sparse"], header["chunk_rows"])
         self._present = ChunkReader.of(snapshot, f"present/{v}")
         self.encoder = Encoder.from_json(view["encoder"]) if "encoder" in view else None

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core import text
 from sspch_dist.core.blocks import Block, Rows, dense
 from sspch_dist.core.ids import TEXT
 from sspch_dist.errors import SspchError
@@ -188,7 +189,8 @@ class ViewWriter:
 
     def describe(self) -> JsonObject:
         extent, view = self._extent, self._corpus.views[self.v]
-        about = {"name": self._corpus.view_names[self.v], "rows": self.count, "columns": extent.width}
+        about = {"name": self._corpus.view_names[self.v], "rows": self.count, "columns": text.n_columns(extent.width)}
+        about |= {"text": True} if text.is_text_width(extent.width) else {}
         about |= {"dtype": extent.dtype.name, "sparse": extent.sparse, **self._names}
         if view and view.encoder:
             about |= {"encoder": view.encoder.to_json(), "originals": list(view.originals)}
@@ -226,6 +228,8 @@ def labels_in(record: Record, classes: Sequence[str]) -> sp.csr_array:
 
 def format_of(corpus: Corpus) -> JsonObject:
     """The lowest version of the format that can hold the corpus, so that more releases read it, and its extras."""
+    if any(map(text.is_text, filter(None, corpus.views))):
+        return {"format_version": 4} | ({"class_values": corpus.class_values} if corpus.class_values else {})
     if corpus.class_values:
         return {"format_version": 3, "class_values": corpus.class_values}
     if any(encoder and encoder.has_extras for encoder in corpus.encoders):

@@ -22,6 +22,7 @@ from sspch_dist.method.seen_items import SeenItems
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.solver import Solution
 from sspch_dist.method.statistics import Statistics
+from sspch_dist.method.text.vocabulary import Vocabulary
 from sspch_dist.method.usual import Usual
 from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.archive import Archive, filling, is_archive, reading
@@ -184,6 +185,7 @@ def put_plan(archive: Archive, plan: Plan) -> JsonObject:
         numbers = {name: getattr(view, name) for name in _VIEW_NUMBERS}
         references = archive.put_all(f"plan/{v}", arrays)
         numbers["usual"] = view.usual and archive.put_all(f"plan/{v}/usual", vars(view.usual))
+        numbers["vocabulary"] = view.vocabulary and archive.put_all(f"plan/{v}/vocabulary", vars(view.vocabulary))
         views.append({"warp": view.warp.name, "sparse": view.warp.sparse, **numbers, "arrays": references})
     return {"views": views} | {name: value for name, value in vars(plan).items() if name != "maps"}
 
@@ -198,9 +200,15 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
         numbers.setdefault("row_cells", cells_per_row(arrays["landmarks"]))  # which were rows, up to version 3
         points = {name: arrays[name] for name in ("landmarks", "kernel_shift")}
         usual = Usual(**archive.get_all(view["usual"])) if view.get("usual") else None
-        maps.append(ViewMap(reduction=reduction, warp=warp, usual=usual, **points, **numbers))
+        vocabulary = _get_vocabulary(archive, view["vocabulary"]) if view.get("vocabulary") else None
+        maps.append(ViewMap(reduction=reduction, warp=warp, usual=usual, vocabulary=vocabulary, **points, **numbers))
     takes_idle_rows = plan.get("takes_idle_rows", maps[0].is_shared)
     return Plan(tuple(maps), tuple(plan["kernel_widths"]), plan["sample_size"], takes_idle_rows)
+
+
+def _get_vocabulary(archive: Archive, stored: JsonObject) -> Vocabulary:
+    arrays = archive.get_all(stored)
+    return Vocabulary(**arrays | {"with_letters": bool(arrays["with_letters"])})
 
 
 _SOLUTION_ARRAYS = ("W", "theta", "A", "label_mean", "objective")

@@ -1,0 +1,1 @@
+"""From text to features: its terms, their weights, and a model's vocabulary."""
