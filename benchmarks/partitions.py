@@ -22,7 +22,7 @@ from sklearn.preprocessing import normalize
 
 from sspch_dist import Codes, Index, SemiPairedHasher, partition, search
 from sspch_dist.estimator import model_of
-from sspch_dist.link import proposals
+from sspch_dist.link import sides as link_sides
 from sspch_dist.method.hashing import pack
 from sspch_dist.searching import hits
 from sspch_dist.searching.code_store import write_sample_queries
@@ -237,8 +237,8 @@ def match(folder, rows):
     ):
         sides.append(normalize(view[chosen[0]] + view[chosen[1]]))
     found = {}
-    for title, least in (("partitions", proposals.PARTITIONS_PAY_FROM), ("exact", np.inf)):
-        with mock.patch.object(proposals, "PARTITIONS_PAY_FROM", least):
+    for title, least in (("partitions", link_sides.PARTITIONS_PAY_FROM), ("exact", np.inf)):
+        with mock.patch.object(link_sides, "PARTITIONS_PAY_FROM", least):
             start, links = time.perf_counter(), hasher.match(*sides)[0]
         found[title] = time.perf_counter() - start, set(map(tuple, links.tolist()))
         right = np.mean((links[:, 0] == links[:, 1]) & (links[:, 0] < shared))

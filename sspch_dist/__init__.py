@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sspch_dist.evaluation import evaluate, tune
     from sspch_dist.files import open_view
     from sspch_dist.index import Index
+    from sspch_dist.linking import match
     from sspch_dist.searching.code_store import Codes
     from sspch_dist.searching.partitions.partitioning import partition
     from sspch_dist.searching.retrieval import search
@@ -29,6 +30,7 @@ __all__ = [
     "check",
     "embed",
     "evaluate",
+    "match",
     "open_view",
     "partition",
     "search",
@@ -44,6 +46,7 @@ _HOMES = {
     "check": "checking",
     "embed": "embedding.embed",
     "evaluate": "evaluation",
+    "match": "linking",
     "open_view": "files",
     "partition": "searching.partitions.partitioning",
     "search": "searching.retrieval",

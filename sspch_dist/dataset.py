@@ -298,7 +298,7 @@ def one_view(X: View | Dataset, v: int, known: KnownView | None = None) -> Corpu
     if isinstance(X, files.FileView):
         return files.corpus_of(X, v)
     if isinstance(X, str) and known is not None and text.is_text_width(known.width):
-        return in_memory.assemble_view([X], v, known)
+        return in_memory.assemble_view([str(X)], v, known)
     _refuse_path(X, "X")
     return X._corpus if isinstance(X, Dataset) else in_memory.assemble_view(X, v, known)
 

@@ -474,16 +474,17 @@ class SemiPairedHasher(BaseEstimator):
         True
         """
         from sspch_dist.link import collections
+        from sspch_dist.link.links import Verdicts
 
-        collections.check_precision(precision)
+        wanted = collections.Wanted(precision, many, self.block_rows)
         if second is not None:
             sides = [one_view(rows, v, self._model.known_view(v)) for v, rows in enumerate((first, second))]
-            linked = collections.between(self._model, sides, precision, many, self.block_rows)
+            linked = collections.between(self._model, sides, wanted, Verdicts.none())
         elif isinstance(first, Dataset):
-            linked = collections.within(self._model, as_corpus(first), precision, many, self.block_rows)
+            linked = collections.within(self._model, as_corpus(first), wanted)
         else:
             raise SspchError("Give two collections, match(first, second); or one Dataset that has unpaired rows.")
-        return linked.links, linked.scores
+        return linked.links, linked.scores[: linked.count]
 
     def embed(self, queries: Location | Sequence[Location], view: int | str) -> np.ndarray:
         """Turn texts or photos into features, by the encoder that `sspch_dist.embed` made the view with.

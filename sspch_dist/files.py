@@ -72,6 +72,13 @@ def open_view(
     return FileView(read(assemble, id_column, allow_missing_shards))
 
 
+def collection_at(source: Location) -> Corpus:
+    """For `match`, which has no model to say what the columns are."""
+    from sspch_dist.readers.pairing.assembly import assemble_view
+
+    return read(partial(assemble_view, os.fspath(source), 0, id_file=None, transpose=False), None, False)
+
+
 def corpus_of(view: FileView, v: int) -> Corpus:
     """With the rows as view `v`."""
     return view._corpus.swapped() if v else view._corpus

@@ -37,6 +37,7 @@ def encode(
     files: OneView,
     cluster: Cluster,
     append: Annotated[bool, option("Add to the store; an item with a known id is replaced.", "--append")] = False,
+    values: Annotated[bool, option("Write the float32 vectors whose signs are the codes.", "--values")] = False,
     is_folder: ParquetFolder = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -53,10 +54,16 @@ def encode(
     from sspch_dist.storage.files import filesystem, locations
     from sspch_dist.storage.rows.corpus import view_number
     from sspch_dist.storage.stores import model_file
+    from sspch_dist.storage.stores.exports import FAISS_SUFFIXES
+    from sspch_dist.storage.stores.value_store import Values
 
     location, model = locations.absolute(output), locations.absolute(model)
     if append and (overwrite or is_folder or outputs.is_file(location, of_codes=True)):
         raise SspchError("--append adds to a codes store. Name one with -o, and leave out --overwrite.")
+    if values and (append or location.lower().endswith(FAISS_SUFFIXES)):
+        raise SspchError(
+            "--values writes a new .npy, .parquet or .csv file, or a new store. Name one, without --append."
+        )
     append = append and filesystem.exists(location)
     if not append:
         outputs.check(location, overwrite, [model], of_codes=True, is_folder=is_folder)
@@ -70,11 +77,10 @@ def encode(
     ):
         outputs.check(location, overwrite, corpus.inputs, of_codes=True, is_folder=is_folder)
         with cluster.connect_for(corpus):
-            header = encoding.encode_to(
-                trained, corpus, v, store, overwrite or store != location, cluster.block_rows, is_folder
-            )
+            write = encoding.transform_to if values else encoding.encode_to
+            header = write(trained, corpus, v, store, overwrite or store != location, cluster.block_rows, is_folder)
         if table is not None:
-            code_exports.export(table, Contents(store))
+            code_exports.export(table, Values(store) if values else Contents(store))
     console.report(describe.store(location, header), as_json, console.facts)
 
 

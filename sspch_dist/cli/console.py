@@ -155,6 +155,7 @@ def facts_in_full(description: JsonObject) -> None:
 
 def _view(view: JsonObject) -> str:
     kind = f", {'sparse ' * view['sparse']}{view['dtype']}" if "dtype" in view else ""
+    kind = " of text" if view.get("text") else kind
     origin = f", from {view['encoder']['name']}" if "encoder" in view else ""
     return f"{view['rows']:,} rows × {view['columns']:,} columns{kind}{origin}"
 

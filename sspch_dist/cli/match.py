@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import posixpath
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli import console
+from sspch_dist.cli import console, outputs
 from sspch_dist.cli.options import (
     STORE_IS_READY,
     Cluster,
     Json,
-    ModelFile,
     OneView,
     Overwrite,
     Parsing,
@@ -22,25 +22,43 @@ from sspch_dist.cli.options import (
     option,
     with_groups,
 )
+from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
     from sspch_dist.link.collections import Linked
-    from sspch_dist.storage.stores.exports import Batch
+    from sspch_dist.link.links import Verdicts
+    from sspch_dist.storage.files.file_outputs import FileOutput
+    from sspch_dist.storage.rows.corpus import Corpus
 
-LINKS_AT_ONCE = 2**18
 FILES = "Reading files"
 
 
 @with_groups
 def match(
-    model: ModelFile,
-    first: Annotated[str, argument("Rows of the model's first view; or, alone, a dataset store with unpaired rows.")],
-    output: Annotated[str, option("The .csv or .parquet table of links.", "--output", "-o", show_default=False)],
+    model: Annotated[
+        str, argument("A model from `sspch train`. Leave it out to have the job learned from the inputs.")
+    ],
+    first: Annotated[
+        str, argument("A table or features; or, alone after a model, a dataset store with unpaired rows.")
+    ],
+    output: Annotated[
+        str,
+        option(
+            "The .csv or .parquet table of links, or an .html page to review them on.",
+            "--output",
+            "-o",
+            show_default=False,
+        ),
+    ],
     files: Parsing,
     cluster: Cluster,
-    second: Annotated[str | None, argument("Rows of its second view, in any format that `ingest` reads.")] = None,
+    second: Annotated[str | None, argument("The other collection, in any format that `ingest` reads.")] = None,
+    pairs: Annotated[
+        str | None, option("A table of known pairs. A column `match` may mark non-matches with 0.")
+    ] = None,
     precision: Annotated[float, option("The share of the links that is to be right.")] = 0.9,
     many: Annotated[bool, option("Let a row have several partners.", "--many")] = False,
+    unmatched: Annotated[str | None, option("Write the rows that get no link to this .csv or .parquet table.")] = None,
     ids: Annotated[list[str] | None, option("VIEW=FILE: the ids of its rows, one per line.", panel=FILES)] = None,
     transpose: Annotated[list[str] | None, option("A view that is features × samples.", panel=FILES)] = None,
     overwrite: Overwrite = False,
@@ -48,54 +66,113 @@ def match(
 ) -> None:
     """Link the rows of two collections.
 
-    The table has each link's two ids and its score, surest first. `ingest --pairs` takes it as it is.
+    Two tables of text need no model and no known pair. The table has each link's two ids, its score and its
+    probability, surest first. `ingest --pairs` takes it as it is.
 
-    Example: sspch match model.sspch photos.npy captions.npy -o links.csv
+    Example: sspch match shop.csv market.csv -o links.csv
     """
-    from sspch_dist.link import collections
-    from sspch_dist.passes import conforming
+    from sspch_dist.link import collections, unaided
+    from sspch_dist.link.links import Verdicts
+    from sspch_dist.linking import trained_on
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.rows.corpus import view_number
-    from sspch_dist.storage.stores import exports, model_file
+    from sspch_dist.storage.stores import model_file
     from sspch_dist.storage.stores.dataset_store import open_dataset
 
-    location, model = locations.absolute(output), locations.absolute(model)
-    collections.check_precision(precision)
-    exports.check_export(location, overwrite, [model])
-    trained = model_file.load_model(model, model_file.Parts.HASHES)
-    id_files = {view_number(view, trained.view_names): path for view, path in named("--ids", ids).items()}
-    transposed = {view_number(view, trained.view_names) for view in transpose or ()}
+    wanted = collections.Wanted(precision, many, cluster.block_rows)
+    has_model = second is not None or _is_model(locations.absolute(model))
+    sources = list(filter(None, (first, second) if has_model else (model, first)))
+    if pairs and len(sources) == 1:
+        raise SspchError("--pairs goes with two collections. A dataset store has its pairs already.")
+    targets = _checked_outputs(output, unmatched, overwrite, locations.absolute(model) if has_model else None)
+    trained = model_file.load_model(locations.absolute(model), model_file.Parts.HASHES) if has_model else None
+    view_names = trained.view_names if trained else unaided.VIEW_NAMES
+    id_files = {view_number(view, view_names): path for view, path in named("--ids", ids).items()}
+    transposed = {view_number(view, view_names) for view in transpose or ()}
     with ExitStack() as stack:
-        table = stack.enter_context(file_outputs.file_output(location, overwrite))
-        if second is None:
+        opened = [stack.enter_context(file_outputs.file_output(location, overwrite)) for location in targets]
+        if len(sources) == 1:
             corpora = [open_dataset(first)[0]]
             files.note_unused(STORE_IS_READY.format(first))
             note_unused(STORE_IS_READY.format(first), ids=ids, transpose=transpose)
         else:
             corpora = []
-            for v, source in enumerate((first, second)):
+            for v, source in enumerate(sources):
                 side = OneView(**asdict(files), ids=id_files.get(v), transpose=v in transposed)
-                corpora.append(
-                    stack.enter_context(side.opened(source, trained.known_view(v), location, cluster.on_demand()))
-                )
-        locations.refuse_overlap(location, [path for corpus in corpora for path in corpus.inputs])
+                view = trained.known_view(v) if trained else v
+                corpora.append(stack.enter_context(side.opened(source, view, targets[0], cluster.on_demand())))
+        verdicts = _verdicts(pairs, corpora, view_names, files, targets) if pairs else Verdicts.none()
+        for location in targets:
+            locations.refuse_overlap(location, [path for corpus in corpora for path in corpus.inputs])
         with cluster.connect_for(max(corpora, key=lambda corpus: corpus.n_rows)):
-            if second is None:
-                linked = collections.within(trained, corpora[0], precision, many, cluster.block_rows)
-                linked = collections.as_in_files(linked, conforming.matched(trained, corpora[0]))
+            if trained is None:
+                sides = [corpus.only(v) for v, corpus in enumerate(corpora)]
+                linked = unaided.link(sides, wanted, verdicts, trained_on)
+            elif len(corpora) == 1:
+                linked = collections.within(trained, corpora[0], wanted)
             else:
-                linked = collections.between(trained, corpora, precision, many, cluster.block_rows)
-        exports.export(table, _batches(linked))
-    result = {"location": location, "rows": list(linked.n_rows), "links": len(linked.links)}
+                linked = collections.between(trained, corpora, wanted, verdicts)
+        _write(opened, linked, verdicts, counts_in_files=len(corpora) == 1)
+    result = {"location": targets[0], "rows": list(map(len, linked.searched)), "links": linked.count}
     console.report(result | {"estimated_precision": linked.precision}, as_json, console.facts)
 
 
-def _batches(linked: Linked) -> Iterator[Batch]:
-    """At least one, so that a table without links still has its header."""
-    from sspch_dist.storage.stores.exports import LINK_COLUMNS
+def _is_model(location: str) -> bool:
+    """A file that is in no format of data is taken for one, and so is a missing file that is named like one."""
+    from sspch_dist.readers import formats
+    from sspch_dist.storage.files import archive, filesystem
 
-    for start in range(0, max(len(linked.links), 1), LINKS_AT_ONCE):
-        part = slice(start, start + LINKS_AT_ONCE)
-        ends = zip(linked.ids, linked.links[part].T, strict=True)
-        columns = [*(rows if ids is None else ids.entries(rows) for ids, rows in ends), linked.scores[part]]
-        yield {name: column.tolist() for name, column in zip(LINK_COLUMNS, columns, strict=True)}
+    if filesystem.kind(location) != "file":
+        return location.endswith(".sspch")
+    return archive.is_archive(location) or not formats.is_data_file(location)
+
+
+def _checked_outputs(output: str, unmatched: str | None, overwrite: bool, model: str | None) -> list[str]:
+    from sspch_dist.storage.files import file_outputs, locations
+    from sspch_dist.storage.stores import exports
+
+    targets = [locations.absolute(path) for path in (output, unmatched) if path]
+    outputs.check_table_or_page(output)
+    file_outputs.check_file_output(targets[0], overwrite, [model])
+    if unmatched:
+        if locations.real(targets[0]) == locations.real(targets[1]):
+            raise SspchError("The links and --unmatched would go to one file. Give each its own.")
+        exports.check_export(targets[1], overwrite, [model])
+    return targets
+
+
+def _verdicts(
+    pairs: str, corpora: Sequence[Corpus], view_names: Sequence[str], files: Parsing, targets: Sequence[str]
+) -> Verdicts:
+    from sspch_dist.link.links import Verdicts
+    from sspch_dist.readers.pairing.join import IdJoin
+    from sspch_dist.readers.pairing.link_table import LinkedView, LinkFiles, LinkTable
+    from sspch_dist.storage.files import locations
+
+    sides = [corpus.only(v) for v, corpus in enumerate(corpora)]
+    stems = [[posixpath.basename(path).partition(".")[0] for path in side.inputs[-1:]] for side in sides]
+    views = [LinkedView([view_names[v], *stems[v]], side.n_rows, side.ids) for v, side in enumerate(sides)]
+    with files.reading(targets[0]) as options, IdJoin(options) as join:
+        given = LinkFiles.at(pairs, view_names, (), options)
+        for location in targets:
+            locations.refuse_overlap(location, given.paths)
+        return Verdicts.of(*LinkTable(given, views, join, keeps_non_matches=True).judged())
+
+
+def _write(targets: Sequence[FileOutput], linked: Linked, verdicts: Verdicts, counts_in_files: bool) -> None:
+    """Both are written before either is published."""
+    from sspch_dist.cli import records
+    from sspch_dist.storage.stores import exports
+
+    sides = records.Records.of(linked, counts_in_files)
+    with ExitStack() as stack:
+        file, *others = (stack.enter_context(target.opened()) for target in targets)
+        if outputs.is_page(targets[0].location):
+            from sspch_dist.cli import review
+
+            file.write(review.render(linked, sides, verdicts).encode())
+        else:
+            exports.write(file, targets[0].location, records.link_batches(linked, sides))
+        file.flush()
+        for other, target in zip(others, targets[1:], strict=True):
+            exports.write(other, target.location, records.unmatched_batches(linked, sides))

@@ -227,7 +227,7 @@ class OneView(Parsing):
 
     @contextmanager
     def opened(
-        self, source: str, view: KnownView, output: str | None, workers: Workers, used: Collection[str] = ()
+        self, source: str, view: KnownView | int, output: str | None, workers: Workers, used: Collection[str] = ()
     ) -> Iterator[Corpus]:
         """`used` are the flags that the command has another use for."""
         from sspch_dist.storage.files import headers, locations

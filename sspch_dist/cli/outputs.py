@@ -21,6 +21,17 @@ def is_file(location: str, of_codes: bool) -> bool:
     return exports.is_table(location) or (of_codes and code_exports.is_array_file(location))
 
 
+def is_page(location: str) -> bool:
+    return location.lower().endswith((".html", ".htm"))
+
+
+def check_table_or_page(location: str) -> None:
+    from sspch_dist.storage.stores import exports
+
+    if not is_page(location) and not exports.is_table(location):
+        raise SspchError(f"Cannot tell what format {location} should be. End its name in .csv, .parquet or .html.")
+
+
 def check(
     location: str | None, overwrite: bool, inputs: Iterable[str], of_codes: bool = False, is_folder: bool = False
 ) -> None:

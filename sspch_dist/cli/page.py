@@ -79,28 +79,28 @@ def render(results: Sequence[JsonObject], queries: Mapping[str, Original], items
     parts = [HEAD]
     for result in results:
         query = queries.get(str(result["query"]), Original())
-        heading = f"<div><h2 dir=auto>{_text(result['query'])}</h2>{_paragraphs(query)}</div>"
-        parts.append(f"<section>\n<header>{_thumbnail(query)}{heading}</header>\n<ol>")
+        heading = f"<div><h2 dir=auto>{shown(result['query'])}</h2>{_paragraphs(query)}</div>"
+        parts.append(f"<section>\n<header>{thumbnail(query)}{heading}</header>\n<ol>")
         for name, distance in zip(result["ids"], result["distances"], strict=True):
             item = items.get(str(name), Original())
-            facts = f"<small><bdi>{_text(name)}</bdi> · distance&nbsp;{distance}</small>"
-            parts.append(f"<li>{_thumbnail(item)}{_paragraphs(item)}{facts}</li>")
+            facts = f"<small><bdi>{shown(name)}</bdi> · distance&nbsp;{distance}</small>"
+            parts.append(f"<li>{thumbnail(item)}{_paragraphs(item)}{facts}</li>")
         parts.append(f"</ol>{'' if result['ids'] else '<p>No hits.</p>'}\n</section>")
     return "\n".join(parts) + "\n"
 
 
-def _text(value: object) -> str:
+def shown(value: object) -> str:
     return escape(printable(value))
 
 
 def _paragraphs(item: Original) -> str:
     shortened = (" ".join(text.split()) for text in item.texts if text)
     return "".join(
-        f"<p dir=auto>{_text(text[:LONGEST_TEXT])}{'…' * (len(text) > LONGEST_TEXT)}</p>" for text in shortened
+        f"<p dir=auto>{shown(text[:LONGEST_TEXT])}{'…' * (len(text) > LONGEST_TEXT)}</p>" for text in shortened
     )
 
 
-def _thumbnail(item: Original) -> str:
+def thumbnail(item: Original) -> str:
     if not item.photos:
         return ""
     try:

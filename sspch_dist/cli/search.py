@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
-from sspch_dist.cli import console
+from sspch_dist.cli import console, outputs
 from sspch_dist.cli.options import (
     FEW_ROWS,
     LIST_FLAGS,
@@ -62,12 +62,12 @@ def search(
     from sspch_dist.searching import retrieval
     from sspch_dist.searching.code_store import contents_of
     from sspch_dist.storage.files import file_outputs, locations
-    from sspch_dist.storage.stores import exports, model_file
+    from sspch_dist.storage.stores import model_file
 
     asking.check()
     retrieval.check_recall(recall)
-    if output and not (_is_page(output) or exports.is_table(output)):
-        raise SspchError(f"Cannot tell what format {output} should be. End its name in .csv, .parquet or .html.")
+    if output:
+        outputs.check_table_or_page(output)
     if asking.like and rerank:
         raise SspchError("A stored item has only its bits, so --like has nothing to re-rank by. Leave out --rerank.")
     model = locations.absolute(model)
@@ -75,7 +75,7 @@ def search(
     stored.check_model(trained.id)
     output = locations.absolute(output) if output else None
     stores = [*map(locations.absolute, show)] if show else stored.header.get("originals", [])
-    if not (output and _is_page(output)):
+    if not (output and outputs.is_page(output)):
         note_unused("only a page (-o hits.html) shows photos and texts.", show=show)
     asked = asking.read(trained, stored.header["view"], files, cluster, output, LIST_FLAGS if only else ())
     if output:
@@ -83,23 +83,19 @@ def search(
     wanted = None if only is None else (only, as_text(files.listed_ids(only, output)))
     search = Search(asked, k, radius, recall, rerank, wanted)
     with cluster.connect(local=False):
-        if output and not _is_page(output):
+        if output and not outputs.is_page(output):
             with file_outputs.file_output(output, overwrite) as target:
                 n_hits = retrieval.on_latest(stored, partial(search.export, target))
         else:
             results = retrieval.on_latest(stored, search.results)
             n_hits = sum(len(result["ids"]) for result in results)
-    if output and _is_page(output):
+    if output and outputs.is_page(output):
         with file_outputs.file_output(output, overwrite) as target:
             _write_page(target, results, asking, asked, stores, stored.location)
     if output:
         console.report({"location": output, "queries": len(asked.names), "hits": n_hits}, as_json, console.facts)
     else:
         console.report({"model_id": trained.id, "results": results}, as_json, _show_hits)
-
-
-def _is_page(location: str) -> bool:
-    return location.lower().endswith((".html", ".htm"))
 
 
 def _write_page(

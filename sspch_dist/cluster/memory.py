@@ -33,6 +33,7 @@ TRAINING_SET_BYTES, PART_BYTES = (
 HELD_BYTES = 448 * MIB  # loose rows and links on the driver: as read and as the network takes them, together
 COMPILER_BYTES = 80 * MIB  # Numba, for a sparse view
 TERMS_PER_BYTE = 2  # of text
+COMPARED_COPIES = 8  # of a packed row of text, while its terms are made and compared
 SPAN_ROWS, MIN_SPANS, MAX_SPANS = 2**17, 16, 1024
 MAX_SCAN_SPANS = 2**16  # their sums are combined on the workers, so the driver sets no lower limit
 SMALLER_FEATURES = 'reduce a view with --pca VIEW=K (pca=), or use the default features="rbf" with fewer landmarks'

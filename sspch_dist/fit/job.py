@@ -15,7 +15,7 @@ from sspch_dist.core.sample import Sampler, first_drawn, priority
 from sspch_dist.errors import SspchError
 from sspch_dist.fit import update
 from sspch_dist.fit.checkpoint import Checkpoint, Saver
-from sspch_dist.link.proposals import RowSet
+from sspch_dist.link.sides import RowSet, is_among
 from sspch_dist.method.features import ViewMap
 from sspch_dist.method.learning import check_labels
 from sspch_dist.method.model import Model, ScanSummary
@@ -118,7 +118,7 @@ class LooseRows:
 
     def numbered(self, rows: np.ndarray) -> Block:
         """In order of number."""
-        return self.row_set.gathered(partial(_is_among, np.unique(rows)))
+        return self.row_set.gathered(partial(is_among, np.unique(rows)))
 
 
 def _is_loose(block: Block) -> np.ndarray:
@@ -127,7 +127,3 @@ def _is_loose(block: Block) -> np.ndarray:
 
 def _is_drawn(shares: Sequence[float], seed: int, block: Block) -> np.ndarray:
     return block.loose & (priority(block.rows, seed) < np.where(block.views[0].present, *shares))
-
-
-def _is_among(rows: np.ndarray, block: Block) -> np.ndarray:
-    return rows[np.searchsorted(rows, block.rows).clip(max=len(rows) - 1)] == block.rows

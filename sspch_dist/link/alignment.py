@@ -17,7 +17,7 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS, Matrix, Rows, stack
 from sspch_dist.core.linalg import random_frame, top_eigenpairs, top_singular_pairs
 from sspch_dist.link import decoys, margins
-from sspch_dist.link.margins import Batches
+from sspch_dist.link.margins import Candidates
 from sspch_dist.method import tuning
 from sspch_dist.method.features import ViewMap, column_means, squared_norms
 from sspch_dist.method.learning import itq_rotation
@@ -94,12 +94,12 @@ class Alignment:
         weights = np.sqrt(strengths / strengths.max(initial=0))
         return [(part * weights).astype(np.float32) for part in (left, self.cross.T @ left / strengths)]
 
-    def _candidates(self, rows: Sequence[np.ndarray]) -> list[Batches]:
+    def _candidates(self, rows: Sequence[np.ndarray]) -> list[Candidates]:
         maps = self._maps(tuning.STAND_IN_AXES)
         frame = random_frame(maps[0].shape[1], margins.FEWEST_BITS, 0).astype(np.float32)  # so that all bits tell
         values = side_by_side.each(lambda v: margins.unit(rows[v] @ (maps[v] @ frame)), VIEWS)
         nearest = side_by_side.each(lambda v: _nearest(values[v], values[1 - v]), VIEWS)
-        return [lambda: nearest[:1], lambda: nearest[1:]]
+        return [Candidates(lambda: nearest[:1]), Candidates(lambda: nearest[1:])]
 
     def best_hope(self, rows: Sequence[np.ndarray]) -> float:
         """The decoys' high estimate for the surest match among these rows, on their axes."""

@@ -10,87 +10,102 @@ from numbers import Real
 import numpy as np
 import scipy
 
-from sspch_dist.cluster import memory
-from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.errors import SspchError, notice
-from sspch_dist.link import proposals
 from sspch_dist.link.decoys import FEWEST_ROWS
-from sspch_dist.link.links import Links
-from sspch_dist.link.proposals import Proposals, RowSet
+from sspch_dist.link.links import Links, Verdicts
+from sspch_dist.link.proposals import Proposals
+from sspch_dist.link.ways import Ways
 from sspch_dist.method.model import Model
 from sspch_dist.passes import conforming
 from sspch_dist.storage.rows.corpus import Corpus
-from sspch_dist.storage.rows.sources import Source
 
 WORTH_ASKING = 0.3  # a lower precision may be the decoys' own noise
 
 
 @dataclass(frozen=True)
+class Wanted:
+    precision: float
+    many: bool
+    block_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.precision, Real) or not 0 <= float(self.precision) < 1:
+            raise SspchError(
+                f"precision is {self.precision!r}; give a share from 0 up to, but not including, 1, such as 0.9."
+            )
+
+
+@dataclass(frozen=True)
 class Linked:
-    links: np.ndarray  # (p, 2) row numbers, surest first
-    scores: np.ndarray  # (p,) their margins
-    precision: float | None  # as estimated; None if there are no links
-    n_rows: tuple[int, ...]  # that were searched, of each view
-    ids: tuple[Source | None, ...]  # of each view's rows
+    """The best matches, surest first. The first `count` are the links, and the others fall under the cut."""
+
+    ends: np.ndarray  # (p, 2), rows of the `sides`
+    scores: np.ndarray
+    probabilities: np.ndarray
+    count: int
+    sides: Sequence[Corpus]  # each with one view
+    searched: Sequence[np.ndarray]  # each side's rows
+
+    @property
+    def links(self) -> np.ndarray:
+        return self.ends[: self.count]
+
+    @property
+    def precision(self) -> float | None:
+        """As estimated."""
+        return float(self.probabilities[: self.count].mean(dtype=float)) if self.count else None
 
 
-def check_precision(precision: object) -> None:
-    if not isinstance(precision, Real) or not 0 <= float(precision) < 1:
-        raise SspchError(f"precision is {precision!r}; give a share from 0 up to, but not including, 1, such as 0.9.")
-
-
-def between(
-    model: Model, collections: Sequence[Corpus], precision: float, many: bool, block_rows: int | None
-) -> Linked:
+def between(model: Model, collections: Sequence[Corpus], wanted: Wanted, verdicts: Verdicts) -> Linked:
     """Links from the first collection's rows of view 0 to the second's rows of view 1."""
     sides = [conforming.one_view(model, collections[v], v) for v in VIEWS]
-    return _linked(model, sides, precision, many, block_rows)
+    found = Ways(sides, verdicts, wanted.many, wanted.block_rows).best_of(model)
+    return cut(found, sides, wanted, verdicts, _ceiling(model))
 
 
-def within(model: Model, corpus: Corpus, precision: float, many: bool, block_rows: int | None) -> Linked:
+def within(model: Model, corpus: Corpus, wanted: Wanted) -> Linked:
     """Links among the rows that have only one view."""
     corpus = replace(conforming.matched(model, corpus), labels=None)
-    linked = _linked(model, [corpus], precision, many, block_rows)
-    if corpus.links is not None:  # each view then numbers its own items
-        items = [corpus.links.index.entries(linked.links[:, v]).reshape(-1, 2)[:, v] for v in VIEWS]
-        return replace(linked, links=np.column_stack(items), ids=corpus.links.ids)
-    return linked
-
-
-def as_in_files(linked: Linked, corpus: Corpus) -> Linked:
-    """From the corpus's rows to each file's own, which differ in the paper's layout and where shards are missing."""
-    if corpus.links is not None or corpus.ids is not None:
+    found = Ways([corpus], Verdicts.none(), wanted.many, wanted.block_rows).best_of(model)
+    linked = cut(found, [corpus.only(v) for v in VIEWS], wanted, Verdicts.none(), _ceiling(model))
+    if corpus.links is None:
         return linked
-    ends = []
-    for rows, order, extent in zip(linked.links.T, corpus.file_orders, corpus.extents, strict=True):
-        rising, places = np.unique(rows, return_inverse=True)
-        ends.append(order.positions_of(rising)[places] if order else rows - extent.first)
-    return replace(linked, links=np.column_stack(ends))
+    index = corpus.links.index
+
+    def items(rows: np.ndarray, v: int) -> np.ndarray:
+        return index.entries(rows).reshape(-1, len(VIEWS))[:, v]
+
+    ends = np.column_stack([items(linked.ends[:, v], v) for v in VIEWS])
+    return replace(linked, ends=ends, searched=[items(linked.searched[v], v) for v in VIEWS])
 
 
-def _proposals(model: Model, corpora: Sequence[Corpus], block_rows: int | None) -> Proposals:
-    row_sets = []
-    for corpus in corpora:
-        runner = runner_for_corpus(corpus)
-        footprint = memory.apply_footprint(corpus.size, model, 24 * model.settings.n_bits + corpus.size.row_bytes)
-        layout = memory.layout("match", corpus.size, runner, footprint, block_rows)
-        row_sets.append(RowSet.of_corpus(corpus, runner, layout.block_rows))
-    return proposals.propose(model.hashes, row_sets, [NO_ROWS] * len(VIEWS), model.learned_links)
-
-
-def _linked(model: Model, corpora: Sequence[Corpus], precision: float, many: bool, block_rows: int | None) -> Linked:
-    found = _proposals(model, corpora, block_rows)
-    ranked = Links.join([found.links, found.of_copies]).surest_first() if many else found.links[found.links.is_mutual]
-    ranked = replace(ranked, probabilities=np.minimum(ranked.probabilities, _ceiling(model)))
-    links = ranked.at_precision(precision)
-    if not len(links):
-        notice(_why_none(model, ranked, precision, min(found.n_rows)))
+def cut(found: Proposals, sides: Sequence[Corpus], wanted: Wanted, verdicts: Verdicts, ceiling: float = 1) -> Linked:
+    """The known matches come first. They do not count towards the precision, or they would let wrong links in."""
+    ranked = (
+        Links.join([found.links, found.of_copies]).surest_first() if wanted.many else found.links[found.links.is_mutual]
+    )
+    ranked = ranked[verdicts.leave_open(ranked.ends, wanted.many)]
+    ranked = replace(ranked, probabilities=np.minimum(ranked.probabilities, ceiling))
+    count = len(ranked.at_precision(wanted.precision))
+    if not count:
+        why = _why_none(ranked, wanted.precision, min(map(len, found.searched)), ceiling)
+        notice(
+            why.replace(" no links", " no new links").replace("No links", "No new links")
+            if len(verdicts.matches)
+            else why
+        )
     # Learned links and further partners are ranked apart from their margins, and a score must follow the rank.
-    scores = scipy.optimize.isotonic_regression(ranked.margins, increasing=False).x[: len(links)].astype(np.float32)
-    estimate = float(links.precisions()[-1]) if len(links) else None
-    return Linked(links.ends, scores, estimate, found.n_rows, (corpora[0].ids, corpora[-1].ids))
+    scores = scipy.optimize.isotonic_regression(ranked.margins, increasing=False).x
+    n_known = len(verdicts.matches)
+    return Linked(
+        ends=np.vstack([verdicts.matches, ranked.ends]),
+        scores=np.r_[np.full(n_known, scores.max(initial=0)), scores].astype(np.float32),
+        probabilities=np.r_[np.ones(n_known), ranked.probabilities].astype(np.float32),
+        count=n_known + count,
+        sides=sides,
+        searched=found.searched,
+    )
 
 
 def _ceiling(model: Model) -> float:
@@ -99,7 +114,7 @@ def _ceiling(model: Model) -> float:
     return model.matching.precisions[-1] if has_no_record else 1
 
 
-def _why_none(model: Model, ranked: Links, precision: float, fewest_rows: int) -> str:
+def _why_none(ranked: Links, precision: float, fewest_rows: int, ceiling: float) -> str:
     best = ranked.probabilities.max(initial=0)
     if not fewest_rows:
         return "One of the views has no row to link, or only blank ones, so there are no links."
@@ -108,9 +123,9 @@ def _why_none(model: Model, ranked: Links, precision: float, fewest_rows: int) -
             f"There are no links: a precision of {precision:g} cannot be shown from only {fewest_rows} row(s) of one "
             "view. Give more rows, or ask for a precision of 0 to get every best match."
         )
-    if _ceiling(model) < precision:
+    if ceiling < precision:
         return (
-            f"There are no links: this model learned from links of its own, at a precision of {_ceiling(model):.2f}, "
+            f"There are no links: this model learned from links of its own, at a precision of {ceiling:.2f}, "
             "and cannot tell those from others. Ask for less, or train it afresh."
         )
     if best < WORTH_ASKING:

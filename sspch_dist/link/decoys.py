@@ -19,7 +19,7 @@ import scipy
 
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.link import margins
-from sspch_dist.link.margins import TIE, Batches, Choices
+from sspch_dist.link.margins import TIE, Candidates, Choices
 from sspch_dist.method import tuning
 
 FEWEST_ROWS = 100  # of each view; fewer give so few decoys that only flawless links pass
@@ -58,7 +58,7 @@ class _Tally:
         return float((n_matched - tuning.DOUBT * np.sqrt(n_matched)) / max(self.decoys_per_false_link.sum(), 1))
 
 
-def _of_view(candidates: Sequence[Batches], choices: Sequence[Choices], v: int, is_fresh: np.ndarray) -> np.ndarray:
+def _of_view(candidates: Sequence[Candidates], choices: Sequence[Choices], v: int, is_fresh: np.ndarray) -> np.ndarray:
     decoys = margins.choose_again(candidates, v, [choices[v]], choices[1 - v])
     second_decoys = margins.choose_again(candidates, v, [choices[v], decoys], choices[1 - v])
     found = np.zeros((len(is_fresh), 2), np.float32)
@@ -70,7 +70,7 @@ def _of_view(candidates: Sequence[Batches], choices: Sequence[Choices], v: int, 
 
 
 def probabilities(
-    candidates: Sequence[Batches], choices: Sequence[Choices], are_fresh: Sequence[np.ndarray]
+    candidates: Sequence[Candidates], choices: Sequence[Choices], are_fresh: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """For each view, (rows, 2): the low and the high estimate that a row's choice is right. Only fresh rows take part.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.link import decoys, margins
-from sspch_dist.link.margins import Batches
+from sspch_dist.link.margins import Candidates
 from sspch_dist.method import tuning
 from sspch_dist.method.learned_links import LearnedLinks
 
@@ -46,9 +46,9 @@ class Links:
         return self.probabilities.cumsum(dtype=float) / np.arange(1, len(self) + 1)
 
     def at_precision(self, precision: float) -> Links:
-        """As many of the first as can be taken. Most rows have some further partner by chance, so those need more."""
-        links = self[self.is_mutual | (self.probabilities >= min(precision, tuning.LEAST_FURTHER_PROBABILITY))]
-        return links[: int((links.precisions() >= precision).sum())]
+        """As many of the first as can be taken. Sure links do not make room for one that is probably wrong."""
+        is_likely = self.probabilities >= min(precision, tuning.LEAST_PROBABILITY)
+        return self[: int((is_likely & (self.precisions() >= precision)).sum())]
 
     def renumbered(self, rows: Sequence[np.ndarray]) -> Links:
         return replace(self, ends=np.column_stack([rows[v][self.ends[:, v]] for v in VIEWS]).astype(np.int64))
@@ -62,7 +62,43 @@ class Links:
         return links
 
 
-def links_among(candidates: Sequence[Batches], checksums: Sequence[np.ndarray], learned: LearnedLinks) -> Links:
+@dataclass(frozen=True)
+class Verdicts:
+    """Pairs of rows that the user has judged."""
+
+    ends: np.ndarray  # (p, 2)
+    are_matches: np.ndarray
+
+    @classmethod
+    def of(cls, matches: np.ndarray, non_matches: np.ndarray | None = None) -> Verdicts:
+        ends = matches if non_matches is None else np.vstack([matches, non_matches])
+        return cls(ends.astype(np.int64), np.arange(len(ends)) < len(matches))
+
+    @classmethod
+    def none(cls) -> Verdicts:
+        return cls.of(np.empty((0, 2)))
+
+    @property
+    def matches(self) -> np.ndarray:
+        return self.ends[self.are_matches]
+
+    def among(self, rows: Sequence[np.ndarray]) -> Verdicts:
+        """Those of each view's rising `rows`, by their places in those."""
+        is_kept = np.isin(self.ends[:, 0], rows[0]) & np.isin(self.ends[:, 1], rows[1])
+        places = [np.searchsorted(rows[v], self.ends[is_kept, v]) for v in VIEWS]
+        return Verdicts(np.column_stack(places), self.are_matches[is_kept])
+
+    def has(self, ends: np.ndarray) -> np.ndarray:
+        width = max(ends.max(initial=0), self.ends.max(initial=0)) + 1
+        return np.isin(ends @ [width, 1], self.ends @ [width, 1])
+
+    def leave_open(self, ends: np.ndarray, many: bool) -> np.ndarray:
+        """A mask of the pairs that are neither judged, nor ruled out by a known match."""
+        is_taken = np.isin(ends[:, 0], self.matches[:, 0]) | np.isin(ends[:, 1], self.matches[:, 1])
+        return ~self.has(ends) & (many | ~is_taken)
+
+
+def links_among(candidates: Sequence[Candidates], checksums: Sequence[np.ndarray], learned: LearnedLinks) -> Links:
     """Every mutual choice, and every other choice of a row that has one; surest first.
 
     A model confirms whatever it has learned. So a `learned` link has the probability with which it was first found.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,6 @@ CANDIDATES = np.dtype([("rows", np.int64, KEPT), ("cosines", np.float32, KEPT)])
 TIE = 1e-5
 ROUNDING = 1e-3  # of a cosine of float16 values
 NEAREST = slice(tuning.MARGIN_NEIGHBOURS)
-Batches = Callable[[], Iterable[np.ndarray]]  # one view's candidates, in order, a part at a time
 Shortlists = tuple[np.ndarray, np.ndarray]  # for each query, some rows of the other side, and their cosines
 
 
@@ -44,10 +44,14 @@ def codes_of(values: np.ndarray) -> np.ndarray:
     return pack(values)
 
 
+def nearest_keys(codes: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """For each query, the keys of its nearest codes, in order."""
+    return np.sort(hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], min(SHORTLIST, len(codes))), axis=1)
+
+
 def nearest_codes(codes: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """For each query, the rows of its nearest codes."""
-    keys = hamming.top_k(queries, [hamming.CodeBlock(codes, 0)], min(SHORTLIST, len(codes)))
-    return hamming.split_keys(np.sort(keys, axis=1))[1]
+    return hamming.split_keys(nearest_keys(codes, queries))[1]
 
 
 def exact(queries: np.ndarray, values: np.ndarray) -> Shortlists:
@@ -102,37 +106,45 @@ class Choices:
     is_mutual: np.ndarray  # the other row chooses this one too
 
 
-def _means(batches: Batches) -> np.ndarray:
-    return np.concatenate([batch["cosines"][:, NEAREST].mean(axis=1) for batch in batches()])
+@dataclass(frozen=True)
+class Candidates:
+    """Of one view."""
+
+    batches: Callable[[], Iterable[np.ndarray]]  # of `CANDIDATES`, in order
+    crowding: float = 1  # how much a row's other near matches count against a candidate
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return np.concatenate([batch["cosines"][:, NEAREST].mean(axis=1) for batch in self.batches()])
 
 
-def _best(rows: np.ndarray, cosines: np.ndarray, others_means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _best(rows: np.ndarray, cosines: np.ndarray, others: Candidates) -> tuple[np.ndarray, np.ndarray]:
     """Each row's candidate of the highest margin, and that margin."""
-    margins = np.where(rows >= 0, 2 * cosines - cosines.mean(axis=1, keepdims=True) - others_means[rows], -np.inf)
+    crowds = cosines.mean(axis=1, keepdims=True) + others.means[rows]
+    margins = np.where(rows >= 0, 2 * cosines - others.crowding * crowds, -np.inf)
     return rows[np.arange(len(rows)), margins.argmax(axis=1)], margins.max(axis=1)
 
 
-def choose(candidates: Sequence[Batches]) -> list[Choices]:
+def choose(candidates: Sequence[Candidates]) -> list[Choices]:
     best = []
-    for v in VIEWS:
-        means = _means(candidates[1 - v])
-        parts = [_best(batch["rows"][:, NEAREST], batch["cosines"][:, NEAREST], means) for batch in candidates[v]()]
+    for own, others in (candidates, candidates[::-1]):
+        parts = [_best(batch["rows"][:, NEAREST], batch["cosines"][:, NEAREST], others) for batch in own.batches()]
         best.append(list(map(np.concatenate, zip(*parts, strict=True))))
     rows, margins = zip(*best, strict=True)
     return [Choices(rows[v], margins[v], rows[1 - v][rows[v]] == np.arange(len(rows[v]))) for v in VIEWS]
 
 
-def choose_again(candidates: Sequence[Batches], v: int, taken: Sequence[Choices], others: Choices) -> Choices:
+def choose_again(candidates: Sequence[Candidates], v: int, taken: Sequence[Choices], others: Choices) -> Choices:
     """For each row of view `v`, without the groups that it has `taken`. The margin is −∞ where none is left.
 
     Such a choice is mutual if the other row would prefer it to its own, which is among `others`.
     """
-    means, parts, start = _means(candidates[1 - v]), [], 0
-    for batch in candidates[v]():
+    parts, start = [], 0
+    for batch in candidates[v].batches():
         is_taken = np.any([batch["rows"] == each.rows[start : start + len(batch), None] for each in taken], axis=0)
         left = np.argsort(is_taken, axis=1, kind="stable")[:, NEAREST]
         rows, cosines = _ordered(left, np.where(is_taken, -1, batch["rows"]), batch["cosines"])
-        parts.append(_best(rows, cosines, means))
+        parts.append(_best(rows, cosines, candidates[1 - v]))
         start += len(batch)
     rows, margins = map(np.concatenate, zip(*parts, strict=True))
     return Choices(rows, margins, margins >= others.margins[rows] - TIE)

@@ -20,6 +20,7 @@ from sspch_dist.fit.clouds import Clouds
 from sspch_dist.fit.job import Job, LooseRows
 from sspch_dist.fit.replicas import Replicas
 from sspch_dist.fit.windows import Windows, put_parts
+from sspch_dist.link.by_values import ByValues
 from sspch_dist.link.decoys import FEWEST_ROWS
 from sspch_dist.link.found import Found, as_pairs
 from sspch_dist.link.links import Links
@@ -90,8 +91,8 @@ class _Rounds:
     def next(self, found: Found) -> Found:
         kept = found.kept()
         functions, skipped = self._search_after(kept)
-        ranked = propose(functions, [self._loose.row_set], skipped, LearnedLinks()).links
-        is_likely_further = ranked.probabilities >= tuning.LEAST_FURTHER_PROBABILITY
+        ranked = propose(ByValues(functions), [self._loose.row_set], skipped, LearnedLinks()).links
+        is_likely_further = ranked.probabilities >= tuning.LEAST_PROBABILITY
         is_likely = np.where(ranked.is_mutual, ranked.hopes >= tuning.LEAST_HOPE, is_likely_further)
         new = ranked[is_likely][: self._room - len(kept)]
         if new.hopes.max(initial=0) < tuning.STARTING_HOPE:

@@ -206,7 +206,7 @@ def check_learnable(statistics: Statistics, settings: Settings, is_shared: bool)
     if not all(np.isfinite(value).all() for value in statistics.sums.values()):
         raise SspchError("The features are so large that their squares overflow. Scale them down, or use float64.")
     check_labels(settings, counts["labelled"], int(np.count_nonzero(statistics.class_counts())))
-    if settings.method == "default" and counts["pairs"] and not counts["labelled"]:
+    if settings.method == "default" and settings.favour == "class" and counts["pairs"] and not counts["labelled"]:
         notice("There are no labels, so the codes are learned from the pairs alone.")
 
 

@@ -60,7 +60,7 @@ GROUP_GAP = 2.0  # the next row is so many times as far as a row's near-duplicat
 GROUP_CHANCE = 0.001  # of such a gap among scattered rows, at most, since in few dimensions it is common
 STARTING_HOPE = 0.7  # of a round's surest link; rows without any partner reach about 0.55
 LEAST_HOPE = 0.5  # of each link; many links teach more than a few pure ones
-LEAST_FURTHER_PROBABILITY = 0.5  # of a row's further partner, which is sought among many more wrong choices
+LEAST_PROBABILITY = 0.5  # of a link that is given to the user, and of a further partner that is learned from
 WEAK_SCORE = 0.6  # a held-out partner then has some ten rivals before it, and no search gets going
 RELEASED_SHARE = 0.4  # of the links must be found again in each round, as a model confirms what it has learned
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links would not repay a read of the corpus
@@ -71,6 +71,15 @@ DOUBT = 1.5  # standard deviations are added to the count of matched decoys, sin
 MATCHER_WIDTH = 128  # values; a short code's are too few to tell a partner from its neighbours
 MATCHER_EPOCHS, MATCHER_STEPS = 8, (40, 300)  # it only has to find more links, and is trained in every round
 MATCHER_START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
+
+# Scoring candidates
+SCORER_LINKS, SCORER_ROUNDS = 2000, 3  # are enough for a few dozen weights, which then hardly move
+FEWEST_EXAMPLES = 5  # of right links and of wrong ones; with fewer, the codes' own order stands
+RIVALS_WEIGHT = 3.0  # of all the wrong examples beside the right ones, as a row has several rivals that are near
+VERDICT_WEIGHT = 5.0  # of a pair that the user has judged, beside one that is only taken as right
+SCORER_RIDGE = 0.006  # for each right example; the examples can be told apart without fault, so it alone sets the scale
+CROWDING_OF_SCORES = 0.5  # a learned score means something by itself, and a cosine only beside its neighbours'
+FOUND_BY_STRINGS = 0.6  # of the known partners come first in two catalogues; in two languages, far fewer
 
 # Guessing labels
 GUESSED_SHARE = 0.6  # of each class in each view; one bar for all would favour the easy classes

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -95,20 +94,13 @@ def _with_models_columns(model: Model, corpus: Corpus, v: int) -> Corpus:
     lacking = listed([name for name in known if plain(name) not in position])
     have_moved = any(position.get(plain(name), j) != j for j, name in enumerate(known))
     problem = f"{view.name} lacks the columns {lacking} of the model's view {model.view_names[v]!r}"
-    is_renumbered = _are_a_series(known) and _are_a_series(given) and not have_moved
+    is_renumbered = column_names.are_a_series(known) and column_names.are_a_series(given) and not have_moved
     if len(known) != len(given) and not position.keys() & set(map(plain, known)):
         return corpus  # and is refused for its width
     if len(known) != len(given) or not is_renumbered:
         raise SspchError(f"{problem}. Add them, or give them the names that they had in training.")
     notice(f"{problem}, so its columns ({listed(given, 3)}) are matched by position.")
     return corpus
-
-
-def _are_a_series(names: Sequence[str]) -> bool:
-    """Such as f0, f1, f2, which say no more than their positions."""
-    stem = names[0].rstrip("0123456789")
-    numbers = [name.removeprefix(stem) for name in names]
-    return all(map(str.isdecimal, numbers)) and {int(number) - j for j, number in enumerate(numbers)} in ({0}, {1})
 
 
 def _check_width(model: Model, corpus: Corpus, v: int) -> None:

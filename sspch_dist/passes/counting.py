@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.method.text.terms import N_TERMS, Frequencies, Terms
+from sspch_dist.method.text.kinds import N_TERMS
+from sspch_dist.method.text.terms import Frequencies, Terms
 from sspch_dist.passes.sampling import ShortSpans
 from sspch_dist.storage.rows.corpus import CorpusSpan
 
@@ -26,11 +28,13 @@ def term_frequencies(
     most_rows: float = np.inf,
 ) -> list[Frequencies]:
     """Of each view; none are counted in one that is no text. About `most_rows` are read, from end to end."""
-    count = int(np.clip(spans.count * most_rows / max(spans.n_rows, 1), 1, spans.count))
+    count = math.ceil(spans.count * min(1, most_rows / max(spans.n_rows, 1)))
     numbers = np.unique(np.linspace(0, spans.count - 1, count).round().astype(int))
     per_task = 1 if runner.from_graph else max(1, TASK_ROWS // int(spans.lengths.max(initial=1)))
     n_rows, counts = [0, 0], np.zeros((len(VIEWS), N_TERMS), np.int64)
-    for parts in runner.map("count terms", _counted, (with_letters, salts), spans.batches(numbers, per_task, BLOCK_ROWS)):
+    for parts in runner.map(
+        "count terms", _counted, (with_letters, salts), spans.batches(numbers, per_task, BLOCK_ROWS)
+    ):
         for v, (rows, terms, of_terms) in enumerate(parts):
             n_rows[v] += rows
             counts[v, terms] += of_terms

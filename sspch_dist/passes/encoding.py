@@ -56,12 +56,18 @@ def _stored_codes(function: HashFunction, v: int, block: Block) -> dict[str, np.
     return {"codes": function.encode(block.views[v]), "present": block.views[v].present}
 
 
+def _stored_values(function: HashFunction, v: int, block: Block) -> dict[str, np.ndarray]:
+    return {"values": _values(function, v, True, block), "present": block.views[v].present}
+
+
 def _as_table(arrays: outputs.Arrays, first_row: int) -> pa.Table:
     import pyarrow as pa
 
     kept = np.flatnonzero(arrays["present"])
     ids = arrays["ids"][kept] if "ids" in arrays else first_row + kept
-    return pa.table(code_exports.typed(arrays["codes"][kept], ids, "ids" not in arrays))
+    return pa.table(
+        code_exports.typed(arrays["codes" if "codes" in arrays else "values"][kept], ids, "ids" not in arrays)
+    )
 
 
 def footprint(model: Model, corpus: Corpus) -> memory.Footprint:
@@ -102,4 +108,18 @@ def encode_to(
     table_of = _as_table if as_tables else None
     return outputs.write_store(
         "encode", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of, queries
+    )
+
+
+def transform_to(
+    model: Model, corpus: Corpus, v: int, location: Location, overwrite: bool, block_rows: int | None, as_tables: bool
+) -> Header:
+    corpus, n_bits = one_view(model, corpus, v), model.settings.n_bits
+    columns = {"values": outputs.Column((n_bits,), np.float32)}
+    header = {"bits": n_bits, "model_id": model.id, "view": model.view_names[v]}
+    kernel = watched(model, corpus, v, partial(_stored_values, model.hashes[v], v))
+    needed = memory.apply_footprint(corpus.size, model, 16 * n_bits, 4 * n_bits + 64)
+    table_of = _as_table if as_tables else None
+    return outputs.write_store(
+        "transform", corpus, kernel, columns, needed, block_rows, location, overwrite, header, None, table_of
     )

@@ -38,6 +38,7 @@ from sspch_dist.typing import JsonObject, Location, Result
 if TYPE_CHECKING:
     import pyarrow as pa
 
+KINDS = {"encode": ("codes", "codes"), "transform": ("values", "vectors")}  # of each stage's store, and of its rows
 Kernel = Callable[[Block], Matrix]
 
 
@@ -155,7 +156,7 @@ def write_store(
     With `if_empty`, that is the error if no row is present, and any earlier output stays. With `table_of`, the output
     is a folder of Parquet files instead of a store. `queries` are sample codes of the other view, for a codes store.
     """
-    kind, count_name = ("codes", "codes") if stage == "encode" else ("propagation", "scored")
+    kind, count_name = KINDS.get(stage, ("propagation", "scored"))
     identity, location = corpus.identity(), absolute(location)
     job = {"data": identity, **header} if identity else None
     if table_of is None:

@@ -84,7 +84,7 @@ def _array(given: Given, v: int) -> Source:
     return array_source(given.views[v], f"view {given.names[v]}", given.missing_chunks)
 
 
-def array_source(data: View, name: str, missing_chunks: str = "auto") -> Source:
+def array_source(data: Any, name: str, missing_chunks: str = "auto") -> Source:
     """Of numbers, or of a list or an array of strings."""
     if not _are_strings(data):
         return as_features(data, name, missing_chunks)

@@ -77,6 +77,10 @@ class NoRows(SspchError):
     """An error for a lone file; among shards, such a part adds nothing."""
 
 
+class OnlyHeader(NoRows):
+    """A table that was saved whole, and has no rows."""
+
+
 class Table:
     name: str
     width: int

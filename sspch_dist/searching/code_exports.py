@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import posixpath
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
+from itertools import starmap
 from typing import IO, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sspch_dist.errors import SspchError
 from sspch_dist.searching.code_store import Contents
 from sspch_dist.storage.files import file_outputs, filesystem, headers
 from sspch_dist.storage.stores import exports
+from sspch_dist.storage.stores.value_store import Values, in_columns
 
 ARRAY_SUFFIXES = {".npy", ".npz", ".zarr", ".h5", ".hdf5", ".h5ad", ".nc", ".mat", ".safetensors", ".mtx"}
 ARRAY_SUFFIXES |= {".fvecs", ".ivecs", ".bvecs"}
@@ -62,22 +64,22 @@ def _is_export(path: str) -> bool:
     return b"'descr': '|u1'" in filesystem.read(path, 0, 64) and filesystem.exists(str(id_file_of(path)))
 
 
-def export(output: file_outputs.FileOutput, store: Contents) -> None:
+def export(output: file_outputs.FileOutput, store: Contents | Values) -> None:
     id_file = id_file_of(output.location)
+    if id_file is None and output.location.lower().endswith(".csv"):
+        return exports.export(output, starmap(in_columns if isinstance(store, Values) else _hexadecimal, store.items()))
     if id_file is None:
-        batches = (typed(codes, ids, store.numbered) for codes, ids in store.items())
-        exports.export(output, _hexadecimal(store) if output.location.lower().endswith(".csv") else batches)
-        return
-    shape = store.count, store.base.n_bytes
+        return exports.export(output, (typed(rows, ids, store.numbered) for rows, ids in store.items()))
+    shape, kind = (store.shape, "<f4") if isinstance(store, Values) else ((store.count, store.base.n_bytes), "|u1")
     with ExitStack() as stack:
         id_output = stack.enter_context(file_outputs.file_output(id_file, output.overwrite))
         file, names = stack.enter_context(output.opened()), stack.enter_context(id_output.opened())
         if output.location.lower().endswith(".npy"):
-            np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
+            np.lib.format.write_array_header_1_0(file, {"descr": kind, "fortran_order": False, "shape": shape})
         else:
             _write_faiss_header(file, *shape)
-        for codes, ids in store.items():
-            file.write(codes.tobytes())
+        for rows, ids in store.items():
+            file.write(rows.tobytes())
             names.write(_lines(ids))
         file.flush()  # a full disk must show before either file is published
         output.confirm()
@@ -100,13 +102,14 @@ def _lines(ids: np.ndarray) -> bytes:
     return text.encode()
 
 
-def _hexadecimal(store: Contents) -> Iterator[exports.Batch]:
-    for codes, ids in store.items():
-        yield {"id": ids.tolist(), "code": [f"0x{code.tobytes().hex()}" for code in codes]}
+def _hexadecimal(codes: np.ndarray, ids: np.ndarray) -> exports.Batch:
+    return {"id": ids.tolist(), "code": [f"0x{code.tobytes().hex()}" for code in codes]}
 
 
-def typed(codes: np.ndarray, ids: np.ndarray, are_numbered: bool) -> dict[str, Any]:
+def typed(rows: np.ndarray, ids: np.ndarray, are_numbered: bool) -> dict[str, Any]:
+    """Of codes, or of values."""
     import pyarrow as pa
 
     names = pa.array(ids) if are_numbered else pa.array(ids.tolist(), pa.string())
-    return {"id": names, "code": pa.FixedSizeListArray.from_arrays(np.ravel(codes), codes.shape[1])}
+    title = "code" if rows.dtype == np.uint8 else "values"
+    return {"id": names, title: pa.FixedSizeListArray.from_arrays(np.ravel(rows), rows.shape[1])}

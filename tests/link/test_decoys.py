@@ -16,7 +16,7 @@ def candidates(*sides):
     sides = list(map(margins.unit, sides))
     groups = [margins.groups_of(*margins.exact(side, side)) for side in sides]
     found = [margins.best_of(*margins.exact(sides[v], sides[1 - v]), groups[1 - v]) for v in (0, 1)]
-    return [lambda tiles=tiles: np.array_split(tiles, 3) for tiles in found]
+    return [margins.Candidates(lambda tiles=tiles: np.array_split(tiles, 3)) for tiles in found]
 
 
 def linked(first, second, many=False):

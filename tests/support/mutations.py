@@ -34,7 +34,7 @@ FAULTS = [
     (TRAINER, "method/network/setup.py", "1 / users[change.rows]", "users[change.rows] ** 0"),
     (TRAINER, "method/network/training_set.py", "items if unseen is None else", "items if True else"),
     (TRAINER, "method/network/trainer.py", "tuning.UPDATE_SHARE * (last", "1 * (last"),
-    (MATCHING, "link/margins.py", " - others_means[rows]", ""),
+    (MATCHING, "link/margins.py", " + others.means[rows]", ""),
     (MATCHING, "link/decoys.py", "[1, overstatement]", "[overstatement, overstatement]"),
     (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
     (MATCHING, "link/found.py", ".take(agree)", ""),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import unicodedata
 
@@ -9,8 +10,7 @@ import numpy as np
 
 SPACE, PUNCTUATION, LETTER, DIGIT, UNSPACED = range(1, 6)
 # Their words have no spaces between them or, in Korean, run on into their particles.
-UNSPACED_SCRIPTS = ("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "HANGUL", "YI ", "THAI", "LAO", "KHMER", "MYANMAR")
-UNSPACED_SCRIPTS += ("TIBETAN",)
+UNSPACED_SCRIPTS = re.compile("CJK|IDEOGRAPHIC|HIRAGANA|KATAKANA|HANGUL|YI |THAI|LAO|KHMER|MYANMAR|TIBETAN")
 ACCENTED_BELOW = 0x530  # Latin, Greek and Cyrillic; elsewhere a mark is no mere accent
 
 # Each code point's class and its form without accents, filled in as they are met.
@@ -44,4 +44,4 @@ def _class(character: str) -> int:
         return UNSPACED
     if category[0] not in "LMN":
         return PUNCTUATION
-    return UNSPACED if unicodedata.name(character, "").startswith(UNSPACED_SCRIPTS) else LETTER
+    return UNSPACED if UNSPACED_SCRIPTS.match(unicodedata.name(character, "")) else LETTER

@@ -10,7 +10,7 @@ import numpy as np
 
 from sspch_dist.core.compiling import compiled, helper
 from sspch_dist.method.text.characters import DIGIT, LETTER, PUNCTUATION, SPACE, UNSPACED
-from sspch_dist.method.text.terms import HASH_BITS, LETTERS, N_TERMS, NUMBERS, SERIALS, WORDS
+from sspch_dist.method.text.kinds import HASH_BITS, LETTERS, N_TERMS, NUMBERS, SERIALS, WORDS
 
 EMPTY, PRIME, MIXER = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3), np.uint64(0x9E3779B97F4A7C15)
 BLANK, POINT, MINUS, ZERO = map(ord, " .-0")
@@ -27,7 +27,7 @@ def _followed(state: np.uint64, point: int) -> np.uint64:
 
 
 @helper
-def _term(state: np.uint64, kind: int) -> int:
+def _term(state: np.uint64, kind: int) -> np.int64:
     mixed = (state ^ (state >> np.uint64(29))) * MIXER
     return 4 * np.int64(mixed >> np.uint64(64 - HASH_BITS)) + kind
 
@@ -70,9 +70,9 @@ def _serials(bases: np.ndarray, classes: np.ndarray, start: int, stop: int, foun
 @helper
 def _letters(bases: np.ndarray, classes: np.ndarray, start: int, stop: int, found: np.ndarray, n: int) -> int:
     """Each three and each four characters in a row, without punctuation and with single spaces."""
-    first, second, third = 0, 0, BLANK
+    first, second, third = np.int64(0), np.int64(0), np.int64(BLANK)
     for i in range(start, stop + 1):
-        last = BLANK if i == stop or classes[i] == SPACE else np.int64(bases[i])
+        last = np.int64(BLANK) if i == stop or classes[i] == SPACE else np.int64(bases[i])
         if (i < stop and classes[i] == PUNCTUATION) or last == third == BLANK:
             continue
         state = _followed(_followed(_followed(EMPTY, last), third), second)
@@ -89,7 +89,7 @@ def _letters(bases: np.ndarray, classes: np.ndarray, start: int, stop: int, foun
 @helper
 def _number(bases: np.ndarray, classes: np.ndarray, start: int, stop: int) -> tuple[float, int]:
     """The value of a cell that is one number, or else NaN; and how many digits it has, if it is whole."""
-    digits, n_digits, n_whole, sign = 0, 0, -1, 1
+    digits, n_digits, n_whole, sign = np.int64(0), 0, -1, 1
     for i in range(start, stop):
         if classes[i] == DIGIT and n_digits < MOST_DIGITS:
             digits, n_digits = 10 * digits + np.int64(bases[i]) - ZERO, n_digits + 1
@@ -97,7 +97,7 @@ def _number(bases: np.ndarray, classes: np.ndarray, start: int, stop: int) -> tu
             n_whole = n_digits
         elif bases[i] == MINUS and i == start:
             sign = -1
-        elif np.int64(bases[i]) not in CURRENCIES and (classes[i] != SPACE or 0 < n_digits and i + 2 < stop):
+        elif np.int64(bases[i]) not in CURRENCIES and (classes[i] != SPACE or (n_digits > 0 and i + 2 < stop)):
             return np.nan, 0
     if n_whole < 0:
         return sign * digits if n_digits else np.nan, n_digits

@@ -1,18 +1,20 @@
-"""The terms of some rows of text. A term is a hash, whose lowest bits say of which kind it is."""
+"""The terms of some rows of text."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from sspch_dist.core import sparse as sp
+from sspch_dist.core.blocks import row_range
 from sspch_dist.core.text import Cells
 from sspch_dist.method.text.characters import characters
+from sspch_dist.method.text.kinds import HASH_BITS, N_TERMS
 
-WORDS, LETTERS, SERIALS, NUMBERS = KINDS = range(4)
-HASH_BITS = 20
-N_TERMS = len(KINDS) << HASH_BITS
+TILE_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,15 @@ class Terms:
         counts, terms, starts = counted(*characters(cells.joined), of_cells, with_letters)
         matrix = sp.csr_array((1 + np.log(counts), terms, starts), shape=(len(cells.columns), N_TERMS))
         return cls(matrix, cells.columns, cells.row_starts)
+
+    @classmethod
+    def join(cls, parts: Sequence[Terms]) -> Terms:
+        n_cells = np.concatenate([np.diff(part.row_starts) for part in parts])
+        cells, columns = (
+            sp.vstack([part.cells for part in parts], "csr"),
+            np.concatenate([part.columns for part in parts]),
+        )
+        return cls(cells, columns, np.r_[0, n_cells.cumsum()])
 
     def weighted(self, weights: np.ndarray) -> Terms:
         """Each cell's length is cut to its root, so that a long description does not drown a name."""
@@ -61,6 +72,12 @@ class Frequencies:
     def rarities(self) -> np.ndarray:
         """The inverse document frequency."""
         return np.log1p(self.n_rows / np.maximum(self.counts, 1, dtype=np.float32))
+
+
+def tiles(x: sp.csr_array) -> Iterator[tuple[slice, sp.csr_array]]:
+    """So much text at a time that the work on it stays in the cache."""
+    starts = np.flatnonzero(np.diff(x.indptr[:-1] // TILE_BYTES, prepend=-1)).tolist()
+    return ((slice(start, stop), row_range(x, start, stop)) for start, stop in pairwise([*starts, x.shape[0]]))
 
 
 def word_counts(x: sp.csr_array) -> sp.csr_array:

@@ -11,7 +11,8 @@ import numpy as np
 
 from sspch_dist.core import sparse as sp
 from sspch_dist.method import tuning
-from sspch_dist.method.text.terms import KINDS, N_TERMS, Frequencies, Terms
+from sspch_dist.method.text.kinds import KINDS, N_TERMS
+from sspch_dist.method.text.terms import Frequencies, Terms
 
 MOST_TERMS, SPARE_COLUMNS = 2**18, 2**12  # all other terms share the spare ones, so that an update can learn them
 
@@ -47,7 +48,10 @@ class Vocabulary:
 def _tables(vocabulary: Vocabulary) -> tuple[np.ndarray, np.ndarray]:
     """Each term's column and weight."""
     n_known = len(vocabulary.terms)
-    columns = np.tile(np.repeat(n_known + np.arange(SPARE_COLUMNS, dtype=np.int32), len(KINDS)), N_TERMS // len(KINDS) // SPARE_COLUMNS)
+    columns = np.tile(
+        np.repeat(n_known + np.arange(SPARE_COLUMNS, dtype=np.int32), len(KINDS)),
+        N_TERMS // len(KINDS) // SPARE_COLUMNS,
+    )
     columns[vocabulary.terms] = np.arange(n_known)
     weights = np.full(N_TERMS, tuning.UNKNOWN_TERM_WEIGHT, np.float32)
     weights[vocabulary.terms] = vocabulary.weights

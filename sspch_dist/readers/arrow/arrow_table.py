@@ -29,7 +29,7 @@ from sspch_dist.readers.table import (
     Features,
     IdColumn,
     Kind,
-    NoRows,
+    OnlyHeader,
     Request,
     Row,
     Table,
@@ -111,7 +111,7 @@ class ArrowTable(Table):
     def __init__(self, path: str, file: ArrowFile, schema: pa.Schema, request: Request, options: ReadOptions) -> None:
         file.path = path
         if not file.n_rows:
-            raise NoRows(f"{file.path} has no rows. Check that the file was saved whole.")
+            raise OnlyHeader(f"{file.path} has no rows. Check that the file was saved whole.")
         if len(set(schema.names)) < len(schema):
             raise SspchError(f"{file.path} has several columns of one name. Rename all but one.")
         self.name, self.selector, self.n_rows, self.file = file.path, request.selector, file.n_rows, file

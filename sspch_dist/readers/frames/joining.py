@@ -117,28 +117,59 @@ def as_row_numbers(
     pairs: Any, view_names: Sequence[str], names: Sequence[RowNames | None], counts: Sequence[int]
 ) -> Any:
     """What is no list of links is given back, to be refused."""
-    are_labels = hasattr(pairs, "to_frame") and hasattr(pairs, "levels")  # a MultiIndex has no row numbers
-    pairs = pairs.to_frame(index=False) if are_labels else pairs
-    pairs = in_memory(pairs) if is_tabular(pairs) else np.asarray(pairs)
+    pairs, are_labels = _listed(pairs)
     if pairs.shape[:1] == (0,):
         return np.empty((0, 2), np.int64)
     if isinstance(pairs, np.ndarray) and (pairs.shape[1:] != (2,) or (pairs.dtype.kind in "biuf" and not any(names))):
         return pairs
     with reading(None) as options, IdJoin(options) as join:
-        if isinstance(pairs, np.ndarray):
-            table: Table = ArrayTable(MemorySource(pairs, NAME), NAME, options)
-            are_numbers = not isinstance(pairs[0, 0], str | bytes)
-        else:
-            table = FrameTable(pairs, NAME)
-            are_numbers = not are_labels and Kind.TEXT not in map(table.kind, table.used_columns()[:2])
-        views = []
-        for name, own, count in zip(view_names, names, counts, strict=True):
-            ids = MemorySource(own.texts, own.owner) if own else None
-            if ids and not are_numbers:
-                join.require_distinct(ids)
-            is_key = own and own.title is not None and own.trust > Trust.POSSIBLE and table.array is None
-            aliases = [name, *([own.title] if own and own.title not in (None, "id") else [])]
-            views.append(LinkedView(aliases, count, ids, SAY_WHICH if are_numbers and not is_key else None))
-        given = LinkFiles(NAME, lambda: [(NAME, table)], is_from_program=True)
+        given, views = _link_files(pairs, are_labels, view_names, names, counts, join)
         links = LinkTable(given, views, join).pairs(options.scratch())
         return links.matrix(0, links.shape[0])
+
+
+def judged_rows(
+    pairs: Any, view_names: Sequence[str], names: Sequence[RowNames | None], counts: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matches and the non-matches. Where rows have names, the pairs are those."""
+    pairs, _ = _listed(pairs)
+    if pairs.shape[:1] == (0,):
+        return np.empty((0, 2), np.int64), np.empty((0, 2), np.int64)
+    if isinstance(pairs, np.ndarray) and pairs.shape[1:] != (2,):
+        raise SspchError(f"pairs has shape {pairs.shape}; give a row for each pair, with two ids.")
+    with reading(None) as options, IdJoin(options) as join:
+        return LinkTable(
+            *_link_files(pairs, True, view_names, names, counts, join), join, keeps_non_matches=True
+        ).judged()
+
+
+def _listed(pairs: Any) -> tuple[Any, bool]:
+    """A frame or an array; and whether it was a MultiIndex, which has no row numbers."""
+    are_labels = hasattr(pairs, "to_frame") and hasattr(pairs, "levels")
+    pairs = pairs.to_frame(index=False) if are_labels else pairs
+    return in_memory(pairs) if is_tabular(pairs) else np.asarray(pairs), are_labels
+
+
+def _link_files(
+    pairs: Any,
+    are_labels: bool,
+    view_names: Sequence[str],
+    names: Sequence[RowNames | None],
+    counts: Sequence[int],
+    join: IdJoin,
+) -> tuple[LinkFiles, list[LinkedView]]:
+    if isinstance(pairs, np.ndarray):
+        table: Table = ArrayTable(MemorySource(pairs, NAME), NAME, join.options)
+        are_numbers = not are_labels and not isinstance(pairs[0, 0], str | bytes)
+    else:
+        table = FrameTable(pairs, NAME)
+        are_numbers = not are_labels and Kind.TEXT not in map(table.kind, table.used_columns()[:2])
+    views = []
+    for name, own, count in zip(view_names, names, counts, strict=True):
+        ids = MemorySource(own.texts, own.owner) if own else None
+        if ids and not are_numbers:
+            join.require_distinct(ids)
+        is_key = own and own.title is not None and own.trust > Trust.POSSIBLE and table.array is None
+        aliases = [name, *([own.title] if own and own.title not in (None, "id") else [])]
+        views.append(LinkedView(aliases, count, ids, SAY_WHICH if are_numbers and not is_key else None))
+    return LinkFiles(NAME, lambda: [(NAME, table)], is_from_program=True), views

@@ -111,15 +111,11 @@ def _check_complete(inputs: Sequence[Input], options: ReadOptions) -> None:
 
 
 def assemble_view(
-    address: str,
-    view: KnownView | None,
-    options: ReadOptions,
-    id_file: str | None,
-    transpose: bool,
-    prefers_text: bool = False,
+    address: str, wanted: KnownView | int | None, options: ReadOptions, id_file: str | None, transpose: bool
 ) -> Corpus:
-    """One view to encode. The model's width, if it is known, settles which way round it is."""
-    hints = roles.Hints(options.id_column, prefers_text=prefers_text).of_model(None if transpose else view)
+    """One view. A model's width settles which way round it is. A bare number says that it is a side of a `match`."""
+    view, number = (None, wanted or 0) if isinstance(wanted, int | None) else (wanted, wanted.number)
+    hints = roles.Hints(options.id_column, prefers_text=isinstance(wanted, int)).of_model(None if transpose else view)
     found = feature_input(features.resolve(address, options, transpose), hints, id_file, transpose or None)
     _check_complete([found], options)
     with ExitStack() as stack:
@@ -132,7 +128,7 @@ def assemble_view(
     last = found.interpretations[-1]
     is_flipped = view and found.ids is None and last.flipped_from == view.width != last.rows[0]
     loaded = found.load(last.rows[0]) if is_flipped else found.load_alone()
-    return Corpus.of_view(loaded.source, view.number if view else 0, found.ids, loaded.column_names)
+    return Corpus.of_view(loaded.source, number, found.ids, loaded.column_names)
 
 
 def _note_if_items_are_columns(first: Input, second: Input) -> None:

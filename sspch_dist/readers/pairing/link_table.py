@@ -23,7 +23,7 @@ from sspch_dist.readers.options import ReadOptions, SourceSpan, parts_of
 from sspch_dist.readers.pairing import doubtful_ids
 from sspch_dist.readers.pairing.join import SHOWN, IdJoin
 from sspch_dist.readers.roles import MOSTLY
-from sspch_dist.readers.table import Kind, Request, Table, as_text
+from sspch_dist.readers.table import Kind, OnlyHeader, Request, Table, as_text
 from sspch_dist.readers.text.values import MISSING
 from sspch_dist.readers.working_copies import Counting, IdCopy, joined, kept_numbers
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
@@ -105,7 +105,7 @@ class LinkColumns:
         mark = None
         if len(chosen) == 3:
             mark = Mark(chosen[2], table.title(chosen[2]), True, True, remedy)
-        elif not takes_all and set(table.header) != set(LINK_COLUMNS):
+        elif not takes_all and set(table.header) not in (set(LINK_COLUMNS), set(LINK_COLUMNS[:3])):
             mark = _mark(table, ends, remedy, has_items, by_values=not chosen)
         is_turned = ends[1] in sides[0] or ends[0] in sides[1]
         return cls(ends[::-1] if is_turned else ends, any(sides), mark)
@@ -163,6 +163,7 @@ class LinkFiles:
     tables: Callable[[], Iterable[tuple[str, Table]]]
     has_items: bool = False  # they also hold a view, or the labels
     is_from_program: bool = False  # whose row numbers count from 0, and are never out of range
+    paths: Sequence[str] = ()
 
     @classmethod
     def at(cls, text: str, view_names: Sequence[str], others: Collection[str], options: ReadOptions) -> LinkFiles:
@@ -171,7 +172,14 @@ class LinkFiles:
         request = Request(names=[*titles, *LINK_COLUMNS[:2], "left_id", "right_id"], is_links=True)
         address = addresses.resolve(text, request, options)
         addresses.check_complete(text, address.files, options)
-        return cls(text, address.tables, any(path in others for path in address.files))
+
+        def tables() -> Iterator[tuple[str, Table]]:
+            try:
+                yield from address.tables()
+            except OnlyHeader:
+                notice(f"{text} lists no links.")
+
+        return cls(text, tables, any(path in others for path in address.files), paths=address.files)
 
 
 class _End(Source):
@@ -230,14 +238,16 @@ def _read(_shared: None, parts: Sequence[SourceSpan]) -> list[pa.Array]:
 class LinkTable:
     """The links between two views, or none. An item is known by its number, which changes when its view is ordered."""
 
-    def __init__(self, given: LinkFiles | None, views: Sequence[LinkedView], join: IdJoin) -> None:
+    def __init__(
+        self, given: LinkFiles | None, views: Sequence[LinkedView], join: IdJoin, keeps_non_matches: bool = False
+    ) -> None:
         self._given, self._views, self._join = given or LinkFiles("", tuple), views, join
         self._names = [view.aliases[0] for view in views]
         self._files = [_File.of(*each, views, self._given.has_items, join.options) for each in self._given.tables()]
         self.doubt: str | None = None  # what to say if the pairs turn out to look random
         self.by_rows = [view.ids is None for view in views]
         self._links = self._loaded()
-        self._drop_non_matches()
+        self._judge(keeps_non_matches)
         for v in VIEWS:
             self._respell(v)
         self._choose_ids_or_rows()
@@ -250,7 +260,8 @@ class LinkTable:
             join.rows(f"UPDATE {self._links} SET a = b, b = a WHERE file IN ({', '.join(map(str, swapped))})")
             found = self._found()
         self.unmatched = self._report_unknown(found) if self._files else 0
-        self._pairs = join.made(f"SELECT item0, item1 FROM {found} WHERE item0 NOTNULL AND item1 NOTNULL")
+        whole = f"SELECT item0, item1, is_match FROM {found} WHERE item0 NOTNULL AND item1 NOTNULL"
+        self._pairs = join.made(whole)
         self._drop(found, self._links)
 
     def _ids(self, v: int) -> Source:
@@ -283,13 +294,17 @@ class LinkTable:
         with closing(self._join.options.runner_for_texts(columns[0]).map("read links", _read, None, work)) as read:
             return self._join.filled(layout, tables(read))
 
-    def _drop_non_matches(self) -> None:
+    def _judge(self, keeps_non_matches: bool) -> None:
+        self._join.rows(f"ALTER TABLE {self._links} ADD COLUMN is_match BOOLEAN DEFAULT true")
         mark, name = self._files[0].mark if self._files else None, self._given.name
         if mark is None:
             return
         lowest_first = "try_cast(mark AS DOUBLE) NULLS LAST, mark"
         values = self._join.rows(f"SELECT mark FROM {self._links} GROUP BY mark ORDER BY {lowest_first} LIMIT 1000")
-        if marks := mark.non_matches([value for (value,) in values], name):
+        marks = mark.non_matches([value for (value,) in values], name)
+        if marks and keeps_non_matches:
+            self._join.database.execute(f"UPDATE {self._links} SET is_match = NOT list_contains(?, mark)", [marks])
+        elif marks:
             removal = self._join.database.execute(f"DELETE FROM {self._links} WHERE list_contains(?, mark)", [marks])
             ((count,),) = removal.fetchall()
             notice(f"{name}: {count:,} row(s) that {mark.title!r} marks as non-matches are left out.")
@@ -349,7 +364,7 @@ class LinkTable:
 
     def _found(self) -> str:
         """With each end's row in its view's files, or null. One join at a time, as each may need all the memory."""
-        made, kept = self._join.made, "l.position, file, may_be_header"
+        made, kept = self._join.made, "l.position, file, may_be_header, is_match"
         half = made(
             f"SELECT {kept}, b, i.position AS item0 FROM {self._links} l LEFT JOIN {self._items[0]} i ON a = id"
         )
@@ -434,6 +449,17 @@ class LinkTable:
         pairs.origins = tuple(file.path for file in self._files)
         pairs.pins = tuple(pin for file in self._files for pin in file.columns[0].pins)
         return pairs
+
+    def judged(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the matches, and those of the non-matches."""
+        grouped = f"SELECT item0, item1, min(is_match::INT), max(is_match::INT) FROM {self._pairs} GROUP BY ALL"
+        found = np.array(self._join.rows(f"{grouped} ORDER BY ALL"), np.int64).reshape(-1, 4)
+        for *rows, _, _ in found[found[:, 2] != found[:, 3]][:1].tolist():
+            first, second = (self._ids(v).matrix(rows[v], rows[v] + 1)[0] for v in VIEWS)
+            raise SspchError(
+                f"{self._given.name} marks {first!r} and {second!r} both as a match and as a non-match. Keep one mark."
+            )
+        return found[found[:, 2] == 1, :2], found[found[:, 2] == 0, :2]
 
     def _distinct(self) -> Iterator[np.ndarray]:
         last = np.full((1, 2), -1)

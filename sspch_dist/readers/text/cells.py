@@ -12,7 +12,7 @@ from itertools import pairwise, takewhile
 from sspch_dist.errors import SspchError, notice
 from sspch_dist.readers import columns
 from sspch_dist.readers.options import ReadOptions
-from sspch_dist.readers.table import Cell, IdColumn, Kind, NoRows, Request, Row, Table, Trust
+from sspch_dist.readers.table import Cell, IdColumn, Kind, NoRows, OnlyHeader, Request, Row, Table, Trust
 from sspch_dist.readers.text import values
 from sspch_dist.readers.text.dialect import TITLE_LINES, Dialect, Record, has_enough_head, is_blank, names_any
 from sspch_dist.readers.text.values import MISSING, in_full, is_scientific, looks_numeric, vector_length
@@ -142,7 +142,7 @@ class TextCells(Table):
             self._take_header(found)
         self.head = [cells for line, cells in filled if line > self._data_after]
         if not self.head:
-            raise NoRows(f"{self.name} has a header but no rows under it. Check that the file was saved whole.")
+            raise OnlyHeader(f"{self.name} has a header but no rows under it. Check that the file was saved whole.")
         if is_word2vec:
             self.declared_ids = IdColumn(0, Trust.GIVEN)
         if self.header:

@@ -22,6 +22,7 @@ FORMAT_VERSIONS = {
     "change": 1,
     "embeddings": 2,
     "propagation": 1,
+    "values": 1,
     "model": 4,
     "statistics": 1,
     "checkpoint": 3,
@@ -30,7 +31,7 @@ METADATA = "zarr.json"
 PROGRESS = "progress"
 CLAIM = f"{PROGRESS}/claim"
 LOG = "sspch_log"  # beside the header, on remote storage: the claim, and the last commits
-MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate"}
+MAKERS = {"dataset": "ingest", "codes": "encode", "embeddings": "embed", "propagation": "propagate", "values": "encode"}
 
 Header = JsonObject
 

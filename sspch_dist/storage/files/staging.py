@@ -20,10 +20,11 @@ from sspch_dist.storage.files.locations import is_remote
 CONTENTS = {
     "dataset": {"views", "present", "labels", "ids", "column_names", "chunk_pairs", "links", "file_order"},
     "codes": {"codes", "present", "ids", "queries", "changes", "partitions"},
+    "values": {"values", "present", "ids"},
     "embeddings": {"vectors", "present", "ids", "faults", "inputs"},
     "propagation": {"scores", "predicted", "labelled", "present", "ids", "anchor_graph"},
 }
-_IF_IN_HEADER = {"dataset": ("links",), "codes": ("ids", "queries"), "propagation": ("ids",)}
+_IF_IN_HEADER = {"dataset": ("links",), "codes": ("ids", "queries"), "propagation": ("ids",), "values": ("ids",)}
 MADE_FOR = r"[0-9a-f]{16}(-for-\d+)?"
 _OUR_FILE = re.compile(
     rf"(.*/)?({re.escape(METADATA)}|[^/]*{disk.PARTIAL})|.*/c(/\d+)*"

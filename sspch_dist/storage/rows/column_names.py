@@ -28,6 +28,13 @@ def are_numbering(names: Sequence[str]) -> bool:
     return all(name == str(j) for j, name in enumerate(names))
 
 
+def are_a_series(names: Sequence[str]) -> bool:
+    """Such as f0, f1, f2, which say no more than their positions."""
+    stem = names[0].rstrip("0123456789")
+    numbers = [name.removeprefix(stem) for name in names]
+    return all(map(str.isdecimal, numbers)) and {int(number) - j for j, number in enumerate(numbers)} in ({0}, {1})
+
+
 def places(wanted: Sequence[str], given: Sequence[str]) -> np.ndarray | None:
     """Where each wanted name is among the given; None unless all are. Repeats of a name keep their order."""
     for form in (str, plain):

@@ -25,9 +25,9 @@ IDS_SUFFIX = ".ids.txt"
 
 FAISS_SUFFIXES = (".faiss", ".index")
 FAISS_MARK = b"IBxF"
-LINK_COLUMNS = ("first_id", "second_id", "score")
+LINK_COLUMNS = ("first_id", "second_id", "score", "probability")
 HIT_COLUMNS = ("query", "rank", "id", "distance")
-_HEADERS = (("id", "label", "labels", "score"), HIT_COLUMNS, ("id", "code"), LINK_COLUMNS)
+_HEADERS = (("id", "label", "labels", "score"), HIT_COLUMNS, ("id", "code"), LINK_COLUMNS[:3])
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # What a spreadsheet would turn into a number, a date, a truth value or an error.
@@ -77,9 +77,13 @@ def check_export(location: str, overwrite: bool, inputs: Iterable[str | None]) -
 
 
 def export(output: file_outputs.FileOutput, batches: Iterable[Batch]) -> None:
-    write = _write_csv if output.location.lower().endswith(".csv") else _write_parquet
     with output.opened() as file:
-        write(file, iter(batches))
+        write(file, output.location, batches)
+
+
+def write(file: IO[bytes], location: str, batches: Iterable[Batch]) -> None:
+    """In the format that the location's name says."""
+    (_write_csv if location.lower().endswith(".csv") else _write_parquet)(file, iter(batches))
 
 
 def _write_csv(file: IO[bytes], batches: Iterator[Batch]) -> None:
@@ -88,7 +92,7 @@ def _write_csv(file: IO[bytes], batches: Iterator[Batch]) -> None:
         writer = csv.writer(text)
         if number == 0:
             text.write("\ufeff")  # without the mark, Excel reads UTF-8 as the local code page
-            writer.writerow(batch)
+            writer.writerow(map(_csv_cell, batch))
         writer.writerows(zip(*([_csv_cell(value) for value in column] for column in batch.values()), strict=True))
         file.write(text.getvalue().encode())
 

@@ -208,7 +208,7 @@ def get_plan(archive: Archive, plan: JsonObject) -> Plan:
 
 def _get_vocabulary(archive: Archive, stored: JsonObject) -> Vocabulary:
     arrays = archive.get_all(stored)
-    return Vocabulary(**arrays | {"with_letters": bool(arrays["with_letters"])})
+    return Vocabulary(arrays["terms"], arrays["weights"], arrays["salts"], bool(arrays["with_letters"]))
 
 
 _SOLUTION_ARRAYS = ("W", "theta", "A", "label_mean", "objective")
