@@ -54,7 +54,8 @@ def local_cluster(
     Every user of the machine can reach loopback, so the cluster serves only those who have its key, which is new.
     """
     from distributed import Client, LocalCluster
-    from distributed.security import Security
+
+    from sspch_dist.cluster.security import SteadySecurity
 
     spare = machine.memory_limit() * 3 // 4
     try:
@@ -76,7 +77,7 @@ def local_cluster(
             memory_limit=limit or spare // n_workers,
             host=LOOPBACK,
             protocol="tls://",
-            security=Security.temporary(),
+            security=SteadySecurity.temporary(),
             dashboard_address=f"{LOOPBACK}:0",
             worker_dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
@@ -98,7 +99,7 @@ def local_cluster(
 @contextmanager
 def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Client]:
     """`address` is a scheduler's, or its scheduler file. TLS files not given come from Dask's configuration."""
-    from distributed.security import Security
+    from sspch_dist.cluster.security import SteadySecurity
 
     given = {name: path for name, path in tls.items() if path}
     from_file = address.endswith(".json")
@@ -108,7 +109,7 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Client]
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="(?s).*Mismatched versions")
-            security = Security(require_encryption=True, **given) if given else None
+            security = SteadySecurity(require_encryption=True, **given) if given else None
             client = _connected(**{"scheduler_file" if from_file else "address": address}, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SspchError(

@@ -463,3 +463,11 @@ def test_a_result_that_was_waited_for_leaves_its_worker_without_a_garbage_collec
         assert held() == []
     finally:
         gc.enable()
+
+
+@pytest.mark.slow
+def test_a_local_cluster_loses_no_worker_as_it_starts():
+    """One start in five did, where OpenSSL let one connection's broken pipe fail another's read."""
+    for _ in range(10):
+        with local_cluster(2, "1GiB") as client:
+            assert len(client.nthreads()) == 2
