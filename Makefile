@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 SIDE_BY_SIDE := -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-embed test-lowest test-newest lint docs notebooks notebook-outputs bench bench-shards bench-partitions bench-checks race stress mutations fuzz drill drill-slurm
+.PHONY: install demo test test-slow test-embed test-lowest test-newest lint docs notebooks notebook-outputs bench bench-shards bench-partitions bench-checks bench-links race stress mutations fuzz drill drill-slurm
 
 install: .venv/.installed
 
@@ -101,6 +101,12 @@ bench-partitions: .venv/.dev-installed
 # Needs SSPCH_DATA_DIR.
 bench-checks: .venv/.dev-installed
 	$(BIN)/python benchmarks/checks.py $(PARTS)
+
+# Needs SSPCH_DATA_DIR. Splink gets an environment of its own.
+bench-links: .venv/.dev-installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/splink
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/splink 'splink>=5' pandas pyarrow scikit-learn
+	PEERS_PYTHON=.venv/splink/bin/python $(BIN)/python benchmarks/links.py $(PARTS)
 
 # Needs SSPCH_DATA_DIR.
 race: .venv/.installed

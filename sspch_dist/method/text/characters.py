@@ -19,7 +19,9 @@ _CLASSES, _BASES = np.zeros(sys.maxunicode + 1, np.uint8), np.zeros(sys.maxunico
 
 def characters(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The code points in lower case, the same without accents, and their classes."""
-    folded = unicodedata.normalize("NFKC", text).casefold()
+    # Cell by cell, since one odd character sends all that is normalised with it the slow way.
+    normal = text if text.isascii() else "\0".join([unicodedata.normalize("NFKC", cell) for cell in text.split("\0")])
+    folded = normal.casefold()
     points = np.frombuffer(folded.encode("utf-32-le"), np.uint32)
     for point in np.unique(points[_CLASSES[points] == 0]).tolist():
         _BASES[point] = _base(chr(point))
