@@ -35,12 +35,8 @@ FILES = "Reading files"
 
 @with_groups
 def match(
-    model: Annotated[
-        str, argument("A model from `sspch train`. Leave it out to have the job learned from the inputs.")
-    ],
-    first: Annotated[
-        str, argument("A table or features; or, alone after a model, a dataset store with unpaired rows.")
-    ],
+    model: Annotated[str, argument("The first collection, in any format that `ingest` reads; or a model.", "FIRST")],
+    first: Annotated[str, argument("The second collection. After a model: the first, or a dataset store.", "SECOND")],
     output: Annotated[
         str,
         option(
@@ -52,7 +48,7 @@ def match(
     ],
     files: Parsing,
     cluster: Cluster,
-    second: Annotated[str | None, argument("The other collection, in any format that `ingest` reads.")] = None,
+    second: Annotated[str | None, argument("After a model: the second collection.", "THIRD")] = None,
     pairs: Annotated[
         str | None, option("A table of known pairs. A column `match` may mark non-matches with 0.")
     ] = None,
@@ -66,10 +62,11 @@ def match(
 ) -> None:
     """Link the rows of two collections.
 
-    Two tables of text need no model and no known pair. The table has each link's two ids, its score and its
-    probability, surest first. `ingest --pairs` takes it as it is.
+    Two tables of text need no model and no known pair. Each link has two ids, a score and a probability.
 
     Example: sspch match shop.csv market.csv -o links.csv
+
+    With a model from `sspch train`: sspch match model.sspch photos.npy texts.npy -o links.csv
     """
     from sspch_dist.link import collections, unaided
     from sspch_dist.link.links import Verdicts

@@ -28,8 +28,8 @@ def option(text: str, *flags: str, panel: str | None = None, **more: Any) -> Any
     return typer.Option(*flags, help=text, rich_help_panel=panel, **more)
 
 
-def argument(text: str) -> Any:
-    return typer.Argument(help=text, show_default=False)
+def argument(text: str, shown_as: str | None = None) -> Any:
+    return typer.Argument(help=text, metavar=shown_as, show_default=False)
 
 
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]

@@ -23,8 +23,8 @@ from sspch_dist.link.links import Verdicts
 from sspch_dist.storage.rows.sources import gathered
 from sspch_dist.storage.stores.exports import LINK_COLUMNS, spreadsheet_text
 
-MOST_LINKS, MOST_DOUBTFUL = 2000, 200
-SHOWN_NUMBERS, LONGEST_CELL = 8, 600
+SHOWN_LINKS, SHOWN_DOUBTFUL = 2000, 200
+SHOWN_NUMBERS, SHOWN_CHARACTERS = 8, 600
 VERDICT_COLUMN = "match"
 _WORD = re.compile(r"(\w+)")
 
@@ -43,10 +43,10 @@ class _Record:
 def render(linked: Linked, records: Sequence[Records], verdicts: Verdicts) -> str:
     """The known pairs are not shown again, but they are saved with the new marks."""
     n_known = len(verdicts.matches)
-    first = max(n_known, linked.count - MOST_LINKS)
+    first = max(n_known, linked.count - SHOWN_LINKS)
     if first > n_known:
-        notice(f"The page shows the {MOST_LINKS:,} least sure links. For all {linked.count:,}, write a .csv file.")
-    shown = slice(first, linked.count + MOST_DOUBTFUL)
+        notice(f"The page shows the {SHOWN_LINKS:,} least sure links. For all {linked.count:,}, write a .csv file.")
+    shown = slice(first, linked.count + SHOWN_DOUBTFUL)
     sides = [list(_records(records[v], linked.ends[shown, v])) for v in VIEWS]
     items = list(map(_item, *sides, rounded(linked.scores[shown]), rounded(linked.probabilities[shown])))
     n_above = linked.count - first
@@ -95,13 +95,15 @@ def _records(side: Records, rows: np.ndarray) -> Iterator[_Record]:
 
 
 def _item(first: _Record, second: _Record, score: float, probability: float) -> str:
-    row, shared = _csv_line([first.name, second.name, score, probability]), first.words & second.words
-    name = escape(row)
+    is_guess = np.isnan(probability)
+    numbers = ("", "") if is_guess else (score, probability)
+    name, shared = escape(_csv_line([first.name, second.name, *numbers])), first.words & second.words
     marks = "".join(
         f'<label><input type="radio" name="{name}" value="{value}"> {word}</label>'
         for value, word in ((1, "Right"), (0, "Wrong"))
     )
-    verdict = f'<form><strong title="Probability">{probability:.0%}</strong>{marks}</form>'
+    chance = "A guess" if is_guess else f"{probability:.0%}"
+    verdict = f'<form><strong title="Probability">{chance}</strong>{marks}</form>'
     return f'<li data-row="{name}">{_record(first, shared)}{_record(second, shared)}{verdict}</li>\n'
 
 
@@ -114,9 +116,9 @@ def _record(record: _Record, shared: set[str]) -> str:
 
 
 def _tinted(cell: str, shared: set[str]) -> str:
-    pieces = _WORD.split(" ".join(cell[:LONGEST_CELL].split()))
+    pieces = _WORD.split(" ".join(cell[:SHOWN_CHARACTERS].split()))
     marked = (f"<mark>{page.shown(each)}</mark>" if each.casefold() in shared else page.shown(each) for each in pieces)
-    return "".join(marked) + "…" * (len(cell) > LONGEST_CELL)
+    return "".join(marked) + "…" * (len(cell) > SHOWN_CHARACTERS)
 
 
 def _known(records: Sequence[Records], verdicts: Verdicts) -> str:

@@ -73,6 +73,12 @@ def unpacked(x: sp.csr_array) -> np.ndarray:
     return found
 
 
+def byte_pairs(x: sp.csr_array) -> sp.csr_array:
+    """Counts of each byte with the one before it: features that need no vocabulary."""
+    before = np.where(x.indices % STRIDE == 0, 0, np.roll(x.data, 1)).astype(np.int32)
+    return sp.csr_array((np.ones(x.nnz, np.float32), before * 256 + x.data, x.indptr), shape=(x.shape[0], 2**16))
+
+
 def with_columns(x: sp.csr_array, places: Sequence[int] | np.ndarray) -> sp.csr_array:
     """These columns, in this order. A place of -1 gives an empty one."""
     targets = np.full(n_columns(x.shape[1]) + 1, -1)

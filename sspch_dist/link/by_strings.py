@@ -12,6 +12,8 @@ import numpy as np
 
 from sspch_dist.cluster.runner import Runner
 from sspch_dist.core.blocks import Rows
+from sspch_dist.core.checksums import checksums
+from sspch_dist.core.sample import scrambled
 from sspch_dist.link import margins, sketch
 from sspch_dist.link.margins import Shortlists
 from sspch_dist.link.sides import Side, are_large
@@ -30,7 +32,12 @@ class ByStrings:
         return ScratchRows(np.uint16, (sketch.BANDS,))
 
     def encoded(self, v: int, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        return sketch.sketched(rows.matrix(), self.weights)
+        codes, draws = sketch.sketched(rows.matrix(), self.weights)
+        # Rows that share nothing with the other view would all have one code, and seem to be each other's partners.
+        strays = np.flatnonzero(~codes.any(axis=1))
+        seeds = checksums(Rows(rows.matrix(), strays), self.float_type(v))[:, None] + np.arange(sketch.BITS // 64)
+        codes[strays] = scrambled(seeds, v).view(np.uint8)
+        return codes, draws
 
     def shortlists(self, runner: Runner, sides: Sequence[Side]) -> Generator[Iterator[Shortlists]]:
         for own, other in (sides, sides[::-1]):

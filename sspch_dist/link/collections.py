@@ -38,7 +38,10 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Linked:
-    """The best matches, surest first. The first `count` are the links, and the others fall under the cut."""
+    """The best matches, surest first. The first `count` are the links, and the others fall under the cut.
+
+    The last of those are guesses for the rows that are left. Their scores and probabilities are NaN.
+    """
 
     ends: np.ndarray  # (p, 2), rows of the `sides`
     scores: np.ndarray
@@ -98,10 +101,13 @@ def cut(found: Proposals, sides: Sequence[Corpus], wanted: Wanted, verdicts: Ver
     # Learned links and further partners are ranked apart from their margins, and a score must follow the rank.
     scores = scipy.optimize.isotonic_regression(ranked.margins, increasing=False).x
     n_known = len(verdicts.matches)
+    guesses = found.leftovers[verdicts.leave_open(found.leftovers, wanted.many)]
+    guesses = guesses[~Verdicts.of(ranked.ends).has(guesses)]
+    unknown = np.full(len(guesses), np.nan)
     return Linked(
-        ends=np.vstack([verdicts.matches, ranked.ends]),
-        scores=np.r_[np.full(n_known, scores.max(initial=0)), scores].astype(np.float32),
-        probabilities=np.r_[np.ones(n_known), ranked.probabilities].astype(np.float32),
+        ends=np.vstack([verdicts.matches, ranked.ends, guesses]),
+        scores=np.r_[np.full(n_known, scores.max(initial=0)), scores, unknown].astype(np.float32),
+        probabilities=np.r_[np.ones(n_known), ranked.probabilities, unknown].astype(np.float32),
         count=n_known + count,
         sides=sides,
         searched=found.searched,

@@ -17,7 +17,7 @@ from sspch_dist.link.scorer import Scorer
 from sspch_dist.link.sides import HasBlocks, RowSet, is_among
 from sspch_dist.link.signals import Comparer
 
-PART_BYTES = 2**25
+COMPARED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _parts(row_set: RowSet, rows: np.ndarray) -> Iterator[Block]:
     held: list[Block] = []
     for block in row_set.wanted(partial(is_among, rows)):
         held += [block] if len(block) else []
-        if sum(bytes_of(each.views[0].values) for each in held) >= PART_BYTES:
+        if sum(bytes_of(each.views[0].values) for each in held) >= COMPARED_BYTES:
             yield Block.join(held)
             held = []
     if held:

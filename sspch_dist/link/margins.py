@@ -148,3 +148,16 @@ def choose_again(candidates: Sequence[Candidates], v: int, taken: Sequence[Choic
         start += len(batch)
     rows, margins = map(np.concatenate, zip(*parts, strict=True))
     return Choices(rows, margins, margins >= others.margins[rows] - TIE)
+
+
+def leftovers(candidates: Sequence[Candidates]) -> np.ndarray:
+    """Among the rows without a mutual choice, each first row with its best second row; best first."""
+    is_free = [~choices.is_mutual for choices in choose(candidates)]
+    parts = []
+    for batch in candidates[0].batches():
+        free = np.where(is_free[1][batch["rows"]], batch["rows"], -1)
+        parts.append(_best(free, batch["cosines"], candidates[1]))
+    rows, margins = map(np.concatenate, zip(*parts, strict=True))
+    own = np.flatnonzero(is_free[0] & (rows >= 0))
+    own = own[np.argsort(-margins[own], kind="stable")]
+    return np.column_stack([own, rows[own]])

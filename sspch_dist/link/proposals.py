@@ -27,6 +27,7 @@ from sspch_dist.storage.files.scratch import ScratchRows
 class Proposals:
     links: Links  # surest first
     of_copies: Links  # the same again, for the rows that repeat another
+    leftovers: np.ndarray  # (p, 2): a best guess for rows that have no link, of which the decoys say nothing
     searched: Sequence[np.ndarray]  # each view's rows
 
 
@@ -42,7 +43,7 @@ def propose(
         sides = encoded_sides(coder, row_sets, skipped, stack)
         searched = [np.sort(np.r_[side.rows, side.copies[0]]) for side in sides]
         if not all(map(len, searched)):
-            return Proposals(Links.none(), Links.none(), searched)
+            return Proposals(Links.none(), Links.none(), np.empty((0, 2), np.int64), searched)
         pool, groups, candidates = None if rescoring is None else Pool(sides), {}, []
         searches = coder.shortlists(row_sets[0].runner, sides)
         for v in VIEWS:
@@ -55,8 +56,10 @@ def propose(
             candidates = [Candidates(_kept(rescored[v], groups[1 - v], stack).parts, crowding) for v in VIEWS]
             learned = _with_known(learned, rescoring, sides)
         links = links_among(candidates, [side.checksums for side in sides], learned)
+        left = margins.leftovers(candidates)
     links = links.renumbered([side.rows for side in sides])
-    return Proposals(links, Links.join([links.of_copies(v, *sides[v].copies) for v in VIEWS]), searched)
+    of_copies = Links.join([links.of_copies(v, *sides[v].copies) for v in VIEWS])
+    return Proposals(links, of_copies, np.column_stack([sides[v].rows[left[:, v]] for v in VIEWS]), searched)
 
 
 def _kept(

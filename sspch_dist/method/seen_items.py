@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from sspch_dist.core import text
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.core.sample import priority
 
@@ -44,8 +45,9 @@ def _directions(width: int) -> np.ndarray:
 
 def _projections(rows: Rows) -> np.ndarray:
     projections = np.zeros((len(rows), N_PROJECTIONS), np.float32)
+    features = text.byte_pairs(rows.matrix()) if text.is_text(rows.values) else rows.matrix()
     with np.errstate(over="ignore", invalid="ignore"):
-        projections[rows.present] = rows.matrix() @ _directions(rows.values.shape[1])
+        projections[rows.present] = features @ _directions(features.shape[1])
     return projections
 
 

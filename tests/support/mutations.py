@@ -17,6 +17,7 @@ from places import ROOT
 SOLVER = "method/test_equations.py", "test_estimator.py"
 TRAINER = "method/test_refine_steps.py", "fit/test_refine.py", "fit/test_replicas.py"
 MATCHING = ("link/test_decoys.py", "link/test_matching.py")
+TABLES = ("link/test_signals.py", "link/test_two_tables.py")
 ALIGNMENT = ("link/test_alignment.py",)
 JUDGE = ("fit/test_judge.py",)
 COMMITS = "storage/test_commits.py", "storage/test_writers.py"
@@ -39,6 +40,9 @@ FAULTS = [
     (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
     (MATCHING, "link/found.py", ".take(agree)", ""),
     (MATCHING, "link/found.py", "int(tuning.RELEASED_SHARE * len(self.links))", "0"),
+    (TABLES, "link/collections.py", "ranked[verdicts.leave_open(ranked.ends, wanted.many)]", "ranked"),
+    (TABLES, "link/scorer.py", " | (examples.verdicts == 0)", ""),
+    (TABLES, "link/text_kernels.py", "spread[other_terms[i]] = 0", "pass"),
     (ALIGNMENT, "link/rounds.py", "network, skipped = self._clouds", "network, _ = self._clouds"),
     (JUDGE, "method/judge.py", "gains = scores - others", "gains = others - scores"),
     (JUDGE, "fit/solve.py", "None, summary, plain", "links, linked, plain"),

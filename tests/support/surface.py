@@ -14,7 +14,7 @@ import typer.main
 
 from sspch_dist.cli import app
 
-MODULES = ("sspch_dist", "sspch_dist.experiments", "sspch_dist.plots", "sspch_dist.digits")
+MODULES = ("sspch_dist", "sspch_dist.experiments", "sspch_dist.plots", "sspch_dist.digits", "sspch_dist.catalogues")
 SMALL = "--landmarks 32 --anchors 16 --kernel-width 0.5 --warp none --workers 0"
 JOB = f"""
 synth corpus --rows 600 --columns 8,6 --classes 3
