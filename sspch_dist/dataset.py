@@ -29,7 +29,7 @@ class Dataset:
 
     Parameters
     ----------
-    views : two NumPy, SciPy sparse, zarr or dask arrays, or data frames
+    views : two NumPy, SciPy sparse, zarr or dask arrays, data frames, or lists of str
         Row-aligned, with an all-NaN row where an item lacks the view; or in the paper's layout, see `paired`.
         A frame may be of pandas, Polars, Arrow or Dask. Its columns get the roles that they have in a file, and two
         frames are joined on their ids or else on their indexes.
@@ -257,7 +257,7 @@ class Dataset:
         Returns
         -------
         views : list of two ndarray
-            Dense rows, with NaN where an item lacks the view.
+            Dense rows, with NaN where an item lacks the view. A view of text gives its cells, as strings.
         labels : ndarray of shape (n, n_classes)
             1 where an item has the class.
         ids : ndarray

@@ -200,7 +200,7 @@ class SemiPairedHasher(BaseEstimator):
         Parameters
         ----------
         X : list of two arrays, or Dataset
-            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+            The two views, of features or of text. An all-NaN row means that the item lacks that view; see `Dataset`.
         y : array, optional
             The labels, with -1 for none. A `Dataset` may carry its own.
         checkpoint : str or path, optional
@@ -238,7 +238,7 @@ class SemiPairedHasher(BaseEstimator):
         Parameters
         ----------
         X : list of two arrays, or Dataset
-            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+            The two views, of features or of text. An all-NaN row means that the item lacks that view; see `Dataset`.
         y : array, optional
             The labels, with -1 for none. A `Dataset` may carry its own.
         checkpoint : str or path, optional
@@ -267,7 +267,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             Rows of one view, or a dataset that has it.
         view : int or str
             Which view they are: 0, 1 or its name.
@@ -292,7 +292,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             Rows of one view, or a dataset that has it.
         view : int or str
             Which view they are: 0, 1 or its name.
@@ -318,7 +318,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             Rows of one view, or a dataset that has it.
         view : int or str
             Which view they are: 0, 1 or its name.
@@ -347,7 +347,7 @@ class SemiPairedHasher(BaseEstimator):
         Parameters
         ----------
         X : list of two arrays, or Dataset
-            The two views. An all-NaN row means that the item lacks that view; see `Dataset`.
+            The two views, of features or of text. An all-NaN row means that the item lacks that view; see `Dataset`.
         y : array, optional
             The labels, with -1 for none. A `Dataset` may carry its own.
 
@@ -372,7 +372,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             Rows of one view, or a dataset that has it.
         location : str or path
             Where to write: a path or an fsspec URL.
@@ -408,7 +408,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        queries : array or Dataset
+        queries : array, list of str, or Dataset
             Rows of one view, not yet encoded.
         codes : array, Codes, str or path
             Codes of this model, from `encode` or `encode_to`. A store of another model is refused.
@@ -449,7 +449,7 @@ class SemiPairedHasher(BaseEstimator):
 
         Parameters
         ----------
-        first, second : array or Dataset
+        first, second : array, list of str, or Dataset
             Rows of view 0, and rows of view 1, in any orders and numbers. Not every row need have a partner. Without
             `second`, `first` is a `Dataset`, and its rows that have only one view are linked.
         precision : float

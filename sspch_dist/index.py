@@ -131,7 +131,7 @@ class Index:
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             The queries, not yet encoded. One query may be a 1-D array.
         view : int or str
             The queries' view.
@@ -219,7 +219,7 @@ class Index:
 
         Parameters
         ----------
-        X : array or Dataset
+        X : array, list of str, or Dataset
             Rows of the store's view. Rows that lack the view are left out.
         ids : list of ids, optional
             One for each row. If the store's ids are row numbers, the rows are numbered on by default.

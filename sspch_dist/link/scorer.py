@@ -1,4 +1,4 @@
-"""One score from a candidate's signals, by a logistic regression that needs no known pair. See docs/matching.md."""
+"""One score from a candidate's signals, by a logistic regression that needs no known pair. See docs/linking.md."""
 
 from __future__ import annotations
 

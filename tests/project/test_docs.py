@@ -68,6 +68,7 @@ def tables():
     pd.DataFrame({"sku": ids, "vector": list(images)}).to_parquet("photos.parquet")
     pd.DataFrame({"sku": ids, "vector": list(texts)}).to_parquet("captions.parquet")
     pd.DataFrame({"sku": ids, "label": y}).to_csv("labels.csv", index=False)
+    pd.DataFrame({"en": ["a red hat", "two dogs"], "de": ["ein roter Hut", "zwei Hunde"]}).to_csv("sentences.csv")
     pd.DataFrame({"image": ids, "text": ids}).to_csv("links.csv", index=False)
 
 
@@ -111,7 +112,7 @@ FILES = {
     "cli": features,
     "data": tables,
     "deploy": recipes,
-    "matching": linkable,
+    "linking": linkable,
     "partitions": trained,
     "serving": trained,
     "settings": trained,

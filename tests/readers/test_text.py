@@ -141,10 +141,10 @@ def test_strings_are_learned_from_and_served(translator, tmp_path):
 
 def test_an_update_learns_from_more_text():
     first, second, _ = sentences()
-    few = Dataset([first[:400], second[:400]], paired=12)
-    hasher, unseen = small(**WIDE, refine=False, match=False).fit(few), [first[2000:], second[2000:]]
+    mispaired = [first[:150], second[150:300]]
+    hasher, unseen = small(**WIDE, refine=False).fit(mispaired), [first[2000:], second[2000:]]
     before = partner_recall(hasher, unseen)
-    assert partner_recall(hasher.partial_fit([first[400:2000], second[400:2000]]), unseen) > before + 0.1
+    assert partner_recall(hasher.partial_fit([first[400:2000], second[400:2000]]), unseen) > 0.7 > 0.1 > before
 
 
 def test_a_wide_table_takes_little_memory_and_an_update_knows_its_rows():

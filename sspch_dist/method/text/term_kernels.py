@@ -100,7 +100,7 @@ def _number(bases: np.ndarray, classes: np.ndarray, start: int, stop: int) -> tu
         elif np.int64(bases[i]) not in CURRENCIES and (classes[i] != SPACE or (n_digits > 0 and i + 2 < stop)):
             return np.nan, 0
     if n_whole < 0:
-        return sign * digits if n_digits else np.nan, n_digits
+        return float(sign * digits) if n_digits else np.nan, n_digits
     return sign * digits / 10.0 ** (n_digits - n_whole) if n_digits else np.nan, 0
 
 
