@@ -41,7 +41,7 @@ FAULTS = [
     (MATCHING, "link/found.py", ".take(agree)", ""),
     (MATCHING, "link/found.py", "int(tuning.RELEASED_SHARE * len(self.links))", "0"),
     (TABLES, "link/collections.py", "ranked[verdicts.leave_open(ranked.ends, wanted.many)]", "ranked"),
-    (TABLES, "link/scorer.py", " | (examples.verdicts == 0)", ""),
+    (TABLES, "link/scorer.py", "weights[is_judged] = tuning.VERDICT_WEIGHT", "weights[is_judged] = 0"),
     (TABLES, "link/text_kernels.py", "spread[other_terms[i]] = 0", "pass"),
     (ALIGNMENT, "link/rounds.py", "network, skipped = self._clouds", "network, _ = self._clouds"),
     (JUDGE, "method/judge.py", "gains = scores - others", "gains = others - scores"),
