@@ -46,8 +46,8 @@ class Links:
         return self.probabilities.cumsum(dtype=float) / np.arange(1, len(self) + 1)
 
     def at_precision(self, precision: float) -> Links:
-        """As many of the first as can be taken. Sure links do not make room for one that is probably wrong."""
-        is_likely = self.probabilities >= min(precision, tuning.LEAST_PROBABILITY)
+        """As many of the first as can be taken. Sure links make no room for one that is probably wrong even at best."""
+        is_likely = self.hopes >= min(precision, tuning.LEAST_PROBABILITY)
         return self[: int((is_likely & (self.precisions() >= precision)).sum())]
 
     def renumbered(self, rows: Sequence[np.ndarray]) -> Links:

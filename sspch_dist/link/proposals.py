@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,6 +57,8 @@ def propose(
             learned = _with_known(learned, rescoring, sides)
         links = links_among(candidates, [side.checksums for side in sides], learned)
         left = margins.leftovers(candidates)
+    if rescoring is not None and rescoring.comparer is not None:
+        links = replace(links, hopes=links.probabilities)  # of scored links, the low estimate is not too low
     links = links.renumbered([side.rows for side in sides])
     of_copies = Links.join([links.of_copies(v, *sides[v].copies) for v in VIEWS])
     return Proposals(links, of_copies, np.column_stack([sides[v].rows[left[:, v]] for v in VIEWS]), searched)

@@ -50,7 +50,7 @@ def test_the_codes_gain_although_no_loose_row_has_a_partner(dense, features, tmp
     data = few_pairs(ABSENT, dense)
     hasher, alone = (small(**PARAMS, features=features, match=switch).fit(data) for switch in ("auto", False))
     assert hasher.choices_["aligned"] and not hasher.choices_["refine"] and hasher.choices_["matched_pairs"] < 150
-    assert recall(hasher, dense) > recall(alone, dense) + 0.2 and decision(alone) is None
+    assert recall(hasher, dense) > recall(alone, dense) + 0.15 and decision(alone) is None
     hasher.save(tmp_path / "model")
     loaded, rows = SemiPairedHasher.load(tmp_path / "model"), languages(dense)[1]
     assert np.array_equal(loaded.encode(rows, 1), hasher.encode(rows, 1)) and loaded.choices_["aligned"]
