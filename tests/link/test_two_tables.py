@@ -143,16 +143,18 @@ def test_a_table_without_links_can_be_read_back(output, files, sspch):
 
 def test_bad_commands_are_refused_and_write_nothing(files, sspch, tmp_path):
     TRUTH.to_csv("known.csv", index=False)
+    (tmp_path / "odd.csv").write_text("key,y\nS1,")
     for arguments, words in (
         (("-o", "links.txt"), ".csv, .parquet or .html"),
         (("-o", "links.csv", "--unmatched", "links.csv"), "one file"),
         (("-o", "links.csv", "--unmatched", "shop.csv"), "shop.csv"),
         (("-o", "known.csv", "--pairs", "known.csv"), "known.csv"),
+        (("-o", "links.csv", "--pairs", "odd.csv"), "odd.csv"),
         (("-o", "links.csv", "--pairs", "missing.csv"), "does not exist"),
     ):
         sspch(*files, *arguments).refused(words)
     sspch("match", "shop.cvs", "market.parquet", "-o", "links.csv").refused("shop.cvs does not exist")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["known.csv", "market.parquet", "shop.csv"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["known.csv", "market.parquet", "odd.csv", "shop.csv"]
     assert len(pd.read_csv("known.csv")) == len(TRUTH) and len(pd.read_csv("shop.csv")) == 800
 
 

@@ -63,8 +63,8 @@ def ids(path, options, _rng):
 
 def pairs(path, options, _rng):
     views = [link_table.LinkedView([name], 2, None) for name in "ab"]
-    ((_, table),) = link_table.LinkFiles.at(path, ["a", "b"], (), options).tables()
-    return link_table._File.of(path, table, views, False, options)
+    tables = link_table.LinkFiles.at(path, ["a", "b"], (), options).tables()
+    return [link_table._File.of(path, table, views, False, options) for _, table in tables]
 
 
 READERS = {features: FEATURES, labels: LABELS, ids: ["a\nb\n007\n", *LABELS[:1]], pairs: ["a,b\n1,x\n2,y\n", *LABELS]}

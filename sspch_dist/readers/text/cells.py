@@ -142,7 +142,10 @@ class TextCells(Table):
             self._take_header(found)
         self.head = [cells for line, cells in filled if line > self._data_after]
         if not self.head:
-            raise OnlyHeader(f"{self.name} has a header but no rows under it. Check that the file was saved whole.")
+            # Other words may be a lone row that was taken for a header.
+            is_surely_header = len(filled) == 1 and set(self.header[:2]) <= set(request.names)
+            error = OnlyHeader if is_surely_header else NoRows
+            raise error(f"{self.name} has a header but no rows under it. Check that the file was saved whole.")
         if is_word2vec:
             self.declared_ids = IdColumn(0, Trust.GIVEN)
         if self.header:
