@@ -46,7 +46,7 @@ test-slow: .venv/.dev-installed
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 test-embed: .venv/.embed-installed
-	$(BIN)/pytest -m embed tests/embedding tests/link/test_review.py tests/project/test_docs.py tests/project/test_docstrings.py
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m embed tests/embedding tests/link/test_review.py tests/project/test_docs.py tests/project/test_docstrings.py
 
 # The lowest declared version of each dependency, on the lowest Python; and the newest of both.
 test-lowest: RESOLUTION := lowest-direct
