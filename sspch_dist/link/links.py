@@ -47,8 +47,9 @@ class Links:
 
     def at_precision(self, precision: float) -> Links:
         """As many of the first as can be taken. Sure links make no room for one that is probably wrong even at best."""
-        is_likely = self.hopes >= min(precision, tuning.LEAST_PROBABILITY)
-        return self[: int((is_likely & (self.precisions() >= precision)).sum())]
+        at_best = np.where(self.is_mutual, self.hopes, self.probabilities)  # a further partner has many more rivals
+        can_be_taken = (at_best >= min(precision, tuning.LEAST_PROBABILITY)) & (self.precisions() >= precision)
+        return self[: int(np.logical_and.accumulate(can_be_taken).sum())]
 
     def renumbered(self, rows: Sequence[np.ndarray]) -> Links:
         return replace(self, ends=np.column_stack([rows[v][self.ends[:, v]] for v in VIEWS]).astype(np.int64))
