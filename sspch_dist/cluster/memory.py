@@ -30,7 +30,7 @@ TRAINING_SET_BYTES, PART_BYTES = (
     96 * MIB,
     24 * MIB,
 )  # a replica's rows are in training sets, which are put together from parts
-HELD_BYTES = 448 * MIB  # loose rows and links on the driver: as read and as the network takes them, together
+CELL_ROWS, CELL_BYTES = 2**16, 96 * MIB  # of loose rows, in both views together, that one task searches
 COMPILER_BYTES = 80 * MIB  # Numba, for a sparse view
 TERMS_PER_BYTE = 2  # of text
 COMPARED_COPIES = 8  # of a packed row of text, while its terms are made and compared
@@ -154,6 +154,12 @@ def window_row_bytes(corpus: CorpusSize, sizes: Sequence[Sizes]) -> float:
 
 def window_rows(corpus: CorpusSize, sizes: Sequence[Sizes]) -> int:
     return min(WINDOW_ROWS, math.ceil(WINDOW_BYTES / window_row_bytes(corpus, sizes)))
+
+
+def cells_for(corpus: CorpusSize, counts: Sequence[int]) -> float:
+    """How many cells so many loose rows of each view would fill."""
+    n_bytes = sum(count * view.row_bytes for count, view in zip(counts, corpus.views, strict=True))
+    return max(sum(counts) / CELL_ROWS, n_bytes / CELL_BYTES)
 
 
 def replica_bytes(corpus: CorpusSize, sizes: Sequence[Sizes], n_rows: float, replicas: int, runner: Runner) -> int:

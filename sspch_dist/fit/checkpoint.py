@@ -9,8 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
 
 from sspch_dist.errors import Interrupted, SspchError, StorageError, notice
-from sspch_dist.link.found import Found
-from sspch_dist.link.links import Links
+from sspch_dist.link.found import Found, Tally
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.learning import Learned
 from sspch_dist.method.model import MatchReport, Model, ScanSummary
@@ -74,10 +73,11 @@ class Saver:
                 self.save(state)
             raise
 
-    def save(self, state: Checkpoint, only_if_due: bool = False) -> None:
+    def save(self, state: Checkpoint, only_if_due: bool = False) -> bool:
+        """Whether no older state is left to resume from."""
         began = time.monotonic()
         if self._location is None or (only_if_due and began < self._due):
-            return
+            return self._location is None
         with writing(self._location, "checkpoint", is_private=True) as (archive, header):
             header |= vars(state)
             header["plan"] = model_file.put_plan(archive, state.plan)
@@ -86,6 +86,7 @@ class Saver:
             header["decisions"] = list(map(asdict, state.decisions))
             header["refining"] = state.refining and _put_refining(archive, state.refining)
         self._due = began + (time.monotonic() - began) / CHECKPOINT_COST
+        return True
 
 
 def load_checkpoint(location: str) -> Checkpoint:
@@ -118,11 +119,18 @@ def saved_seed(location: str) -> int | None:
 
 
 def _put_found(archive: Archive, found: Found) -> JsonObject:
-    return {"report": asdict(found.report), "links": archive.put_all("found", vars(found.links))}
+    return vars(found) | {
+        "report": asdict(found.report),
+        "tally": asdict(found.tally),
+        "pieces": archive.put_all("found", found.pieces),
+        "network": model_file.put_network(archive, found.network),
+    }
 
 
 def _get_found(archive: Archive, stored: JsonObject) -> Found:
-    return Found(MatchReport(**stored["report"]), Links(**archive.get_all(stored["links"])))
+    report, tally = MatchReport(**stored["report"]), Tally(**stored["tally"])
+    pieces, network = archive.get_all(stored["pieces"]), model_file.get_network(archive, stored["network"])
+    return Found(report, stored["scope"], tally, stored["folder"], pieces, network)
 
 
 def _put_refining(archive: Archive, refining: Refining) -> JsonObject:
@@ -180,8 +188,8 @@ def resumed(checkpoint: str, identity: object, n_rows: int) -> Checkpoint | None
             "or delete that file to start afresh."
         )
     done = f"{state.done} of {len(split(n_rows, state.span_rows))} spans were already scanned"
-    if state.found is not None and len(state.found.links):
-        done += f", {len(state.found.links):,} links found"
+    if state.found is not None and state.found.tally.count:
+        done += f", {state.found.tally.count:,} links found"
     if state.refining is not None:
         trainer = state.refining.trainer
         done += f", and {trainer.done / trainer.recipe.last_step:.0%} of refinement done"

@@ -15,7 +15,7 @@ from sspch_dist.core.sample import Sampler, first_drawn, priority
 from sspch_dist.errors import SspchError
 from sspch_dist.fit import update
 from sspch_dist.fit.checkpoint import Checkpoint, Saver
-from sspch_dist.link.sides import RowSet, is_among
+from sspch_dist.link.sides import RowSet
 from sspch_dist.method.features import ViewMap
 from sspch_dist.method.learning import check_labels
 from sspch_dist.method.model import Model, ScanSummary
@@ -26,7 +26,7 @@ from sspch_dist.passes.sampling import ShortSpans, with_coding
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSize
 from sspch_dist.storage.rows.labels import LabelCoding
 
-MOST_LOOSE_ROWS, MOST_LOOSE_BYTES = 2**17, memory.HELD_BYTES // 2
+HELD_CELLS = 2  # so many loose rows fit in memory
 SAMPLE_BYTES = 48 * memory.MIB  # of each view
 
 
@@ -99,8 +99,7 @@ class LooseRows:
 
     def __init__(self, job: Job, batch: ScanSummary) -> None:
         self._job, self.counts = job, batch.statistics.loose_counts()
-        size = sum(count * view.row_bytes for count, view in zip(self.counts, job.size.views, strict=True))
-        self.fit_in_memory = sum(self.counts) <= MOST_LOOSE_ROWS and size <= MOST_LOOSE_BYTES
+        self.fit_in_memory = memory.cells_for(job.size, self.counts) <= HELD_CELLS
 
     @cached_property
     def row_set(self) -> RowSet:
@@ -115,10 +114,6 @@ class LooseRows:
         seed, shares = self._job.settings.random_state + 7, [most[v] / self.counts[v] for v in VIEWS]
         rows = self.row_set.gathered(partial(_is_drawn, shares, seed))
         return rows.take(first_drawn(rows.rows, seed))
-
-    def numbered(self, rows: np.ndarray) -> Block:
-        """In order of number."""
-        return self.row_set.gathered(partial(is_among, np.unique(rows)))
 
 
 def _is_loose(block: Block) -> np.ndarray:

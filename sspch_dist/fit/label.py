@@ -50,17 +50,19 @@ def _are_surest(classes: np.ndarray, confidence: np.ndarray) -> np.ndarray:
 def guess_labels(windows: Windows, loose: LooseRows, learned: Learned, sample: Block) -> tuple[Block | None, str]:
     """The rows with guessed labels, if any are to be used; and why. `sample` is the scan's."""
     job, decision = windows.job, windows.judge.decision_on(GUESSES)
-    linked = np.unique(job.state.found.links.ends) if job.state.found else np.empty(0, np.int64)
-    n_idle = windows.batch.statistics.counts()["rows"] - windows.batch.statistics.n_teaching() - len(linked)
+    n_linked = windows.pairs.tally.n_rows if windows.pairs else 0
+    n_idle = windows.batch.statistics.counts()["rows"] - windows.batch.statistics.n_teaching() - n_linked
     if refusal := _reason_against(windows, n_idle):
         return None, refusal
     if decision is not None and not decision.kept:
         return None, decision.reason
-    is_drawn = partial(_is_drawn, linked, job.settings.random_state + 4)
+    is_drawn = partial(_is_drawn, job.settings.random_state + 4)
     if loose.fit_in_memory:
         rows = loose.row_set.gathered(partial(is_drawn, MOST_GUESSES / n_idle))
     else:  # a larger corpus is not read again for this: the scan's sample has some of its rows
         rows = sample.take(is_drawn(1, sample))
+    if windows.pairs is not None:
+        rows = rows.take(~windows.pairs.have_rows(rows.rows))
     labelled = sample.take(sample.labelled)
     decision = decision or _judged(windows, learned, rows, labelled)
     functions = [HashFunction(job.maps[v], learned.centres[v], learned.projections[v]) for v in VIEWS]
@@ -85,8 +87,8 @@ def _reason_against(windows: Windows, n_idle: int) -> str | None:
     return None
 
 
-def _is_drawn(linked: np.ndarray, seed: int, share: float, block: Block) -> np.ndarray:
-    is_idle = block.seen & ~block.teaches & ~np.isin(block.rows, linked)
+def _is_drawn(seed: int, share: float, block: Block) -> np.ndarray:
+    is_idle = block.seen & ~block.teaches
     return is_idle & (priority(block.rows, seed) < share)
 
 

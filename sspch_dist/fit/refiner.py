@@ -39,13 +39,15 @@ RARE_PAIRS = 4 * tuning.BATCH_ROWS
 
 
 class Survey:
-    def __init__(self, graph: Graph, parts: list[Future], maps: Sequence[ViewMap], sizes: Sequence[Sizes]) -> None:
+    def __init__(
+        self, graph: Graph, parts: list[Future], maps: Sequence[ViewMap], sizes: Sequence[Sizes], stage: str
+    ) -> None:
         self._graph, self._parts, self._sizes = graph, parts, sizes
         crowded = {v: maps[v] for v in VIEWS if is_crowded(maps[v].n_columns, sizes[v].slots)}
         on_workers = graph.put(crowded)
         self._counts = {v: np.zeros(maps[v].n_columns, np.int64) for v in crowded}
         of_parts = []
-        with progress.stage("read rows to refine", len(parts)) as advance:
+        with progress.stage(stage, len(parts)) as advance:
             for future in [graph.submit("survey", _survey, on_workers, part) for part in parts]:
                 identities, used = graph.result(future)
                 of_parts.append(identities)
@@ -128,7 +130,7 @@ class Refiner:
 
         self._common = windows.common(graph)
         parts = windows.read(graph, 0) + self._common
-        survey = Survey(graph, parts, self._maps, windows.sizes)
+        survey = Survey(graph, parts, self._maps, windows.sizes, "read rows to refine")
         # One BLAS thread to a view, so that the number of cores changes no bit.
         with task_threads(len(VIEWS), "sspch-refine"):
             self._trial = tried or (self._new_trial(survey) if with_trial else None)

@@ -10,19 +10,25 @@ import numpy as np
 
 from sspch_dist.cluster import tasks
 from sspch_dist.cluster.runner import TASKS_AHEAD, Runner, subtree_sizes
+from sspch_dist.core import progress
 from sspch_dist.core.blocks import Block
 from sspch_dist.core.sample import Sampler
 from sspch_dist.fit.checkpoint import Checkpoint, Saver
+from sspch_dist.link.found_pairs import FoundPairs, first_rows, in_parts
+from sspch_dist.link.working_rows import LinkedRows
+from sspch_dist.method import tuning
 from sspch_dist.method.features import ViewMap
 from sspch_dist.method.inspection import Inspection, Inspector
 from sspch_dist.method.model import ScanSummary
 from sspch_dist.method.seen_items import SeenItems, keys_of
 from sspch_dist.method.statistics import Statistics
+from sspch_dist.storage.files.sorted_runs import Sorted
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 from sspch_dist.storage.rows.corpus import Corpus, CorpusSpan
 from sspch_dist.storage.rows.spans import split
 
 LIGHT_FEATURES = 800  # in both views together; the sums are then about 20 MB
+MIN_ROW_BYTES = 2048  # a narrow row takes as long as a wide one, so its tasks get no more rows
 HEAVY_TASKS_AHEAD = 1.5  # of larger sums, a worker should hold one finished beside the one in hand, and no more
 
 
@@ -107,3 +113,27 @@ def scan_corpus(corpus: Corpus, runner: Runner, job: ScanJob, state: Checkpoint,
     assert state.summary is not None  # a corpus has rows
     state.summary.statistics.unpack()
     return state.summary
+
+
+def scan_pairs(pairs: FoundPairs, job: ScanJob, n_classes: int, block_rows: int) -> ScanSummary:
+    """The sums and the sample of the links that a fit has found. Of very many links, a fair share stands for all."""
+    scanned = first_rows(pairs.pieces, tuning.SCANNED_LINKS)
+    work = in_parts(scanned, MIN_ROW_BYTES)
+    parts = pairs.runner.map("scan links", _scan_links, (job, block_rows), work, _tasks_ahead(job))
+    total = _fresh_sum(job.sampler, np.arange(n_classes), [next(parts)])
+    for part in parts:
+        total.absorb(part, job.sampler)
+    for sums in total.statistics.sums.values():
+        sums *= len(pairs) / len(scanned)
+    total.statistics.unpack()
+    return total
+
+
+def _scan_links(shared: tuple[ScanJob, int], pieces: Sorted) -> ScanSummary:
+    job, block_rows = shared
+    pairs = LinkedRows.read(pieces).as_pairs()
+    statistics = Statistics(classes=np.unique(pairs.labels.indices))
+    for start, stop in split(len(pairs), block_rows):
+        progress.check_stop()
+        statistics.add_block(pairs.take(np.arange(start, stop)), job.maps)
+    return ScanSummary(statistics, job.sampler.merge([pairs]), 0)

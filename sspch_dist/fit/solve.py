@@ -8,6 +8,8 @@ from sspch_dist.cluster.process import threads_for_matrices
 from sspch_dist.core import progress
 from sspch_dist.core.blocks import Block
 from sspch_dist.fit.job import Job
+from sspch_dist.fit.scan import ScanJob, scan_pairs
+from sspch_dist.link.found_pairs import FoundPairs
 from sspch_dist.method.judge import Judge
 from sspch_dist.method.learning import Learned, learn
 from sspch_dist.method.model import ScanSummary
@@ -18,16 +20,16 @@ LINKS = "found links"
 
 @dataclass(frozen=True)
 class Solved:
-    links: Block | None  # if they are kept
+    links: FoundPairs | None  # if they are kept
     summary: ScanSummary  # of all the model's rows, and of those links
     taught: ScanSummary  # what the method learns from, of that
     learned: Learned
 
 
-def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Solved:
+def solve(job: Job, judge: Judge, summary: ScanSummary, links: FoundPairs | None) -> Solved:
     earlier = judge.decision_on(LINKS)
     links = None if earlier and not earlier.kept else links
-    linked = summary if links is None else summary.with_pairs(links, job.maps, job.sampler)
+    linked = summary if links is None else _with_pairs(job, summary, links)
     if job.state.refining is not None:
         return Solved(links, linked, _taught(job, linked), job.state.refining.learned)
     columns = max(len(job.corpus.classes), *(view.n_features for view in job.maps))
@@ -45,10 +47,16 @@ def solve(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> 
         )
 
 
-def _validation(job: Job, judge: Judge, summary: ScanSummary, links: Block | None) -> Validation | None:
+def _validation(job: Job, judge: Judge, summary: ScanSummary, links: FoundPairs | None) -> Validation | None:
     if job.settings.method != "default" or not judge.folds:
         return None
-    return Validation(judge, summary.statistics.tempered(job.state.plan.takes_idle_rows), job.maps, job.settings, links)
+    near = links.among(Block.join([fold.block for fold in judge.folds])) if links and judge.by_class else None
+    return Validation(judge, summary.statistics.tempered(job.state.plan.takes_idle_rows), job.maps, job.settings, near)
+
+
+def _with_pairs(job: Job, summary: ScanSummary, links: FoundPairs) -> ScanSummary:
+    shared = ScanJob(job.maps, job.sampler, job.first_row, unit_labels=False)
+    return summary.with_pairs(scan_pairs(links, shared, len(job.corpus.classes), job.state.block_rows), job.sampler)
 
 
 def _taught(job: Job, summary: ScanSummary) -> ScanSummary:

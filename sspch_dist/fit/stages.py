@@ -22,6 +22,7 @@ from sspch_dist.fit.scan import ScanJob, scan_corpus
 from sspch_dist.fit.solve import Solved, solve
 from sspch_dist.fit.windows import Windows
 from sspch_dist.link.rounds import find_links
+from sspch_dist.link.working_store import WorkingStore, working_store
 from sspch_dist.method import tuning
 from sspch_dist.method.inspection import Inspection
 from sspch_dist.method.judge import Judge
@@ -38,6 +39,12 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     """A new model; or, with `base`, that model with these rows added."""
     data = TrainingData.of(corpus, settings, base)
     job = plan(data, settings, checkpoint, base)
+    with working_store(checkpoint) as store:
+        return _trained(job, store)
+
+
+def _trained(job: Job, store: WorkingStore) -> Model:
+    settings, base = job.settings, job.base
     batch = scan(job)
     summary = batch if base is None else update.joined(base, batch, job.corpus, job.sampler)
     check_learnable(summary.statistics, settings, job.state.plan.is_shared)
@@ -47,7 +54,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     if judge.decision_on(ALIGNMENT) is None and aligner.clouds is not None:
         job.state.start_again(aligner.plan(aligner.clouds), judge.decisions)
         summary = batch = scan(job, notes_findings=False)
-    links, report = find_links(job, judge, batch, summary, loose, aligner.clouds)
+    links, report = find_links(Windows(job, judge, batch, summary), loose, aligner.clouds, store)
     solved = solve(job, judge, summary, links)
     if links is not None and solved.links is None:
         report = replace(report, pairs=0, reason=f"{report.pairs:,} links were found, but held-out rows did worse")
@@ -57,7 +64,7 @@ def train(corpus: Corpus, settings: Settings, checkpoint: str | None = None, bas
     windows = Windows(job, judge, batch, solved.taught, solved.links)
     guessed, guessing_reason = guess_labels(windows, loose, solved.learned, solved.summary.sample)
     aligned = aligner.final() if windows.n_pairs < tuning.FEW_PAIRS else None
-    del loose, links, aligner  # refinement needs the memory
+    del loose, aligner  # refinement needs the memory
     windows = windows if guessed is None else windows.with_guesses(guessed)
     refinement = refine(windows, solved.learned, aligned.network if aligned else None)
     refinement = replace(refinement, guessed=windows.n_guessed, guessing_reason=guessing_reason)
@@ -138,9 +145,9 @@ def _model(
 
 def _learned_links(job: Job, solved: Solved, aligned: Aligned | None) -> LearnedLinks:
     """Nothing says that a stand-in is right, unless it was also found as a link."""
-    learned, found = job.base.learned_links if job.base else LearnedLinks(), job.state.found
-    if found is not None and solved.links is not None:
-        learned = learned.with_links(found.links.checksums, found.links.probabilities)
+    learned = job.base.learned_links if job.base else LearnedLinks()
+    if solved.links is not None:
+        learned = solved.links.added_to(learned)
     if aligned is not None:
         learned = learned.with_links(aligned.stand_ins, np.zeros(len(aligned.stand_ins), np.float32))
     return learned

@@ -21,11 +21,14 @@ from sspch_dist.core.blocks import Block
 from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.core.sample import Sampler, priority
 from sspch_dist.fit.job import Job
+from sspch_dist.link.found_pairs import FoundPairs, in_parts
+from sspch_dist.link.working_rows import LinkedRows
 from sspch_dist.method import tuning
 from sspch_dist.method.judge import Judge
 from sspch_dist.method.model import ScanSummary
 from sspch_dist.method.network.recipe import Sizes, StepBudget
 from sspch_dist.method.network.setup import TrainingBlock
+from sspch_dist.storage.files.sorted_runs import Sorted
 from sspch_dist.storage.rows.corpus import CorpusSpan
 
 READ_SHARE, FREE_READ_BYTES = 0.2, 1536 * memory.MIB  # the usual budget sees the larger of these
@@ -66,8 +69,8 @@ class Reader:
 class Windows:
     """`batch` is the summary of the job's corpus, and `summary` that of all the model's data.
 
-    The `pairs` that the fit has found, and the rows whose labels it has `guessed`, join every window. So do the
-    `judge`'s rows, which the links may have crowded out of the sample.
+    Each window has its share of the `pairs` that the fit has found. The rows whose labels it has `guessed` join every
+    window. So do the `judge`'s rows, which the links may have crowded out of the sample.
     """
 
     def __init__(
@@ -76,16 +79,14 @@ class Windows:
         judge: Judge,
         batch: ScanSummary,
         summary: ScanSummary,
-        pairs: Block | None = None,
+        pairs: FoundPairs | None = None,
         guessed: Block | None = None,
     ) -> None:
-        self.job, self.batch, self.summary, self._pairs = job, batch, summary, pairs
-        self.judge = judge
-        self._inferred = [block for block in (pairs, guessed) if block is not None]
-        n_given, n_inferred = batch.statistics.n_teaching(), sum(map(len, self._inferred))
-        counts = summary.statistics.counts()
-        self.n_guessed = 0 if guessed is None else len(guessed)
-        self.n_rows, self.n_pairs = n_given + n_inferred, counts["pairs"]
+        self.job, self.batch, self.summary, self.pairs = job, batch, summary, pairs
+        self.judge, self._guessed = judge, [] if guessed is None else [guessed]
+        self.n_guessed, counts = sum(map(len, self._guessed)), summary.statistics.counts()
+        n_given = batch.statistics.n_teaching() + len(pairs or ())
+        self.n_rows, self.n_pairs = n_given + self.n_guessed, counts["pairs"]
         self.n_old_rows = int((summary.sample.teaches & (summary.sample.rows < job.first_row)).sum())
         n_in_all = max(summary.statistics.n_teaching() + self.n_guessed, 1)
         self.new_share = self.n_rows / n_in_all
@@ -94,7 +95,7 @@ class Windows:
 
         self._row_bytes = memory.window_row_bytes(job.size, self.sizes)
         capacity = memory.window_rows(job.size, self.sizes)
-        needed = max(1, math.ceil(n_given / max(capacity - n_inferred, capacity // 2)))
+        needed = max(1, math.ceil(n_given / max(capacity - self.n_guessed, capacity // 2)))
         self._spans = job.data.spans
         self._free_share = FREE_READ_BYTES / (job.size.n_rows * job.size.row_bytes)
         fewest_spans = MIN_FREE_GROUP_SPANS if self._free_share >= 1 else MIN_GROUP_SPANS
@@ -102,10 +103,10 @@ class Windows:
         self._n_ranges = math.ceil(needed / most_groups)
         self._groups = math.ceil(needed / self._n_ranges)
         self.count = self._groups * self._n_ranges
-        self.bytes_each = (n_given / self.count + n_inferred) * self._row_bytes
+        self.bytes_each = (n_given / self.count + self.n_guessed) * self._row_bytes
 
     def with_guesses(self, guessed: Block) -> Windows:
-        return Windows(self.job, self.judge, self.batch, self.summary, self._pairs, guessed)
+        return Windows(self.job, self.judge, self.batch, self.summary, self.pairs, guessed)
 
     @property
     def n_readable(self) -> int:
@@ -115,7 +116,12 @@ class Windows:
 
     def read(self, graph: Graph, number: int) -> list[Future]:
         """The `TrainingBlock`s of a window, on the workers, but for the `common` ones."""
-        return list(graph.map("read", Reader.read, self._reader, self._reads_of(number))) if self.n_rows else []
+        parts = list(graph.map("read", Reader.read, self._reader, self._reads_of(number))) if self.n_rows else []
+        if self.pairs is None:
+            return parts
+        links = in_parts(self.pairs.pieces[number % self.count :: self.count], self._row_bytes)
+        known = np.concatenate([block.rows[block.paired] for block in self._known])
+        return parts + self.pairs.on_workers(graph, _found_pairs, known, links)
 
     def common(self, graph: Graph) -> list[Future]:
         """The `TrainingBlock`s that join every window."""
@@ -131,7 +137,7 @@ class Windows:
     def _known(self) -> list[Block]:
         """A labelled row of the corpus may now be half of a pair, so these stand for the rows of their numbers."""
         known, numbers = [], NO_ROWS
-        for block in (*self._inferred, self.summary.sample, *(fold.block for fold in self.judge.folds[:1])):
+        for block in (*self._guessed, self.summary.sample, *(fold.block for fold in self.judge.folds[:1])):
             is_new = block.teaches & ~np.isin(block.rows, numbers)
             known.append(block if is_new.all() else block.take(is_new))
             numbers = np.r_[numbers, known[-1].rows]
@@ -146,6 +152,10 @@ class Windows:
         """A task for each: some of the window's spans, and a part of its priorities if even one span is too much."""
         job, (range_number, group) = self.job, divmod(number % self.count, self._groups)
         numbers = self._spans_of(group)
+        if not self.batch.statistics.counts()["labelled"]:
+            numbers = numbers[self._spans.may_have_pairs[numbers]]
+        if not len(numbers):
+            return []
         read_bytes = self._spans.lengths[numbers].sum() * job.size.row_bytes
         n_tasks = min(MAX_READ_TASKS, math.ceil(max(read_bytes, self.bytes_each) / memory.PART_BYTES))
         # A dask block is in memory whole, so a task then takes only one.
@@ -162,6 +172,11 @@ class Windows:
         turns = np.random.default_rng(self._reader.seed).integers(self._groups, size=len(firsts))
         numbers = firsts + (group + turns) % self._groups
         return numbers[numbers < n_spans]
+
+
+def _found_pairs(known: np.ndarray, pieces: Sorted) -> TrainingBlock:
+    pairs = LinkedRows.read(pieces).as_pairs()
+    return TrainingBlock.of(pairs.take(~np.isin(pairs.rows, known)))
 
 
 def put_parts(graph: Graph, blocks: Sequence[Block], row_bytes: float) -> list[Future]:

@@ -40,7 +40,8 @@ class ByValues:
         values = margins.unit(self.functions[v].values(rows))
         return margins.codes_of(values), values.astype(np.float16)
 
-    def shortlists(self, runner: Runner, sides: Sequence[Side]) -> Generator[Iterator[Shortlists]]:
+    @staticmethod
+    def shortlists(runner: Runner, sides: Sequence[Side]) -> Generator[Iterator[Shortlists]]:
         matches = _sample_matches(runner, sides) if are_large(sides) else None
         for v, (own, other) in enumerate((sides, sides[::-1])):
             probed = None if matches is None else _probed(own, other, matches[v], matches[1 - v])

@@ -1,16 +1,42 @@
-"""The links that a fit has found among its loose rows."""
+"""What the search for partners has found so far: a few numbers, and where the rest lies in the working store."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import operator
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
-from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.link.links import Links
+from sspch_dist.link.working_rows import LinkedRows
 from sspch_dist.method import tuning
 from sspch_dist.method.model import MatchReport
+from sspch_dist.method.network.trained import Network
+from sspch_dist.storage.files.sorted_runs import Sort, Sorted
+
+SAMPLE, WIDENING, WHOLE = "sample", "widening", "whole"  # which loose rows the next round searches
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Of some links."""
+
+    count: int = 0
+    n_sure: int = 0
+    n_rows: int = 0
+    low_worth: float = 0  # how many are expected to be right, by the low estimate
+    worth: float = 0  # and by the high one
+    best_hope: float = 0
+
+    @classmethod
+    def of(cls, links: LinkedRows) -> Tally:
+        n_sure = int((links.probabilities >= tuning.SURE_PROBABILITY).sum())
+        n_rows = len(links) + int((links.numbers == links.families).sum())
+        low_worth, worth = float(links.probabilities.sum(dtype=float)), float(links.hopes.sum(dtype=float))
+        return cls(len(links), n_sure, n_rows, low_worth, worth, float(links.hopes.max(initial=0)))
+
+    def __add__(self, other: Tally) -> Tally:
+        sums = Tally(*map(operator.add, astuple(self), astuple(other)))
+        return replace(sums, best_hope=max(self.best_hope, other.best_hope))
 
 
 @dataclass(frozen=True)
@@ -18,32 +44,14 @@ class Found:
     """All that the stage needs to go on after a round."""
 
     report: MatchReport = field(default_factory=MatchReport)
-    links: Links = field(default_factory=Links.none)  # oldest first
+    scope: str = WHOLE
+    tally: Tally = field(default_factory=Tally)
+    folder: str | None = None  # of the working store
+    pieces: dict[str, np.ndarray] = field(default_factory=dict)  # of each sort in it
+    network: Network | None = None  # the last round's, if it learned from no link that may be let go
 
-    def kept(self) -> Links:
-        """What the next round learns from: not the oldest links, nor any that share a row with those."""
-        released = self.links.ends[: int(tuning.RELEASED_SHARE * len(self.links))]
-        return self.links[np.flatnonzero(~np.isin(self.links.ends, released).any(axis=1))]
-
-    def after_round(self, kept: Links, new: Links) -> Found:
-        precisions = [*self.report.precisions, round(float(new.probabilities.mean()), 3)]
-        return Found(MatchReport("", [*self.report.links, len(new)], precisions), Links.join([kept, new]))
+    def sorted(self, root: str, part: str) -> Sorted:
+        return Sorted(Sort(f"{root}/{self.folder}/{part}"), self.pieces[part])
 
     def ended(self, reason: str) -> Found:
-        return replace(self, report=replace(self.report, reason=reason))
-
-
-def as_pairs(rows: Block, links: np.ndarray) -> Block:
-    """`rows` has those that the links name, in order of number.
-
-    A pair gets the number of its row of view 0, or that of its other row if an earlier pair has taken that. Rows that
-    are labelled with different classes are not joined.
-    """
-    ends = [np.searchsorted(rows.rows, links[:, v]) for v in VIEWS]
-    first, second = (rows.labels[end] for end in ends)
-    has_label = [np.diff(labels.indptr) > 0 for labels in (first, second)]
-    agree = ~(has_label[0] & has_label[1]) | (first.multiply(second).sum(axis=1) > 0)
-    labels = sp.csr_array(rows.labels[np.where(has_label[0], *ends)])
-    numbers, firsts = links[:, 1].copy(), np.unique(links[:, 0], return_index=True)[1]
-    numbers[firsts] = links[firsts, 0]
-    return Block(tuple(rows.views[v][ends[v]] for v in VIEWS), labels, numbers).take(agree)
+        return replace(self, report=replace(self.report, reason=reason, pairs=self.tally.count), network=None)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from sspch_dist.core import side_by_side
-from sspch_dist.core.blocks import VIEWS, Block
+from sspch_dist.core.blocks import VIEWS
 from sspch_dist.core.linalg import random_frame
 from sspch_dist.method import tuning
 from sspch_dist.method.common_space import Embedder
@@ -27,40 +27,53 @@ from sspch_dist.method.validation import usual_mix
 
 
 class Matcher:
-    """Each round trains afresh, so that it knows nothing of the links that were let go."""
+    """With ample pairs it trains for longer, on batches of like pairs, and a sparse view's table stands alone."""
 
     def __init__(self, summary: ScanSummary, maps: Sequence[ViewMap], settings: Settings) -> None:
         self._summary, self._maps = summary, maps
         self._settings = settings.with_(n_bits=tuning.MATCHER_WIDTH, favour="partner")
-        self.sizes = [Sizes.of(view, tuning.MATCHER_WIDTH, n_pairs=0) for view in maps]  # no table stands alone
+        self._scalings: dict[Sequence[Sizes], list[Scaling]] = {}
 
-    def closed_form(self) -> list[HashFunction]:
+    def functions(self, network: Network | None) -> list[HashFunction]:
+        """Without a network, those of the closed form."""
+        if network is not None:
+            return [HashFunction.refined(self._maps[v], network, v) for v in VIEWS]
         return [HashFunction(self._maps[v], self._moments.means[v], self._projections[v]) for v in VIEWS]
 
-    def setup(self, pairs: Block, start: Network | None) -> tuple[Setup, StepBudget]:
-        """How to train on `pairs`, from `start` or else from the closed form."""
-        steps = math.ceil(np.clip(tuning.MATCHER_EPOCHS * len(pairs) / tuning.BATCH_ROWS, *tuning.MATCHER_STEPS))
+    def sizes(self, n_pairs: int) -> tuple[Sizes, ...]:
+        counted = math.inf if n_pairs >= tuning.AMPLE_LINKS else 0
+        return tuple(Sizes.of(view, tuning.MATCHER_WIDTH, counted) for view in self._maps)
+
+    def step_budget(self, n_pairs: int) -> StepBudget:
+        replicas = 2 if n_pairs >= tuning.AMPLE_LINKS else 1
+        steps = math.ceil(
+            np.clip(tuning.MATCHER_EPOCHS * n_pairs / replicas / tuning.BATCH_ROWS, *tuning.MATCHER_STEPS)
+        )
+        return StepBudget(replicas, steps, tuning.MATCHER_ROUND_STEPS)
+
+    def setup(self, n_pairs: int, slots: Sequence[Slots], start: Network | None, turn: int) -> Setup:
+        """How to train in round `turn`, from `start` or else from the closed form."""
+        sizes, is_ample = self.sizes(n_pairs), n_pairs >= tuning.AMPLE_LINKS
         recipe = Recipe(
-            steps=steps,
+            steps=self.step_budget(n_pairs).steps,
             peak_rate=tuning.PEAK_RATE,
             dropouts=[tuning.MIN_DROPOUT] * len(VIEWS),
             directions=tuning.MIN_DIRECTIONS,
-            temperature=tuning.PARTNER_TEMPERATURE,
+            temperature=tuning.AMPLE_MATCHER_TEMPERATURE if is_ample else tuning.PARTNER_TEMPERATURE,
             class_weight=0,
-            seed=self._settings.random_state,
-            table_rate=table_rate(len(pairs)),
-            final_slope=final_slope(self.sizes, has_labels=False),
+            seed=self._settings.random_state + turn,
+            table_rate=table_rate(n_pairs),
+            final_slope=tuning.AMPLE_MATCHER_SLOPE if is_ample else final_slope(sizes, has_labels=False),
+            has_like_batches=is_ample,
         )
-
-        def slots(v: int) -> Slots:
-            most = self.sizes[v].slots
-            return (
-                start.corrections[v].slotting if start and most else Slots.for_rows(self._maps[v], pairs.views[v], most)
-            )
-
-        scalings = [replace(self._scalings[v], slots=slots(v)) for v in VIEWS]
-        run = Run(recipe, start.projections if start else self._starts)
-        return Setup(scalings, [run], start), StepBudget(1, steps, round_steps=50)
+        if start is None:
+            starts = [self._starts[v] * bool(sizes[v].directions) for v in VIEWS]
+        else:
+            starts = list(start.projections)
+            slots = [start.corrections[v].slotting if sizes[v].slots else slots[v] for v in VIEWS]
+        if sizes not in self._scalings:
+            self._scalings[sizes] = side_by_side.each(partial(self._scaling, sizes), VIEWS)
+        return Setup([replace(self._scalings[sizes][v], slots=slots[v]) for v in VIEWS], [Run(recipe, starts)], start)
 
     @cached_property
     def _moments(self) -> Moments:
@@ -83,12 +96,6 @@ class Matcher:
             tuning.MATCHER_START_WEIGHT * start for start in at_starting_spread(self._projections, self._covariances)
         ]
 
-    @cached_property
-    def _scalings(self) -> list[Scaling]:
-        means, covariances = self._moments.means, self._covariances
-
-        def scaling(v: int) -> Scaling:
-            sizes, of_view = self.sizes[v], (means[v], covariances[v], self._summary.sample.views[v])
-            return Scaling.learn(self._maps[v], sizes, Slots(sizes.slots), *of_view, tuning.MIN_DIRECTIONS)
-
-        return side_by_side.each(scaling, VIEWS)
+    def _scaling(self, sizes: Sequence[Sizes], v: int) -> Scaling:
+        of_view = self._moments.means[v], self._covariances[v], self._summary.sample.views[v]
+        return Scaling.learn(self._maps[v], sizes[v], Slots(sizes[v].slots), *of_view, tuning.MIN_DIRECTIONS)

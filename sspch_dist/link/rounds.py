@@ -1,4 +1,4 @@
-"""The match stage: find partners among the loose rows, learn from them, and look again."""
+"""The match stage: find partners among the loose rows, learn from them, and look again. See docs/matching.md."""
 
 from __future__ import annotations
 
@@ -11,52 +11,59 @@ import numpy as np
 
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.process import task_threads
+from sspch_dist.cluster.runner import Runner
 from sspch_dist.cluster.thread_runner import ThreadRunner
 from sspch_dist.core import progress
 from sspch_dist.core.blocks import VIEWS, Block
-from sspch_dist.core.sample import first_drawn
+from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.errors import notice
 from sspch_dist.fit.clouds import Clouds
 from sspch_dist.fit.job import Job, LooseRows
+from sspch_dist.fit.refiner import Survey
 from sspch_dist.fit.replicas import Replicas
 from sspch_dist.fit.windows import Windows, put_parts
-from sspch_dist.link.by_values import ByValues
 from sspch_dist.link.decoys import FEWEST_ROWS
-from sspch_dist.link.found import Found, as_pairs
-from sspch_dist.link.links import Links
+from sspch_dist.link.found import SAMPLE, WHOLE, WIDENING, Found
+from sspch_dist.link.found_pairs import FoundPairs, first_rows, in_parts, shuffled
 from sspch_dist.link.matcher import Matcher
-from sspch_dist.link.proposals import propose
+from sspch_dist.link.round_passes import Passes
+from sspch_dist.link.round_tasks import Release
+from sspch_dist.link.working_store import LINKS, WorkingStore
 from sspch_dist.method import tuning
-from sspch_dist.method.hashing import HashFunction
-from sspch_dist.method.judge import Judge
-from sspch_dist.method.learned_links import LearnedLinks
 from sspch_dist.method.model import MatchReport, ScanSummary
-from sspch_dist.method.network.recipe import Sizes
+from sspch_dist.method.network.setup import TrainingBlock
 from sspch_dist.method.network.trained import Network
+from sspch_dist.storage.files.sorted_runs import Sorted
 
-MOST_LINKS = 2**17
+MOST_KNOWN_PAIRS = 2**16  # that a round learns from, so that its links count
+FEWEST_TAUGHT = 16  # pairs; the share that is let go is drawn, and must leave some
 
 
 def find_links(
-    job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, clouds: Clouds | None
-) -> tuple[Block | None, MatchReport]:
-    """The pairs that are found, if any. `batch` is the summary of the job's own rows, `summary` that of all.
-
-    The search starts from the alignment of the `clouds`, if there are any.
-    """
-    state, rounds = job.state, _Rounds(job, judge, batch, summary, loose, clouds)
-    if state.found is None:
-        refusal = _reason_against(job, batch, loose)
-        state.found = Found() if refusal is None else Found().ended(refusal)
+    known: Windows, loose: LooseRows, clouds: Clouds | None, store: WorkingStore
+) -> tuple[FoundPairs | None, MatchReport]:
+    """The pairs that are found, if any. The search starts from the alignment of the `clouds`, if there are any."""
+    job, state = known.job, known.job.state
+    if state.found is None or (state.found.folder and not store.has(state.found.folder)):
+        refusal = _reason_against(job, known.batch, loose)
+        state.found = (
+            Found(scope=WHOLE if loose.fit_in_memory else SAMPLE) if refusal is None else Found().ended(refusal)
+        )
+    if state.found.report.reason and not state.found.tally.count:
+        return None, state.found.report
+    is_shared = not loose.fit_in_memory and _is_shared(store, job.runner)
+    passes = Passes(job, known.batch.sample, loose, store, job.runner if is_shared else ThreadRunner())
+    rounds = _Rounds(known, clouds, passes)
     with job.saver.on_interruption(state):
         while not state.found.report.reason:
             with progress.named(f"match, round {len(state.found.report.links) + 1}"):
                 state.found = rounds.next(state.found)
-            job.saver.save(state, only_if_due=True)
-        if not len(state.found.links):
-            return None, state.found.report
-        pairs = rounds.pairs_of(state.found.links)
-    return (pairs if len(pairs) else None), replace(state.found.report, pairs=len(pairs))
+            if job.saver.save(state, only_if_due=loose.fit_in_memory):
+                store.keep_only(state.found.folder)
+    if not state.found.tally.count:
+        return None, state.found.report
+    pieces = shuffled(state.found.sorted(store.root, LINKS), job.settings.random_state)
+    return FoundPairs(pieces, state.found.tally, passes.runner, is_shared), state.found.report
 
 
 def _reason_against(job: Job, batch: ScanSummary, loose: LooseRows) -> str | None:
@@ -69,100 +76,115 @@ def _reason_against(job: Job, batch: ScanSummary, loose: LooseRows) -> str | Non
         return f"a view has fewer than {FEWEST_ROWS} rows without a partner"
     if job.settings.match == "auto" and min(counts) < tuning.WORTHWHILE_SHARE * pairs:
         return "the rows without a partner are few beside the pairs"
-    if job.settings.match == "auto" and not loose.fit_in_memory:
-        notice(
-            f"The {sum(counts):,} rows without a partner are too many to search by default. If some have their "
-            "partners in the other view, --match (match=True) finds them. Each of its rounds reads the corpus "
-            "once or twice more."
-        )
-        return "too many rows without a partner to search by default"
     return None
 
 
-class _Rounds:
-    """A model confirms any link that it has learned. So it searches only rows that it has not learned from."""
+def _is_shared(store: WorkingStore, runner: Runner) -> bool:
+    if not (is_shared := store.is_shared_with(runner)):
+        notice(
+            f"The workers cannot see {store.root}, so this process looks for partners by itself. To share that work, "
+            "put the model (in Python, the checkpoint) on storage that they all see."
+        )
+    return is_shared
 
-    def __init__(
-        self, job: Job, judge: Judge, batch: ScanSummary, summary: ScanSummary, loose: LooseRows, clouds: Clouds | None
-    ) -> None:
-        self._job, self._batch, self._summary, self._loose = job, batch, summary, loose
-        self._judge, self._clouds, self._room = judge, clouds, _most_links(job)
+
+class _Rounds:
+    """While links are few, each round learns afresh from most of them, and the others must be found again.
+
+    Once the sure ones are ample, they are kept for good. Each round then goes on from the last one's model, and learns
+    from those alone.
+    """
+
+    def __init__(self, known: Windows, clouds: Clouds | None, passes: Passes) -> None:
+        self._known, self._job, self._clouds, self._passes = known, known.job, clouds, passes
+        self._matcher = Matcher(known.summary, known.job.maps, known.job.settings)
 
     def next(self, found: Found) -> Found:
-        kept = found.kept()
-        functions, skipped = self._search_after(kept)
-        ranked = propose(ByValues(functions), [self._loose.row_set], skipped, LearnedLinks()).links
-        is_likely_further = ranked.probabilities >= tuning.LEAST_PROBABILITY
-        is_likely = np.where(ranked.is_mutual, ranked.hopes >= tuning.LEAST_HOPE, is_likely_further)
-        new = ranked[is_likely][: self._room - len(kept)]
-        if new.hopes.max(initial=0) < tuning.STARTING_HOPE:
-            # Chance can pass one round, but its links are not found again.
-            if len(found.report.links) < 2:
-                return Found().ended("no partners were found")
-            return found.ended("no more partners were found")
-        after = found.after_round(kept, self._shuffled(new))
-        if len(after.links) == self._room:
-            return after.ended("the surest links were kept, as many as memory holds")
-        if _worth(after.links) < tuning.LEAST_GROWTH * _worth(found.links):
-            return replace(after, links=max(after.links, found.links, key=_worth)).ended("few more partners were found")
-        most_rounds = tuning.MOST_ROUNDS if self._loose.fit_in_memory else tuning.MOST_ROUNDS_IN_PLACE
-        return after.ended("the last round was reached") if len(after.report.links) >= most_rounds else after
+        release = self._release(found)
+        network, skipped = self._network(found, release)
+        with task_threads(len(VIEWS), "sspch-match"):
+            functions = self._matcher.functions(network)
+        after, new = self._passes.round(found, functions, release, skipped)
+        if new.best_hope < tuning.STARTING_HOPE:
+            return self._after_vain_round(found)
+        counts, precisions = found.report.links, found.report.precisions
+        report = MatchReport("", [*counts, new.count], [*precisions, round(new.low_worth / new.count, 3)])
+        after = replace(after, report=report, network=network if release.least_probability else None)
+        progress.log(f"match: {after.tally.count:,} links so far, of which {after.tally.n_sure:,} are sure")
+        growth = after.tally.worth / found.tally.worth if found.tally.worth else math.inf
+        if found.scope == SAMPLE:
+            has_served = after.tally.count + self._n_known >= tuning.AMPLE_LINKS or growth < tuning.SAMPLE_GROWTH
+            return replace(after, scope=WIDENING if has_served and counts else SAMPLE)
+        if growth >= (tuning.LEAST_GROWTH if self._passes.are_light else tuning.LEAST_GROWTH_AT_SIZE):
+            return after
+        return replace(after if growth >= 1 else found, report=report).ended("few more partners were found")
 
-    def _shuffled(self, links: Links) -> Links:
-        """So that those which are let go are not the surest. The links of one row stay together."""
-        _, owners, counts = np.unique(links.ends[:, 1], return_inverse=True, return_counts=True)
-        shared_rows = np.where(counts[owners] > 1, links.ends[:, 1], links.ends[:, 0])
-        return links[first_drawn(shared_rows, self._job.settings.random_state + 3)]
+    def _after_vain_round(self, found: Found) -> Found:
+        # Chance can pass one round, but its links are not found again.
+        is_chance = len(found.report.links) < 2
+        if found.scope == SAMPLE and is_chance and self._job.settings.match is True:
+            return Found()
+        if is_chance:
+            return Found().ended("no partners were found")
+        return replace(found, scope=WIDENING) if found.scope == SAMPLE else found.ended("no more partners were found")
 
-    def _search_after(self, links: Links) -> tuple[list[HashFunction], Sequence[np.ndarray]]:
-        """What to search with, and each view's checksums of the rows to skip.
+    def _release(self, found: Found) -> Release:
+        keep_all = Release(self._job.settings.random_state, len(found.report.links))
+        if found.tally.n_sure >= tuning.AMPLE_LINKS:
+            return replace(keep_all, least_probability=tuning.SURE_PROBABILITY)
+        return keep_all if found.scope == WIDENING else replace(keep_all, share=tuning.RELEASED_SHARE)
+
+    def _network(self, found: Found, release: Release) -> tuple[Network | None, Sequence[np.ndarray]]:
+        """What to search with, if not the closed form; and each view's checksums of the rows to skip.
 
         The first round only asks whether there is anything to find, so it takes no gradient steps.
         """
-        pairs = Block.join([*self._known_pairs, self.pairs_of(links)]) if len(links) else None
-        skipped = list(links.checksums.T)
-        if pairs is not None and len(pairs) >= 2:
-            network = self._trained(replace(pairs, labels=pairs.labels[:, :0]))
-        else:
-            with task_threads(len(VIEWS), "sspch-match"):
-                if self._clouds is None:
-                    return self._matcher.closed_form(), skipped
-                network, skipped = self._clouds.first_search()
-        return [HashFunction.refined(self._job.maps[v], network, v) for v in VIEWS], skipped
-
-    def _trained(self, pairs: Block) -> Network:
-        """On this process's threads, like all rows that are in its memory."""
+        n_kept = release.n_kept(found.tally)
+        if n_kept and n_kept + self._n_known >= FEWEST_TAUGHT:
+            return self._trained(found, release, n_kept), (NO_ROWS, NO_ROWS)
+        if self._clouds is None:
+            return None, (NO_ROWS, NO_ROWS)
         with task_threads(len(VIEWS), "sspch-match"):
-            start = self._clouds.start_from(pairs) if self._clouds else None
-            setup, step_budget = self._matcher.setup(pairs, start)
-        row_bytes = memory.window_row_bytes(self._job.size, self._matcher.sizes)
-        with ThreadRunner().graph("match") as graph:
+            return self._clouds.first_search()
+
+    def _trained(self, found: Found, release: Release, n_kept: int) -> Network:
+        job, known = self._job, self._known_pairs
+        n_pairs = n_kept + self._n_known
+        sizes, start = self._matcher.sizes(n_pairs), found.network
+        row_bytes = memory.window_row_bytes(job.size, sizes)
+        step_budget = self._matcher.step_budget(n_pairs)
+        n_drawn = step_budget.replicas * step_budget.steps * tuning.BATCH_ROWS
+        room = min(memory.window_rows(job.size, sizes), n_drawn) - self._n_known
+        links = shuffled(found.sorted(self._passes.root, LINKS), job.settings.random_state + release.turn)
+        links = first_rows(links, room * found.tally.count / n_kept)
+        with self._passes.runner.graph("match") as graph:
+            parts = put_parts(graph, list(map(_unlabelled, known)), row_bytes)
+            parts += graph.map("read", _kept_pairs, release, in_parts(links, row_bytes))
+            survey = Survey(graph, parts, job.maps, sizes, "read links")
+            with task_threads(len(VIEWS), "sspch-match"):
+                if self._clouds and n_pairs < tuning.AMPLE_LINKS:
+                    start = self._clouds.start_from(Block.join([*known, release.kept_pairs(links)]))
+                setup = self._matcher.setup(n_pairs, list(map(survey.slots, VIEWS)), start, release.turn)
+            held_bytes = len(survey.identities.rows) * row_bytes / step_budget.replicas
             replicas = Replicas(graph, setup, step_budget)
-            replicas.load(put_parts(graph, [pairs], row_bytes), step_budget.replicas, sets_each=1)
+            replicas.load(parts, step_budget.replicas, math.ceil(held_bytes / memory.TRAINING_SET_BYTES))
             return replicas.trained("learn from links", run=0)
 
-    def pairs_of(self, links: Links) -> Block:
-        """Not those with an outlying row, which would outweigh all the others."""
-        pairs = self._job.without_outliers(as_pairs(self._loose.numbered(links.ends), links.ends))
-        return pairs if pairs.paired.all() else pairs.take(pairs.paired)
-
-    @cached_property
-    def _matcher(self) -> Matcher:
-        return Matcher(self._summary, self._job.maps, self._job.settings)
+    @property
+    def _n_known(self) -> int:
+        return sum(map(len, self._known_pairs))
 
     @cached_property
     def _known_pairs(self) -> list[Block]:
-        if not self._summary.statistics.counts()["pairs"]:
+        if not self._known.n_pairs:
             return []
-        return [Windows(self._job, self._judge, self._batch, self._summary).some_pairs(self._room // 2)]
+        room = min(memory.window_rows(self._job.size, self._matcher.sizes(0)) // 4, MOST_KNOWN_PAIRS)
+        return [self._known.some_pairs(room)]
 
 
-def _worth(links: Links) -> float:
-    """How many are expected to be right."""
-    return float(links.hopes.sum())
+def _unlabelled(pairs: Block) -> Block:
+    return replace(pairs, labels=pairs.labels[:, :0])
 
 
-def _most_links(job: Job) -> int:
-    sizes = [Sizes.of(view, job.settings.n_bits, n_pairs=0) for view in job.maps]
-    row_bytes = job.size.row_bytes + sum(size.row_bytes for size in sizes)
-    return min(MOST_LINKS, math.ceil(memory.HELD_BYTES / row_bytes))
+def _kept_pairs(release: Release, pieces: Sorted) -> TrainingBlock:
+    return TrainingBlock.of(_unlabelled(release.kept_pairs(pieces)))

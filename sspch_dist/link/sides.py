@@ -112,16 +112,15 @@ class _Encoded:
     details: np.ndarray
 
     @classmethod
-    def of(cls, coder: Coder, v: int, block: Block, skipped: np.ndarray) -> _Encoded:
+    def of(cls, coder: Coder, v: int, block: Block) -> _Encoded:
         loose = np.flatnonzero(block.loose & block.views[v].present)
         keys = checksums(block.views[v][loose], coder.float_type(v))
-        is_wanted = (keys != BLANK) & ~np.isin(keys, skipped)
+        is_wanted = keys != BLANK
         return cls(block.rows[loose[is_wanted]], keys[is_wanted], *coder.encoded(v, block.views[v][loose[is_wanted]]))
 
 
-def _encode(job: tuple[Coder, Sequence[np.ndarray]], span: HasBlocks) -> list[list[_Encoded]]:
-    coder, skipped = job
-    return [[_Encoded.of(coder, v, block, skipped[v]) for v in VIEWS] for block in span.blocks()]
+def _encode(coder: Coder, span: HasBlocks) -> list[list[_Encoded]]:
+    return [[_Encoded.of(coder, v, block) for v in VIEWS] for block in span.blocks()]
 
 
 @dataclass(frozen=True)
@@ -146,14 +145,12 @@ class Side:
         return split(len(self.rows), int(np.clip(len(self.rows) // USUAL_TASKS, FEWEST_QUERIES, MOST_QUERIES)))
 
 
-def encoded_sides(
-    coder: Coder, row_sets: Sequence[RowSet], skipped: Sequence[np.ndarray], stack: ExitStack
-) -> list[Side]:
+def encoded_sides(coder: Coder, row_sets: Sequence[RowSet], stack: ExitStack) -> list[Side]:
     """Their details last as long as the `stack`."""
     details = [stack.enter_context(coder.new_details(v)) for v in VIEWS]
     held: list[list[tuple[np.ndarray, ...]]] = [[], []]
     for row_set in row_sets:
-        for parts in chain.from_iterable(row_set.map("encode", _encode, (coder, skipped))):
+        for parts in chain.from_iterable(row_set.map("encode", _encode, coder)):
             for v, part in enumerate(parts):
                 held[v].append((part.rows, part.checksums, part.codes))
                 details[v].append(part.details)

@@ -11,7 +11,6 @@ from sspch_dist.cluster import memory
 from sspch_dist.cluster.runners import runner_for_corpus
 from sspch_dist.core import text
 from sspch_dist.core.blocks import VIEWS
-from sspch_dist.core.ids import NO_ROWS
 from sspch_dist.link.by_strings import ByStrings
 from sspch_dist.link.by_values import ByValues
 from sspch_dist.link.links import Verdicts
@@ -26,8 +25,6 @@ from sspch_dist.method.text.terms import Frequencies, by_kind
 from sspch_dist.passes.counting import term_frequencies
 from sspch_dist.passes.sampling import ShortSpans
 from sspch_dist.storage.rows.corpus import Corpus
-
-NOTHING_SKIPPED = (NO_ROWS, NO_ROWS)
 
 
 class Ways:
@@ -47,12 +44,12 @@ class Ways:
         comparer = TextComparer(self._weights) if self.are_texts else comparer
         rescoring = Rescoring(comparer, self._verdicts, self._many) if comparer or len(self._verdicts.ends) else None
         row_sets = [self._row_set(corpus, model) for corpus in self._corpora]
-        return propose(ByValues(model.hashes), row_sets, NOTHING_SKIPPED, model.learned_links, rescoring)
+        return propose(ByValues(model.hashes), row_sets, model.learned_links, rescoring)
 
     def by_strings(self) -> Proposals:
         rescoring = Rescoring(TextComparer(self._weights), self._verdicts, self._many)
         row_sets = [self._row_set(corpus, None) for corpus in self._corpora]
-        return propose(self.strings, row_sets, NOTHING_SKIPPED, LearnedLinks(), rescoring)
+        return propose(self.strings, row_sets, LearnedLinks(), rescoring)
 
     @cached_property
     def strings(self) -> ByStrings:

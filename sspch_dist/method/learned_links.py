@@ -8,6 +8,8 @@ import numpy as np
 
 from sspch_dist.core.sample import scrambled
 
+MOST_RECORDED = 2**19
+
 
 @dataclass(frozen=True)
 class LearnedLinks:
@@ -18,6 +20,11 @@ class LearnedLinks:
         """`checksums` are (p, 2), of each link's two rows."""
         keys, firsts = np.unique(np.r_[self.keys, _keys(checksums)], return_index=True)
         return LearnedLinks(keys, np.r_[self.probabilities, probabilities][firsts])
+
+    def bounded(self) -> LearnedLinks:
+        """The least sure, as those are the ones that a model would overrate."""
+        kept = np.sort(np.argsort(self.probabilities, kind="stable")[:MOST_RECORDED])
+        return LearnedLinks(self.keys[kept], self.probabilities[kept])
 
     def probabilities_of(self, checksums: np.ndarray) -> np.ndarray:
         """NaN for the links that are not among these."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 
@@ -13,7 +12,6 @@ from sspch_dist.core.blocks import VIEWS, Block, move_classes
 from sspch_dist.core.sample import Sampler
 from sspch_dist.errors import SspchError
 from sspch_dist.method.encoder import Encoder
-from sspch_dist.method.features import ViewMap
 from sspch_dist.method.hashing import HashFunction, Predictor, Propagator
 from sspch_dist.method.inspection import Inspection
 from sspch_dist.method.judge import Decision
@@ -50,10 +48,10 @@ class ScanSummary:
         self.seen_items = SeenItems.merged([self.seen_items, other.seen_items])
         self.inspection += other.inspection
 
-    def with_pairs(self, pairs: Block, maps: Sequence[ViewMap], sampler: Sampler) -> ScanSummary:
+    def with_pairs(self, pairs: ScanSummary, sampler: Sampler) -> ScanSummary:
         """Rows that have been counted alone, once more as the pairs that they were found to be."""
-        sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.rows)), pairs])
-        return ScanSummary(self.statistics.with_rows(pairs, maps), sample, self.n_rows, self.seen_items)
+        sample = sampler.merge([self.sample.take(~np.isin(self.sample.rows, pairs.sample.rows)), pairs.sample])
+        return ScanSummary(self.statistics.joined(pairs.statistics), sample, self.n_rows, self.seen_items)
 
     def tempered(self, takes_idle_rows: bool) -> ScanSummary:
         """As the default method learns from it."""

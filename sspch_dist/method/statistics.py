@@ -152,10 +152,12 @@ class Statistics:
 
     def with_rows(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
         """As they would be had it seen these too."""
-        total = self._of_rows(block, maps)
-        for key in total.sums.keys() & self.sums.keys():
-            total.sums[key] += self.sums[key]
-        return Statistics(self.sums | total.sums)
+        return self.joined(self._of_rows(block, maps))
+
+    def joined(self, other: Statistics) -> Statistics:
+        """Both are unpacked, and have the same classes."""
+        in_both = {key: self.sums[key] + other.sums[key] for key in other.sums if key in self.sums}
+        return Statistics(self.sums | other.sums | in_both)
 
     def _of_rows(self, block: Block, maps: Sequence[ViewMap]) -> Statistics:
         found = Statistics(classes=self.classes)

@@ -64,12 +64,17 @@ LEAST_PROBABILITY = 0.5  # of a link that is given to the user, and of a further
 WEAK_SCORE = 0.6  # a held-out partner then has some ten rivals before it, and no search gets going
 RELEASED_SHARE = 0.4  # of the links must be found again in each round, as a model confirms what it has learned
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links would not repay a read of the corpus
-LEAST_GROWTH = 1.02  # of the links, for another round to be worth its time
-MOST_ROUNDS, MOST_ROUNDS_IN_PLACE = 10, 3  # the second where each round reads the corpus
+LEAST_GROWTH, LEAST_GROWTH_AT_SIZE = 1.02, 1.1  # of the links, for another round to pay; the second beyond memory
+SAMPLE_GROWTH = 1.2  # when a sample's links grow by less, the other rows have more to give
+AMPLE_LINKS = 20_000  # so many teach a table by themselves, and the doubtful ones then do more harm than good
+SCANNED_LINKS = 2**16  # settle the closed form, which has only some thousand features; refinement gets them all
+SURE_PROBABILITY = 0.4  # by the low estimate; about nine in ten of the links above it are right
 MARGIN_NEIGHBOURS = 5  # whose mean cosine a margin is measured from; with fewer it is noisy
 DOUBT = 1.5  # standard deviations are added to the count of matched decoys, since it can be low by luck
 MATCHER_WIDTH = 128  # values; a short code's are too few to tell a partner from its neighbours
 MATCHER_EPOCHS, MATCHER_STEPS = 8, (40, 300)  # it only has to find more links, and is trained in every round
+MATCHER_ROUND_STEPS = 150  # its replicas are averaged once on the way, as each time sends all the weights
+AMPLE_MATCHER_TEMPERATURE, AMPLE_MATCHER_SLOPE = 0.09, 0.5  # it has many rivals to tell apart, and by values, not bits
 MATCHER_START_WEIGHT = 0.5  # the closed form knows the given pairs only, so the links should soon outweigh it
 
 # Scoring candidates
@@ -105,6 +110,7 @@ MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
 
 # Its steps
 BATCH_ROWS = 512  # a pair's rivals are its batch, and the cost of the loss is their square
+LIKE_PAIRS, NEIGHBOURHOOD_PAIRS = 16, 64  # so many of one neighbourhood stand together, as strangers teach little
 # Later epochs gain little, but a small corpus's are too short for the rate to rise and fall.
 EPOCHS, MIN_STEPS = 16, 120
 USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root

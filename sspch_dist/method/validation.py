@@ -64,7 +64,7 @@ def embedder_without(rows: Block, statistics: Statistics, maps: Sequence[ViewMap
 class Validation:
     """The closed form of some statistics, without each of the judge's folds.
 
-    `links` are the found pairs among those statistics. One whose row is held out would give that row's label away.
+    `links` are found pairs among those statistics. One whose row is held out would give that row's label away.
     """
 
     def __init__(

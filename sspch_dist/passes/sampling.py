@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,13 @@ class ShortSpans:
         span_rows = -(-MIN_SPAN_ROWS // corpus.chunk_rows) * corpus.chunk_rows
         self.edges = np.r_[np.arange(0, corpus.n_rows, span_rows), corpus.n_rows]
         self.lengths, self.count = np.diff(self.edges), len(self.edges) - 1
+
+    @cached_property
+    def may_have_pairs(self) -> np.ndarray:
+        """A mask of the spans."""
+        if self.pair_counts is None:
+            return np.ones(self.count, bool)
+        return np.diff(np.interp(self.edges, *self.pair_counts)) > 0
 
     def batches(self, numbers: np.ndarray, per_task: int, block_rows: int) -> list[tasks.TaskInput]:
         """For each task, a list of some of these spans."""
@@ -87,9 +95,7 @@ def draw_sample(
         pairs += _read_into(parts, sampler, spans, numbers, runner, block_rows)
         if pairs >= min(ENOUGH_PAIRS, known_pairs or ENOUGH_PAIRS) or (not needs_pairs and _has_both_views(parts)):
             break
-        unread = ~read
-        if spans.pair_counts is not None and needs_pairs:
-            unread &= np.diff(np.interp(spans.edges, *spans.pair_counts)) > 0
+        unread = ~read & spans.may_have_pairs if needs_pairs else ~read
         numbers = np.sort(rng.permutation(np.flatnonzero(unread))[: read.sum()])
     if not needs_pairs and not _has_both_views(parts):
         raise SspchError("One of the views has fewer than two rows. Check its source.")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import errno
+import hashlib
+import json
 import os
 import tempfile
 import uuid
@@ -13,10 +15,11 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from sspch_dist.core import progress
-from sspch_dist.errors import SspchError, format_bytes
+from sspch_dist.errors import Interrupted, SspchError, format_bytes
 from sspch_dist.storage.files import disk, filesystem, locations, locks
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
+from sspch_dist.version import __version__
 
 Outcome = TypeVar("Outcome")
 MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
@@ -24,7 +27,7 @@ SourceSpan = tuple[Source, Span]
 
 Found = TypeVar("Found")
 WEB_URLS = ("http://", "https://", "ftp://")
-WORKSPACE = "sspch-work"
+WORKSPACE, KEPT = "sspch-work", "kept"  # the second is a folder in the first, for what a rerun can use
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
 _in_use: ContextVar[frozenset[str]] = ContextVar("in_use", default=frozenset())
@@ -128,13 +131,23 @@ class ReadOptions:
 
     def scratch_for(self, runner: TaskRunner) -> str:
         """As `scratch`, but beside a remote output if the runner cannot see this machine's files."""
-        if not locations.is_remote(self.output or "") or runner.sees([self.workspace]):
-            return self.scratch()
-        return f"{self.once(locations.beside(str(self.output), WORKSPACE), self._cleared)}/{uuid.uuid4().hex}"
+        folder = self._workspace_for(runner)
+        return self.scratch() if folder == self.workspace else f"{folder}/{uuid.uuid4().hex}"
 
-    def _cleared(self, folder: str) -> str:
-        filesystem.remove(folder)  # of what a killed run left
-        self._cleanup.callback(filesystem.remove, folder)
+    def kept_scratch(self, runner: TaskRunner, identity: object) -> str | None:
+        """A path at which a rerun finds what this run has made of the input with that `identity`, if there is one."""
+        if self.start_runner is None:  # the work is light
+            return None
+        described = json.dumps([identity, self.encoding, self.decimal, self.missing_chunks, __version__], default=str)
+        return f"{self._workspace_for(runner)}/{KEPT}/{hashlib.sha256(described.encode()).hexdigest()[:32]}"
+
+    def _workspace_for(self, runner: TaskRunner) -> str:
+        if not locations.is_remote(self.output or "") or runner.sees([self.workspace]):
+            return self.workspace
+        return self.once(locations.beside(str(self.output), WORKSPACE), self._entered)
+
+    def _entered(self, folder: str) -> str:
+        self._cleanup.enter_context(_cleared(folder))
         return folder
 
     def local_copy(self, path: str) -> str:
@@ -177,12 +190,29 @@ def workspace(output: str | None) -> Iterator[str]:
             yield stack.enter_context(tempfile.TemporaryDirectory(prefix="sspch-"))
             return
         if folder not in _in_use.get():  # one job may read several inputs at once
-            filesystem.remove(folder)
-            stack.callback(filesystem.remove, folder)
+            stack.enter_context(_cleared(folder))
             stack.callback(_in_use.reset, _in_use.set(_in_use.get() | {folder}))
         with _full_disk_named(output):
             os.makedirs(folder, exist_ok=True)
             yield folder
+
+
+@contextmanager
+def _cleared(folder: str) -> Iterator[None]:
+    """Before and after a job. What it has `KEPT` outlasts a kill, and a failure that is not the input's."""
+
+    def clear(is_over: bool) -> None:
+        names = filesystem.children(folder)
+        for path in [folder] if is_over or KEPT not in names else [f"{folder}/{n}" for n in names if n != KEPT]:
+            filesystem.remove(path)
+
+    clear(is_over=False)
+    try:
+        yield
+    except BaseException as error:
+        clear(is_over=isinstance(error, Exception) and not isinstance(error, Interrupted))
+        raise
+    clear(is_over=True)
 
 
 @contextmanager

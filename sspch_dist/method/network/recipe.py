@@ -120,6 +120,7 @@ class Recipe:
     seed: int
     table_rate: float
     final_slope: float
+    has_like_batches: bool = False  # a batch is made of small groups of like pairs
     cut_short: Sequence[int] | None = None  # from the first of these steps, the rest is run through by the second
 
     @classmethod

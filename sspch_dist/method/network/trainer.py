@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sspch_dist.core import progress, side_by_side
 from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.method import tuning
-from sspch_dist.method.network.inputs import Scaling
+from sspch_dist.method.network.inputs import Inputs, Scaling
 from sspch_dist.method.network.optimiser import Gradients, Optimiser, Weights
 from sspch_dist.method.network.recipe import Recipe
 from sspch_dist.method.network.tower import Forward, first_weights, stored_form
@@ -146,12 +147,20 @@ class Trainer:
 
     def stepped(self, batch_samplers: Sequence[BatchSampler], replica: int, stop: int) -> Trainer:
         """A copy that has gone on to step `stop`, or to the end, taking its batches from each training set in turn."""
-        trainer = deepcopy(self)
+        trainer, count = deepcopy(self), len(batch_samplers)
+        if self.recipe.has_like_batches:
+            turns, seed = range(self.done // count, -(-stop // count)), (self.recipe.seed, replica)
+            batch_samplers = [
+                each.in_like_batches(turns, seed, partial(self._codes, each.run)) for each in batch_samplers
+            ]
         while trainer.done < stop and not trainer.is_finished:
             progress.check_stop()
-            turn, number = divmod(trainer.done, len(batch_samplers))
+            turn, number = divmod(trainer.done, count)
             trainer.step(batch_samplers[number], turn, replica)
         return trainer
+
+    def _codes(self, run: int, v: int, inputs: Inputs) -> np.ndarray:
+        return Forward.of(self.towers[v].all_weights, inputs, run).codes(slope=1)
 
     def step(self, batch_sampler: BatchSampler, turn: int, replica: int) -> None:
         recipe, number = self.recipe, self.done

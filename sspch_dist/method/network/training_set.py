@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from sspch_dist.method.judge import HeldOut
 from sspch_dist.method.network.inputs import Inputs
 
 ABSENT = -1
+CODED_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,7 @@ class BatchSampler:
         self.training_set, self.run, self._places = training_set, run, training_set.places()
         self._items = items = training_set.items[run]
         paired = training_set.identities.paired[items]
+        self._planned: dict[int, np.ndarray] = {}  # the pairs of some turns
         # Rare pairs still get many negatives.
         n_pairs = min(int(paired.sum()), round(tuning.BATCH_ROWS * max(paired.mean(), 0.5)))
         self._streams = [
@@ -154,12 +158,40 @@ class BatchSampler:
     def batch(self, turn: int, seed: tuple[int, ...]) -> Batch:
         """A function of its arguments alone, so that a resumed run draws the same batches."""
         pairs, lone = (_drawn(items, size, turn, seed) for items, size in self._streams)
+        pairs = self._planned.get(turn, pairs)
         items, labels = np.r_[pairs, lone], self.training_set.labels
         having = [items[self._places[items, v] >= 0] for v in VIEWS]
         rows = [self._places[having[v], v] for v in VIEWS]
         return Batch(
             rows, [labels[part] for part in having] if labels.shape[1] else [], self.training_set.identities.keys[pairs]
         )
+
+    def in_like_batches(
+        self, turns: range, seed: tuple[int, ...], codes_of: Callable[[int, Inputs], np.ndarray]
+    ) -> BatchSampler:
+        """The same pairs in these turns, but dealt so that each meets some rivals that the codes find like it."""
+        (items, size), sampler = self._streams[0], copy(self)
+        if size < tuning.BATCH_ROWS // 2 or size % tuning.LIKE_PAIRS:
+            return self
+        drawn, rng = {turn: _drawn(items, size, turn, seed) for turn in turns}, np.random.default_rng([*seed, turns[0]])
+        distinct, neighbourhoods = np.unique(list(drawn.values())), np.zeros(len(self._places), np.int64)
+
+        def pair_codes(some: np.ndarray) -> np.ndarray:
+            first, second = (codes_of(v, self.training_set.inputs[v].take(self._places[some, v])) for v in VIEWS)
+            return first + second
+
+        shuffled = rng.permutation(distinct)
+        centres = pair_codes(shuffled[: len(distinct) // tuning.NEIGHBOURHOOD_PAIRS + 1])
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12
+        for some in np.array_split(shuffled, len(distinct) // CODED_AT_ONCE + 1):
+            neighbourhoods[some] = (pair_codes(some) @ centres.T).argmax(axis=1)
+        sampler._planned = {}
+        for _, of_epoch in groupby(turns, lambda turn: turn // (len(items) // size)):  # or a pair would meet itself
+            own_turns = list(of_epoch)
+            pairs = np.concatenate([drawn[turn] for turn in own_turns])
+            groups = pairs[np.argsort(neighbourhoods[pairs], kind="stable")].reshape(-1, tuning.LIKE_PAIRS)
+            sampler._planned |= dict(zip(own_turns, rng.permutation(groups).reshape(-1, size), strict=True))
+        return sampler
 
     def some(self, v: int, count: int, labelled: bool = False) -> tuple[Inputs, sp.csr_array]:
         """At most so many of view `v`'s rows, in the shares in which they are drawn, and their labels."""

@@ -5,23 +5,20 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import closing
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from sspch_dist.core import sparse as sp
-from sspch_dist.core.blocks import Matrix, Rows, stack
-from sspch_dist.core.ids import NO_ROWS
+from sspch_dist.core.blocks import Matrix, Rows
 from sspch_dist.readers.options import ReadOptions, TaskRunner
 from sspch_dist.readers.working_copies import kept_numbers
-from sspch_dist.storage.files import filesystem
-from sspch_dist.storage.files.sorted_runs import Run, Sort
+from sspch_dist.storage.files import filesystem, sorted_runs
+from sspch_dist.storage.files.sorted_runs import Sort
 from sspch_dist.storage.rows.sources import Source, SourcePart, gathered, no_rows
 from sspch_dist.storage.rows.spans import Span, grouped, split
 
-RUN_BYTES, BUCKET_BYTES = 2**26, 2**25  # what a task sorts at once, and what is read back at once
+BUCKET_BYTES = 2**25  # what is read back at once
 MOST_RUN_ROWS, MOST_BUCKET_ROWS = 2**20, 2**17
 PLACES_AT_ONCE = 2**16
 
@@ -34,7 +31,7 @@ def moved(source: Source, batches: Iterable[np.ndarray], n_items: int, options: 
         batch = places.matrix(*span)
         rising = np.r_[reached[-1], batch[batch >= 0]]
         if (np.diff(rising) <= 0).any():
-            return _Sorted(source, places, n_items, runner, options.scratch_for(runner))
+            return _Sorted(source, places, n_items, runner, options)
         reached.append(rising[-1])
         n_placed += len(rising) - 1
     return source if n_placed == n_items == source.shape[0] else _Spread(source, places, np.array(reached[1:]), n_items)
@@ -99,50 +96,50 @@ class _Spread(_Moved):
 class _Sorted(_Moved):
     """The rows in another order than their own."""
 
-    def __init__(self, source: Source, places: Source, n_items: int, runner: TaskRunner, folder: str) -> None:
+    def __init__(self, source: Source, places: Source, n_items: int, runner: TaskRunner, options: ReadOptions) -> None:
         super().__init__(source, places, n_items)
         self.in_memory = self.is_array = False
         self.chunk_rows = _power_of_two(min(BUCKET_BYTES / (source.row_bytes + 1), MOST_BUCKET_ROWS))
-        self._sort, self.paths = Sort(folder, self.chunk_rows, n_arrays=3 if self.sparse else 1), (folder,)
-        filesystem.make_folder(folder)
-        spans = split(source.shape[0], _power_of_two(min(RUN_BYTES / (source.row_bytes + 1), MOST_RUN_ROWS)))
+        run_rows = _power_of_two(min(sorted_runs.RUN_BYTES / (source.row_bytes + 1), MOST_RUN_ROWS))
+        spans = split(source.shape[0], run_rows)
+        identity = self.identity() if len(spans) > 1 else None
+        kept = (
+            options.kept_scratch(runner, [identity, str(self.dtype), self.chunk_rows, run_rows]) if identity else None
+        )
+        sort = Sort(kept or options.scratch_for(runner), self.chunk_rows, resumes=kept is not None)
+        self.paths = (sort.folder,)
+        filesystem.make_folder(sort.folder)
         parts = [source] * len(spans) if source.in_memory else source.parts(spans)
         runs = list(zip(parts, places.parts(spans), spans, strict=True))
         work = [runs[group] for group in grouped(spans, source.skipped)]
-        stage, shared = f"order {os.path.basename(source.name)}", (self._sort, self.sparse)
-        with closing(runner.map(stage, _write_runs, shared, work, writes=True)) as written:
-            self._runs = [run for of_task in written for run in of_task]
+        run_tasks = partial(runner.map, f"order {os.path.basename(source.name)}", writes=True)
+        self._sorted = sort.finished(run_tasks(_write_runs, sort, work), run_tasks)
 
     def rows(self, start: int, stop: int) -> Rows:
-        places, values = [NO_ROWS], [no_rows(self.width, self.dtype, self.sparse)]
-        for own_places, *arrays in self._sort.read(self._runs, start, stop):
-            places.append(own_places)
-            values.append(sp.csr_array(tuple(arrays), (len(own_places), self.width)) if self.sparse else arrays[0])
-        found, index = np.concatenate(places), np.full(stop - start, -1)
-        wanted = np.flatnonzero((found >= start) & (found < stop))
-        index[found[wanted] - start] = wanted
-        return Rows(stack(values), index)
+        reaching, index = self._sorted.reaching(start, stop), np.full(stop - start, -1)
+        if not len(reaching):
+            return Rows(no_rows(self.width, self.dtype, self.sparse), index)
+        places, values = reaching.read()
+        wanted = np.flatnonzero((places >= start) & (places < stop))
+        index[places[wanted] - start] = wanted
+        return Rows(values, index)
 
     def parts(self, spans: Sequence[Span]) -> list[SourcePart]:
-        return [self._part()] * len(spans)
+        parts = [self._part() for _ in spans]
+        for part, span in zip(parts, spans, strict=True):
+            part._sorted = self._sorted.reaching(*span)
+        return list(parts)
 
 
 def _power_of_two(most: float) -> int:
     return 2 ** int(np.log2(max(1, most)))
 
 
-def _write_runs(shared: tuple[Sort, bool], runs: Sequence[tuple[Source, Source, Span]]) -> list[Run]:
-    (sort, sparse), written = shared, []
-    for source, places, span in runs:
+def _write_runs(sort: Sort, runs: Sequence[tuple[Source, Source, Span]]) -> np.ndarray:
+    def pieces_of(source: Source, places: Source, span: Span) -> np.ndarray:
+        if (pieces := sort.written(span[0])) is not None:
+            return pieces
         rows = source.rows(*span)
-        written.append(
-            sort.write(span[0], np.where(rows.present, places.matrix(*span), -1), partial(_arrays, rows, sparse))
-        )
-    return list(filter(None, written))
+        return sort.write(span[0], places.matrix(*span)[rows.present], [rows.matrix()])
 
-
-def _arrays(rows: Rows, sparse: bool, members: np.ndarray) -> tuple[np.ndarray, ...]:
-    if not sparse:
-        return (rows[members].matrix(),)
-    values = sp.csr_array(rows[members].matrix())
-    return values.data, values.indices, values.indptr
+    return np.concatenate([pieces_of(*run) for run in runs])

@@ -42,26 +42,17 @@ def damaged(path: str, reason: str) -> Damaged:
 
 
 def as_table(columns: Mapping[str, np.ndarray]) -> pa.Table:
-    """A matrix of bytes becomes a column of fixed width."""
     import pyarrow as pa
 
     def column(values: np.ndarray) -> pa.Array:
-        if values.ndim == 2:
-            buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
-            return pa.Array.from_buffers(pa.binary(values.shape[1]), len(values), buffers)
         return pa.array(values.tolist(), pa.large_string()) if values.dtype == TEXT else pa.array(values)
 
     return pa.table({name: column(values) for name, values in columns.items()})
 
 
-def as_numpy(column: pa.ChunkedArray | pa.Array) -> np.ndarray:
+def as_numpy(column: pa.Array) -> np.ndarray:
     import pyarrow as pa
 
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    if pa.types.is_fixed_size_binary(column.type):
-        width = column.type.byte_width
-        values = np.frombuffer(column.buffers()[1], np.uint8, len(column) * width, column.offset * width)
-        return values.reshape(-1, width)
     return np.array(column.to_pylist(), TEXT) if pa.types.is_large_string(column.type) else column.to_numpy()
 
 

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sspch_dist.core import progress
-from sspch_dist.core.ids import NO_ROWS, TEXT
 from sspch_dist.core.sample import priority
 from sspch_dist.readers.options import InThisThread, TaskRunner
 from sspch_dist.searching import hamming
@@ -26,14 +25,12 @@ from sspch_dist.searching.partitions.centres import PARTITION, GroupedCentres, b
 from sspch_dist.searching.partitions.reader import FOLDER, PAGE_ITEMS, TABLE, Learned, Table
 from sspch_dist.storage.files import disk, filesystem
 from sspch_dist.storage.files.locations import is_remote
-from sspch_dist.storage.files.sorted_runs import Run, Sort
+from sspch_dist.storage.files.sorted_runs import Sort, Sorted
 from sspch_dist.storage.rows.chunks import checksum
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.typing import JsonObject
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
     from sspch_dist.searching.code_base import Base
 
 FILE_BYTES = 2**25  # of items; sorting them takes about four times as much
@@ -109,18 +106,18 @@ def fill(folder: str, base: Base, centres: GroupedCentres, runner: TaskRunner, w
     """Write the codes and their items. `watched` are ascending rows whose partitions the caller wants to know."""
     file_items = max(PAGE_ITEMS, 1 << (FILE_BYTES // (base.item_bytes + 8)).bit_length() - 1)
     spans = split(base.n_rows, base.chunk_rows * max(1, file_items // base.chunk_rows))
-    sort, run = Sort(f"{folder}/{WORKING}", file_items, n_arrays=1), partial(runner.map, writes=True)
+    sort, run = Sort(f"{folder}/{WORKING}", file_items), partial(runner.map, writes=True)
     work = [(span, watched[slice(*np.searchsorted(watched, span))]) for span in spans]
     counts, partitions = zip(*run("assign codes", _assign_span, (sort, base, centres), work), strict=True)
     sizes = sum(counts, np.zeros(len(centres.centres), np.int64))
     firsts = accumulate(counts[:-1], initial=bounds_of(sizes)[:-1])
-    runs = list(filter(None, run("sort codes", _sort_span, (sort, base), list(zip(spans, firsts, strict=True)))))
+    runs = run("sort codes", _sort_span, (sort, base), list(zip(spans, firsts, strict=True)))
+    by_place = sort.finished(runs, partial(run, "sort codes"))
 
     segments = reader.segment_bounds(bounds_of(sizes), file_items)
     files = [segments[first : last + 1] for first, last in np.searchsorted(segments, split(base.count, file_items))]
-    no_ids = np.empty(0, np.int64 if base.numbered else TEXT)
-    schema = _items(base, np.empty((0, base.n_bytes), np.uint8), NO_ROWS, no_ids).schema
-    checksums, page_bytes = zip(*run("write partitions", _write_file, (folder, sort, runs, schema), files), strict=True)
+    of_files = [(bounds, by_place.reaching(bounds[0], bounds[-1])) for bounds in files]
+    checksums, page_bytes = zip(*run("write partitions", _write_file, folder, of_files), strict=True)
     filesystem.remove(sort.folder)
     return Filled(sizes, np.concatenate(checksums), np.concatenate(page_bytes), file_items, np.concatenate(partitions))
 
@@ -166,39 +163,26 @@ def _assign_span(job: tuple[Sort, Base, GroupedCentres], task_input: tuple[Span,
     return sizes, partitions[np.searchsorted(rows, watched)]
 
 
-def _sort_span(job: tuple[Sort, Base], task_input: tuple[Span, np.ndarray]) -> Run | None:
+def _sort_span(job: tuple[Sort, Base], task_input: tuple[Span, np.ndarray]) -> np.ndarray:
     """The input has the first place that this span takes in each partition."""
-    import pyarrow as pa
-
     (sort, base), (span, firsts) = job, task_input
     partitions = np.frombuffer(filesystem.read(f"{sort.folder}/{span[0]}.partitions"), PARTITION)
     sizes, places = np.bincount(partitions, minlength=len(firsts)), np.empty(len(partitions), np.int64)
     places[np.argsort(partitions, kind="stable")] = np.repeat(firsts - bounds_of(sizes)[:-1], sizes) + np.arange(
         len(places)
     )
-    table = pa.concat_tables(_items(base, *batch) for batch in base.numbered_items(*span)).combine_chunks()
-
-    def record(members: np.ndarray) -> list[np.ndarray]:
-        (batch,) = table.take(members).to_batches()
-        return [np.frombuffer(batch.serialize(), np.uint8)]
-
-    return sort.write(span[0], places, record)
+    codes, rows, ids = map(np.concatenate, zip(*base.numbered_items(*span), strict=True))
+    columns = [codes, rows.astype(reader.row_type(base))]
+    return sort.write(span[0], places, columns if base.has_row_numbers else [*columns, ids])
 
 
-def _items(base: Base, codes: np.ndarray, rows: np.ndarray, ids: np.ndarray) -> pa.Table:
-    columns = {"code": codes, "row": rows.astype(reader.row_type(base))}
-    return reader.as_table(columns if base.has_row_numbers else columns | {"id": ids})
-
-
-def _write_file(job: tuple[str, Sort, list[Run], pa.Schema], segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`segments` are the places at which the file's segments begin, and that at which it ends."""
-    import pyarrow as pa
-
-    folder, sort, runs, schema = job
-    places, records = zip(*sort.read(runs, int(segments[0]), int(segments[-1])), strict=True)
-    table = pa.Table.from_batches(pa.ipc.read_record_batch(pa.py_buffer(record), schema) for record in records)
-    table = table.take(np.argsort(np.concatenate(places), kind="stable"))
-    codes, file = reader.as_numpy(table["code"]), segments[0] // sort.bucket_rows
+def _write_file(folder: str, task_input: tuple[np.ndarray, Sorted]) -> tuple[np.ndarray, np.ndarray]:
+    """The input begins with the places at which the file's segments begin, and that at which it ends."""
+    segments, pieces = task_input
+    places, *columns = pieces.read()
+    order, file = np.argsort(places, kind="stable"), segments[0] // pieces.sort.bucket_rows
+    codes, *items = (column[order] for column in columns)
     filesystem.put(f"{folder}/{file}.codes", [codes.reshape(-1).data])
-    page_bytes = reader.write_pages(f"{folder}/{file}.items", table.drop_columns("code"))
+    table = reader.as_table(dict(zip(("row", "id"), items, strict=False)))
+    page_bytes = reader.write_pages(f"{folder}/{file}.items", table)
     return np.array([checksum(part) for part in np.split(codes, segments[1:-1] - segments[0])], np.uint32), page_bytes

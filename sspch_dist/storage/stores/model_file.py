@@ -244,25 +244,32 @@ def get_learned(archive: Archive, learned: JsonObject) -> Learned:
     return Learned(centres, projections, solution, rotation, learned["choices"], gains, discriminants or None)
 
 
+def put_network(archive: Archive, network: Network | None) -> JsonObject | None:
+    if network is None:
+        return None
+    return {
+        "projections": [archive.put(f"network/{v}/projection", network.projections[v]) for v in VIEWS],
+        "corrections": [archive.put_all(f"network/{v}", asdict(network.corrections[v])) for v in VIEWS],
+        "classifier": network.classifier and archive.put_all("network/classifier", asdict(network.classifier)),
+    }
+
+
+def get_network(archive: Archive, stored: JsonObject | None) -> Network | None:
+    if stored is None:
+        return None
+    return Network(
+        [archive.get(projection) for projection in stored["projections"]],
+        [Correction(**archive.get_all(correction)) for correction in stored["corrections"]],
+        stored["classifier"] and Classifier(**archive.get_all(stored["classifier"])),
+    )
+
+
 def _put_refinement(archive: Archive, refinement: Refinement) -> JsonObject:
-    network, stored = refinement.network, None
-    if network is not None:
-        stored = {
-            "projections": [archive.put(f"network/{v}/projection", network.projections[v]) for v in VIEWS],
-            "corrections": [archive.put_all(f"network/{v}", asdict(network.corrections[v])) for v in VIEWS],
-            "classifier": network.classifier and archive.put_all("network/classifier", asdict(network.classifier)),
-        }
-    return vars(refinement) | {"network": stored}
+    return vars(refinement) | {"network": put_network(archive, refinement.network)}
 
 
 def _get_refinement(archive: Archive, refinement: JsonObject) -> Refinement:
-    network, stored = None, refinement["network"]
-    if stored is not None:
-        network = Network(
-            [archive.get(projection) for projection in stored["projections"]],
-            [Correction(**archive.get_all(correction)) for correction in stored["corrections"]],
-            stored["classifier"] and Classifier(**archive.get_all(stored["classifier"])),
-        )
+    network = get_network(archive, refinement["network"])
     return replace(Refinement(**refinement), network=network)
 
 
