@@ -83,7 +83,7 @@ bench: .venv/.dev-installed
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/scale.py
-	$(BIN)/python benchmarks/unpaired.py memory
+	$(BIN)/python benchmarks/loose.py growth nothing simulation
 	$(BIN)/python benchmarks/scale_out.py simulation
 	$(BIN)/python benchmarks/replicas.py simulation
 	$(BIN)/python benchmarks/ingest.py

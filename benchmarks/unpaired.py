@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from corpora import Split, embeddings, fashion, fit, flickr8k, multi30k, text
-from harness import best_of, corpus, run_parts, verdict
-from scale import train
+from harness import best_of, run_parts, verdict
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchWarning, plots
 
@@ -143,11 +142,6 @@ def nothing(*_):
         print(f"{title}, {known:,} pairs: {times}: {ratio:.2f}x ({verdict(ratio <= 1.5)})", flush=True)
 
 
-def memory(folder, rows):
-    for size in (rows // 10, rows):
-        print(f"{size:,} rows, --match: {train(folder, corpus(folder, size), '--match')}", flush=True)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SspchWarning)
-    run_parts(__doc__, {part.__name__: part for part in (curve, photos, shares, shared, precision, nothing, memory)})
+    run_parts(__doc__, {part.__name__: part for part in (curve, photos, shares, shared, precision, nothing)})

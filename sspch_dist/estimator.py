@@ -72,7 +72,8 @@ class SemiPairedHasher(BaseEstimator):
         gaining.
     match : {"auto", True, False}
         Learn from the rows that have only one view: look for their partners, and with few pairs align the two views'
-        shapes. "auto" looks for partners where those rows fit in memory, and True whatever their number.
+        shapes. "auto" gives up if those rows are few beside the pairs, or if a probe of them finds no partner. True
+        then searches them all.
         `get_params` gives its value, since `hasher.match` is the method of that name.
     shared_space : {"auto", True, False}
         Whether the views already lie in one space, as CLIP's do. "auto" tells from the pairs. With True, no pair

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +15,7 @@ from sspch_dist.cli.options import (
     Json,
     OneView,
     Overwrite,
+    ParquetFolder,
     Parsing,
     argument,
     named,
@@ -25,6 +26,7 @@ from sspch_dist.cli.options import (
 from sspch_dist.errors import SspchError
 
 if TYPE_CHECKING:
+    from sspch_dist.cli.records import Records
     from sspch_dist.link.collections import Linked
     from sspch_dist.link.links import Verdicts
     from sspch_dist.storage.files.file_outputs import FileOutput
@@ -57,6 +59,7 @@ def match(
     unmatched: Annotated[str | None, option("Write the rows that get no link to this .csv or .parquet table.")] = None,
     ids: Annotated[list[str] | None, option("VIEW=FILE: the ids of its rows, one per line.", panel=FILES)] = None,
     transpose: Annotated[list[str] | None, option("A view that is features × samples.", panel=FILES)] = None,
+    is_folder: ParquetFolder = False,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -68,12 +71,13 @@ def match(
 
     With a model from `sspch train`: sspch match model.sspch photos.npy texts.npy -o links.csv
     """
+    from sspch_dist.cli import link_folder, records
     from sspch_dist.link import collections, unaided
     from sspch_dist.link.links import Verdicts
     from sspch_dist.linking import trained_on
     from sspch_dist.storage.files import file_outputs, locations
     from sspch_dist.storage.rows.corpus import view_number
-    from sspch_dist.storage.stores import model_file
+    from sspch_dist.storage.stores import model_file, table_folder
     from sspch_dist.storage.stores.dataset_store import open_dataset
 
     wanted = collections.Wanted(precision, many, cluster.block_rows)
@@ -81,13 +85,16 @@ def match(
     sources = list(filter(None, (first, second) if has_model else (model, first)))
     if pairs and len(sources) == 1:
         raise SspchError("--pairs goes with two collections. A dataset store has its pairs already.")
-    targets = _checked_outputs(output, unmatched, overwrite, locations.absolute(model) if has_model else None)
+    targets = _checked_outputs(
+        output, unmatched, overwrite, is_folder, locations.absolute(model) if has_model else None
+    )
     trained = model_file.load_model(locations.absolute(model), model_file.Parts.HASHES) if has_model else None
     view_names = trained.view_names if trained else unaided.VIEW_NAMES
     id_files = {view_number(view, view_names): path for view, path in named("--ids", ids).items()}
     transposed = {view_number(view, view_names) for view in transpose or ()}
     with ExitStack() as stack:
-        opened = [stack.enter_context(file_outputs.file_output(location, overwrite)) for location in targets]
+        opened = [stack.enter_context(file_outputs.file_output(path, overwrite)) for path in targets[is_folder:]]
+        folder = stack.enter_context(table_folder.staged(targets[0], overwrite, (), None)) if is_folder else None
         if len(sources) == 1:
             corpora = [open_dataset(first)[0]]
             files.note_unused(STORE_IS_READY.format(first))
@@ -109,7 +116,11 @@ def match(
                 linked = collections.within(trained, corpora[0], wanted)
             else:
                 linked = collections.between(trained, corpora, wanted, verdicts)
-        _write(opened, linked, verdicts, counts_in_files=len(corpora) == 1)
+            named_sides = records.Records.of(linked, counts_in_files=len(corpora) == 1)
+            parts = link_folder.write_parts(folder, linked, named_sides) if folder else []
+        with _written(opened, linked, verdicts, named_sides, has_links=not is_folder):
+            if folder:
+                table_folder.publish(folder, parts, targets[0], overwrite)
     result = {"location": targets[0], "rows": list(map(len, linked.searched)), "links": linked.count}
     console.report(result | {"estimated_precision": linked.precision}, as_json, console.facts)
 
@@ -124,13 +135,18 @@ def _is_model(location: str) -> bool:
     return archive.is_archive(location) or not formats.is_data_file(location)
 
 
-def _checked_outputs(output: str, unmatched: str | None, overwrite: bool, model: str | None) -> list[str]:
+def _checked_outputs(
+    output: str, unmatched: str | None, overwrite: bool, is_folder: bool, model: str | None
+) -> list[str]:
     from sspch_dist.storage.files import file_outputs, locations
-    from sspch_dist.storage.stores import exports
+    from sspch_dist.storage.stores import exports, table_folder
 
     targets = [locations.absolute(path) for path in (output, unmatched) if path]
-    outputs.check_table_or_page(output)
-    file_outputs.check_file_output(targets[0], overwrite, [model])
+    if is_folder:
+        table_folder.check(targets[0], overwrite, [model, *targets[1:]])
+    else:
+        outputs.check_table_or_page(output)
+        file_outputs.check_file_output(targets[0], overwrite, [model])
     if unmatched:
         if locations.real(targets[0]) == locations.real(targets[1]):
             raise SspchError("The links and --unmatched would go to one file. Give each its own.")
@@ -156,20 +172,24 @@ def _verdicts(
         return Verdicts.of(*LinkTable(given, views, join, keeps_non_matches=True).judged())
 
 
-def _write(targets: Sequence[FileOutput], linked: Linked, verdicts: Verdicts, counts_in_files: bool) -> None:
-    """Both are written before either is published."""
+@contextmanager
+def _written(
+    targets: Sequence[FileOutput], linked: Linked, verdicts: Verdicts, sides: Sequence[Records], has_links: bool
+) -> Iterator[None]:
+    """The links, if it `has_links`, and the unmatched rows. All are written before any is published."""
     from sspch_dist.cli import records
     from sspch_dist.storage.stores import exports
 
-    sides = records.Records.of(linked, counts_in_files)
     with ExitStack() as stack:
-        file, *others = (stack.enter_context(target.opened()) for target in targets)
-        if outputs.is_page(targets[0].location):
-            from sspch_dist.cli import review
+        for number, target in enumerate(targets):
+            file = stack.enter_context(target.opened())
+            if number or not has_links:
+                exports.write(file, target.location, records.unmatched_batches(linked, sides))
+            elif outputs.is_page(target.location):
+                from sspch_dist.cli import review
 
-            file.write(review.render(linked, sides, verdicts).encode())
-        else:
-            exports.write(file, targets[0].location, records.link_batches(linked, sides))
-        file.flush()
-        for other, target in zip(others, targets[1:], strict=True):
-            exports.write(other, target.location, records.unmatched_batches(linked, sides))
+                file.write(review.render(linked, sides, verdicts).encode())
+            else:
+                exports.write(file, target.location, records.link_batches(linked, sides))
+            file.flush()
+        yield

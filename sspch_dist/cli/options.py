@@ -324,7 +324,7 @@ class Refining:
     match: Annotated[
         bool | None,
         _refining(
-            "Look for partners among the unpaired rows, and learn from them. By default, if they fit in memory.",
+            "Look for partners among the unpaired rows, and learn from them. By default, if a probe finds some.",
             "--match/--no-match",
             show_default=False,
         ),

@@ -43,12 +43,16 @@ class Records:
         return list(names or (["text"] if count == 1 else map(str, range(1, count + 1))))
 
     def ids(self, rows: np.ndarray) -> list[str | int]:
+        return self.names(rows).tolist()
+
+    def names(self, rows: np.ndarray) -> np.ndarray:
+        """The `ids`, as an array."""
         if self.corpus.ids is not None:
-            return self.corpus.ids.entries(rows).tolist()
+            return self.corpus.ids.entries(rows)
         if not self.counts_in_files:
-            return rows.tolist()
+            return rows
         order, (rising, places) = tuple(self.corpus.file_orders)[self.v], np.unique(rows, return_inverse=True)
-        return (order.positions_of(rising)[places] if order else rows - self.corpus.extents[self.v].first).tolist()
+        return order.positions_of(rising)[places] if order else rows - self.corpus.extents[self.v].first
 
     def cells(self, rows: np.ndarray) -> np.ndarray:
         """A string for each of the `titles`."""

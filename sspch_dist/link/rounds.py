@@ -91,8 +91,8 @@ def _is_shared(store: WorkingStore, runner: Runner) -> bool:
 class _Rounds:
     """While links are few, each round learns afresh from most of them, and the others must be found again.
 
-    Once the sure ones are ample, they are kept for good. Each round then goes on from the last one's model, and learns
-    from those alone.
+    Beyond memory that would cost too much, and lose the links whose rows fall into two cells. So once the sure ones
+    are ample, they are kept for good. Each round then goes on from the last one's model, and learns from those alone.
     """
 
     def __init__(self, known: Windows, clouds: Clouds | None, passes: Passes) -> None:
@@ -130,7 +130,7 @@ class _Rounds:
 
     def _release(self, found: Found) -> Release:
         keep_all = Release(self._job.settings.random_state, len(found.report.links))
-        if found.tally.n_sure >= tuning.AMPLE_LINKS:
+        if found.tally.n_sure >= tuning.AMPLE_LINKS and not self._passes.are_light:
             return replace(keep_all, least_probability=tuning.SURE_PROBABILITY)
         return keep_all if found.scope == WIDENING else replace(keep_all, share=tuning.RELEASED_SHARE)
 

@@ -1,20 +1,19 @@
 """Ingest as a pass: who reads the features, how rows reach their places, and what a kill costs."""
 
 import os
+import shutil
 import subprocess
 import sys
 import uuid
-from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import zarr
-from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 from faulty_s3 import faulty_s3
-from helpers import complete, contents_of, corpus, files_of, set_constants, small, words
+from helpers import complete, contents_of, corpus, files_of, open_cluster, set_constants, small, words
 from lakes import table_of, write_shards
 from multi_host import wait_until
 
@@ -25,6 +24,7 @@ from sspch_dist.passes import ingest
 from sspch_dist.readers.arrow.features import DenseColumns
 from sspch_dist.readers.pairing import moves
 from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.sorted_runs import Sort
 from sspch_dist.storage.rows.chunks import VECTOR_CHUNK
 
 VIEWS, Y = corpus(3000)
@@ -70,6 +70,32 @@ def test_the_store_is_the_same_and_only_rows_out_of_order_are_copied(
     assert contents_of(tmp_path / "store") == contents_of(tmp_path / "expected")
     assert len(sorted_views) == (3 if order == "shuffled" else 0)
     assert sorted(os.listdir()) == ["expected", "images", "store", "texts"]
+
+
+def test_a_sort_that_fails_at_any_level_resumes_unless_the_files_have_changed(sspch, tmp_path, monkeypatch):
+    set_constants(monkeypatch, MOST_PIECES=4, BRANCHES=2)
+    write_views("shuffled")
+    runs, write, fatal = [], Sort.write, [None]
+
+    def counted(sort, run, places, columns, level=0):
+        if sort.resumes and level == fatal[0] and any(done[1] == level for done in runs):
+            raise StorageError("The disk is gone.")
+        pieces = write(sort, run, places, columns, level)
+        runs.extend([(sort.folder, level, run)] * sort.resumes)
+        return pieces
+
+    monkeypatch.setattr(Sort, "write", counted)
+    for fatal[0] in (0, 1):
+        sspch("ingest", "store", *FILES).refused("The disk is gone")
+    shutil.copytree(".store.sspch-work", ".other.sspch-work")
+    fatal[0] = None
+    sspch("ingest", "store", *FILES).succeeded()
+    assert len(set(runs)) == len(runs) and contents_of(tmp_path / "store") == contents_of(tmp_path / "expected")
+    n_runs = len(runs)
+    for path in (tmp_path / "images").iterdir():
+        os.utime(path, (0, 0))
+    sspch("ingest", "other", *FILES).succeeded()
+    assert len(runs) == 2 * n_runs and sorted(os.listdir()) == ["expected", "images", "other", "store", "texts"]
 
 
 def test_keep_order_gives_the_first_views_items_and_then_the_others(sspch):
@@ -164,14 +190,6 @@ def test_workers_that_share_only_a_bucket_sort_the_rows_there(sspch, tmp_path, m
         made = sspch("ingest", "s3://bucket/store", *files, "--scheduler", client.scheduler.address, "--json").json
         assert made["fingerprint"] == sspch("info", "expected", "--json").json["fingerprint"] and True in written
         assert filesystem.children("s3://bucket") == ["images", "store", "texts"]
-
-
-@contextmanager
-def open_cluster():
-    """A user's own, which a command can join."""
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
-        yield client
 
 
 class Killer(SchedulerPlugin):

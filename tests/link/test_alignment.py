@@ -75,7 +75,7 @@ def test_a_wild_row_decides_nothing():
 
 @pytest.mark.parametrize("second", [PRESENT, ABSENT], ids=["partners", "none"])
 def test_where_held_out_pairs_cannot_tell_the_loose_rows_decide(second, monkeypatch):
-    set_constants(monkeypatch, CLEAR_GAIN=np.inf, MOST_ROUNDS=1)
+    set_constants(monkeypatch, CLEAR_GAIN=np.inf, LEAST_GROWTH=np.inf)
     assert decision(small(**PARAMS, refine=False).fit(few_pairs(second))) == (second is PRESENT)
 
 
@@ -114,7 +114,7 @@ def test_refinement_that_is_asked_for_starts_from_it(aligned):
 
 @pytest.mark.slow
 def test_a_sample_of_a_store_serves_and_a_killed_fit_resumes_to_the_same_model(monkeypatch, tmp_path, client):
-    set_constants(monkeypatch, MOST_LOOSE_ROWS=1000, ALIGNED_ROWS=1200, CHECKPOINT_COST=np.inf)
+    set_constants(monkeypatch, CELL_ROWS=1000, ALIGNED_ROWS=1200, CHECKPOINT_COST=np.inf)
     data, hasher, stages = few_pairs(ABSENT).save(tmp_path / "data"), small(**PARAMS, match=True), []
     expected = hasher.fit(data).model_id_
     assert hasher.choices_["aligned"] and recall(hasher) > 0.6

@@ -1,19 +1,30 @@
 """Finding partners: `match`, and the stage of a fit."""
 
 import contextlib
+import os
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from helpers import SMALL_FLAGS, WIDE, bent, partner_recall, semi_paired, set_constants, small, translations
+from faulty_s3 import faulty_s3
+from helpers import (
+    SMALL_FLAGS,
+    WIDE,
+    bent,
+    open_cluster,
+    partner_recall,
+    semi_paired,
+    set_constants,
+    small,
+    translations,
+)
 from sklearn.base import clone
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
-from sspch_dist.cluster.connection import local_cluster
-from sspch_dist.core import progress
 from sspch_dist.link import shortlists
+from sspch_dist.storage.stores import table_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 
@@ -102,6 +113,31 @@ def test_the_command_links_by_id_and_ingest_takes_its_table(output, linker, sspc
     assert made["links"] == said["links"] and sum(b == f"={int(a or 0)}" for a, b in ids) >= 0.9 * said["links"]
     sspch("match", "model", "0.csv", "1.csv", "-o", "0.csv", "--overwrite").refused("lies inside the input")
     sspch("match", "model", "0.csv", "-o", "other.csv").refused("not an sspch dataset")
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("place", ["disk", "s3"])
+def test_workers_write_the_links_as_a_folder_with_the_rows_of_the_single_table(place, linker, sspch, monkeypatch):
+    monkeypatch.setattr("sspch_dist.cli.records.LINKS_AT_ONCE", 150)
+    views, items = translations()[0], [np.r_[1000:1500, 900:1000], np.r_[900:1000, 1499:999:-1]]
+    (
+        linker.save("model"),
+        Dataset([views[v][items[v]] for v in (0, 1)], pairs=np.c_[500:600, 0:100], ids=items).save("c"),
+    )
+    sspch("match", "model", "c", "-o", "links.parquet", "--unmatched", "rest.csv").succeeded()
+    with contextlib.ExitStack() as stack:
+        folder, flags = "links", ["--parquet-folder", "--unmatched", "left.csv"]
+        if place == "s3":
+            server, folder = stack.enter_context(faulty_s3()), "s3://bucket/links"
+            flags += ["--scheduler", stack.enter_context(open_cluster()).scheduler.address]
+            monkeypatch.delattr(table_folder, "write_part")  # in this process only
+        sspch("match", "model", "c", "-o", folder, *flags).succeeded()
+        if place == "s3":
+            server.fs.get("bucket/links", "links", recursive=True)
+        sspch("match", "model", "c", "-o", folder, "--parquet-folder").refused("already exists")
+    pd.testing.assert_frame_equal(pd.read_parquet("links"), pd.read_parquet("links.parquet"))
+    assert len(os.listdir("links")) == 5 and pd.read_csv("left.csv").equals(pd.read_csv("rest.csv"))
+    assert not [name for name in os.listdir() if name.startswith(".")]
 
 
 @pytest.mark.parametrize("layout", ["links", "rows"])
@@ -215,42 +251,6 @@ def test_rows_of_different_classes_are_not_joined():
     labels = np.r_[y[order[0]], np.where(order[1][200:] < 500, y[order[1][200:]], (y[order[1][200:]] + 1) % 4)]
     hasher = small(**WIDE, refine=False).fit(Dataset([views[v][order[v]] for v in (0, 1)], labels, paired=200))
     assert 200 < hasher.choices_["matched_pairs"] <= 310
-
-
-def test_rows_beyond_memory_are_searched_only_on_request(monkeypatch, tmp_path):
-    set_constants(monkeypatch, MOST_LOOSE_ROWS=1000)
-    data = semi_paired(translations()[0])[0].save(tmp_path / "data")
-    with pytest.warns(SspchWarning, match="2,400 rows without a partner are too many.*--match"):
-        assert small(**WIDE, refine=False).fit(data).choices_["matched_pairs"] == 0
-    set_constants(monkeypatch, MOST_LINKS=700)
-    choices = small(**WIDE, refine=False, match=True).fit(data).choices_
-    assert choices["matched_pairs"] == 700 and "as many as memory holds" in choices["match_reason"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("most_rows", [1000, 10**5], ids=["in place", "in memory"])
-def test_a_killed_fit_resumes_to_the_same_model_on_any_workers(most_rows, monkeypatch, tmp_path):
-    set_constants(monkeypatch, MOST_LOOSE_ROWS=most_rows, FEW_COSINES=0, CHECKPOINT_COST=np.inf)
-    data = semi_paired(translations()[0])[0].save(tmp_path / "data")
-    hasher, stages = small(**WIDE, match=True, refine=True, refine_budget=0.1, block_rows=512), []
-    expected = hasher.fit(data).model_id_
-
-    @contextlib.contextmanager
-    def until_killed(name, _total):
-        stages.append(name)
-        if name == fatal_stage:
-            raise KeyboardInterrupt
-        yield lambda _steps: None
-
-    for fatal_stage in ("match, round 2: learn from links", "refine"):
-        with contextlib.ExitStack() as stack, pytest.raises(KeyboardInterrupt):
-            stack.callback(progress.listener.reset, progress.listener.set(until_killed))
-            if fatal_stage == "refine":
-                stack.enter_context(local_cluster(2))
-            hasher.fit(data, checkpoint=tmp_path / "saved")
-    with pytest.warns(SspchWarning, match="links found"):
-        assert hasher.fit(data, checkpoint=tmp_path / "saved").model_id_ == expected
-    assert stages.count("match, round 1: find partners") == 2  # once for each view, and never again
 
 
 def test_an_update_finds_partners_among_its_own_rows():

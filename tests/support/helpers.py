@@ -3,12 +3,14 @@
 import re
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 import zarr
+from distributed import Client, LocalCluster
 from zarr.storage import LocalStore
 
 import sspch_dist
@@ -173,3 +175,11 @@ def semi_paired(views, y=None, known=200, first=range(200, 1400), second=range(2
     items = [np.r_[:known, first], np.r_[:known, np.random.default_rng(1).permutation(second)]]
     pairs = np.tile(np.arange(known)[:, None], 2)
     return Dataset([views[v][items[v]] for v in (0, 1)], None if y is None else y[items[0]], pairs=pairs), items
+
+
+@contextmanager
+def open_cluster():
+    """A user's own, which a command can join."""
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        yield client
