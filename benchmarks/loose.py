@@ -18,7 +18,7 @@ from sspch_dist.cluster.runners import runner_for
 from sspch_dist.storage.files import sorted_runs
 
 KNOWN, LATENT, COLUMNS, NOISE = 5000, 48, 64, 0.45
-ENCODE_SECONDS, CELL_SECONDS = 20e-6, 4.4  # for a row and for a cell, on one core, as `growth` takes them
+ENCODE_SECONDS, CELL_SECONDS = 29e-6, 4.9  # for a row and for a cell, on one core, as `growth` takes them
 
 
 def sentences(folder, _rows):

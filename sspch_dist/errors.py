@@ -87,3 +87,8 @@ def some(items: Sequence[object], count: int | None = None) -> str:
     """The first few, for a message. `count` is how many there are, if these are not all."""
     more = (count or len(items)) - min(len(items), LISTED)
     return ", ".join(map(str, items[:LISTED])) + (f" and {more:,} more" if more else "")
+
+
+def is_final(error: BaseException) -> bool:
+    """Whether the same job would fail again, so that nothing of it is worth keeping. A kill is not."""
+    return isinstance(error, Exception) and not isinstance(error, Interrupted)

@@ -206,7 +206,8 @@ class SemiPairedHasher(BaseEstimator):
             The labels, with -1 for none. A `Dataset` may carry its own.
         checkpoint : str or path, optional
             A file to save progress in. If the call is killed, the same call resumes from it, with the first call's seed
-            unless `random_state` is a number. Delete the file once the model is saved.
+            unless `random_state` is a number. Delete the file once the model is saved. The search for partners keeps
+            its working files beside it, or without it in the temporary folder.
 
         Returns
         -------
@@ -244,7 +245,8 @@ class SemiPairedHasher(BaseEstimator):
             The labels, with -1 for none. A `Dataset` may carry its own.
         checkpoint : str or path, optional
             A file to save progress in. If the call is killed, the same call resumes from it, with the first call's seed
-            unless `random_state` is a number. Delete the file once the model is saved.
+            unless `random_state` is a number. Delete the file once the model is saved. The search for partners keeps
+            its working files beside it, or without it in the temporary folder.
 
         Returns
         -------

@@ -29,7 +29,7 @@ from sspch_dist.storage.files.sorted_runs import Sorted
 
 CENTRE_ROWS = 8192  # from which the cells are learned
 PROBED_REGIONS = 4  # each of half a cell
-LARGEST_CELL = 1.5  # times the usual size; a larger one is searched in parts
+MOST_CELLS_AT_ONCE = 1.5  # by size; a cell that is larger is searched in parts
 
 
 class Passes:
@@ -140,7 +140,7 @@ class Passes:
         """For each task, the pieces of each view."""
         for cell in np.union1d(*(pieces.pieces["bucket"] for pieces in by_cell)).tolist():
             sides = [pieces.reaching(cell, cell + 1) for pieces in by_cell]
-            count = math.ceil(memory.cells_for(self._job.size, list(map(len, sides))) / LARGEST_CELL)
+            count = math.ceil(memory.cells_for(self._job.size, list(map(len, sides))) / MOST_CELLS_AT_ONCE)
             yield from ([side[number::count] for side in sides] for number in range(count))
 
 

@@ -121,7 +121,7 @@ class _Rounds:
 
     def _after_vain_round(self, found: Found) -> Found:
         # Chance can pass one round, but its links are not found again.
-        is_chance = len(found.report.links) < 2
+        is_chance = len(found.report.links) < 2 and found.tally.n_sure < tuning.AMPLE_LINKS
         if found.scope == SAMPLE and is_chance and self._job.settings.match is True:
             return Found()
         if is_chance:

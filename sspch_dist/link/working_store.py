@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from sspch_dist.cluster.runner import Runner
-from sspch_dist.errors import Interrupted
+from sspch_dist.errors import is_final
 from sspch_dist.storage.files import disk, filesystem, locations
 
 REST, CELLS, LINKS = ("rest-0", "rest-1"), ("cells-0", "cells-1"), "links"  # the folders of a round
@@ -70,9 +70,10 @@ def working_store(checkpoint: str | None) -> Iterator[WorkingStore]:
     """Beside the checkpoint, if there is one. It then outlasts a failure that is not the input's."""
     store = WorkingStore(checkpoint)
     try:
-        yield store
+        with disk.full_disk_named(store.root):
+            yield store
     except BaseException as error:
-        if not checkpoint or (isinstance(error, Exception) and not isinstance(error, Interrupted)):
+        if not checkpoint or is_final(error):
             store.remove()
         raise
     store.remove()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import hashlib
 import json
 import os
@@ -15,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from sspch_dist.core import progress
-from sspch_dist.errors import Interrupted, SspchError, format_bytes
+from sspch_dist.errors import SspchError, format_bytes, is_final
 from sspch_dist.storage.files import disk, filesystem, locations, locks
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
@@ -28,7 +27,6 @@ SourceSpan = tuple[Source, Span]
 Found = TypeVar("Found")
 WEB_URLS = ("http://", "https://", "ftp://")
 WORKSPACE, KEPT = "sspch-work", "kept"  # the second is a folder in the first, for what a rerun can use
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 COPIES_IN_LOADING = 3  # parsing takes a copy or two beside the result
 _in_use: ContextVar[frozenset[str]] = ContextVar("in_use", default=frozenset())
 
@@ -186,13 +184,13 @@ def workspace(output: str | None) -> Iterator[str]:
                 stack.enter_context(locks.name_locked(output))
                 folder = locations.beside(os.path.realpath(output), WORKSPACE)
         if output is None or folder is None:
-            stack.enter_context(_full_disk_named(tempfile.gettempdir()))
+            stack.enter_context(disk.full_disk_named(tempfile.gettempdir()))
             yield stack.enter_context(tempfile.TemporaryDirectory(prefix="sspch-"))
             return
         if folder not in _in_use.get():  # one job may read several inputs at once
             stack.enter_context(_cleared(folder))
             stack.callback(_in_use.reset, _in_use.set(_in_use.get() | {folder}))
-        with _full_disk_named(output):
+        with disk.full_disk_named(output):
             os.makedirs(folder, exist_ok=True)
             yield folder
 
@@ -210,19 +208,9 @@ def _cleared(folder: str) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        clear(is_over=isinstance(error, Exception) and not isinstance(error, Interrupted))
+        clear(is_over=is_final(error))
         raise
     clear(is_over=True)
-
-
-@contextmanager
-def _full_disk_named(location: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in NO_ROOM:
-            raise disk.write_failed(location, error) from None
-        raise
 
 
 def most_loadable() -> int:

@@ -9,6 +9,7 @@ from helpers import WIDE, bent, hide, partner_recall, set_constants, small, tran
 from sspch_dist import Dataset, SemiPairedHasher
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.fit import stages
+from sspch_dist.link.working_rows import LinkedRows
 from sspch_dist.method.judge import HeldOut, Judge, is_better
 from sspch_dist.method.settings import Settings
 
@@ -77,13 +78,15 @@ def test_links_that_held_out_pairs_contradict_are_dropped(monkeypatch):
     kept, unmatched = (small(**WIDE, refine=False, match=on).fit(data) for on in ("auto", False))
     assert decision(kept, "found links")["kept"] and kept.choices_["matched_pairs"] > 1000
 
-    def shifted(*arguments, find_links=stages.find_links):
-        links, report = find_links(*arguments)
-        return Block(
-            (links.views[0], links.views[1][np.roll(np.arange(len(links)), 1)]), links.labels, links.rows
-        ), report
+    def shifted(links, as_pairs=LinkedRows.as_pairs):
+        pairs = as_pairs(links)
+        return Block((pairs.views[0], pairs.views[1][np.roll(np.arange(len(pairs)), 1)]), pairs.labels, pairs.rows)
 
-    monkeypatch.setattr(stages, "find_links", shifted)
+    def with_shifted_links(*arguments, solve=stages.solve):
+        monkeypatch.setattr(LinkedRows, "as_pairs", shifted)
+        return solve(*arguments)
+
+    monkeypatch.setattr(stages, "solve", with_shifted_links)
     dropped = small(**WIDE, refine=False).fit(data)
     assert not decision(dropped, "found links")["kept"] and dropped.choices_["matched_pairs"] == 0
     assert dropped.model_id_ == unmatched.model_id_

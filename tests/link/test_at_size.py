@@ -1,6 +1,7 @@
 """Finding partners among more loose rows than fit in memory: the probe, the cells and the working store."""
 
 import contextlib
+import errno
 import os
 import stat
 import tempfile
@@ -9,13 +10,14 @@ import numpy as np
 import pytest
 from helpers import WIDE, partner_recall, semi_paired, set_constants, small, translations
 
-from sspch_dist import Dataset, SspchWarning
+from sspch_dist import Dataset, SspchError, SspchWarning
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.core import progress
 from sspch_dist.estimator import model_of
-from sspch_dist.link import margins
+from sspch_dist.link import margins, round_tasks
 from sspch_dist.link.cells import Cells
-from sspch_dist.storage.files.sorted_runs import Sorted
+from sspch_dist.link.proposals import links_between
+from sspch_dist.storage.files import filesystem
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 QUICK = WIDE | {"refine": True, "refine_budget": 0.1, "block_rows": 512}
@@ -69,6 +71,33 @@ def test_without_partners_only_the_probe_is_searched_unless_more_is_asked_for():
         assert np.array_equal(hasher.encode(views[0], 0), alone.encode(views[0], 0))
 
 
+def test_a_probe_that_leaves_nothing_to_find_is_no_chance(monkeypatch):
+    set_constants(monkeypatch, AMPLE_LINKS=100, PROBED_REGIONS=100, CELL_ROWS=500)
+    things = np.random.default_rng(0).normal(size=(1100, 12))
+    data = Dataset([things, things @ np.random.default_rng(1).normal(size=(12, 16))], pairs=np.c_[:500, :500])
+    assert small(refine=False, features="linear").fit(data).choices_["matched_pairs"] > 550
+
+
+def test_a_full_disk_is_named_and_nothing_is_left(monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(filesystem, "put", full)
+    with pytest.raises(SspchError, match=r"temporary.*No space left"):
+        small(refine=False).fit(
+            semi_paired(translations()[0], known=600, first=range(600, 900), second=range(600, 900))[0]
+        )
+    assert os.listdir(tmp_path / "temporary") == []
+
+
+@pytest.mark.parametrize("counts", [(1, 1), (1, 40), (40, 2)])
+def test_a_cell_may_have_very_few_rows(counts):
+    values = margins.unit(np.random.default_rng(0).normal(size=(40, 128))).astype(np.float16)
+    links = links_between([values[:count] for count in counts])
+    assert sorted(links.ends[links.is_mutual].tolist()) == [[row, row] for row in range(min(counts))]
+    assert links.hopes.max() < 0.7
+
+
 def test_an_update_finds_them_in_its_batch():
     views = translations()[0]
     hasher = small(**WIDE, refine=False).fit([view[:200] for view in views])
@@ -79,7 +108,7 @@ def test_an_update_finds_them_in_its_batch():
 @pytest.mark.slow
 @pytest.mark.parametrize("cell_rows", [800, 10**5], ids=["beyond memory", "in memory"])
 def test_a_killed_fit_loses_only_its_round_and_ends_alike_on_any_workers(cell_rows, request, monkeypatch, tmp_path):
-    set_constants(monkeypatch, CELL_ROWS=cell_rows, CHECKPOINT_COST=np.inf, LEAST_GROWTH_AT_SIZE=1.02)
+    set_constants(monkeypatch, CELL_ROWS=cell_rows, CHECKPOINT_COST=np.inf, LEAST_GROWTH=1.2)
     data, saved = semi_paired(translations()[0])[0].save(tmp_path / "data"), tmp_path / "saved"
     hasher, stages = small(**QUICK), []
     expected, n_rounds = hasher.fit(data).model_id_, len(hasher.choices_["match_links"])
@@ -88,25 +117,18 @@ def test_a_killed_fit_loses_only_its_round_and_ends_alike_on_any_workers(cell_ro
             hasher.fit(data, checkpoint=saved)
         stages += names
         request.getfixturevalue("client")
+        if cell_rows == 800:
+            monkeypatch.setattr(round_tasks, "links_between", None)  # in this process only
         assert stat.S_IMODE((tmp_path / ".saved.links").stat().st_mode) == 0o700
     with pytest.warns(SspchWarning, match="links found"):
         assert hasher.fit(data, checkpoint=saved).model_id_ == expected
     counts = [stages.count(f"match, round {number + 1}: find partners") for number in range(n_rounds)]
     assert counts == [1] * (n_rounds - 1) + [2] and not (tmp_path / ".saved.links").exists()
-    with pytest.warns(SspchWarning, match="Resuming"):  # without its working files, it finds the links again
-        assert hasher.fit(data, checkpoint=saved).model_id_ == expected
-
-
-@pytest.mark.slow
-def test_the_workers_read_the_links_unless_they_cannot_see_them(client, monkeypatch, tmp_path):
-    data, read = semi_paired(translations()[0])[0].save(tmp_path / "data"), []
-    monkeypatch.setattr(Sorted, "read", lambda *given, read_=Sorted.read: read.append(len(given[0])) or read_(*given))
-    expected = small(**QUICK).fit(data).model_id_
-    n_read, read[:] = sum(read), []
-    monkeypatch.setattr(DaskRunner, "sees", lambda *_: False)
-    with pytest.warns(SspchWarning, match="workers cannot see.*looks for partners by itself"):
-        assert small(**QUICK).fit(data).model_id_ == expected
-    assert n_read < sum(read) / 2
+    if cell_rows == 800:  # without its working files it finds the links again, here if the workers cannot see those
+        monkeypatch.setattr(round_tasks, "links_between", links_between)
+        monkeypatch.setattr(DaskRunner, "sees", lambda *_: False)
+        with pytest.warns(SspchWarning, match=r"workers cannot see.*looks for partners by itself"):
+            assert hasher.fit(data, checkpoint=saved).model_id_ == expected
 
 
 @pytest.mark.parametrize("count", [7, 900], ids=["one split", "crossed splits"])

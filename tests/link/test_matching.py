@@ -120,10 +120,8 @@ def test_the_command_links_by_id_and_ingest_takes_its_table(output, linker, sspc
 def test_workers_write_the_links_as_a_folder_with_the_rows_of_the_single_table(place, linker, sspch, monkeypatch):
     monkeypatch.setattr("sspch_dist.cli.records.LINKS_AT_ONCE", 150)
     views, items = translations()[0], [np.r_[1000:1500, 900:1000], np.r_[900:1000, 1499:999:-1]]
-    (
-        linker.save("model"),
-        Dataset([views[v][items[v]] for v in (0, 1)], pairs=np.c_[500:600, 0:100], ids=items).save("c"),
-    )
+    linker.save("model")
+    Dataset([views[v][items[v]] for v in (0, 1)], pairs=np.c_[500:600, 0:100], ids=items).save("c")
     sspch("match", "model", "c", "-o", "links.parquet", "--unmatched", "rest.csv").succeeded()
     with contextlib.ExitStack() as stack:
         folder, flags = "links", ["--parquet-folder", "--unmatched", "left.csv"]

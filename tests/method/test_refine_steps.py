@@ -185,6 +185,19 @@ def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
     assert all(np.array_equal(batch.rows[0][: len(batch.keys)], batch.rows[1]) for batch in batches)
 
 
+def test_like_batches_have_an_epochs_pairs_and_set_like_ones_together():
+    kinds, rng = np.arange(2048) % 4, np.random.default_rng(0)
+    codes = np.eye(4)[kinds] + 0.05 * rng.normal(size=(2048, 4))
+    inputs = Inputs(np.empty((2048, 0, 4)), codes, sp.csr_array((2048, 0)))
+    identities = Identities(np.arange(2048), np.c_[:2048, :2048])
+    plain = BatchSampler(TrainingSet(identities, sp.csr_array((2048, 0)), [inputs] * 2, [np.arange(2048)]), run=0)
+    grouped = plain.in_like_batches(range(8), (0, 0), lambda _, rows: rows.dense)
+    for turns in (range(4), range(4, 8)):
+        drawn = np.concatenate([grouped.batch(turn, (0, 0)).rows[0] for turn in turns])
+        assert sorted(drawn) == list(range(2048)) and (np.diff(kinds[drawn]) == 0).mean() > 0.9
+    assert (np.diff(kinds[plain.batch(0, (0, 0)).rows[0]]) == 0).mean() < 0.35
+
+
 def test_a_rows_checksum_does_not_depend_on_its_type_of_index():
     x = sp.random_array((20, 50), density=0.3, format="csr", rng=0)
     wide = sp.csr_array((x.data, x.indices.astype(np.int64), x.indptr.astype(np.int64)), x.shape)

@@ -18,6 +18,7 @@ SOLVER = "method/test_equations.py", "test_estimator.py"
 TRAINER = "method/test_refine_steps.py", "fit/test_refine.py", "fit/test_replicas.py"
 MATCHING = ("link/test_decoys.py", "link/test_matching.py")
 TABLES = ("link/test_signals.py", "link/test_two_tables.py")
+AT_SIZE = ("link/test_at_size.py",)
 ALIGNMENT = ("link/test_alignment.py",)
 JUDGE = ("fit/test_judge.py",)
 COMMITS = "storage/test_commits.py", "storage/test_writers.py"
@@ -37,9 +38,11 @@ FAULTS = [
     (TRAINER, "method/network/trainer.py", "tuning.UPDATE_SHARE * (last", "1 * (last"),
     (MATCHING, "link/margins.py", " + others.means[rows]", ""),
     (MATCHING, "link/decoys.py", "[1, overstatement]", "[overstatement, overstatement]"),
-    (MATCHING, "fit/stages.py", "found is not None and solved.links is not None", "False"),
+    (MATCHING, "fit/stages.py", "solved.links.added_to(learned)", "learned"),
     (MATCHING, "link/working_rows.py", "(first.multiply(second).sum(axis=1) > 0)", "True"),
     (MATCHING, "link/round_tasks.py", "(waits >= self.share)", "(waits >= 0)"),
+    (AT_SIZE, "link/rounds.py", " and found.tally.n_sure < tuning.AMPLE_LINKS", ""),
+    (AT_SIZE, "fit/scan.py", "sums *= len(pairs) / len(scanned)", "pass"),
     (TABLES, "link/collections.py", "ranked[verdicts.leave_open(ranked.ends, wanted.many)]", "ranked"),
     (TABLES, "link/scorer.py", "weights[is_judged] = tuning.VERDICT_WEIGHT", "weights[is_judged] = 0"),
     (TABLES, "link/text_kernels.py", "spread[other_terms[i]] = 0", "pass"),

@@ -16,9 +16,10 @@ from contextlib import contextmanager
 from types import ModuleType
 
 from sspch_dist.errors import SspchError
-from sspch_dist.readers.options import NO_ROOM, ReadOptions
+from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Request, Table
 from sspch_dist.storage.files import filesystem
+from sspch_dist.storage.files.disk import NO_ROOM
 
 PICKLE_SUFFIXES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")

@@ -19,6 +19,7 @@ from sspch_dist.storage.files.requests import at_once
 PARTIAL = r"[0-9a-f]{32}\.partial"  # the end of the name of a file that we, or zarr, have yet to rename
 ACCESS_LIST = "system.posix_acl_access"
 CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # some mounts, above all for folders
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def write_failed(location: str, error: OSError) -> StorageError:
@@ -26,6 +27,16 @@ def write_failed(location: str, error: OSError) -> StorageError:
         f"Could not write {location}: {error.strerror or error}. Any earlier output is intact. "
         "Free some space or choose another output, then run the command again."
     )
+
+
+@contextmanager
+def full_disk_named(location: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise write_failed(location, error) from None
+        raise
 
 
 def sync(path: str | Path) -> None:
