@@ -80,7 +80,7 @@ def test_a_rerun_after_a_kill_gives_the_uninterrupted_bytes(seed, uninterrupted,
 
 def test_a_kill_during_refinement_resumes_to_the_uninterrupted_bytes(uninterrupted, sspch, tmp_path):
     shutil.copytree(uninterrupted[0] / "corpus.zarr", tmp_path / "corpus.zarr")
-    words = ("train", "corpus.zarr", *SMALL_FLAGS, *IN_PROCESS, "--refine", "--refine-budget", 5, "-o")
+    words = ("train", "corpus.zarr", *SMALL_FLAGS, *IN_PROCESS, "--no-match", "--refine", "--refine-budget", 5, "-o")
     sspch(*words, "clean").succeeded()
     after_first_round = 14  # renames; twelve belong to the plan and the scan
     command = [sys.executable, "-c", DOOMED, *map(str, (after_first_round, *words, "model"))]
@@ -95,7 +95,8 @@ def test_a_kill_during_refinement_resumes_to_the_uninterrupted_bytes(uninterrupt
 def test_only_unfinished_spans_are_redone_and_another_job_is_refused(
     name, owner, task, uninterrupted, sspch, tmp_path, monkeypatch
 ):
-    kill(uninterrupted, tmp_path, name, 0.7)
+    late_in_the_pass = 8.5 / uninterrupted[1][name] if name == "train" else 0.7  # most of its renames follow the scan
+    kill(uninterrupted, tmp_path, name, late_in_the_pass)
     sspch(name, *COMMANDS[name], *(("--bits", 8) if name == "train" else ("--view", "image"))).refused(
         "other data", "--overwrite"
     )
