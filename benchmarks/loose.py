@@ -15,6 +15,11 @@ from sspch_dist import Dataset, SemiPairedHasher, SspchWarning, evaluate
 from sspch_dist.cluster import memory
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runners import runner_for
+from sspch_dist.core.linalg import random_frame
+from sspch_dist.link.cells import Cells
+from sspch_dist.link.margins import unit
+from sspch_dist.link.round_passes import CENTRE_ROWS
+from sspch_dist.method import tuning
 from sspch_dist.storage.files import sorted_runs
 
 KNOWN, LATENT, COLUMNS, NOISE = 5000, 48, 64, 0.45
@@ -80,6 +85,24 @@ def nothing(folder, rows):
     print(f"looking takes {ratio:.2f}x as long ({verdict(ratio <= 1.25)})")
 
 
+def cells(_folder, _rows):
+    """How many partners share a cell, by the exact CCA of the views of `growth`."""
+    views = items(50_000, seed=1)
+    bases = [np.linalg.qr(view)[0] for view in views]
+    first, strengths, second = np.linalg.svd(bases[0].T @ bases[1])
+    frame = random_frame(LATENT, tuning.MATCHER_WIDTH, 0)
+    values = [
+        unit((basis @ axes * strengths)[:, :LATENT] @ frame)
+        for basis, axes in zip(bases, (first, second.T), strict=True)
+    ]
+    for rows in (800_000, 8_000_000, 10**9):
+        regions = Cells.learn(values[0][:CENTRE_ROWS], math.ceil(rows / memory.CELL_ROWS), seed=0)
+        places = [regions.assign(of_view[CENTRE_ROWS:]) for of_view in values]
+        print(
+            f"{rows:,} rows in {len(regions):,} cells: {np.mean(places[0] == places[1]):.2f} of the partners share one"
+        )
+
+
 def simulation(_folder, _rows, n_workers=128, n_rows=10**9, share_run=1 / 32):
     """The first whole round, on the product's runner. Its tasks only wait, and a share of them is run."""
     row_bytes, value_bytes, storage_rate = 4 * COLUMNS + 24, 256, 100e6  # the last is each worker's, in bytes a second
@@ -113,4 +136,4 @@ def simulation(_folder, _rows, n_workers=128, n_rows=10**9, share_run=1 / 32):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SspchWarning)
-    run_parts(__doc__, {part.__name__: part for part in (growth, nothing, simulation, sentences)})
+    run_parts(__doc__, {part.__name__: part for part in (growth, nothing, cells, simulation, sentences)})
