@@ -100,15 +100,19 @@ class Usage:
         return f"{self.seconds:.1f} s, peak driver {self.driver_peak / MIB:,.0f} MiB{workers}"
 
 
+def peak_of(process):
+    """The kernel's high-water mark of its resident memory (Linux)."""
+    return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def sspch(*arguments, program=("-m", "sspch_dist"), environment=None, python=sys.executable):
-    """Run a command, following the kernel's high-water mark of resident memory for each of its processes (Linux)."""
+    """Run a command, and follow the memory and the reads of each of its processes."""
     start, peaks, counters, workers = time.perf_counter(), {}, {}, set()
     driver = psutil.Popen([python, "-P", *program, *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment)
     while driver.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
             for process in (driver, *driver.children(recursive=True)):
-                status = Path(f"/proc/{process.pid}/status").read_text()
-                peaks[process.pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
+                peaks[process.pid] = peak_of(process)
                 counters[process.pid] = process.io_counters()
                 if "spawn_main" in " ".join(process.cmdline()):
                     workers.add(process.pid)
@@ -118,6 +122,14 @@ def sspch(*arguments, program=("-m", "sspch_dist"), environment=None, python=sys
     took, driver_peak = time.perf_counter() - start, peaks.pop(driver.pid)
     read, written = (sum(getattr(counters[pid], name) for pid in workers) for name in ("read_chars", "write_chars"))
     return Usage(took, driver_peak, max(peaks.values(), default=0), read, written, len(workers))
+
+
+def usual_cluster():
+    """Two workers of 1 GiB with Dask's own settings, which another process can join."""
+    from distributed import Client
+
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    return Client(n_workers=2, threads_per_worker=1, memory_limit="1GiB", **places)
 
 
 def first_release(folder):

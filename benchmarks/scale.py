@@ -1,14 +1,16 @@
 """How time and memory grow with rows, workers, columns and classes. Times include starting the cluster."""
 
+import os
 import pickle
 import time
 from functools import partial
 
 import numpy as np
+import psutil
 import zarr
-from harness import MIB, corpus, run_parts, seconds, size_of, sspch, verdict
+from harness import MIB, corpus, peak_of, run_parts, seconds, size_of, sspch, stage_times, usual_cluster, verdict
 
-from sspch_dist import Dataset, SemiPairedHasher, SspchError
+from sspch_dist import Dataset, SemiPairedHasher, SspchError, evaluate
 from sspch_dist.cluster import memory, tasks
 from sspch_dist.cluster.connection import local_cluster
 from sspch_dist.cluster.runners import runner_for
@@ -75,7 +77,7 @@ def many_classes(folder, _rows):
         path = corpus(folder, 30_000, classes=classes)
         runs[classes] = sspch("train", path, "-o", folder / "model.sspch", "--overwrite")
         ratio = runs[classes].seconds / runs[30].seconds
-        print(f"30,000 rows, {classes:,} classes: {runs[classes]}, {ratio:.2f}x ({verdict(ratio <= 3)})", flush=True)
+        print(f"30,000 rows, {classes:,} classes: {runs[classes]}, {ratio:.2f}x ({verdict(ratio <= 2)})", flush=True)
 
 
 def foreign_chunks(folder, _rows):
@@ -97,6 +99,42 @@ def foreign_chunks(folder, _rows):
                 print(f"200,000 rows in chunks of {chunks}: {seconds(partial(hasher.fit, arrays, y)):.1f} s")
             except SspchError as refusal:
                 print(f"200,000 rows in chunks of {chunks}: {refusal}")
+
+
+def sorted_arrays(folder, rows, classes=24, chunk_rows=16_384):
+    """Plain zarr arrays in which every row is paired, the classes stand in order, and a tenth of them are known."""
+    rng, y = np.random.default_rng(0), np.arange(rows) * classes // rows
+    centres, paths = rng.standard_normal((classes, 16), "f4"), [folder / f"sorted-{rows}-{v}" for v in (0, 1)]
+    mixings = [rng.standard_normal((16, width), "f4") / 4 for width in (150, 500)]
+    known = np.where(rng.random(rows) < 0.1, y, -1)
+
+    def views(of_classes):
+        latent = centres[of_classes] + rng.standard_normal((len(of_classes), 16), "f4")
+        return [latent @ m + 6 * (rng.random((len(latent), m.shape[1]), "f4") - 0.5) for m in mixings]
+
+    unseen = Dataset(views(test_y := rng.integers(classes, size=4000)), test_y)
+    if not paths[1].exists():
+        layouts = [{"shape": (rows, m.shape[1]), "chunks": (chunk_rows, m.shape[1])} for m in mixings]
+        arrays = [zarr.create_array(paths[v], dtype="f4", compressors=None, **layouts[v]) for v in (0, 1)]
+        for start in range(0, rows, chunk_rows):
+            for array, x in zip(arrays, views(y[start : start + chunk_rows]), strict=True):
+                array[start : start + len(x)] = x
+    return paths, known, unseen
+
+
+def own_client(folder, rows):
+    """What the workers read takes in what they had spilled."""
+    paths, y, unseen = sorted_arrays(folder, rows)
+    with usual_cluster() as client, stage_times() as times:
+        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+        hasher = SemiPairedHasher(64, random_state=0).fit([zarr.open_array(path) for path in paths], y)
+        read = sum(worker.io_counters().read_chars for worker in workers) / sum(map(size_of, paths))
+        peak = max(map(peak_of, workers))
+        pauses = sum("Pausing" in line for log in client.get_worker_logs().values() for _, line in log)
+    score = np.mean([direction["class"]["map_at_r"] for direction in evaluate(hasher, unseen)["directions"]])
+    print(f"{sum(times.values()):.0f} s:", ", ".join(f"{stage} {took:.0f}" for stage, took in times.items()))
+    print(f"  read {read:.2f}x ({verdict(read <= 1.5)}); {pauses} pauses ({verdict(not pauses)}); a worker's", end=" ")
+    print(f"peak {peak / MIB:.0f} MiB; MAP@50 {score:.3f}; refinement {hasher.choices_['refine_reason']}")
 
 
 def billion(folder, _rows):
@@ -124,5 +162,5 @@ def billion(folder, _rows):
 
 if __name__ == "__main__":
     usual = {"rows": rows_grow, "workers": workers_grow, "wide": wide, "sparse": sparse, "1000": thousand_classes}
-    usual |= {"classes": many_classes, "chunks": foreign_chunks, "billion": billion}
+    usual |= {"classes": many_classes, "chunks": foreign_chunks, "billion": billion, "client": own_client}
     run_parts(__doc__, usual)

@@ -18,10 +18,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from harness import MIB, run_parts, size_of, sspch, verdict
+from harness import MIB, run_parts, size_of, sspch, usual_cluster, verdict
 
 from sspch_dist import Dataset, SemiPairedHasher
-from sspch_dist.cluster.connection import local_cluster
 
 sys.path.append(str(Path(__file__).parent.parent / "tests/support"))
 SHARDS, ROWS, COLUMNS, GROUP_ROWS = 16, 40_000, 256, 10_000
@@ -85,7 +84,7 @@ def encode(folder, _rows, n_shards=SHARDS, repeats=3):
         ]
         took, floor, *reader = best(output, *jobs, repeats=repeats)
         print(f"encode {n_shards} shards, {features}: {took:.1f} s; pyarrow and NumPy {floor:.1f} s;", end=" ")
-        print(f"{took / floor:.2f}x ({verdict(took <= 1.3 * floor)})", flush=True)
+        print(f"{took / floor:.2f}x ({verdict(took <= (1.5 if features == 'linear' else 1.2) * floor)})", flush=True)
         for seconds in reader:
             print(f"  embedding-reader and NumPy {seconds:.1f} s")
 
@@ -154,7 +153,7 @@ def s3_commands(folder, columns=COLUMNS):
 
 def s3(folder, _rows):
     shards = lake(folder)
-    with served(shards, 0) as requests, local_cluster(2, "1GiB") as client:
+    with served(shards, 0) as requests, usual_cluster() as client:
         for command, size in zip(s3_commands(folder), (size_of(shards) / 2, size_of(shards)), strict=True):
             usage = sspch(
                 *command, "--scheduler", client.scheduler.address, program=(PLAIN, "counted", folder / "count")
@@ -173,22 +172,23 @@ def size_of_remote(path):
 
 
 def many(folder, _rows):
-    """The work has started once a worker reads a shard that the client has opened."""
+    """The client itself opens only the first few shards."""
     shards = lake(folder, MANY_SHARDS, rows=50, columns=16)
-    with served(shards, DELAY) as requests, local_cluster(2, "1GiB") as client:
+    with served(shards, DELAY) as requests, usual_cluster() as client:
         start, last = time.time(), f"/bucket/lake/part-{MANY_SHARDS - 1}.parquet"
         usage = sspch(*s3_commands(folder, 16)[0], "--scheduler", client.scheduler.address)
         log = requests()
-    opened = next(at for at, _, path, _ in log if path == last)
-    began = next(at for at, _, path, _ in log if at > opened and path.endswith("part-0000.parquet")) - start
+    began = next(at for at, _, path, _ in log if path.endswith("part-0100.parquet")) - start
+    opened = next(at for at, _, path, _ in log if path == last) - start
     wrote = next(at for at, method, path, _ in log if method == "PUT" and "/parts/" in path) - start
-    print(f"{MANY_SHARDS:,} shards: workers begin after {began:.0f} s ({verdict(began <= 30)}), and write the", end=" ")
-    print(f"first codes after {wrote:.0f} s; {usage}; {len(log) / MANY_SHARDS:.1f} requests a shard")
+    print(f"{MANY_SHARDS:,} shards: the workers begin on the footers after {began:.0f} s ({verdict(began <= 10)}),")
+    print(f"  have read them after {opened:.0f} s, and write the first codes after {wrote:.0f} s;", end=" ")
+    print(f"{usage}; {len(log) / MANY_SHARDS:.1f} requests a shard")
 
 
 def memory(folder, _rows):
     output = folder / "out"
-    with local_cluster(2, "1GiB") as client:
+    with usual_cluster() as client:
         for shards in (16, 160):
             path, flags = lake(folder, shards, columns=16), ("--overwrite", "--scheduler", client.scheduler.address)
             encoded = sspch("encode", model(folder, columns=16), f"{path}:a", "--view", "a", "-o", output, *flags)

@@ -56,9 +56,9 @@ class SemiPairedHasher(BaseEstimator):
     warp : {"auto", "none", "sqrt", "standard"}
         What is done to the columns before distances are taken, with RBF features.
     n_landmarks : int
-        RBF features per view; at least `n_anchors`.
+        RBF features per view; at least `n_anchors`. Left free, it is 1,000, or fewer with pairs enough for a network.
     n_anchors, n_neighbors : int
-        m and k of the anchor graph: 512 and 5, or the paper's rule for its method.
+        m and k of the anchor graph: up to 512, and 5; or the paper's rule for its method.
     anchors : {"random", "kmeans"}
         Random pairs, or those pairs refined by dask-ml's KMeans.
     pca : int, or one (or None) per view
@@ -128,7 +128,7 @@ class SemiPairedHasher(BaseEstimator):
         pair_weight: float | None = None,
         kernel_width: float | Sequence[float | None] | None = None,
         warp: str = "auto",
-        n_landmarks: int = 1000,
+        n_landmarks: int | None = None,
         n_anchors: int | None = None,
         n_neighbors: int | None = None,
         anchors: str = "random",

@@ -306,7 +306,6 @@ class Index:
             held = contents.held(CPU_COUNT, known, self._memory_limit)
         except TooLarge:  # its ids are long
             return _State(contents, None)
-        held.parts[0].ids.prepare()  # now, and not in the first change or filtered search
         copy_bytes = contents.base.count * (contents.base.n_bytes + PLACE_BYTES) * ("partitions" in contents.header)
         return _State(contents, held, contents.base.bytes_in_memory + copy_bytes <= self._memory_limit)
 

@@ -346,7 +346,7 @@ class Learning:
     pair_weight: Annotated[float | None, _model("Of the pair directions beside the class scores.")] = None
     kernel_width: Annotated[float | None, _model("As a share of the mean squared distance.")] = None
     warp: Annotated[str, _model("Of the columns before the kernel: auto, none, sqrt or standard.")] = "auto"
-    n_landmarks: Annotated[int, _model("RBF features per view.", "--landmarks")] = 1000
+    n_landmarks: Annotated[int | None, _model("RBF features per view.", "--landmarks")] = None
     n_anchors: Annotated[int | None, _model("Anchor pairs, m.", "--anchors")] = None
     n_neighbors: Annotated[int | None, _model("Nearest anchors per row, k.", "--neighbors")] = None
     kmeans: Annotated[bool, _model("Move the anchors by k-means.", "--kmeans")] = False

@@ -172,6 +172,7 @@ class DaskRunner(Runner):
 class _DaskGraph(Graph):
     def __init__(self, runner: DaskRunner) -> None:
         self._runner, self._client, self.threads = runner, runner.client, runner.threads
+        self.n_lanes = len(runner.workers)
         self.futures: weakref.WeakSet[Future] = weakref.WeakSet()
 
     def put(self, value: object) -> Future:

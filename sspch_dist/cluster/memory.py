@@ -59,7 +59,7 @@ class Layout:
 
 
 def sample_size(corpus: CorpusSize, settings: Settings) -> int:
-    needed = max(settings.graph_size(corpus.n_rows)[0], settings.n_landmarks if settings.uses_kernel else 0, 256)
+    needed = max(settings.graph_size(corpus.n_rows)[0], settings.most_landmarks if settings.uses_kernel else 0, 256)
     return max(needed, min(KEPT_SAMPLE_ROWS, int(SAMPLE_BYTES / corpus.row_bytes)))
 
 
@@ -77,7 +77,7 @@ class Shape:
     @classmethod
     def of(cls, corpus: CorpusSize, settings: Settings, n_classes: int | None = None) -> Shape:
         m, k = (min(size, corpus.n_rows) for size in settings.graph_size(min(corpus.n_rows, 10 * MAX_PAPER_ANCHORS)))
-        landmarks = max(m, min(settings.n_landmarks, corpus.n_rows)) if settings.uses_kernel else m
+        landmarks = max(m, min(settings.most_landmarks, corpus.n_rows)) if settings.uses_kernel else m
         itemsize = max(working_dtype(view.dtype).itemsize for view in corpus.views)
         features, plan_bytes = [], 0.0
         for v in VIEWS:

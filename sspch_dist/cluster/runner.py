@@ -68,6 +68,7 @@ class Graph(ABC):
     """Tasks whose results stay where they were made. A task must leave its inputs as they are: it may be run again."""
 
     threads: int  # in all
+    n_lanes = 1  # that are on different workers
 
     @abstractmethod
     def put(self, value: object) -> Future:

@@ -84,7 +84,7 @@ class Lookup:
     Accents may be composed or not, as a store may hold either.
     """
 
-    def __init__(self, ids: np.ndarray | None, count: int = 0) -> None:
+    def __init__(self, ids: Any, count: int = 0) -> None:
         self.ids, self._count = ids, count
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -95,12 +95,12 @@ class Lookup:
         """Sorted keys, and the position of each."""
         if self.ids is None:
             return NO_ROWS, NO_ROWS
-        keys = self.ids if self.ids.dtype.kind == "i" else _hashes(self.ids)
+        keys = self.keys_of(self.ids)
         order = np.argsort(keys)
         return keys[order], order.astype(np.int32 if len(order) < 2**31 else np.int64)
 
-    def prepare(self) -> None:
-        _ = self.table
+    def keys_of(self, ids: np.ndarray) -> np.ndarray:
+        return ids if ids.dtype.kind == "i" else _hashes(ids)
 
     def positions(self, wanted: np.ndarray) -> np.ndarray:
         """Of each wanted id, or -1."""
@@ -108,7 +108,7 @@ class Lookup:
             numbers = as_numbers(wanted)
             return np.where(numbers < self._count, numbers, -1)
         wanted = as_numbers(wanted) if self.ids.dtype.kind == "i" else wanted.astype(TEXT, copy=False)
-        keys, (known, order) = wanted if wanted.dtype.kind == "i" else _hashes(wanted), self.table
+        keys, (known, order) = self.keys_of(wanted), self.table
         found, pending = np.full(len(wanted), -1), np.argsort(keys)
         places = np.searchsorted(known, keys[pending])
         while len(pending):  # more than once only where two ids have one hash

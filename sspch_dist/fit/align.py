@@ -51,7 +51,9 @@ class Aligner:
     def plan(self, clouds: Clouds) -> Plan:
         """A few pairs choose a warp badly, and give too few landmarks for the links to come. Loose rows mend both."""
         job, sample = self._job, self._job.without_outliers(self._summary.sample)
-        rows = Block.join([sample.take(sample.teaches), clouds.first_rows(job.settings.n_landmarks + BANDWIDTH_ROWS)])
+        rows = Block.join(
+            [sample.take(sample.teaches), clouds.first_rows(job.settings.most_landmarks + BANDWIDTH_ROWS)]
+        )
         with task_threads(len(VIEWS), "sspch-align"):
             return replanned(job.state.plan, rows, [axes.view.warp for axes in clouds.start.axes], job.settings)
 

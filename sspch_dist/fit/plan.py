@@ -26,6 +26,7 @@ from sspch_dist.method import shared_space, tuning
 from sspch_dist.method.features import Reduction, Warp, column_means, squared_norms
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.kernel_choice import choose_kernel
+from sspch_dist.method.network.recipe import stands_alone
 from sspch_dist.method.plan import BANDWIDTH_ROWS, Kernel, Plan, make_plan
 from sspch_dist.method.settings import Settings
 from sspch_dist.method.text.vocabulary import Vocabulary, salts_of
@@ -104,6 +105,7 @@ def plan_for(
         clustering = partial(cluster_pairs, seed=seed) if settings.anchors == "kmeans" else None
         may_share = shared_space.is_proposed(sample, settings, are_texts)
         reduced = replace(sample, views=tuple(map(_reduced, sample.views, reductions)))
+        settings = _with_landmarks(settings, data, reduced, n_pairs, may_share)
         with task_threads(len(VIEWS), "sspch-plan"):
             kernel, decisions = choose_kernel(reduced, settings, n_pairs, dtypes, may_share)
             plan = make_plan(kernel, settings, n_pairs, size, clustering)
@@ -115,6 +117,19 @@ def plan_for(
     for v in VIEWS:
         _note_wide_columns(data, v, sample.views[v].matrix()[:BANDWIDTH_ROWS], plan, settings)
     return plan, n_pairs, decisions
+
+
+def _with_landmarks(settings: Settings, data: TrainingData, sample: Block, n_pairs: float, may_share: bool) -> Settings:
+    """Fewer than usual, where refinement is going to replace the closed form."""
+    is_free = settings.n_landmarks is None and settings.method == "default" and settings.uses_kernel
+    if not is_free or not settings.refine or may_share or n_pairs < tuning.NETWORK_PAIRS:
+        return settings
+    widths = [view.values.shape[1] * sp.issparse(view.values) for view in sample.views]
+    have_lone_tables = all(stands_alone(width, tuning.USUAL_LANDMARKS, n_pairs) for width in widths)
+    # The closed form still spreads labels, and starts the search for partners.
+    will_search = settings.match and data.size.n_rows - n_pairs > tuning.WORTHWHILE_SHARE * n_pairs
+    count = tuning.USUAL_ANCHORS if data.n_labelled or will_search or not have_lone_tables else tuning.TOKEN_LANDMARKS
+    return settings.with_(n_landmarks=count, n_anchors=settings.n_anchors or count)
 
 
 def replanned(plan: Plan, sample: Block, warps: Sequence[Warp], settings: Settings) -> Plan:
@@ -144,7 +159,7 @@ def _vocabularies(
         for names, view, is_text in zip(data.corpus.column_names, data.size.views, are_texts, strict=True)
     ]
     salts = [salts_of(list(map(plain, names))) for names in titles]
-    with_letters = n_pairs < tuning.AMPLE_PAIRS  # with more, they would take the time of many steps
+    with_letters = n_pairs < tuning.LETTER_PAIRS
     first, second = term_frequencies(data.spans, runner, with_letters, salts, tuning.COUNTED_ROWS)
     joint = Vocabulary.of(first + second, salts[0], with_letters)
     return [replace(joint, salts=salts[v]) if are_texts[v] else None for v in VIEWS]

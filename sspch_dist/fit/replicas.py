@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from sspch_dist.method.network.trained import Network
 from sspch_dist.method.network.trainer import Trainer
 from sspch_dist.method.network.training_set import BatchSampler, TrainingSet
 
+FAN_OUT = 4  # workers that get a round's weights from one
 CHAIN_ROUNDS = 64  # the scheduler remembers every task behind a result, so the chain is begun afresh after so many
 
 
@@ -62,10 +64,8 @@ class Replicas:
         return self.network(trainer, run)
 
     def begin(self, run: int) -> Trainer:
-        future = self._graph.submit(
-            "begin", partial(Setup.begin, run=run), self._setup, self._training_sets[0][0], lane=0
-        )
-        return self._fetched(future)
+        begin = partial(Setup.begin, run=run, has_replicas=len(self._training_sets) > 1)
+        return self._fetched(self._graph.submit("begin", begin, self._setup, self._training_sets[0][0], lane=0))
 
     def rounds(self, trainer: Trainer, run: int, steps: range) -> Iterator[Trainer]:
         """The result of each round, from `trainer` to the end of `steps`, over which the rounds are spread."""
@@ -106,9 +106,10 @@ class Replicas:
         if count == 1:
             after = graph.submit("replica", partial(step, replica=0), before, self._training_sets[0], lane=0)
             return graph.submit("average", partial(Setup.validated, run=run), self._setup, after, lane=0)
+        sources = cycle(self._relayed(before, range(min(count, graph.n_lanes))))
         changes = [
-            graph.submit("replica", partial(_change, partial(step, replica=number)), before, training_sets, lane=number)
-            for number, training_sets in enumerate(self._training_sets)
+            graph.submit("replica", partial(_change, partial(step, replica=number)), next(sources), own, lane=number)
+            for number, own in enumerate(self._training_sets)
         ]
         # Lanes go round the workers, so these neighbours in the tree are on one worker if there are few.
         changes = [changes[number] for number in _bit_reversed(count)]
@@ -118,6 +119,15 @@ class Replicas:
         ]
         return graph.submit("average", partial(Setup.merged, run=run), self._setup, before, sums)
 
+    def _relayed(self, source: Future, lanes: range) -> list[Future]:
+        """Where each lane is to get the weights from. They go down a tree, so that no worker sends them to many."""
+        if len(lanes) <= FAN_OUT:
+            return [source] * len(lanes)
+        size = math.ceil(len(lanes) / FAN_OUT)
+        groups = (lanes[first : first + size] for first in range(0, len(lanes), size))
+        relays = ((self._graph.submit("relay", _same, source, lane=group[0]), group) for group in groups)
+        return [future for relay, group in relays for future in self._relayed(relay, group)]
+
     def _fetched(self, future: Future, relying_on: Future | None = None) -> Trainer:
         self._newest = self._graph.result(future, relying_on), future
         return self._newest[0]
@@ -126,6 +136,10 @@ class Replicas:
         if self._newest is None or self._newest[0] is not trainer:
             self._newest, self._chained = (trainer, self._graph.put(trainer)), 0
         return self._newest[1]
+
+
+def _same(trainer: Trainer) -> Trainer:
+    return trainer
 
 
 def _bit_reversed(count: int) -> list[int]:

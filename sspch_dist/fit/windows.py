@@ -32,6 +32,7 @@ from sspch_dist.storage.files.sorted_runs import Sorted
 from sspch_dist.storage.rows.corpus import CorpusSpan
 
 READ_SHARE, FREE_READ_BYTES = 0.2, 1536 * memory.MIB  # the usual budget sees the larger of these
+MOST_READS = 1.5  # times that share, where a window takes only some of the rows that it reads
 MIN_GROUP_SPANS, MIN_FREE_GROUP_SPANS = 16, 64  # the second where the corpus is cheap to read
 MAX_READ_TASKS = 256
 
@@ -112,6 +113,8 @@ class Windows:
     def n_readable(self) -> int:
         """How many of them the budget allows."""
         share = max(READ_SHARE, self._free_share) * self.job.settings.refine_budget
+        if self._free_share < 1 and share < 1:
+            return max(1, round(share * min(self.count, MOST_READS * self._groups)))
         return min(self.count, max(1, round(share * self.count)))
 
     def read(self, graph: Graph, number: int) -> list[Future]:

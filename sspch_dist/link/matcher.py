@@ -41,11 +41,10 @@ class Matcher:
         return [HashFunction(self._maps[v], self._moments.means[v], self._projections[v]) for v in VIEWS]
 
     def sizes(self, n_pairs: int) -> tuple[Sizes, ...]:
-        counted = math.inf if n_pairs >= tuning.AMPLE_LINKS else 0
-        return tuple(Sizes.of(view, tuning.MATCHER_WIDTH, counted) for view in self._maps)
+        return tuple(Sizes.of(view, tuning.MATCHER_WIDTH, n_pairs) for view in self._maps)
 
     def step_budget(self, n_pairs: int) -> StepBudget:
-        replicas = 2 if n_pairs >= tuning.AMPLE_LINKS else 1
+        replicas = 2 if n_pairs >= tuning.AMPLE_PAIRS else 1
         steps = math.ceil(
             np.clip(tuning.MATCHER_EPOCHS * n_pairs / replicas / tuning.BATCH_ROWS, *tuning.MATCHER_STEPS)
         )
@@ -53,7 +52,7 @@ class Matcher:
 
     def setup(self, n_pairs: int, slots: Sequence[Slots], start: Network | None, turn: int) -> Setup:
         """How to train in round `turn`, from `start` or else from the closed form."""
-        sizes, is_ample = self.sizes(n_pairs), n_pairs >= tuning.AMPLE_LINKS
+        sizes, is_ample = self.sizes(n_pairs), n_pairs >= tuning.AMPLE_PAIRS
         recipe = Recipe(
             steps=self.step_budget(n_pairs).steps,
             peak_rate=tuning.PEAK_RATE,

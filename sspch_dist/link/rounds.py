@@ -31,6 +31,7 @@ from sspch_dist.link.round_tasks import Release
 from sspch_dist.link.working_store import LINKS, WorkingStore
 from sspch_dist.method import tuning
 from sspch_dist.method.model import MatchReport, ScanSummary
+from sspch_dist.method.network.recipe import are_lone_tables
 from sspch_dist.method.network.setup import TrainingBlock
 from sspch_dist.method.network.trained import Network
 from sspch_dist.storage.files.sorted_runs import Sorted
@@ -113,7 +114,7 @@ class _Rounds:
         progress.log(f"match: {after.tally.count:,} links so far, of which {after.tally.n_sure:,} are sure")
         growth = after.tally.worth / found.tally.worth if found.tally.worth else math.inf
         if found.scope == SAMPLE:
-            has_served = after.tally.count + self._n_known >= tuning.AMPLE_LINKS or growth < tuning.SAMPLE_GROWTH
+            has_served = after.tally.count + self._n_known >= tuning.AMPLE_PAIRS or growth < tuning.SAMPLE_GROWTH
             return replace(after, scope=WIDENING if has_served and counts else SAMPLE)
         if growth >= (tuning.LEAST_GROWTH if self._passes.are_light else tuning.LEAST_GROWTH_AT_SIZE):
             return after
@@ -121,7 +122,7 @@ class _Rounds:
 
     def _after_vain_round(self, found: Found) -> Found:
         # Chance can pass one round, but its links are not found again.
-        is_chance = len(found.report.links) < 2 and found.tally.n_sure < tuning.AMPLE_LINKS
+        is_chance = len(found.report.links) < 2 and found.tally.n_sure < tuning.AMPLE_PAIRS
         if found.scope == SAMPLE and is_chance and self._job.settings.match is True:
             return Found()
         if is_chance:
@@ -130,7 +131,7 @@ class _Rounds:
 
     def _release(self, found: Found) -> Release:
         keep_all = Release(self._job.settings.random_state, len(found.report.links))
-        if found.tally.n_sure >= tuning.AMPLE_LINKS and not self._passes.are_light:
+        if found.tally.n_sure >= tuning.AMPLE_PAIRS and not self._passes.are_light:
             return replace(keep_all, least_probability=tuning.SURE_PROBABILITY)
         return keep_all if found.scope == WIDENING else replace(keep_all, share=tuning.RELEASED_SHARE)
 
@@ -142,6 +143,8 @@ class _Rounds:
         n_kept = release.n_kept(found.tally)
         if n_kept and n_kept + self._n_known >= FEWEST_TAUGHT:
             return self._trained(found, release, n_kept), (NO_ROWS, NO_ROWS)
+        if self._job.base is not None and are_lone_tables(self._known.sizes):  # they know more than its closed form
+            return self._job.base.refinement.network, (NO_ROWS, NO_ROWS)
         if self._clouds is None:
             return None, (NO_ROWS, NO_ROWS)
         with task_threads(len(VIEWS), "sspch-match"):
@@ -162,7 +165,7 @@ class _Rounds:
             parts += graph.map("read", _kept_pairs, release, in_parts(links, row_bytes))
             survey = Survey(graph, parts, job.maps, sizes, "read links")
             with task_threads(len(VIEWS), "sspch-match"):
-                if self._clouds and n_pairs < tuning.AMPLE_LINKS:
+                if self._clouds and n_pairs < tuning.AMPLE_PAIRS:
                     start = self._clouds.start_from(Block.join([*known, release.kept_pairs(links)]))
                 setup = self._matcher.setup(n_pairs, list(map(survey.slots, VIEWS)), start, release.turn)
             held_bytes = len(survey.identities.rows) * row_bytes / step_budget.replicas

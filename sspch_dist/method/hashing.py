@@ -24,6 +24,11 @@ def pack(values: np.ndarray) -> np.ndarray:
     return np.packbits(values > 0, axis=1, bitorder="little")
 
 
+def _narrow_product(x: Matrix, projection: np.ndarray) -> np.ndarray:
+    """Until a process has made a wider product, OpenBLAS can take four times as long over this one the usual way."""
+    return x @ projection if sp.issparse(x) else (projection.T @ x.T).T
+
+
 @dataclass(frozen=True)
 class HashFunction:
     """sgn((features − centre) projection + correction(row)) for one view."""
@@ -64,11 +69,13 @@ class HashFunction:
             if self._is_correction_alone and self.correction is not None:
                 values[part] = self.correction(warped)
                 continue
-            features, lengths = warped, np.ones(1, self.view.dtype)
-            if self.view.bandwidth is not None:  # scaling the thresholds is cheaper than scaling the features
+            if self.view.bandwidth is None:
+                projected, lengths = _narrow_product(warped, projection), np.ones(1, self.view.dtype)
+            else:  # scaling the thresholds is cheaper than scaling the features
                 features = self.view.exponents(warped)
                 lengths = similarities(features, out=features)
-            np.subtract(features @ projection, thresholds * lengths, out=values[part])
+                projected = features @ projection
+            np.subtract(projected, thresholds * lengths, out=values[part])
             if self.correction is not None or not signs_only:
                 values[part] *= scale / lengths
             if self.correction is not None:

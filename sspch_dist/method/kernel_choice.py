@@ -138,7 +138,7 @@ def _for_landmarks(sample: Block, settings: Settings, n_pairs: float) -> Block:
         return sample
     views = []
     for view in sample.views:
-        needed = min(settings.n_landmarks, round(n_pairs)) - int((view.present & sample.teaches).sum())
+        needed = min(settings.most_landmarks, round(n_pairs)) - int((view.present & sample.teaches).sum())
         index = view.index.copy()
         index[np.flatnonzero(view.present & ~sample.teaches)[max(0, needed) :]] = -1
         views.append(Rows(view.values, index))
@@ -212,7 +212,7 @@ class _Rehearsal:
         idle = replace(idle, labels=idle.labels[:, : self._rows.labels.shape[1]])
         is_rival = np.arange(len(idle)) % tuning.FOLDS == 0
         self._rivals, self._idle = idle.take(is_rival), idle.take(~is_rival)
-        landmarks = min(settings.n_landmarks, tuning.REHEARSAL_LANDMARKS)
+        landmarks = min(settings.most_landmarks, tuning.REHEARSAL_LANDMARKS)
         graph = {"n_anchors": min(landmarks, tuning.REHEARSAL_ANCHORS), "n_neighbors": None}
         features = "rbf" if settings.uses_kernel else "linear"
         self._settings = settings.with_(method="default", features=features, n_landmarks=landmarks, **graph)

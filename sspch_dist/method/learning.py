@@ -79,7 +79,7 @@ def _directions(values: np.ndarray) -> np.ndarray:
     return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
 
 
-def itq_rotation(embedded: np.ndarray, n_bits: int, seed: int) -> np.ndarray:
+def itq_rotation(embedded: np.ndarray, n_bits: int, seed: int, iterations: int = ITQ_ITERATIONS) -> np.ndarray:
     """The (k, n_bits) map from rows of `embedded` (both views, stacked) to values whose signs are the code.
 
     It keeps the top principal directions, at most `n_bits`, and rotates them. Working in their span leaves no
@@ -89,7 +89,7 @@ def itq_rotation(embedded: np.ndarray, n_bits: int, seed: int) -> np.ndarray:
     _, directions = top_eigenpairs(embedded.T @ embedded, n_bits)
     projected = embedded @ directions
     rotation = random_frame(directions.shape[1], n_bits, seed)
-    for _ in range(ITQ_ITERATIONS if directions.size else 0):
+    for _ in range(iterations if directions.size else 0):
         target = projected.T @ np.copysign(1.0, projected @ rotation)
         # Two bits can coincide, which leaves the SVD free to follow rounding; a slight pull back settles it.
         left, _, right = np.linalg.svd(target + INERTIA * np.abs(target).max() * rotation, full_matrices=False)
@@ -180,7 +180,10 @@ def _able_to_predict(learned: Learned, features: SampleFeatures, statistics: Sta
 def quantised(
     projections: list[np.ndarray], centres: list[np.ndarray], features: SampleFeatures, settings: Settings
 ) -> list[np.ndarray]:
-    rotation = itq_rotation(np.vstack(features.embed(centres, projections)), settings.n_bits, settings.random_state)
+    # A shared space's axes are those of topics. ITQ would give a topic's items one code, and so hide their partners.
+    iterations = 0 if features.are_shared and settings.favour == "partner" else ITQ_ITERATIONS
+    embedded = np.vstack(features.embed(centres, projections))
+    rotation = itq_rotation(embedded, settings.n_bits, settings.random_state, iterations)
     return [projection @ rotation for projection in projections]
 
 

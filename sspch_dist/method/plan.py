@@ -119,7 +119,8 @@ def make_plan(
     for v in VIEWS:
         # The anchors are also the first landmarks, so one matrix product serves the graph and the features.
         others = np.setdiff1d(np.flatnonzero(warped[v].present), pairs[:m])
-        extra = others[: max(0, settings.n_landmarks - m) if settings.uses_kernel else 0]
+        usual = min(tuning.USUAL_LANDMARKS, tuning.LANDMARKS_PER_COLUMN * warped[v].values.shape[1])
+        extra = others[: max(0, (settings.n_landmarks or usual) - m) if settings.uses_kernel else 0]
         rows = warped[v][np.r_[extra, pairs[:GROUP_ROWS]]].matrix()
         (more,) = [rows[: len(extra)]] if settings.method == "paper" else blended([rows], len(extra))
         landmarks = stack([anchors[v], more]).astype(rows.dtype, copy=False)

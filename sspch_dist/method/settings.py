@@ -8,10 +8,10 @@ from numbers import Integral, Real
 from typing import Any
 
 from sspch_dist.errors import SspchError
+from sspch_dist.method import tuning
 
 METHODS = ("default", "paper", "cca", "scm-orth", "spdh")
 MAX_BITS = 4096
-DEFAULT_ANCHORS = 512
 DEFAULT_NEIGHBORS = 5
 MAX_PAPER_ANCHORS = 1024  # the paper's m = pairs / 10 with k = m is quadratic in n
 
@@ -24,7 +24,7 @@ _CHOICES = {
 }
 _SWITCHES = {"refine": "is refined", "match": "looks for partners", "shared_space": "can start from a shared space"}
 _COUNTS = ("n_bits", "n_anchors", "n_neighbors", "n_landmarks", "max_iter", "block_rows")
-_NEVER_NONE = ("n_bits", "n_landmarks", "max_iter", "tol", "refine_budget")
+_NEVER_NONE = ("n_bits", "max_iter", "tol", "refine_budget")
 # A change to one of these changes the features or the graph, and so voids saved statistics.
 PLAN_FIELDS = (
     "method",
@@ -55,7 +55,7 @@ class Settings:
     pair_weight: float | None
     kernel_width: tuple[float | None, ...]
     warp: str
-    n_landmarks: int
+    n_landmarks: int | None
     n_anchors: int | None
     n_neighbors: int | None
     anchors: str
@@ -102,6 +102,11 @@ class Settings:
         return self.features == "rbf" or (self.features == "auto" and self.method == "default")
 
     @property
+    def most_landmarks(self) -> int:
+        """The plan may choose fewer, unless they are given."""
+        return self.n_landmarks or tuning.USUAL_LANDMARKS
+
+    @property
     def uses_labels(self) -> bool:
         return self.method not in ("cca", "spdh")
 
@@ -118,7 +123,7 @@ class Settings:
             return m, self.n_neighbors or m
         if self.method in ("cca", "scm-orth"):  # these never read the graph
             return self.n_anchors or 1, self.n_neighbors or 1
-        return self.n_anchors or DEFAULT_ANCHORS, self.n_neighbors or DEFAULT_NEIGHBORS
+        return self.n_anchors or tuning.USUAL_ANCHORS, self.n_neighbors or DEFAULT_NEIGHBORS
 
 
 def _switch(name: str, value: object, method: str) -> bool | str:

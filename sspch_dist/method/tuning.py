@@ -16,9 +16,14 @@ MOST_MOVES = 2  # of a setting from its usual value, so that a run of luck canno
 # Text
 TERM_WEIGHTS = (2.0, 1.0, 3.0, 0.5)  # words, letters, serials, numbers: a word has many letters, and a number many bins
 UNKNOWN_TERM_WEIGHT = 1.0  # about that of a common word, so that the known terms decide the code
+LETTER_PAIRS = 50_000  # with more, a word's letters would take the time of many steps
 COUNTED_ROWS = 2**19  # are enough to meet every term that can be learned
 
 # The kernel
+USUAL_LANDMARKS, USUAL_ANCHORS = 1000, 512  # more add little to a closed form, whose cost is their cube
+LANDMARKS_PER_COLUMN = 32  # cover a narrow view, whose kernel has few directions of any strength
+NETWORK_PAIRS = 10_000  # from so many the network takes over, and the anchors are landmarks enough to start it
+TOKEN_LANDMARKS = 128  # where tables stand alone, and the closed form is only kept for `Q_` and for updates
 WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 2.0)  # of the mean squared distance; narrower is a lookup, and wider is linear
 USUAL_WIDTH = 0.5  # where the search starts, and stays if rows are few
 SHARED_WIDTH = 2.0  # so wide that the features keep a shared space's own geometry
@@ -66,7 +71,6 @@ RELEASED_SHARE = 0.4  # of the links must be found again in each round, as a mod
 WORTHWHILE_SHARE = 0.1  # of the known pairs; fewer links would not repay a read of the corpus
 LEAST_GROWTH, LEAST_GROWTH_AT_SIZE = 1.02, 1.1  # of the links, for another round to pay; the second beyond memory
 SAMPLE_GROWTH = 1.2  # when a sample's links grow by less, the other rows have more to give
-AMPLE_LINKS = 20_000  # so many teach a table by themselves, and the doubtful ones then do more harm than good
 SCANNED_LINKS = 2**16  # settle the closed form, which has only some thousand features; refinement gets them all
 SURE_PROBABILITY = 0.4  # by the low estimate; about nine in ten of the links above it are right
 MARGIN_NEIGHBOURS = 5  # whose mean cosine a margin is measured from; with fewer it is noisy
@@ -90,10 +94,10 @@ FOUND_BY_STRINGS = 0.6  # of the known partners come first in two catalogues; in
 GUESSED_SHARE = 0.6  # of each class in each view; one bar for all would favour the easy classes
 
 # The network
-UNITS_PER_LANDMARK = 0.32  # the hidden layer then adds under half to the cost of encoding
+UNITS_PER_LANDMARK = 0.32  # of a usual count at least, if the network takes over; they add under half to encoding
 MIN_DIRECTIONS, MAX_DIRECTIONS, ROWS_PER_DIRECTION = 64, 768, 32  # of whitened features; weak ones need many rows
 WHITENING_RIDGE = 0.1  # keeps the weakest directions' noise from being blown up
-AMPLE_PAIRS = 50_000  # with so many, a table learns more by itself than the landmarks could tell it
+AMPLE_PAIRS = 20_000  # so many teach a table by themselves, and doubtful links then do more harm than good
 COLUMNS_PER_LANDMARK = 2  # a sparse view with fewer is no vocabulary, and needs its kernel
 STARTING_SPREAD = 0.5  # of the closed form's values beside inputs of unit spread, so that the steps can outweigh it
 HIDDEN_GAIN = 0.6  # the spread of a hidden unit's input at the start, at which about half of the units are active
@@ -103,10 +107,14 @@ LONE_TABLE_SPREAD = 0.05  # a table that stands alone cannot start from zero
 CLASS_TEMPERATURE, PARTNER_TEMPERATURE = 0.25, 0.11  # a low one dwells on the nearest rivals, which splits classes
 AMPLE_ROWS = 30_000  # among fewer, the nearest rivals are learned by heart, so the temperature rises
 CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured; even partners gain from some
+STEP_CLASSES, DRAWN_CLASSES = 1024, 256  # of more, a step sees the batch's own and so many to stand for the rest
 CLASS_SHARPNESS = 11.0  # times a code's agreement with a class is its first logit, so the classifier starts sure
-TABLE_SLOPE = 1.5  # a table learns better from softer bits, but a classifier needs the usual ones
+TABLE_SLOPE, LONE_TABLE_SLOPE = (
+    1.5,
+    1.0,
+)  # a table learns better from softer bits, but a classifier needs the usual ones
 MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500  # the fewer the rows, the sooner they are learned by heart
-MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare
+MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare, and a lone table, which sees nothing else, none
 
 # Its steps
 BATCH_ROWS = 512  # a pair's rivals are its batch, and the cost of the loss is their square
@@ -114,6 +122,7 @@ LIKE_PAIRS, NEIGHBOURHOOD_PAIRS = 16, 64  # so many of one neighbourhood stand t
 # Later epochs gain little, but a small corpus's are too short for the rate to rise and fall.
 EPOCHS, MIN_STEPS = 16, 120
 USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
+LIKE_SHARES = (0.7, 0.5)  # of those epochs and of that work are enough on batches of like pairs
 TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60  # enough to show whether the steps gain
 PEAK_RATE, WEIGHT_DECAY = 0.005, 0.2  # both high, as the runs are short
 WARM_UP, WARM_UP_STEPS = 0.15, 300  # this share of the steps, or so many; a sudden start undoes the closed form

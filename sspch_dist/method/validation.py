@@ -23,7 +23,7 @@ class SampleFeatures:
     """The features of a bounded block, ready to be projected many times."""
 
     def __init__(self, block: Block, maps: Sequence[ViewMap]) -> None:
-        self.block = block
+        self.block, self.are_shared = block, maps[0].is_shared
         self._features: list[Matrix] = [maps[v].transform(block.views[v])[0] for v in VIEWS]
 
     def embed(self, centres: Sequence[np.ndarray], projections: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -22,6 +22,7 @@ from sspch_dist.storage.rows.spans import Span, split
 WHOLE_ROWS = 20_000  # a corpus this small is sampled whole, so its model does not depend on its chunks
 READ_SHARE = 0.25
 MIN_SPANS, MAX_SPANS, MIN_SPAN_ROWS = 8, 96, 256
+AMPLE_SPANS = 24  # past so many, half of that share is read
 SPANS_PER_TASK = 16
 ENOUGH_PAIRS = 32
 
@@ -68,7 +69,8 @@ def _stratified(cumulative: np.ndarray, count: int, rng: np.random.Generator) ->
 
 def _first_spans(spans: ShortSpans, rng: np.random.Generator) -> np.ndarray:
     n_spans = spans.count
-    count = min(n_spans, max(MIN_SPANS, min(MAX_SPANS, int(READ_SHARE * n_spans))))
+    wanted = np.clip(AMPLE_SPANS, READ_SHARE / 2 * n_spans, READ_SHARE * n_spans)
+    count = min(n_spans, int(np.clip(wanted, MIN_SPANS, MAX_SPANS)))
     if spans.n_rows <= WHOLE_ROWS or count == n_spans:
         return np.arange(n_spans)
     chosen = _stratified(np.arange(n_spans + 1), count, rng)

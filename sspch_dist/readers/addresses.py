@@ -55,6 +55,7 @@ class Address:
     def tables(self) -> Iterator[tuple[str, Table]]:
         """Unless they are read in place, each is opened in its turn: there may be more than a process can hold open."""
         known = self.leading
+        self._fetch_footers()
         each = at_once if len(self.files) > 1 and all(map(formats.is_read_in_place, self.files)) else map
         return filter(None, each(lambda path: known if path == known[0] else self._opened(path), self.files))
 
@@ -67,6 +68,14 @@ class Address:
         """Beside its own."""
         folder, name = posixpath.split(path)
         return name in self.options.listing(folder) if self.is_listing else filesystem.exists(path)
+
+    def _fetch_footers(self) -> None:
+        """Each costs a request to remote storage, and so more than one process can afford for thousands."""
+        suffix = formats.suffix_of(self.files[0])
+        read_footer = getattr(formats.by_suffix().get(suffix), "read_footer", None)
+        if read_footer is not None and locations.is_remote(self.files[0]):
+            alike = [path for path in self.files if formats.suffix_of(path) == suffix]
+            self.options.once_for_each(alike, read_footer, "read footers")
 
     def _opened(self, path: str) -> tuple[str, Table] | None:
         try:

@@ -16,12 +16,14 @@ from typing import Any, Protocol, TypeVar
 from sspch_dist.core import progress
 from sspch_dist.errors import SspchError, format_bytes, is_final
 from sspch_dist.storage.files import disk, filesystem, locations, locks
+from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.sources import Source
 from sspch_dist.storage.rows.spans import Span, split
 from sspch_dist.version import __version__
 
 Outcome = TypeVar("Outcome")
 MOST_ROWS, MIN_SPANS, FEW_FILES = 2**18, 16, 16
+FILES_PER_TASK = 128
 SourceSpan = tuple[Source, Span]
 
 Found = TypeVar("Found")
@@ -83,6 +85,21 @@ def parts_of(source: Source, most_rows: int = MOST_ROWS, like: Source | None = N
     return list(zip(source.parts(spans), spans, strict=True))
 
 
+class _Files(Source):
+    """Stands for files that have yet to be opened, so that a runner can be chosen for them."""
+
+    def __init__(self, paths: Sequence[str]) -> None:
+        self.name, self.shape, self.paths = paths[0], (len(paths),), tuple(paths)
+
+
+def _answers(request: Callable[[str], Found], paths: Sequence[str]) -> dict[str, Found]:
+    found = {}
+    with suppress(Exception):  # the caller meets it again, and can explain it
+        for path, answer in zip(paths, at_once(request, paths), strict=True):
+            found[path] = answer
+    return found
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     workspace: str
@@ -105,6 +122,15 @@ class ReadOptions:
         if key not in self._found:
             self._found[key] = request(path)
         return self._found[key]
+
+    def once_for_each(self, paths: Sequence[str], request: Callable[[str], object], stage: str) -> None:
+        """As `once`, ahead of need, and by the workers if there are any. What fails there is left for `once`."""
+        wanted = [path for path in paths if (path, request.__qualname__) not in self._found]
+        if self.start_runner is None or len(wanted) <= FILES_PER_TASK:
+            return
+        batches = [wanted[start:stop] for start, stop in split(len(wanted), FILES_PER_TASK)]
+        for found in self.start_runner(_Files(wanted)).map(stage, _answers, request, batches):
+            self._found.update({(path, request.__qualname__): answer for path, answer in found.items()})
 
     def listing(self, folder: str) -> frozenset[str]:
         """The names in a folder that exists."""

@@ -12,9 +12,12 @@ from sspch_dist.core.ids import TEXT, Lookup
 from sspch_dist.searching.held import BLOCK_CODES, CodeArray
 from sspch_dist.storage.files.archive import reading, writing
 from sspch_dist.storage.files.headers import Header, Snapshot
+from sspch_dist.storage.files.requests import at_once
 from sspch_dist.storage.rows.chunks import ChunkReader
+from sspch_dist.storage.rows.spans import Span, split
 
 TEXT_ID_BYTES, NUMBER_ID_BYTES = 48, 20  # in memory, with what finds them, but without an id's text
+PACKED_FROM, CHUNKS_AT_ONCE = 2**21, 2  # fewer ids become strings in the time that Numba takes to load
 
 FOLDER = "changes"
 
@@ -80,21 +83,50 @@ class Base:
         return int(self.count * (self.item_bytes + self._text_bytes))
 
     def loaded(self, most_bytes: float = np.inf) -> CodeArray:
-        needs_ids = self._ids is not None or self._present is not None
-        codes = np.empty((self.count, self.n_bytes), np.uint8)
-        ids, start = np.empty(self.count * needs_ids, np.int64 if self.numbered else TEXT), 0
-        text_bytes, step = 0, BLOCK_CODES if self.numbered else self.chunk_rows
-        for more_codes, more_ids in (part for span in self.spans(0, self.n_rows, step) for part in self.items(*span)):
-            if not self.numbered:
-                text_bytes += len("".join(more_ids.tolist()).encode())
-                self._text_bytes = text_bytes / max(1, start + len(more_ids))
-            if self.bytes_in_memory > most_bytes:
-                raise TooLarge
-            codes[start : start + len(more_codes)] = more_codes
-            if needs_ids:
-                ids[start : start + len(more_ids)] = more_ids
-            start += len(more_codes)
-        return CodeArray(codes, Lookup(ids if needs_ids else None, self.count))
+        codes, start = np.empty((self.count, self.n_bytes), np.uint8), 0
+        for block, _ in self.blocks(0, self.n_rows):
+            codes[start : start + len(block)] = block
+            start += len(block)
+        if self._ids is None and self._present is None:
+            return CodeArray(codes, Lookup(None, self.count))
+        if self._ids is not None and self._ids.has_packed_texts and self.count >= PACKED_FROM:
+            return CodeArray(codes, self._packed_ids(self._ids, most_bytes))
+        return CodeArray(codes, self._listed_ids(most_bytes))
+
+    def _listed_ids(self, most_bytes: float) -> Lookup:
+        ids, start, text_bytes = np.empty(self.count, np.int64 if self.numbered else TEXT), 0, 0
+        for first, last in self.spans(0, self.n_rows, self.chunk_rows):
+            rows = self._present_among(first, last)
+            more = rows if self._ids is None else self._ids.read(first, last)[rows - first]
+            text_bytes += 0 if self.numbered else len("".join(more.tolist()).encode())
+            self._note_ids(text_bytes / max(1, start + len(more)), most_bytes)
+            ids[start : start + len(more)] = more
+            start += len(more)
+        return Lookup(ids, self.count)
+
+    def _packed_ids(self, reader: ChunkReader, most_bytes: float) -> Lookup:
+        from sspch_dist.searching.packed_ids import PackedIds, PackedLookup
+
+        def chunk(span: Span) -> PackedIds:
+            return PackedIds.of_chunk(
+                reader.packed_texts(span[0] // reader.chunk_rows), self._present_among(*span) - span[0]
+            )
+
+        lookup = PackedLookup(self.count)
+        for ids in at_once(chunk, split(self.n_rows, reader.chunk_rows), CHUNKS_AT_ONCE):
+            lookup.add(ids)
+            self._note_ids(lookup.bytes_each, most_bytes)
+        return lookup
+
+    def _present_among(self, start: int, stop: int) -> np.ndarray:
+        return (
+            np.arange(start, stop) if self._present is None else start + np.flatnonzero(self._present.read(start, stop))
+        )
+
+    def _note_ids(self, text_bytes: float, most_bytes: float) -> None:
+        self._text_bytes = text_bytes
+        if self.bytes_in_memory > most_bytes:
+            raise TooLarge
 
 
 @dataclass(frozen=True)

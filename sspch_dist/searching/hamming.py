@@ -19,6 +19,7 @@ from sspch_dist.errors import SspchError
 
 ROW_BITS = 48
 ROW_MASK = 2**ROW_BITS - 1
+_SHIFT, _MASK = np.array(ROW_BITS), np.array(ROW_MASK)  # converting a number takes as long as a query's shift
 EMPTY = np.iinfo(np.int64).max
 FEW_QUERIES = 2  # so few do not repay the copy into a tile
 MAX_RADIUS_HITS = 50_000_000
@@ -51,7 +52,7 @@ class Visits(NamedTuple):
 
 
 def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (keys >> ROW_BITS).astype(np.int32), keys & ROW_MASK
+    return (keys >> _SHIFT).astype(np.int32), keys & _MASK
 
 
 def words(codes: np.ndarray) -> np.ndarray:

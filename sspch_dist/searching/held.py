@@ -84,7 +84,7 @@ class Held:
 
     def _gather(self, positions: np.ndarray, of_part: Callable[[CodeArray, np.ndarray], np.ndarray]) -> np.ndarray:
         if len(self.parts) == 1:
-            return of_part(self.parts[0], positions - self._starts[0])
+            return of_part(self.parts[0], positions - self._starts[0] if self._starts[0] else positions)
         owners = np.searchsorted(self._starts, positions, "right") - 1
         like = of_part(self.parts[0], NO_ROWS)
         found = np.empty((*positions.shape, *like.shape[1:]), like.dtype)

@@ -26,7 +26,7 @@ QUICK = WIDE | {"refine": True, "refine_budget": 0.1, "block_rows": 512}
 @pytest.fixture(autouse=True)
 def small_cells(monkeypatch, tmp_path):
     """The driver makes these choices, so they hold on any worker."""
-    set_constants(monkeypatch, CELL_ROWS=800, AMPLE_LINKS=600, MATCHER_STEPS=(20, 20), SCANNED_LINKS=500)
+    set_constants(monkeypatch, CELL_ROWS=800, AMPLE_PAIRS=600, MATCHER_STEPS=(20, 20), SCANNED_LINKS=500)
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
 
@@ -72,7 +72,7 @@ def test_without_partners_only_the_probe_is_searched_unless_more_is_asked_for():
 
 
 def test_a_probe_that_leaves_nothing_to_find_is_no_chance(monkeypatch):
-    set_constants(monkeypatch, AMPLE_LINKS=100, PROBED_REGIONS=100, CELL_ROWS=500)
+    set_constants(monkeypatch, AMPLE_PAIRS=100, PROBED_REGIONS=100, CELL_ROWS=500)
     things = np.random.default_rng(0).normal(size=(1100, 12))
     data = Dataset([things, things @ np.random.default_rng(1).normal(size=(12, 16))], pairs=np.c_[:500, :500])
     assert small(refine=False, features="linear").fit(data).choices_["matched_pairs"] > 550

@@ -41,7 +41,7 @@ FAULTS = [
     (MATCHING, "fit/stages.py", "solved.links.added_to(learned)", "learned"),
     (MATCHING, "link/working_rows.py", "(first.multiply(second).sum(axis=1) > 0)", "True"),
     (MATCHING, "link/round_tasks.py", "(waits >= self.share)", "(waits >= 0)"),
-    (AT_SIZE, "link/rounds.py", " and found.tally.n_sure < tuning.AMPLE_LINKS", ""),
+    (AT_SIZE, "link/rounds.py", " and found.tally.n_sure < tuning.AMPLE_PAIRS", ""),
     (AT_SIZE, "fit/scan.py", "sums *= len(pairs) / len(scanned)", "pass"),
     (TABLES, "link/collections.py", "ranked[verdicts.leave_open(ranked.ends, wanted.many)]", "ranked"),
     (TABLES, "link/scorer.py", "weights[is_judged] = tuning.VERDICT_WEIGHT", "weights[is_judged] = 0"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -15,13 +16,28 @@ MEAN_MEMORY, SQUARE_MEMORY = 0.9, 0.99
 EPSILON = 1e-8
 FLUSH_STEPS, NEGLIGIBLE = 64, 1e-30  # a dead unit's moments would fade to subnormal numbers, which are slow
 TABLE_MEMORY = 0.9
+NARROW = np.uint16
 
 Weights: TypeAlias = dict[str, np.ndarray]
 
 
 class Table(NamedTuple):
+    """Between replicas it travels narrow: each number is the upper half of a float32, as in bfloat16."""
+
     vectors: np.ndarray  # (slots, n_bits)
     squares: np.ndarray  # (slots,), of the gradients
+
+    def narrowed(self) -> Table:
+        if self.vectors.dtype == NARROW or not self.vectors.size:
+            return self
+        from sspch_dist.method.network import table_kernels
+
+        return Table(table_kernels.upper_halves(self.vectors.view(np.uint32)), self.squares)
+
+    def wide_copy(self) -> Table:
+        if self.vectors.dtype != NARROW:
+            return Table(self.vectors.copy(), self.squares.copy())
+        return Table(np.left_shift(self.vectors, 16, dtype=np.uint32).view(np.float32), self.squares.copy())
 
 
 class Gradients(NamedTuple):
@@ -49,6 +65,9 @@ class Optimiser:
     @property
     def all_weights(self) -> Weights:
         return self.weights | {"table": self.table.vectors}
+
+    def wide_copy(self) -> Optimiser:
+        return Optimiser(deepcopy(self.weights), deepcopy(self.means), deepcopy(self.squares), self.table.wide_copy())
 
     def arrays(self) -> list[np.ndarray]:
         return [*self.weights.values(), *self.means.values(), *self.squares.values(), *self.table]

@@ -20,6 +20,11 @@ LOSS_COST, CELL_COST = 100_000, 25
 MAX_REPLICAS = 256
 
 
+def stands_alone(sparse_columns: int, n_landmarks: int, n_pairs: float) -> bool:
+    """Whether a sparse view's table learns more by itself than its landmarks could tell it."""
+    return n_pairs >= tuning.AMPLE_PAIRS and sparse_columns >= tuning.COLUMNS_PER_LANDMARK * n_landmarks
+
+
 @dataclass(frozen=True)
 class Sizes:
     """Of one view's network, at most."""
@@ -37,10 +42,17 @@ class Sizes:
         if view.bandwidth is None:  # linear features stay linear, as they are chosen for the speed of encoding
             return cls(n_bits, directions, 0, 0, 0, 0)
         if not view.warp.sparse:
-            return cls(n_bits, directions, width, math.ceil(tuning.UNITS_PER_LANDMARK * view.n_features), 0, 0)
-        stands_alone = n_pairs >= tuning.AMPLE_PAIRS and width >= tuning.COLUMNS_PER_LANDMARK * view.n_features
+            landmarks = max(view.n_features, tuning.USUAL_LANDMARKS * (n_pairs >= tuning.NETWORK_PAIRS))
+            return cls(n_bits, directions, width, math.ceil(tuning.UNITS_PER_LANDMARK * landmarks), 0, 0)
+        is_alone = stands_alone(width, view.n_features, n_pairs) and not view.is_shared
         slots = min(width, max(LEAST_SLOTS, TABLE_CELLS // n_bits))
-        return cls(n_bits, 0 if stands_alone else directions, 0, 0, slots, view.row_cells)
+        return cls(n_bits, 0 if is_alone else directions, 0, 0, slots, view.row_cells)
+
+    @property
+    def most_dropout(self) -> float:
+        if not self.directions:
+            return tuning.MIN_DROPOUT
+        return tuning.MAX_SPARSE_DROPOUT if self.slots else tuning.MAX_DROPOUT
 
     @property
     def dense_weights(self) -> int:
@@ -58,10 +70,18 @@ class Sizes:
         return 2 * (self.directions + self.columns) + 8 * self.words + starts + 32
 
 
+def are_lone_tables(sizes: Sequence[Sizes]) -> bool:
+    return not any(size.directions for size in sizes)
+
+
+def _has_like_batches(sizes: Sequence[Sizes], has_labels: bool) -> bool:
+    return are_lone_tables(sizes) and not has_labels
+
+
 def step_cost(sizes: Sequence[Sizes], n_classes: int) -> float:
     """As the number of dense weights that would take as long."""
     of_views = sum(size.dense_weights + CELL_COST * size.words * size.n_bits for size in sizes)
-    return LOSS_COST + of_views + 2 * n_classes * sizes[0].n_bits
+    return LOSS_COST + of_views + 2 * min(n_classes, tuning.STEP_CLASSES) * sizes[0].n_bits
 
 
 @dataclass(frozen=True)
@@ -75,9 +95,10 @@ class StepBudget:
         """`n_rows` are the pairs and labelled rows to learn from; `new_share` is their part of all the model's."""
         cost = step_cost(sizes, n_classes)
         affordable = tuning.USUAL_WORK / cost * math.sqrt(max(1, n_rows / tuning.USUAL_ROWS))
-        usual = max(
-            tuning.MIN_STEPS * math.sqrt(new_share), min(tuning.EPOCHS * n_rows / tuning.BATCH_ROWS, affordable)
-        )
+        limits = np.array([tuning.EPOCHS * n_rows / tuning.BATCH_ROWS, affordable])
+        if _has_like_batches(sizes, has_labels=n_classes > 0):
+            limits *= tuning.LIKE_SHARES
+        usual = max(tuning.MIN_STEPS * math.sqrt(new_share), limits.min())
         # A larger budget goes in equal parts to more replicas and to longer runs.
         shared = usual * min(budget, math.sqrt(budget))
         most = min(
@@ -95,7 +116,9 @@ def _partner_temperature(distinct_rows: float) -> float:
 
 
 def final_slope(sizes: Sequence[Sizes], has_labels: bool) -> float:
-    return tuning.TABLE_SLOPE if any(size.slots for size in sizes) and not has_labels else FINAL_SLOPE
+    if has_labels or not any(size.slots for size in sizes):
+        return FINAL_SLOPE
+    return tuning.LONE_TABLE_SLOPE if are_lone_tables(sizes) else tuning.TABLE_SLOPE
 
 
 def trial_steps(steps: int, n_rows: float, budget: float) -> int:
@@ -138,7 +161,6 @@ class Recipe:
         distinct_rows = n_rows * distinct_share / new_share
         epochs = step_budget.replicas * step_budget.steps * min(tuning.BATCH_ROWS, n_rows) / n_rows
         dropout = tuning.DROPOUT_ROWS / distinct_rows * max(epochs / tuning.EPOCHS, 1) ** 0.3
-        limits = [tuning.MAX_SPARSE_DROPOUT if size.slots else tuning.MAX_DROPOUT for size in sizes]
         by_class = settings.favour == "class" and labelled_share > 0
         # Averaging quietens dense weights, which can then move faster. A table's row is seldom used by all replicas.
         boost = min(math.sqrt(step_budget.replicas), tuning.MOST_BOOST)
@@ -147,7 +169,7 @@ class Recipe:
             peak_rate=boost
             * tuning.PEAK_RATE
             * new_share**0.75,  # a small update must not undo what the rest has taught
-            dropouts=[float(np.clip(dropout, tuning.MIN_DROPOUT, limit)) for limit in limits],
+            dropouts=[float(np.clip(dropout, tuning.MIN_DROPOUT, size.most_dropout)) for size in sizes],
             directions=int(
                 np.clip(distinct_rows / tuning.ROWS_PER_DIRECTION, tuning.MIN_DIRECTIONS, tuning.MAX_DIRECTIONS)
             ),
@@ -157,6 +179,7 @@ class Recipe:
             seed=settings.random_state,
             table_rate=table_rate(distinct_rows) / boost,
             final_slope=final_slope(sizes, has_labels=labelled_share > 0),
+            has_like_batches=_has_like_batches(sizes, has_labels=labelled_share > 0),
         )
 
     @property

@@ -29,35 +29,41 @@ class RowChanges:
 
     rows: np.ndarray  # sorted
     users: np.ndarray
-    vectors: np.ndarray
+    vectors: np.ndarray  # a byte to each number, which errs far less than the steps scatter
+    units: np.ndarray  # of each row's bytes
     squares: np.ndarray
 
     @classmethod
     def between(cls, before: Table, after: Table) -> RowChanges:
         rows = np.flatnonzero(after.squares != before.squares).astype(np.int32)
-        vectors = np.empty((len(rows), after.vectors.shape[1]), after.vectors.dtype)
+        vectors, units = np.empty((len(rows), after.vectors.shape[1]), np.int8), np.empty(len(rows), np.float32)
         if len(rows):
             from sspch_dist.method.network import table_kernels
 
-            table_kernels.differences(after.vectors, before.vectors, rows, vectors)
-        return cls(rows, np.ones(len(rows), np.float32), vectors, after.squares[rows] - before.squares[rows])
+            table_kernels.differences(after.vectors, before.narrowed().vectors, rows, vectors, units)
+        return cls(rows, np.ones(len(rows), np.float32), vectors, units, after.squares[rows] - before.squares[rows])
 
     @classmethod
     def total(cls, parts: Sequence[RowChanges]) -> RowChanges:
+        if len(parts) == 1 or not any(len(part.rows) for part in parts):
+            return parts[0]
+        from sspch_dist.method.network import table_kernels
+
         rows = reduce(np.union1d, (part.rows for part in parts))
-        users, squares = np.zeros((2, len(rows)), np.float32)
-        vectors = np.zeros((len(rows), parts[0].vectors.shape[1]), np.float32)
+        users, units, squares = np.zeros((3, len(rows)), np.float32)
+        sums = np.zeros((len(rows), parts[0].vectors.shape[1]), np.float32)
         for part in parts:
             places = np.searchsorted(rows, part.rows).astype(np.int32)
             users[places] += part.users
-            part.add_to(Table(vectors, squares), places, np.ones(len(places), np.float32))
-        return cls(rows, users, vectors, squares)
+            part.add_to(Table(sums, squares), places, np.ones(len(places), np.float32))
+        table_kernels.in_bytes(sums, vectors := np.empty(sums.shape, np.int8), units)
+        return cls(rows, users, vectors, units, squares)
 
     def add_to(self, table: Table, places: np.ndarray, shares: np.ndarray) -> None:
         if len(places):
             from sspch_dist.method.network import table_kernels
 
-            table_kernels.add_rows(table.vectors, places, self.vectors, shares)
+            table_kernels.add_rows(table.vectors, places, self.vectors, shares * self.units)
             table.squares[places] += shares * self.squares
 
 
@@ -107,7 +113,7 @@ def _dense_total(changes: Sequence[Change], factor: float) -> list[list[Weights]
 
 
 def _averaged_table(before: Table, changes: Sequence[RowChanges]) -> Table:
-    table, users = Table(before.vectors.copy(), before.squares.copy()), np.zeros(len(before.squares), np.float32)
+    table, users = before.wide_copy(), np.zeros(len(before.squares), np.float32)
     for change in changes:
         users[change.rows] += change.users
     for change in changes:
@@ -168,15 +174,16 @@ class Setup:
             [run.withheld for run in self.runs], self.first_new_row, self.new_share
         )
 
-    def begin(self, training_set: TrainingSet, run: int) -> Trainer:
-        return Trainer.begin(self.runs[run].recipe, self.scalings, BatchSampler(training_set, run), self.earlier)
+    def begin(self, training_set: TrainingSet, run: int, has_replicas: bool) -> Trainer:
+        trainer = Trainer.begin(self.runs[run].recipe, self.scalings, BatchSampler(training_set, run), self.earlier)
+        return trainer.narrowed() if has_replicas else trainer
 
     def validated(self, trainer: Trainer, run: int) -> Trainer:
         early_stopping = self.runs[run].early_stopping
         return trainer if early_stopping is None else early_stopping.after_round(trainer, run)
 
     def merged(self, before: Trainer, changes: Sequence[Change], run: int) -> Trainer:
-        return self.validated(averaged(before, changes), run)
+        return self.validated(averaged(before, changes), run).narrowed()
 
     def network(self, trainer: Trainer, training_set: TrainingSet, run: int) -> Network:
         return trainer.network(self.scalings, self.runs[run].starts, BatchSampler(training_set, run), self.earlier)

@@ -106,12 +106,44 @@ def descend(
 
 
 @compiled
-def differences(after: np.ndarray, before: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """out = after[rows] − before[rows], with no copy of either."""
+def upper_halves(words: np.ndarray) -> np.ndarray:
+    """Rounded to the nearest."""
+    halves = np.empty(words.shape, np.uint16)
+    for row in range(len(words)):
+        for bit in range(words.shape[1]):
+            halves[row, bit] = np.uint32(words[row, bit] + np.uint32(2**15)) >> np.uint32(16)
+    return halves
+
+
+@njit(inline="always")
+def _store_in_bytes(values: np.ndarray, out: np.ndarray, units: np.ndarray, place: int) -> None:
+    magnitudes, largest = values.view(np.int32), np.int32(0)  # which order as the floats do, and in vectors
+    for bit in range(len(values)):
+        largest = max(largest, np.int32(magnitudes[bit] & np.int32(2**31 - 1)))
+    units[place] = unit = np.float32(max(np.int32(largest).view(np.float32) / 127, 1e-30))
+    for bit in range(len(values)):
+        out[place, bit] = np.int32(np.rint(values[bit] * (np.float32(1) / unit)))
+
+
+@compiled
+def in_bytes(values: np.ndarray, out: np.ndarray, units: np.ndarray) -> None:
+    """out × units = values, about, with a unit to each row."""
+    for place in range(len(values)):
+        _store_in_bytes(values[place], out, units, place)
+
+
+@compiled
+def differences(after: np.ndarray, before: np.ndarray, rows: np.ndarray, out: np.ndarray, units: np.ndarray) -> None:
+    """As `in_bytes`, of after[rows] − before[rows], with no copy of either. `before` is narrow."""
+    words = np.empty(out.shape[1], np.uint32)
+    values = words.view(np.float32)
     for place in range(len(rows)):
         row = np.uint32(rows[place])
-        for bit in range(out.shape[1]):
-            out[place, bit] = after[row, bit] - before[row, bit]
+        for bit in range(len(words)):
+            words[bit] = np.uint32(before[row, bit]) << np.uint32(16)
+        for bit in range(len(words)):
+            values[bit] = after[row, bit] - values[bit]
+        _store_in_bytes(values, out, units, place)
 
 
 @compiled
@@ -120,4 +152,4 @@ def add_rows(table: np.ndarray, rows: np.ndarray, values: np.ndarray, shares: np
     for place in range(len(rows)):
         row, share = np.uint32(rows[place]), shares[place]
         for bit in range(table.shape[1]):
-            table[row, bit] += share * values[place, bit]
+            table[row, bit] += share * np.float32(values[place, bit])

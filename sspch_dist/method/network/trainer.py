@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,99 +13,19 @@ from sspch_dist.core import sparse as sp
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.method import tuning
 from sspch_dist.method.network.inputs import Inputs, Scaling
+from sspch_dist.method.network.losses import (
+    class_gradients,
+    nearest_mean_classifier,
+    pair_gradients,
+    sampled_class_gradients,
+)
 from sspch_dist.method.network.optimiser import Gradients, Optimiser, Weights
 from sspch_dist.method.network.recipe import Recipe
 from sspch_dist.method.network.tower import Forward, first_weights, stored_form
 from sspch_dist.method.network.trained import Classifier, Network
-from sspch_dist.method.network.training_set import BatchSampler
+from sspch_dist.method.network.training_set import Batch, BatchSampler
 
 SUMMARY_ROWS = 8192  # for the values' means and spreads, and the class means
-
-
-def pair_gradients(codes: Sequence[np.ndarray], keys: np.ndarray, temperature: float) -> list[np.ndarray]:
-    """InfoNCE on cosines, as the mean of both directions. `codes` are the (pairs, n_bits) of each view.
-
-    Pairs that share a row, such as two captions of one photo, are not each other's negatives.
-    """
-    lengths = [np.sqrt(np.vecdot(part, part) + 1e-12)[:, None] for part in codes]
-    first, second = (part / length for part, length in zip(codes, lengths, strict=True))
-    odds = (first / temperature) @ second.T
-    np.exp(odds, out=odds)
-    for of_view in keys.T:
-        _part_repeats(odds, of_view)
-    ones = np.ones(len(odds), odds.dtype)  # BLAS adds faster than NumPy
-    d_cosines = np.multiply(odds, 1 / (odds @ ones)[:, None] + 1 / (ones @ odds), out=odds)
-    d_cosines[np.diag_indices(len(odds))] -= 2
-    scale = 1 / (2 * max(len(odds), 1) * temperature)
-    gradients = []
-    for unit, length, d_unit in zip((first, second), lengths, (d_cosines @ second, d_cosines.T @ first), strict=True):
-        gradients.append((d_unit - unit * np.vecdot(d_unit, unit)[:, None]) * (scale / length))
-    return gradients
-
-
-def _part_repeats(odds: np.ndarray, keys: np.ndarray) -> None:
-    """Zero the odds between different pairs of one key."""
-    _, owners, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    repeated = np.flatnonzero(counts[owners] > 1)
-    is_rival = owners[repeated, None] != owners
-    is_rival[np.arange(len(repeated)), repeated] = True
-    odds[repeated] *= is_rival
-
-
-def class_gradients(
-    codes: Sequence[np.ndarray],
-    labels: Sequence[sp.csr_array],
-    n_pairs: int,
-    classifier: Weights,
-    weight: float,
-) -> tuple[list[np.ndarray], Weights]:
-    """`weight` × the views' mean cross-entropy: the gradients of the codes, and of the classifier.
-
-    A row with several labels shares its target equally among them. A pair without a label takes the product of its
-    two views' predictions as a fixed target, so that the surer view teaches the other; that moves only the codes.
-    """
-
-    def scores(part: np.ndarray) -> np.ndarray:
-        logits = part @ classifier["weights"]
-        logits += classifier["bias"]
-        return logits
-
-    def gradients(v: int) -> tuple[np.ndarray, ...]:
-        part, known = codes[v], labels[v]
-        counts = np.diff(known.indptr)
-        n_labelled = int(np.count_nonzero(counts))
-        errors = _softmax_in_place(logits[v])
-        errors[np.repeat(np.arange(len(counts)), counts), known.indices] -= 1 / np.repeat(counts, counts)
-        errors[unlabelled] -= agreed
-        # The shares go on the narrow side of each product, as there may be thousands of classes.
-        of_labelled = (counts > 0).astype(part.dtype) * part.dtype.type(weight / 2 / max(n_labelled, 1))
-        shares = of_labelled.copy()
-        shares[unlabelled] = weight / 2 / max(len(unlabelled), n_labelled, 1)
-        d_part = shares[:, None] * (errors @ classifier["weights"].T)
-        return d_part, (part.T * of_labelled) @ errors, of_labelled @ errors
-
-    logits = side_by_side.each(scores, codes)
-    unlabelled = np.flatnonzero(np.diff(labels[0].indptr[: n_pairs + 1]) == 0)
-    agreed = _softmax_in_place(logits[0][unlabelled] + logits[1][unlabelled])
-    d_codes, d_weights, d_bias = zip(*side_by_side.each(gradients, VIEWS), strict=True)
-    return list(d_codes), {"weights": d_weights[0] + d_weights[1], "bias": d_bias[0] + d_bias[1]}
-
-
-def _softmax_in_place(logits: np.ndarray) -> np.ndarray:
-    logits -= logits.max(axis=1, keepdims=True)
-    np.exp(logits, out=logits)
-    logits /= logits.sum(axis=1, keepdims=True)
-    return logits
-
-
-def nearest_mean_classifier(codes: np.ndarray, labels: sp.csr_array) -> Weights:
-    """Bayes's rule for round classes about their mean codes."""
-    members = labels.T.astype(np.float32)
-    counts = members.sum(axis=1)
-    means = members @ codes / np.maximum(counts, 1)[:, None]
-    sharpness = tuning.CLASS_SHARPNESS / codes.shape[1]
-    bias = np.log((counts + 0.01) / (counts.sum() + 1)) - sharpness / 2 * np.vecdot(means, means)
-    return {"weights": np.ascontiguousarray(sharpness * means.T, np.float32), "bias": bias.astype(np.float32)}
 
 
 @dataclass(frozen=True)
@@ -145,9 +64,19 @@ class Trainer:
     def is_finished(self) -> bool:
         return self.done >= self.recipe.last_step
 
+    def narrowed(self) -> Trainer:
+        return replace(self, towers=[replace(tower, table=tower.table.narrowed()) for tower in self.towers])
+
+    def wide_copy(self) -> Trainer:
+        towers, classifier = (
+            [tower.wide_copy() for tower in self.towers],
+            self.classifier and self.classifier.wide_copy(),
+        )
+        return replace(self, towers=towers, classifier=classifier)
+
     def stepped(self, batch_samplers: Sequence[BatchSampler], replica: int, stop: int) -> Trainer:
         """A copy that has gone on to step `stop`, or to the end, taking its batches from each training set in turn."""
-        trainer, count = deepcopy(self), len(batch_samplers)
+        trainer, count = self.wide_copy(), len(batch_samplers)
         if self.recipe.has_like_batches:
             turns, seed = range(self.done // count, -(-stop // count)), (self.recipe.seed, replica)
             batch_samplers = [
@@ -179,13 +108,7 @@ class Trainer:
         states, codes = zip(*side_by_side.each(forward, VIEWS), strict=True)
         pairs = slice(len(batch.keys))
         of_pairs = side_by_side.start(pair_gradients, [c[pairs] for c in codes], batch.keys, recipe.temperature)
-        if self.classifier is None:
-            d_codes = [np.zeros_like(part) for part in codes]
-        else:
-            d_codes, d_classifier = class_gradients(
-                codes, batch.labels, len(batch.keys), self.classifier.weights, recipe.class_weight
-            )
-            self.classifier.step(Gradients(d_classifier), number, rate * tuning.CLASSIFIER_RATE)
+        d_codes = self._step_classifier(codes, batch, replica)
 
         def backward(v: int) -> None:
             d_codes[v][pairs] += of_pairs.result()[v]
@@ -196,6 +119,19 @@ class Trainer:
         side_by_side.each(backward, VIEWS)
         self.done += 1
 
+    def _step_classifier(self, codes: Sequence[np.ndarray], batch: Batch, replica: int) -> list[np.ndarray]:
+        """Returns the class loss's gradients of the codes."""
+        if self.classifier is None:
+            return [np.zeros_like(part) for part in codes]
+        recipe, weights = self.recipe, self.classifier.weights
+        if len(weights["bias"]) <= tuning.STEP_CLASSES:
+            d_codes, d_weights = class_gradients(codes, batch.labels, len(batch.keys), weights, recipe.class_weight)
+        else:
+            rng = np.random.default_rng([recipe.seed, self.done, len(VIEWS) + 1, replica])
+            d_codes, d_weights = sampled_class_gradients(codes, batch.labels, weights, recipe.class_weight, rng)
+        self.classifier.step(Gradients(d_weights), self.done, recipe.rate(self.done) * tuning.CLASSIFIER_RATE)
+        return d_codes
+
     def network(
         self,
         scalings: Sequence[Scaling],
@@ -204,7 +140,7 @@ class Trainer:
         earlier: Network | None,
     ) -> Network:
         """`starts` are the projections that gave the run's starting values, and `earlier` is as for `begin`."""
-        towers = [tower.all_weights for tower in self.towers]
+        towers = [tower.all_weights for tower in self.wide_copy().towers]
         classifier = self.classifier.weights if self.classifier else None
         if earlier is not None:
             first = Trainer.begin(self.recipe, scalings, batch_sampler, earlier)

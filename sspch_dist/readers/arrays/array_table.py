@@ -155,7 +155,8 @@ def transposed(source: Source) -> Source:
         check_loadable(source.name, source.row_bytes * source.shape[0], "Save it with a row per item instead.")
         matrix = source.matrix(0, source.shape[0]).T
         flipped = MemorySource(sp.csr_array(matrix) if source.sparse else matrix, source.name)
-    flipped.origins = source.origins
+    # A job knows its input by name and shape, and a square matrix keeps its shape.
+    flipped.name, flipped.origins = f"{source.name} (transposed)", source.origins
     return flipped
 
 

@@ -51,13 +51,14 @@ def _scan_in_place(
     bounds: np.ndarray,
     fewest: int,
     codes: np.ndarray,
-    dead: np.ndarray,
+    rows: np.ndarray,
     k: int,
 ) -> np.ndarray:
     """The steps of a scan in one call, since for one query the calls would cost more than the steps."""
     heaps = np.full((len(queries), k), hamming.EMPTY)
     table, members = _visits(list_probes(queries, planes, offsets, shape, margin, bounds, fewest), bounds)
-    visit_in_place(queries, codes, dead[:0], dead, table, members, shape, heaps)
+    visit_in_place(queries, codes, rows[:0], rows[:0], table, members, shape, heaps)
+    _renumber(heaps, rows)
     return heaps
 
 
@@ -87,21 +88,17 @@ class Partitioned:
 
     def nearest(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
         """Each query's k smallest keys within the margin, in order."""
-        keys = self._scan(queries, k, margin)
-        _renumber(keys, self.rows)
+        if len(queries) <= hamming.FEW_QUERIES:
+            planes, offsets, shape = self.centres.operands
+            words, fewest = hamming.words(queries), min(k, len(self.rows))
+            keys = _scan_in_place(words, planes, offsets, shape, margin, self.bounds, fewest, self._words, self.rows, k)
+        else:
+            probes = by_partition(self.centres.probes(queries, margin, self.bounds, k))
+            keys, visits = np.full((len(queries), k), hamming.EMPTY), hamming.Visits(*_visits(probes, self.bounds))
+            hamming.visit(queries, self._words.view(np.uint8), visits, NO_ROWS, keys)
+            _renumber(keys, self.rows)
         keys.sort()
         return keys
-
-    def _scan(self, queries: np.ndarray, k: int, margin: int) -> np.ndarray:
-        if len(queries) <= hamming.FEW_QUERIES:
-            probing = *self.centres.operands, margin, self.bounds, min(k, len(self.rows))
-            return _scan_in_place(hamming.words(queries), *probing, self._words, NO_ROWS, k)
-        probes = by_partition(self.centres.probes(queries, margin, self.bounds, k))
-        heaps = np.full((len(queries), k), hamming.EMPTY)
-        hamming.visit(
-            queries, self._words.view(np.uint8), hamming.Visits(*_visits(probes, self.bounds)), NO_ROWS, heaps
-        )
-        return heaps
 
 
 class HeldPartitions(Held):
@@ -129,8 +126,10 @@ class HeldPartitions(Held):
         margin = self._margin_for(k)
         if margin is None or k >= self._base.most_hits:
             return super().nearest(queries, k)
-        keys = self._nearest_in_base(queries, k + spare_hits(k, len(self._dead)), margin)
-        keys = self._live(keys, queries, k) if len(self._dead) else keys
+        if len(self._dead):
+            keys = self._live(self._nearest_in_base(queries, k + spare_hits(k, len(self._dead)), margin), queries, k)
+        else:
+            keys = self._nearest_in_base(queries, k, margin)
         return keys if self._added is None else np.sort(np.hstack([keys, self._added.nearest(queries, k)]))[:, :k]
 
     def _live(self, keys: np.ndarray, queries: np.ndarray, k: int) -> np.ndarray:

@@ -211,9 +211,9 @@ def read_into(location: str, start: int, target: memoryview) -> bool:
     return len(found) == len(target)
 
 
-def read_if_any(location: str) -> bytes | None:
+def read_if_any(location: str, start: int | None = None, end: int | None = None) -> bytes | None:
     try:
-        return read(location)
+        return read(location, start, end)
     except ABSENT:
         return None
 

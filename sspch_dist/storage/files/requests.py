@@ -24,11 +24,11 @@ STALE_CREDENTIALS = ("ExpiredToken", "TokenRefreshRequired", "RequestExpired")
 LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.ENOTEMPTY, errno.ENOSYS)
 
 
-def at_once(request: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def at_once(request: Callable[[Item], Result], items: Iterable[Item], n_threads: int = THREADS) -> Iterator[Result]:
     """As `map`. Only a few results are ever waiting."""
-    remaining, threads = iter(items), ThreadPoolExecutor(THREADS, "sspch-request")
+    remaining, threads = iter(items), ThreadPoolExecutor(n_threads, "sspch-request")
     try:
-        out = deque(threads.submit(request, item) for item in islice(remaining, 2 * THREADS))
+        out = deque(threads.submit(request, item) for item in islice(remaining, 2 * n_threads))
         while out:
             result = out.popleft().result()
             out.extend(threads.submit(request, item) for item in islice(remaining, 1))

@@ -123,9 +123,11 @@ class Sorted:
 
     def _read_piece(self, piece: np.void) -> list[Matrix]:
         path = self.sort.path(piece["level"], piece["run"])
-        contents = filesystem.read(path, int(piece["start"]), int(piece["stop"]))
-        if google_crc32c.value(contents) != piece["checksum"]:
-            raise SspchError(f"The working file {path} is damaged. Delete its folder, and run the job again.")
+        contents = filesystem.read_if_any(path, int(piece["start"]), int(piece["stop"]))
+        if contents is None or google_crc32c.value(contents) != piece["checksum"]:
+            raise SspchError(
+                f"The working file {path} is missing or damaged. Delete its folder, and run the job again."
+            )
         return list(_unpacked(io.BytesIO(contents)))
 
 

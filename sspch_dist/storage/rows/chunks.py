@@ -15,9 +15,10 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
+from numcodecs import VLenUTF8, Zstd
 from numpy.typing import DTypeLike
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec, ZstdCodec
+from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec, VLenUTF8Codec, ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
@@ -264,6 +265,21 @@ class ChunkReader:
         except OSError:
             return None
         return chunks.reshape(-1, *self.shape[1:])[start % self.chunk_rows :][: stop - start]
+
+    @property
+    def has_packed_texts(self) -> bool:
+        return not self._foreign and list(map(type, self._metadata.codecs)) == [VLenUTF8Codec, ZstdCodec, Crc32cCodec]
+
+    def packed_texts(self, number: int) -> bytes:
+        """A chunk of text before it is cut into strings."""
+        with self._unchanged():
+            stored = filesystem.read_if_any(f"{self.location}/c/{number}") or b""
+            body, expected = stored[:-CHECKSUM_BYTES], stored[-CHECKSUM_BYTES:]
+            if google_crc32c.value(body).to_bytes(CHECKSUM_BYTES, "little") == expected:
+                return bytes(Zstd().decode(body))
+            return bytes(
+                VLenUTF8().encode(self._read_chunk(number * self.chunk_rows).astype(object))
+            )  # or says why not
 
     def _read_chunk(self, first: int) -> np.ndarray:
         last = min(first + self.chunk_rows, self.shape[0])
