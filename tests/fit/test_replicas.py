@@ -24,6 +24,8 @@ from helpers import (
 
 from sspch_dist import Dataset, SemiPairedHasher, SspchError, SspchWarning
 from sspch_dist.cluster.connection import local_cluster
+from sspch_dist.cluster.runner import Graph
+from sspch_dist.cluster.thread_runner import _ThreadGraph
 from sspch_dist.core import progress
 from sspch_dist.estimator import model_of
 from sspch_dist.fit import checkpoint
@@ -95,6 +97,18 @@ def test_the_replicas_share_out_every_row_once_and_none_trains_on_those_held_out
     assert 6000 - sum(len(training_set.items[0]) for training_set in training_sets) == pytest.approx(180, abs=20)
 
 
+def test_weights_that_are_relayed_give_the_same_model(four_replicas, monkeypatch):
+    direct, submitted = by_partner(refine_budget=0.8).fit(mixed(VIEWS)), []
+    submit = _ThreadGraph.submit
+    monkeypatch.setattr(
+        _ThreadGraph, "submit", lambda *given, **lane: submitted.append(given[1]) or submit(*given, **lane)
+    )
+    monkeypatch.setattr(Graph, "n_lanes", 4)
+    set_constants(monkeypatch, FAN_OUT=2)
+    assert by_partner(refine_budget=0.8).fit(mixed(VIEWS)).model_id_ == direct.model_id_
+    assert submitted.count("replica") == 2 * submitted.count("relay") > 0
+
+
 def test_rare_pairs_are_in_every_training_set(four_replicas, training_sets):
     views, y = hide(VIEWS, Y, paired=0.002, labelled=1)
     hasher = small(refine=True, match=False).fit(views, y)
@@ -136,6 +150,14 @@ def test_the_usual_budget_reads_a_fifth_of_a_large_corpus_and_a_larger_one_other
         training_sets.clear()
     assert np.diff(reads) == pytest.approx([0.2, 0.2]) and reads[1] <= 1.5
     assert seen[2] > 1.9 * seen[1] > 1.9 * 9600
+
+
+@pytest.mark.slow
+def test_chunks_larger_than_a_window_are_not_read_over_and_over(tmp_path, monkeypatch):
+    set_constants(monkeypatch, FREE_READ_BYTES=0, WINDOW_ROWS=1000, KEPT_SAMPLE_ROWS=256, MIN_VISIT_STEPS=5, EPOCHS=2)
+    views, y = bent(48_000)
+    small(refine=True).fit([counted(tmp_path / str(v), views[v], 256) for v in (0, 1)], y)
+    assert 1.2 < take_reads(tmp_path) / (2 * 188) <= 1.5
 
 
 @pytest.mark.slow

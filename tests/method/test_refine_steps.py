@@ -3,6 +3,7 @@
 from copy import deepcopy
 from dataclasses import replace
 
+import ml_dtypes
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,14 +11,14 @@ from scipy.special import log_softmax, softmax
 
 from sspch_dist.core.blocks import Block, Rows
 from sspch_dist.method import tuning
-from sspch_dist.method.network import early_stopping
+from sspch_dist.method.network import early_stopping, losses
 from sspch_dist.method.network.inputs import QUANTUM, Inputs
-from sspch_dist.method.network.optimiser import Gradients, Optimiser
+from sspch_dist.method.network.optimiser import Gradients, Optimiser, Table
 from sspch_dist.method.network.recipe import Recipe, Sizes, StepBudget
 from sspch_dist.method.network.setup import Change, averaged
 from sspch_dist.method.network.trained import Slots
 from sspch_dist.method.network.trainer import Trainer
-from sspch_dist.method.network.training_set import BatchSampler, Identities, TrainingSet
+from sspch_dist.method.network.training_set import BatchSampler, Identities, TrainingSet, neighbourhoods_of
 
 BITS, CLASSES, ITEMS = 5, 3, 14
 
@@ -138,7 +139,10 @@ def test_the_optimiser_is_adamw_and_row_wise_rmsprop_and_leaves_unused_rows_alon
 
 @pytest.mark.parametrize("seed", range(3))
 def test_averaging_is_the_mean_of_the_replicas_and_of_those_that_used_each_row_of_a_table(seed):
-    before, _ = tiny_problem(seed, True, 0, lambda **weights: Optimiser.of(weights))
+    before, _ = tiny_problem(
+        seed, True, 0, lambda **weights: Optimiser.of({n: w.astype("f4") for n, w in weights.items()})
+    )
+    before = before.narrowed().wide_copy()
     rng, replicas, used = np.random.default_rng(seed), [], []
     for _ in range(4):
         replicas.append(replace(deepcopy(before), done=9))
@@ -152,12 +156,48 @@ def test_averaging_is_the_mean_of_the_replicas_and_of_those_that_used_each_row_o
     assert mean.done == 9 and not before.towers[1].table.squares.any()
     for i, part in enumerate(mean.parts):
         for j, array in enumerate(part.arrays()[:-2]):
-            np.testing.assert_allclose(array, np.mean([after.parts[i].arrays()[j] for after in replicas], axis=0))
+            np.testing.assert_allclose(
+                array, np.mean([after.parts[i].arrays()[j] for after in replicas], axis=0), atol=1e-6
+            )
     for row, mask in enumerate(np.transpose(used)):
         users = [after for after, is_user in zip(replicas, mask, strict=True) if is_user] or [before]
         for j, array in enumerate(mean.towers[1].table):
             expected = np.mean([user.towers[1].table[j][row] for user in users], axis=0)
-            np.testing.assert_allclose(array[row], expected, atol=1e-6)
+            # Changes of at most 1 are rounded to a byte, and then again in the sum of three.
+            np.testing.assert_allclose(array[row], expected, atol=1e-6 if j else 1 / 127)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_narrow_table_is_that_of_bfloat16(scale):
+    vectors = np.random.default_rng(0).normal(scale=scale, size=(50, 19)).astype("f4")
+    narrow = Table(vectors, np.zeros(50, "f4")).narrowed()
+    assert narrow.vectors.nbytes == vectors.nbytes // 2 and narrow.narrowed() is narrow
+    np.testing.assert_array_equal(narrow.wide_copy().vectors, vectors.astype(ml_dtypes.bfloat16).astype("f4"))
+
+
+def test_sampled_classes_give_the_full_gradient_on_average(monkeypatch):
+    rng, n_classes = np.random.default_rng(0), 400
+    codes, y = list(np.tanh(rng.normal(size=(2, 30, BITS)))), rng.integers(n_classes, size=30)
+    labels = [sp.csr_array((np.ones(30, bool), y, np.arange(31)), (30, n_classes))] * 2
+    classifier = {"weights": 0.5 * rng.normal(size=(BITS, n_classes)), "bias": rng.normal(size=n_classes)}
+
+    def flat(d_codes, d_classifier):
+        return np.concatenate([part.ravel() for part in (*d_codes, *d_classifier.values())])
+
+    full = flat(*losses.class_gradients(codes, labels, 30, classifier, 2))
+    for drawn, repeats, error in ((n_classes, 1, 1e-9), (100, 1000, 0.03)):
+        monkeypatch.setattr(tuning, "DRAWN_CLASSES", drawn)
+        sampled = [flat(*losses.sampled_class_gradients(codes, labels, classifier, 2, rng)) for _ in range(repeats)]
+        assert np.linalg.norm(np.mean(sampled, axis=0) - full) < error * np.linalg.norm(full)
+
+
+def test_a_neighbourhood_holds_like_codes():
+    rng = np.random.default_rng(0)
+    topics = rng.integers(10, size=8000)
+    found = neighbourhoods_of(rng.normal(size=(10, 32))[topics] + 0.3 * rng.normal(size=(8000, 32)))
+    numbers = np.unique(found)
+    assert 8000 / len(numbers) == pytest.approx(tuning.NEIGHBOURHOOD_PAIRS, rel=0.2)
+    assert sum(np.bincount(topics[found == number]).max() for number in numbers) > 0.95 * 8000
 
 
 def test_steps_leave_their_input_as_it_was_and_rounds_of_one_replica_are_one_run():

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from faulty_s3 import BUSY, faulty_s3
-from helpers import complete, contents_of, corpus, files_of, present, set_constants, small
+from helpers import complete, contents_of, corpus, files_of, open_cluster, present, set_constants, small
 from lakes import table_of, vectors, write_shards, write_table
 
 from sspch_dist import Codes, Dataset, Index, SspchError, open_view
@@ -22,7 +22,11 @@ from sspch_dist.cluster import tasks
 from sspch_dist.files import corpus_of
 from sspch_dist.passes import outputs
 from sspch_dist.readers.arrow import features, file
+from sspch_dist.readers.arrow.parquet_file import ParquetFile
+from sspch_dist.readers.feature_input import feature_input, resolve
+from sspch_dist.readers.options import reading
 from sspch_dist.readers.pairing.join import IdJoin
+from sspch_dist.readers.roles import Hints
 from sspch_dist.storage.files import filesystem
 from sspch_dist.storage.files.pinned import PinnedFile
 from sspch_dist.storage.rows.spans import split
@@ -331,3 +335,38 @@ def test_on_s3_a_shard_that_is_replaced_is_named(step, server, sspch, monkeypatc
     monkeypatch.setattr(outputs, step, meddling)
     sspch("encode", "model", "s3://bucket/lake:image", *ENCODE[3:]).refused("s3://bucket/lake/part-1.parquet changed")
     assert not os.path.exists("codes")
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".csv"])
+def test_a_job_does_not_resume_on_a_square_matrix_the_other_way_round(suffix):
+    square = np.random.default_rng(0).random((12, 12))
+    np.save("x.npy", square)
+    np.savetxt("x.csv", square, delimiter=",")
+    identities = []
+    for transpose in (False, True):
+        with reading(None) as options:
+            found = feature_input(resolve(f"x{suffix}", options, transpose), Hints(), None, transpose)
+            identities.append(found.interpretations[0].load(12).source.identity())
+    assert None not in identities and identities[0] != identities[1]
+
+
+@pytest.mark.slow
+def test_on_s3_the_workers_read_the_footers_and_a_damaged_shard_is_still_named(server, sspch, monkeypatch):
+    set_constants(monkeypatch, FILES_PER_TASK=2)
+    opened, open_file = [], ParquetFile.open
+    monkeypatch.setattr(ParquetFile, "open", lambda path: opened.append(path) or open_file(path))
+    with open_cluster() as client:
+        command = (
+            "encode",
+            "model",
+            "s3://bucket/lake:image",
+            "--view",
+            "image",
+            "--scheduler",
+            client.scheduler.address,
+        )
+        sspch(*command, "-o", "s3://bucket/codes").succeeded()
+        assert len(opened) == 1 and np.array_equal(Codes.open("s3://bucket/codes").read()[0], CODES)
+        bad = sorted(filesystem.children("s3://bucket/lake"))[3]
+        filesystem.write(f"s3://bucket/lake/{bad}", b"no footer")
+        sspch(*command, "-o", "s3://bucket/others").refused(bad, "damaged")

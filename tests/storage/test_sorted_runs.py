@@ -53,9 +53,12 @@ def test_reads_grow_far_slower_than_the_square_of_the_rows(tmp_path, monkeypatch
     assert counts[1] < 16 * 3 * counts[0]  # with one level it is over 150 times
 
 
-def test_a_damaged_run_is_refused(tmp_path):
+def test_a_damaged_or_missing_run_is_refused(tmp_path):
     result = sorted_by(np.arange(10), [np.ones(10)], tmp_path / "sort")
     (run,) = (tmp_path / "sort").iterdir()
     run.write_bytes(run.read_bytes()[:-8] + bytes(8))
-    with pytest.raises(SspchError, match="is damaged"):
+    with pytest.raises(SspchError, match="missing or damaged"):
+        result.read()
+    run.unlink()
+    with pytest.raises(SspchError, match="missing or damaged"):
         result.read()
