@@ -126,6 +126,8 @@ def _with_landmarks(settings: Settings, data: TrainingData, sample: Block, n_pai
         return settings
     widths = [view.values.shape[1] * sp.issparse(view.values) for view in sample.views]
     have_lone_tables = all(stands_alone(width, tuning.USUAL_LANDMARKS, n_pairs) for width in widths)
+    if settings.favour == "partner" and not have_lone_tables:  # the network tells rows apart by weak directions too
+        return settings
     # The closed form still spreads labels, and starts the search for partners.
     will_search = settings.match and data.size.n_rows - n_pairs > tuning.WORTHWHILE_SHARE * n_pairs
     count = tuning.USUAL_ANCHORS if data.n_labelled or will_search or not have_lone_tables else tuning.TOKEN_LANDMARKS

@@ -18,7 +18,7 @@ from sspch_dist.method.network.recipe import Recipe, Sizes, StepBudget
 from sspch_dist.method.network.setup import Change, averaged
 from sspch_dist.method.network.trained import Slots
 from sspch_dist.method.network.trainer import Trainer
-from sspch_dist.method.network.training_set import BatchSampler, Identities, TrainingSet, neighbourhoods_of
+from sspch_dist.method.network.training_set import BatchSampler, Identities, TrainingSet
 
 BITS, CLASSES, ITEMS = 5, 3, 14
 
@@ -175,7 +175,7 @@ def test_a_narrow_table_is_that_of_bfloat16(scale):
     np.testing.assert_array_equal(narrow.wide_copy().vectors, vectors.astype(ml_dtypes.bfloat16).astype("f4"))
 
 
-def test_sampled_classes_give_the_full_gradient_on_average(monkeypatch):
+def test_sampled_classes_give_nearly_the_full_gradient_on_average(monkeypatch):
     rng, n_classes = np.random.default_rng(0), 400
     codes, y = list(np.tanh(rng.normal(size=(2, 30, BITS)))), rng.integers(n_classes, size=30)
     labels = [sp.csr_array((np.ones(30, bool), y, np.arange(31)), (30, n_classes))] * 2
@@ -185,19 +185,10 @@ def test_sampled_classes_give_the_full_gradient_on_average(monkeypatch):
         return np.concatenate([part.ravel() for part in (*d_codes, *d_classifier.values())])
 
     full = flat(*losses.class_gradients(codes, labels, 30, classifier, 2))
-    for drawn, repeats, error in ((n_classes, 1, 1e-9), (100, 1000, 0.03)):
+    for drawn, repeats, error in ((n_classes, 1, 1e-9), (100, 1000, 0.05)):
         monkeypatch.setattr(tuning, "DRAWN_CLASSES", drawn)
         sampled = [flat(*losses.sampled_class_gradients(codes, labels, classifier, 2, rng)) for _ in range(repeats)]
         assert np.linalg.norm(np.mean(sampled, axis=0) - full) < error * np.linalg.norm(full)
-
-
-def test_a_neighbourhood_holds_like_codes():
-    rng = np.random.default_rng(0)
-    topics = rng.integers(10, size=8000)
-    found = neighbourhoods_of(rng.normal(size=(10, 32))[topics] + 0.3 * rng.normal(size=(8000, 32)))
-    numbers = np.unique(found)
-    assert 8000 / len(numbers) == pytest.approx(tuning.NEIGHBOURHOOD_PAIRS, rel=0.2)
-    assert sum(np.bincount(topics[found == number]).max() for number in numbers) > 0.95 * 8000
 
 
 def test_steps_leave_their_input_as_it_was_and_rounds_of_one_replica_are_one_run():

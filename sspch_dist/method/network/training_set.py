@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -177,11 +176,15 @@ class BatchSampler:
         drawn, rng = {turn: _drawn(items, size, turn, seed) for turn in turns}, np.random.default_rng([*seed, turns[0]])
         distinct, neighbourhoods = np.unique(list(drawn.values())), np.zeros(len(self._places), np.int64)
 
-        inputs, shuffled = self.training_set.inputs, rng.permutation(distinct)
-        v = min(VIEWS, key=lambda v: inputs[v].__sizeof__())  # either view will do, and the smaller is quicker
-        parts = np.array_split(shuffled, len(distinct) // CODED_AT_ONCE + 1)
-        codes = np.vstack([codes_of(v, inputs[v].take(self._places[part, v])) for part in parts])
-        neighbourhoods[shuffled] = neighbourhoods_of(codes)
+        def pair_codes(some: np.ndarray) -> np.ndarray:
+            first, second = (codes_of(v, self.training_set.inputs[v].take(self._places[some, v])) for v in VIEWS)
+            return first + second
+
+        shuffled = rng.permutation(distinct)
+        centres = pair_codes(shuffled[: len(distinct) // tuning.NEIGHBOURHOOD_PAIRS + 1])
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12
+        for some in np.array_split(shuffled, len(distinct) // CODED_AT_ONCE + 1):
+            neighbourhoods[some] = (pair_codes(some) @ centres.T).argmax(axis=1)
         sampler._planned = {}
         for _, of_epoch in groupby(turns, lambda turn: turn // (len(items) // size)):  # or a pair would meet itself
             own_turns = list(of_epoch)
@@ -198,23 +201,6 @@ class BatchSampler:
         items = self._items[is_wanted[self._items]]
         items = items[_shuffled(len(items), (0,))[:count]]
         return self.training_set.inputs[v].take(self._places[items, v]), self.training_set.labels[items]
-
-
-def neighbourhoods_of(codes: np.ndarray) -> np.ndarray:
-    """A number for each of some shuffled codes, which it shares with those near it. Each district is cut up in turn."""
-    n_districts = math.isqrt(len(codes) // tuning.NEIGHBOURHOOD_PAIRS) + 1
-    districts, found = _nearest_of_first(codes, n_districts), np.empty(len(codes), np.int64)
-    for district in np.unique(districts):
-        members = np.flatnonzero(districts == district)
-        count = len(members) // tuning.NEIGHBOURHOOD_PAIRS + 1
-        found[members] = members[_nearest_of_first(codes[members], count)]
-    return found
-
-
-def _nearest_of_first(codes: np.ndarray, count: int) -> np.ndarray:
-    centres = codes[:count] / (np.linalg.norm(codes[:count], axis=1, keepdims=True) + 1e-12)
-    parts = np.array_split(codes, len(codes) // CODED_AT_ONCE + 1)
-    return np.concatenate([(part @ centres.T).argmax(axis=1) for part in parts])
 
 
 def _drawn(items: np.ndarray, size: int, turn: int, seed: tuple[int, ...]) -> np.ndarray:
