@@ -120,7 +120,7 @@ def _store_in_bytes(values: np.ndarray, out: np.ndarray, units: np.ndarray, plac
     magnitudes, largest = values.view(np.int32), np.int32(0)  # which order as the floats do, and in vectors
     for bit in range(len(values)):
         largest = max(largest, np.int32(magnitudes[bit] & np.int32(2**31 - 1)))
-    units[place] = unit = np.float32(max(np.int32(largest).view(np.float32) / 127, 1e-30))
+    units[place] = unit = np.float32(np.maximum(np.int32(largest).view(np.float32) / 127, 1e-30))
     for bit in range(len(values)):
         out[place, bit] = np.int32(np.rint(values[bit] * (np.float32(1) / unit)))
 
