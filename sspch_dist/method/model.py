@@ -161,9 +161,9 @@ class Model:
         """The settings in force, whether the user fixed them or training chose them."""
         maps, chosen = self.plan.maps, dict[str, object](self.learned.choices)
         chosen |= {"features": "rbf" if self.settings.uses_kernel else "linear"}
-        chosen |= {"n_landmarks": max(view.landmarks.shape[0] for view in maps)}
         chosen |= {"n_anchors": maps[0].n_anchors, "n_neighbors": maps[0].n_neighbors}
         if self.settings.uses_kernel:
+            chosen |= {"n_landmarks": [view.n_features for view in maps]}
             chosen |= {"warp": [view.warp.name for view in maps], "kernel_width": list(self.plan.kernel_widths)}
         if self.learned.solution is not None:
             chosen |= dict(zip(("beta", "gamma"), self.settings.penalties, strict=True))
