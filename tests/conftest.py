@@ -9,6 +9,7 @@ os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED"] = "False"
 os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
 
+import gc
 import json
 import logging
 import signal
@@ -26,6 +27,8 @@ from sspch_dist import Dataset
 from sspch_dist.cli import main
 from sspch_dist.storage.files import filesystem, headers, staging
 
+os.fsync = os.fstat  # no test outlives a power cut, and waiting for the disk takes a tenth of their time
+
 # Whether a test is the first to compile a kernel depends on the tests before it.
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))
 
@@ -37,6 +40,7 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("slow_after_first") and item.function in seen:
             item.add_marker("slow")
         seen.add(item.function)
+    gc.freeze()  # or every full collection would walk all the libraries and tests
 
 
 @pytest.fixture(autouse=True)

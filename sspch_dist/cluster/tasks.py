@@ -138,7 +138,7 @@ def nodes(name: str, task: Task[Shared, Outcome], shared_node: object, work: Seq
     return [call(shared_node, as_node(task_input)) for task_input in work]
 
 
-def _same(value: Shared) -> Shared:
+def as_is(value: Shared) -> Shared:
     return value
 
 
@@ -146,14 +146,14 @@ def as_node(value: object) -> object:
     """A graph node under a fresh name, so that a long-lived cluster never answers from an earlier result."""
     if dask.is_dask_collection(value) or value is None:
         return value
-    return dask.delayed(partial(_same, value), name="input", pure=False)()
+    return dask.delayed(partial(as_is, value), name="input", pure=False)()
 
 
 def share(client: Client, value: object) -> Future:
     """A future for `value` that the scheduler can rebuild, unlike scattered data, when its worker dies."""
     payload = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
     slices = [payload[start : start + SLICE_BYTES] for start in range(0, len(payload), SLICE_BYTES)]
-    return client.submit(_rebuild, *(client.submit(_same, part, pure=False) for part in slices), pure=False)
+    return client.submit(_rebuild, *(client.submit(as_is, part, pure=False) for part in slices), pure=False)
 
 
 def _rebuild(*slices: bytes) -> object:

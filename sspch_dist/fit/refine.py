@@ -15,7 +15,7 @@ from sspch_dist.fit.windows import Windows
 from sspch_dist.method import tuning
 from sspch_dist.method.judge import Decision
 from sspch_dist.method.learning import Learned
-from sspch_dist.method.network.recipe import Sizes, StepBudget, are_lone_tables
+from sspch_dist.method.network.recipe import Sizes, StepBudget, learns_words_alone
 from sspch_dist.method.network.trained import Network, Refinement
 from sspch_dist.method.network.trainer import Trainer
 
@@ -109,7 +109,7 @@ def _verdict(windows: Windows, earlier: Network | None) -> tuple[bool, str] | No
         return True, "continued from the earlier model"
     if windows.job.settings.refine is True:
         return True, "asked for"
-    if are_lone_tables(windows.sizes) and not windows.labelled_share:
+    if learns_words_alone(windows.sizes, has_labels=windows.labelled_share > 0):
         return True, "there are pairs enough to learn a vector for each word"
     if windows.n_guessed:
         return True, "a gain on held-out rows, with guessed labels"

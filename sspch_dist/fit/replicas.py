@@ -18,6 +18,7 @@ import numpy as np
 from sspch_dist.cluster import runner
 from sspch_dist.cluster.process import task_threads
 from sspch_dist.cluster.runner import Future, Graph, Lost
+from sspch_dist.cluster.tasks import as_is
 from sspch_dist.core import progress
 from sspch_dist.core.blocks import VIEWS
 from sspch_dist.method.network.recipe import StepBudget
@@ -125,7 +126,7 @@ class Replicas:
             return [source] * len(lanes)
         size = math.ceil(len(lanes) / FAN_OUT)
         groups = (lanes[first : first + size] for first in range(0, len(lanes), size))
-        relays = ((self._graph.submit("relay", _same, source, lane=group[0]), group) for group in groups)
+        relays = ((self._graph.submit("relay", as_is, source, lane=group[0]), group) for group in groups)
         return [future for relay, group in relays for future in self._relayed(relay, group)]
 
     def _fetched(self, future: Future, relying_on: Future | None = None) -> Trainer:
@@ -136,10 +137,6 @@ class Replicas:
         if self._newest is None or self._newest[0] is not trainer:
             self._newest, self._chained = (trainer, self._graph.put(trainer)), 0
         return self._newest[1]
-
-
-def _same(trainer: Trainer) -> Trainer:
-    return trainer
 
 
 def _bit_reversed(count: int) -> list[int]:

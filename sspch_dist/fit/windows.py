@@ -113,9 +113,9 @@ class Windows:
     def n_readable(self) -> int:
         """How many of them the budget allows."""
         share = max(READ_SHARE, self._free_share) * self.job.settings.refine_budget
-        if self._free_share < 1 and share < 1:
-            return max(1, round(share * min(self.count, MOST_READS * self._groups)))
-        return min(self.count, max(1, round(share * self.count)))
+        reads_a_part = self._free_share < 1 and share < 1
+        in_full = min(self.count, MOST_READS * self._groups) if reads_a_part else self.count
+        return min(self.count, max(1, round(share * in_full)))
 
     def read(self, graph: Graph, number: int) -> list[Future]:
         """The `TrainingBlock`s of a window, on the workers, but for the `common` ones."""

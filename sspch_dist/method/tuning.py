@@ -109,12 +109,9 @@ AMPLE_ROWS = 30_000  # among fewer, the nearest rivals are learned by heart, so 
 CLASS_WEIGHTS = {"class": 3.0, "partner": 0.75}  # by what is favoured; even partners gain from some
 STEP_CLASSES, DRAWN_CLASSES = 1024, 256  # of more, a step sees the batch's own and so many to stand for the rest
 CLASS_SHARPNESS = 11.0  # times a code's agreement with a class is its first logit, so the classifier starts sure
-TABLE_SLOPE, LONE_TABLE_SLOPE = (
-    1.5,
-    1.0,
-)  # a table learns better from softer bits, but a classifier needs the usual ones
+TABLE_SLOPE, LONE_TABLE_SLOPE = 1.5, 1.0  # a table learns better from softer bits; a classifier needs the usual ones
 MIN_DROPOUT, MAX_DROPOUT, DROPOUT_ROWS = 0.05, 0.5, 2500  # the fewer the rows, the sooner they are learned by heart
-MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare, and a lone table, which sees nothing else, none
+MAX_SPARSE_DROPOUT = 0.2  # a short text has few words to spare; a lone table, with nothing else, gets the least
 
 # Its steps
 BATCH_ROWS = 512  # a pair's rivals are its batch, and the cost of the loss is their square
@@ -122,7 +119,7 @@ LIKE_PAIRS, NEIGHBOURHOOD_PAIRS = 16, 64  # so many of one neighbourhood stand t
 # Later epochs gain little, but a small corpus's are too short for the rate to rise and fall.
 EPOCHS, MIN_STEPS = 16, 120
 USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
-LIKE_SHARES = (0.7, 0.5)  # of those epochs and of that work are enough on batches of like pairs
+LIKE_SHARES = (0.7, 0.45)  # of those epochs and of that work are enough on batches of like pairs
 TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60  # enough to show whether the steps gain
 PEAK_RATE, WEIGHT_DECAY = 0.005, 0.2  # both high, as the runs are short
 WARM_UP, WARM_UP_STEPS = 0.15, 300  # this share of the steps, or so many; a sudden start undoes the closed form

@@ -13,7 +13,6 @@ from sspch_dist.searching.held import Held
 from sspch_dist.typing import Hits
 
 DEFAULT_K = 10
-WHOLE = (int, Integral)  # the first is far quicker to test
 
 
 class Searchable(Protocol):
@@ -34,7 +33,7 @@ class Searchable(Protocol):
 
 def check_limits(k: int | None, radius: int | None) -> None:
     for name, value, least in (("k", k, 1), ("radius", radius, 0)):
-        if value is not None and not (isinstance(value, WHOLE) and value >= least):
+        if value is not None and not (isinstance(value, int | Integral) and value >= least):
             raise SspchError(f"{name} is {value!r}; it must be a whole number from {least} up.")
 
 

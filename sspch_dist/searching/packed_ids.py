@@ -96,6 +96,9 @@ class PackedLookup(Lookup):
         self.ids = PackedIds(bytearray(), np.empty(count, np.int64), np.empty(count, np.uint32))
         self._count = 0
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Lookup, (self.ids[np.arange(self._count)], self._count)
+
     def add(self, chunk: PackedIds) -> None:
         own = slice(self._count, self._count + len(chunk.starts))
         self.ids.starts[own], self.ids.keys[own] = chunk.starts + len(self.ids.packed), chunk.keys

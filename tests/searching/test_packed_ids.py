@@ -1,5 +1,6 @@
 """The ids of a large index stay as they were stored, and behave as a list of them does."""
 
+import pickle
 import unicodedata
 
 import numpy as np
@@ -37,6 +38,7 @@ def test_each_is_found_and_given_back(anywhere):
     assert lookup.at(positions).tolist() == kept[positions].tolist() and lookup.at(positions[:0]).shape == (0, 9)
     found = lookup.positions(np.array([*NAMES, "", "liquids"], TEXT))
     assert found.tolist() == [*np.where(IS_PRESENT, np.cumsum(IS_PRESENT) - 1, -1), -1, -1]
+    assert pickle.loads(pickle.dumps(lookup)).at(positions).tolist() == kept[positions].tolist()
 
 
 def test_accents_may_be_stored_or_asked_for_either_way(tmp_path):

@@ -34,10 +34,14 @@ class Table(NamedTuple):
 
         return Table(table_kernels.upper_halves(self.vectors.view(np.uint32)), self.squares)
 
-    def wide_copy(self) -> Table:
+    @property
+    def wide_vectors(self) -> np.ndarray:
         if self.vectors.dtype != NARROW:
-            return Table(self.vectors.copy(), self.squares.copy())
-        return Table(np.left_shift(self.vectors, 16, dtype=np.uint32).view(np.float32), self.squares.copy())
+            return self.vectors
+        return np.left_shift(self.vectors, 16, dtype=np.uint32).view(np.float32)
+
+    def wide_copy(self) -> Table:
+        return Table(self.wide_vectors if self.vectors.dtype == NARROW else self.vectors.copy(), self.squares.copy())
 
 
 class Gradients(NamedTuple):
@@ -64,7 +68,7 @@ class Optimiser:
 
     @property
     def all_weights(self) -> Weights:
-        return self.weights | {"table": self.table.vectors}
+        return self.weights | {"table": self.table.wide_vectors}
 
     def wide_copy(self) -> Optimiser:
         return Optimiser(deepcopy(self.weights), deepcopy(self.means), deepcopy(self.squares), self.table.wide_copy())

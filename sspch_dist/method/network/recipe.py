@@ -74,7 +74,8 @@ def are_lone_tables(sizes: Sequence[Sizes]) -> bool:
     return not any(size.directions for size in sizes)
 
 
-def _has_like_batches(sizes: Sequence[Sizes], has_labels: bool) -> bool:
+def learns_words_alone(sizes: Sequence[Sizes], has_labels: bool) -> bool:
+    """Such a fit needs no trial, and learns most from batches of like pairs."""
     return are_lone_tables(sizes) and not has_labels
 
 
@@ -105,7 +106,7 @@ class StepBudget:
         affordable = tuning.USUAL_WORK / cost * math.sqrt(max(1, n_rows / tuning.USUAL_ROWS))
         limits = np.array([tuning.EPOCHS * n_rows / tuning.BATCH_ROWS, affordable])
         # Beside a search for partners, the steps are cheap.
-        if _has_like_batches(sizes, has_labels=n_classes > 0) and not has_links:
+        if learns_words_alone(sizes, has_labels=n_classes > 0) and not has_links:
             limits *= tuning.LIKE_SHARES
         usual = max(tuning.MIN_STEPS * math.sqrt(new_share), limits.min())
         # A larger budget goes in equal parts to more replicas and to longer runs.
@@ -188,7 +189,7 @@ class Recipe:
             seed=settings.random_state,
             table_rate=table_rate(distinct_rows) / boost,
             final_slope=final_slope(sizes, has_labels=labelled_share > 0),
-            has_like_batches=_has_like_batches(sizes, has_labels=labelled_share > 0),
+            has_like_batches=learns_words_alone(sizes, has_labels=labelled_share > 0),
         )
 
     @property

@@ -68,11 +68,8 @@ class Trainer:
         return replace(self, towers=[replace(tower, table=tower.table.narrowed()) for tower in self.towers])
 
     def wide_copy(self) -> Trainer:
-        towers, classifier = (
-            [tower.wide_copy() for tower in self.towers],
-            self.classifier and self.classifier.wide_copy(),
-        )
-        return replace(self, towers=towers, classifier=classifier)
+        towers = [tower.wide_copy() for tower in self.towers]
+        return replace(self, towers=towers, classifier=self.classifier and self.classifier.wide_copy())
 
     def stepped(self, batch_samplers: Sequence[BatchSampler], replica: int, stop: int) -> Trainer:
         """A copy that has gone on to step `stop`, or to the end, taking its batches from each training set in turn."""
@@ -140,7 +137,7 @@ class Trainer:
         earlier: Network | None,
     ) -> Network:
         """`starts` are the projections that gave the run's starting values, and `earlier` is as for `begin`."""
-        towers = [tower.all_weights for tower in self.wide_copy().towers]
+        towers = [tower.all_weights for tower in self.towers]
         classifier = self.classifier.weights if self.classifier else None
         if earlier is not None:
             first = Trainer.begin(self.recipe, scalings, batch_sampler, earlier)

@@ -142,6 +142,10 @@ class Appender:
             self._array.append(np.concatenate(self._pending))
 
 
+def _trailer_of(body: bytes | np.ndarray) -> bytes:
+    return checksum(np.frombuffer(body, np.uint8)).to_bytes(CHECKSUM_BYTES, "little")
+
+
 class ChunkReader:
     """Reads row ranges of a zarr array. A failure names the array and the rows."""
 
@@ -259,7 +263,7 @@ class ChunkReader:
                 with open(f"{self.location}/c/{number}{'/0' * (chunk.ndim - 1)}", "rb", buffering=0) as file:
                     raw = chunk.reshape(-1).view(np.uint8)
                     is_whole = file.readinto(raw) == chunk.nbytes
-                    expected = checksum(raw).to_bytes(CHECKSUM_BYTES, "little")
+                    expected = _trailer_of(raw)
                     if not is_whole or file.read(CHECKSUM_BYTES + 1) != expected:  # nothing may follow it
                         return None
         except OSError:
@@ -275,11 +279,10 @@ class ChunkReader:
         with self._unchanged():
             stored = filesystem.read_if_any(f"{self.location}/c/{number}") or b""
             body, expected = stored[:-CHECKSUM_BYTES], stored[-CHECKSUM_BYTES:]
-            if google_crc32c.value(body).to_bytes(CHECKSUM_BYTES, "little") == expected:
+            if _trailer_of(body) == expected:
                 return bytes(Zstd().decode(body))
-            return bytes(
-                VLenUTF8().encode(self._read_chunk(number * self.chunk_rows).astype(object))
-            )  # or says why not
+            texts = self._read_chunk(number * self.chunk_rows)  # which retries, or says what is wrong
+            return bytes(VLenUTF8().encode(texts.astype(object)))
 
     def _read_chunk(self, first: int) -> np.ndarray:
         last = min(first + self.chunk_rows, self.shape[0])
