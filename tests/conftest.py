@@ -15,11 +15,13 @@ import logging
 import signal
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
 import dask
 import pytest
+import typer
 from faulty_s3 import faulty_s3
 from helpers import corpus, small
 
@@ -28,6 +30,7 @@ from sspch_dist.cli import main
 from sspch_dist.storage.files import filesystem, headers, staging
 
 os.fsync = os.fstat  # no test outlives a power cut, and waiting for the disk takes a tenth of their time
+typer.main.get_command = cache(typer.main.get_command)  # or each command would build all the others again
 
 # Whether a test is the first to compile a kernel depends on the tests before it.
 logging.getLogger("sspch_dist").addFilter(lambda record: not record.getMessage().startswith("Compiling"))

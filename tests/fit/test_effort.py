@@ -69,6 +69,7 @@ def test_lone_tables_need_no_trial_and_find_the_partners_of_an_update():
     assert hasher.partial_fit(loose).choices_["match_links"][0] > 800
 
 
+@pytest.mark.slow
 def test_very_many_classes_are_learned_from_samples_of_them(monkeypatch):
     (views, y), test = bent(3000, classes=60), bent(1000, seed=1, classes=60)
     scores = []

@@ -66,6 +66,7 @@ def test_a_handful_of_pairs_starts_the_search_for_partners(labelled):
     assert hasher.choices_["match_links"][0] < 500  # only the rows that were kept from the alignment are searched first
 
 
+@pytest.mark.slow
 def test_a_wild_row_decides_nothing():
     views = [view.copy() for view in languages(dense=True)]
     views[0][40], views[1][50] = 1e30, -9999
@@ -79,6 +80,7 @@ def test_where_held_out_pairs_cannot_tell_the_loose_rows_decide(second, monkeypa
     assert decision(small(**PARAMS, refine=False).fit(few_pairs(second))) == (second is PRESENT)
 
 
+@pytest.mark.slow
 def test_labels_that_are_favoured_are_not_given_up_for_it():
     y = np.where(np.arange(3500) < 30, np.arange(3500) % 2, -1)
     assert not small(**PARAMS | {"favour": "class"}).fit(few_pairs(ABSENT, y=y)).choices_["aligned"]
@@ -107,6 +109,7 @@ def test_an_update_keeps_what_was_aligned_until_there_are_pairs_enough_to_refine
     assert recall(hasher) > recall(aligned) and hasher.choices_["refine"] and not hasher.choices_["aligned"]
 
 
+@pytest.mark.slow
 def test_refinement_that_is_asked_for_starts_from_it(aligned):
     hasher = small(**PARAMS, refine=True).fit(few_pairs(ABSENT))
     assert hasher.choices_["refine"] and recall(hasher) > recall(aligned) - 0.1

@@ -59,6 +59,7 @@ def test_the_default_finds_them_and_leaves_no_file(tmp_path, monkeypatch):
     assert os.listdir(tmp_path / "temporary") == []
 
 
+@pytest.mark.slow
 def test_without_partners_only_the_probe_is_searched_unless_more_is_asked_for():
     views = translations()[0]
     data, _ = semi_paired(views, first=range(200, 1400), second=range(1400, 2600))

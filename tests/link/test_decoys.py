@@ -119,3 +119,11 @@ def test_cosines_with_every_float16_up_to_one_are_numpys():
         fill_cosines(queries, rows, values, 4, found)
         expected = np.pad(queries.astype(float) @ values.astype(float).T, ((0, 0), (4, 5)), constant_values=7)
         assert np.allclose(found, expected, rtol=1e-6, atol=1e-6 * (width > 1))
+
+
+def test_an_exact_shortlist_has_the_nearest_rows_even_where_they_tie():
+    rng = np.random.default_rng(0)
+    queries, values = (rng.integers(-4, 5, (n, 6)).astype("f4") for n in (200, 300))
+    rows, cosines = margins.exact(queries, values)
+    assert (np.diff(rows) > 0).all()
+    np.testing.assert_array_equal(np.sort(cosines), np.sort(queries @ values.T)[:, -margins.SHORTLIST :])

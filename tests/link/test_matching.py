@@ -170,6 +170,7 @@ def test_loose_rows_with_partners_make_a_better_model(dense, labelled, sspch):
     assert "match precision" in sspch("info", "model").out
 
 
+@pytest.mark.slow
 def test_links_that_were_learned_keep_the_precision_that_they_were_found_at(tmp_path):
     """A third of the loose rows have a partner, and the model learns its wrong links by heart."""
     rng = np.random.default_rng(0)
@@ -243,6 +244,7 @@ def test_nothing_is_found_among_unrelated_items_of_the_same_classes(seed):
     assert small(refine=False, random_state=seed).fit(data).choices_["matched_pairs"] == 0
 
 
+@pytest.mark.slow
 def test_rows_of_different_classes_are_not_joined():
     views, y = translations()
     order = np.r_[200:800, :200], np.r_[:200, 799:199:-1]

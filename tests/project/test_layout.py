@@ -87,11 +87,9 @@ def test_other_libraries_underscored_names_are_used_in_one_file():
 @pytest.mark.slow
 def test_a_users_mypy_finds_the_wrong_arguments_and_no_others(tmp_path):
     (tmp_path / "program.py").write_text(USERS_PROGRAM)
-    (tmp_path / "mypy.ini").write_text(
-        f"[mypy]\nmypy_path = {ROOT}\nfollow_imports = silent\n"
-        "[mypy-torch.*,transformers.*,sentence_transformers.*,huggingface_hub.*]\nfollow_imports = skip\n"
-    )
-    run = subprocess.run([sys.executable, "-m", "mypy", "program.py"], cwd=tmp_path, capture_output=True, text=True)
-    found = set(map(int, re.findall(r"^program.py:(\d+): error", run.stdout, re.MULTILINE)))
+    # With the project's own settings, the cache of `make lint` spares mypy most of its work.
+    command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    found = set(map(int, re.findall(r"program.py:(\d+): error", run.stdout)))
     wrong = {number for number, line in enumerate(USERS_PROGRAM.splitlines(), start=1) if line.endswith("# wrong")}
     assert found == wrong, run.stdout + run.stderr

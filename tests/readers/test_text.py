@@ -178,6 +178,7 @@ def test_a_number_beside_text_is_learned_from():
     )
 
 
+@pytest.mark.slow
 def test_shuffled_texts_are_noticed():
     first, second, _ = sentences(1500)
     assert check(Dataset([first, second]))["ok"]

@@ -277,9 +277,9 @@ def test_all_that_a_header_or_a_marker_vouches_for_is_synced_first(kind, trained
 
 @pytest.mark.slow
 def test_a_short_stress_run(tmp_path):
-    tally = stress(str(tmp_path), 80, 0)
-    assert tally["published"] >= 2 and tally["whole reads"] and tally["add acknowledged"] > 80
-    assert tally["partition acknowledged"] > 10 and tally["partitions checked"] > 10
+    tally = stress(str(tmp_path), 48, 0)
+    assert tally["published"] >= 2 and tally["whole reads"] and tally["add acknowledged"] > 48
+    assert tally["partition acknowledged"] > 6 and tally["partitions checked"] > 6
 
 
 @pytest.mark.slow

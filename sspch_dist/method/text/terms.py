@@ -71,7 +71,10 @@ class Frequencies:
 
     def rarities(self) -> np.ndarray:
         """The inverse document frequency."""
-        return np.log1p(self.n_rows / np.maximum(self.counts, 1, dtype=np.float32))
+        rarities = np.full(N_TERMS, np.log1p(np.float32(self.n_rows)))
+        repeated = np.flatnonzero(self.counts > 1)  # few of the millions
+        rarities[repeated] = np.log1p(self.n_rows / self.counts[repeated].astype(np.float32))
+        return rarities
 
 
 def tiles(x: sp.csr_array) -> Iterator[tuple[slice, sp.csr_array]]:
