@@ -173,8 +173,7 @@ class Refiner:
             self._common.clear()  # their memory is needed
 
     def _step_budget_at(self, budget: float) -> StepBudget:
-        n_classes, has_links = self._sample.labels.shape[1], self._windows.pairs is not None
-        return StepBudget.of(self._n_rows, self._windows.sizes, n_classes, budget, self._new_share, has_links)
+        return StepBudget.of(self._n_rows, self._windows.sizes, self._sample.labels.shape[1], budget, self._new_share)
 
     def _new_trial(self, survey: Survey) -> Trial:
         held_out, withheld = trial_rows(survey.identities, self._windows.judge)

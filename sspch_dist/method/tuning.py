@@ -119,7 +119,7 @@ LIKE_PAIRS, NEIGHBOURHOOD_PAIRS = 16, 64  # so many of one neighbourhood stand t
 # Later epochs gain little, but a small corpus's are too short for the rate to rise and fall.
 EPOCHS, MIN_STEPS = 16, 120
 USUAL_WORK, USUAL_ROWS = 3000 * 800_000, 400_000  # steps × their cost; with more rows it grows as their root
-LIKE_SHARES = (0.7, 0.45)  # of those epochs and of that work are enough on batches of like pairs
+LIKE_SHARES = (0.7, 1 / 3)  # of those epochs and of that work are enough on batches of like pairs
 TRIAL_STEPS, FEWEST_TRIAL_STEPS = 200, 60  # enough to show whether the steps gain
 PEAK_RATE, WEIGHT_DECAY = 0.005, 0.2  # both high, as the runs are short
 WARM_UP, WARM_UP_STEPS = 0.15, 300  # this share of the steps, or so many; a sudden start undoes the closed form

@@ -216,6 +216,22 @@ def test_an_epoch_deals_each_item_once_and_the_next_in_another_order():
     assert all(np.array_equal(batch.rows[0][: len(batch.keys)], batch.rows[1]) for batch in batches)
 
 
+def test_a_table_that_came_narrow_takes_the_same_steps(monkeypatch):
+    def in_float32(**weights):
+        return Optimiser.of({name: array.astype("f4") for name, array in weights.items()})
+
+    grouped_by = []
+    trainer, sampler = tiny_problem(0, False, 0, in_float32)
+    narrow = replace(trainer, recipe=replace(trainer.recipe, has_like_batches=True)).narrowed()
+    inputs = sampler.some(1, ITEMS)[0]
+    monkeypatch.setattr(
+        BatchSampler, "in_like_batches", lambda own, turns, seed, codes: grouped_by.append(codes(1, inputs)) or own
+    )
+    first, second = (start.stepped([sampler], 0, stop=6) for start in (narrow, narrow.wide_copy()))
+    np.testing.assert_array_equal(*grouped_by)
+    np.testing.assert_array_equal(first.towers[1].table.vectors, second.towers[1].table.vectors)
+
+
 def test_like_batches_have_an_epochs_pairs_and_set_like_ones_together():
     kinds, rng = np.arange(2048) % 4, np.random.default_rng(0)
     codes = np.eye(4)[kinds] + 0.05 * rng.normal(size=(2048, 4))

@@ -92,21 +92,12 @@ class StepBudget:
     round_steps: int
 
     @classmethod
-    def of(
-        cls,
-        n_rows: float,
-        sizes: Sequence[Sizes],
-        n_classes: int,
-        budget: float,
-        new_share: float,
-        has_links: bool = False,
-    ) -> StepBudget:
+    def of(cls, n_rows: float, sizes: Sequence[Sizes], n_classes: int, budget: float, new_share: float) -> StepBudget:
         """`n_rows` are the pairs and labelled rows to learn from; `new_share` is their part of all the model's."""
         cost = step_cost(sizes, n_classes)
         affordable = tuning.USUAL_WORK / cost * math.sqrt(max(1, n_rows / tuning.USUAL_ROWS))
         limits = np.array([tuning.EPOCHS * n_rows / tuning.BATCH_ROWS, affordable])
-        # Beside a search for partners, the steps are cheap.
-        if learns_words_alone(sizes, has_labels=n_classes > 0) and not has_links:
+        if learns_words_alone(sizes, has_labels=n_classes > 0):
             limits *= tuning.LIKE_SHARES
         usual = max(tuning.MIN_STEPS * math.sqrt(new_share), limits.min())
         # A larger budget goes in equal parts to more replicas and to longer runs.

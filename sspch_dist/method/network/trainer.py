@@ -77,7 +77,7 @@ class Trainer:
         if self.recipe.has_like_batches:
             turns, seed = range(self.done // count, -(-stop // count)), (self.recipe.seed, replica)
             batch_samplers = [
-                each.in_like_batches(turns, seed, partial(self._codes, each.run)) for each in batch_samplers
+                each.in_like_batches(turns, seed, partial(trainer._codes, each.run)) for each in batch_samplers
             ]
         while trainer.done < stop and not trainer.is_finished:
             progress.check_stop()
