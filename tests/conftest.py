@@ -62,7 +62,8 @@ def _only_listed_contents_are_published(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def _two_workers():
+def two_workers():
+    """A scheduler's address."""
     from distributed import LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
@@ -71,13 +72,15 @@ def _two_workers():
 
 
 @pytest.fixture
-def client(_two_workers):
+def client(two_workers):
     """A client of two worker processes."""
     from distributed import Client
 
-    with Client(_two_workers) as connected:
+    with Client(two_workers) as connected:
         connected.wait_for_workers(2, timeout=60)
         yield connected
+    # Dask keeps this setting if a test closes the client itself, and later tests would fail.
+    assert dask.config.get("scheduler", None) is None
 
 
 @pytest.fixture(scope="session")

@@ -244,11 +244,11 @@ def test_rows_on_another_scale_are_noted_once_by_every_call(change, saved, tmp_p
 
 
 @pytest.mark.slow
-def test_one_shard_on_another_scale_is_noted_from_the_workers(saved, sspch, _two_workers):
+def test_one_shard_on_another_scale_is_noted_from_the_workers(saved, sspch, two_workers):
     scales = np.where(np.arange(N) // 1000 == 2, 30, 1)[:, None]
     write_shards("lake", table_of([scales * OFFSET, B]), 4)
     command = [sys.executable, "-m", "sspch_dist", "encode", saved, "lake:image", "--view", "0", "-o", "codes"]
-    run = subprocess.run([*command, "--scheduler", _two_workers, "--block-rows", "500"], capture_output=True, text=True)
+    run = subprocess.run([*command, "--scheduler", two_workers, "--block-rows", "500"], capture_output=True, text=True)
     assert run.returncode == 0 and run.stderr.count("Note: Rows given as view '0' are much longer") == 1
 
 

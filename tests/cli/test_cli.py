@@ -32,8 +32,8 @@ def test_the_demo_beats_chance_and_leaves_nothing_behind(sspch, tmp_path):
     assert result["samples"][0]["digits"] and not list(tmp_path.iterdir())
 
 
-def test_the_whole_job_on_a_scheduler(sspch, store, _two_workers):
-    remote = ("--scheduler", _two_workers)
+def test_the_whole_job_on_a_scheduler(sspch, store, two_workers):
+    remote = ("--scheduler", two_workers)
     np.save("queries.npy", complete(3)[0][0])
     trained = sspch("train", store, "-o", "model.sspch", *SMALL_FLAGS, *remote, "--json").json
     codes = sspch("encode", "model.sspch", store, "--view", "text", "-o", "text.zarr", *remote, "--json").json

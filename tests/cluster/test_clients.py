@@ -37,8 +37,8 @@ def test_work_goes_to_threads_after_a_failed_connection(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_failed_connection_does_not_hide_an_earlier_client(tmp_path, _two_workers):
-    subprocess.run([sys.executable, "-c", AFTER_A_FAILURE, tmp_path / "store", _two_workers], check=True, timeout=120)
+def test_a_failed_connection_does_not_hide_an_earlier_client(tmp_path, two_workers):
+    subprocess.run([sys.executable, "-c", AFTER_A_FAILURE, tmp_path / "store", two_workers], check=True, timeout=120)
 
 
 def test_our_own_failed_connection_leaves_dask_as_it_was():

@@ -219,11 +219,11 @@ def test_handles_are_pickled_and_copied_after_use(trained, store, tmp_path):
         )
 
 
-def test_an_asynchronous_client_is_named_on_its_loop_and_used_from_another_thread(_two_workers, store, trained):
+def test_an_asynchronous_client_is_named_on_its_loop_and_used_from_another_thread(two_workers, store, trained):
     from distributed import Client
 
     async def serve():
-        async with Client(_two_workers, asynchronous=True) as client:
+        async with Client(two_workers, asynchronous=True) as client:
             with pytest.raises(SspchError, match=r"asynchronous.*to_thread"):
                 small().fit(Dataset.open(store))
             assert trained[0].encode(complete(9000)[0][0], 0).shape == (9000, 2)  # arrays need no cluster

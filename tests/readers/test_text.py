@@ -186,7 +186,7 @@ def test_shuffled_texts_are_noticed():
 
 
 @pytest.mark.slow
-def test_the_commands_take_text_and_workers_give_the_same_model(sspch, client):
+def test_the_commands_take_text_and_workers_give_the_same_model(sspch, two_workers):
     first, second, y = sentences(1200)
     table = pd.DataFrame({"id": [f"s{i}" for i in range(1200)], "a": first, "b": second, "label": y})
     table[:1000].to_csv("t.csv", index=False), table[1000:].to_parquet("more.parquet")
@@ -196,8 +196,7 @@ def test_the_commands_take_text_and_workers_give_the_same_model(sspch, client):
         made["format_version"] == 4 and [(view["text"], view["columns"]) for view in made["views"]] == [(True, 1)] * 2
     )
     train = "train", "c.zarr", *SMALL_FLAGS, "--bits", 64, "--favour", "partner", "--refine", "--json", "-o"
-    on_cluster = sspch(*train, "model", "--scheduler", client.scheduler.address).json
-    client.close()
+    on_cluster = sspch(*train, "model", "--scheduler", two_workers).json
     assert on_cluster["model_id"] == sspch(*train, "again", "--workers", 0).json["model_id"]
     assert "1 columns of text" in sspch("info", "model").out
     more = "--view", "a=more.parquet:a", "--view", "b=more.parquet:b"
