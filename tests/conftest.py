@@ -29,7 +29,7 @@ from sspch_dist import Dataset
 from sspch_dist.cli import main
 from sspch_dist.storage.files import filesystem, headers, staging
 
-os.fsync = os.fstat  # no test outlives a power cut, and waiting for the disk takes a tenth of their time
+os.fsync = os.fstat  # no test outlives a power cut, so none need wait for the disk
 typer.main.get_command = cache(typer.main.get_command)  # or each command would build all the others again
 
 # Whether a test is the first to compile a kernel depends on the tests before it.

@@ -12,7 +12,7 @@ from itertools import islice, pairwise
 
 from sspch_dist.errors import SspchError, notice, some
 from sspch_dist.readers import formats, listing
-from sspch_dist.readers.options import WEB_URLS, ReadOptions
+from sspch_dist.readers.options import ReadOptions
 from sspch_dist.readers.table import Kind, NoRows, Partition, Request, Table
 from sspch_dist.storage.files import filesystem, headers, locations
 from sspch_dist.storage.files.requests import at_once
@@ -73,7 +73,7 @@ class Address:
         """Each costs a request to remote storage, and so more than one process can afford for thousands."""
         suffix = formats.suffix_of(self.files[0])
         read_footer = getattr(formats.by_suffix().get(suffix), "read_footer", None)
-        if read_footer is not None and locations.is_remote(self.files[0]) and not self.files[0].startswith(WEB_URLS):
+        if read_footer is not None:
             alike = [path for path in self.files if formats.suffix_of(path) == suffix]
             self.options.once_for_each(alike, read_footer, "read footers")
 

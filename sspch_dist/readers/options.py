@@ -124,8 +124,9 @@ class ReadOptions:
         return self._found[key]
 
     def once_for_each(self, paths: Sequence[str], request: Callable[[str], object], stage: str) -> None:
-        """As `once`, ahead of need, and by the workers if there are any. What fails there is left for `once`."""
-        wanted = [path for path in paths if (path, request.__qualname__) not in self._found]
+        """As `once`, ahead of need, by the workers, for files in object storage. What fails is left for `once`."""
+        stored = [path for path in paths if locations.is_remote(path) and not path.startswith(WEB_URLS)]
+        wanted = [path for path in stored if (path, request.__qualname__) not in self._found]
         if self.start_runner is None or len(wanted) <= FILES_PER_TASK:
             return
         batches = [wanted[start:stop] for start, stop in split(len(wanted), FILES_PER_TASK)]

@@ -24,7 +24,7 @@ from sspch_dist.passes import outputs
 from sspch_dist.readers.arrow import features, file
 from sspch_dist.readers.arrow.parquet_file import ParquetFile
 from sspch_dist.readers.feature_input import feature_input, resolve
-from sspch_dist.readers.options import reading
+from sspch_dist.readers.options import InThisThread, ReadOptions, reading
 from sspch_dist.readers.pairing.join import IdJoin
 from sspch_dist.readers.roles import Hints
 from sspch_dist.storage.files import filesystem
@@ -284,6 +284,15 @@ def test_a_web_server_that_ignores_ranges_serves_parquet(sspch):
         web.shutdown()
     outcome.succeeded()
     assert np.array_equal(Codes.open("codes").read()[0], CODES)
+
+
+@pytest.mark.parametrize(("folder", "is_ahead"), [("s3://bucket", True), ("/lake", False), ("https://host", False)])
+def test_only_files_in_object_storage_are_asked_about_ahead_of_need(folder, is_ahead, monkeypatch, tmp_path):
+    set_constants(monkeypatch, FILES_PER_TASK=2)
+    paths, asked = [f"{folder}/part-{number}.parquet" for number in range(5)], []
+    options = ReadOptions(str(tmp_path), start_runner=lambda source: InThisThread())
+    options.once_for_each(paths, asked.append, "read footers")
+    assert asked == (paths if is_ahead else [])
 
 
 def test_a_job_does_not_resume_on_the_same_files_in_another_order():

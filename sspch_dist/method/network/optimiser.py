@@ -68,6 +68,7 @@ class Optimiser:
 
     @property
     def all_weights(self) -> Weights:
+        """A narrow table is widened, and so copied."""
         return self.weights | {"table": self.table.wide_vectors}
 
     def wide_copy(self) -> Optimiser:
