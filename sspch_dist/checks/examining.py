@@ -59,7 +59,8 @@ def _whole(_shared: None, span: CorpusSpan) -> Block:
 
 
 def is_constant(x: Matrix) -> bool:
-    return x.shape[0] > 1 and not (x[1:2] != x[:1]).sum() and not (x[1:] != x[:-1]).sum()
+    # Not by a sum, for which SciPy 1.15 makes a number for each column of a sparse matrix.
+    return x.shape[0] > 1 and not (x[1:2] != x[:1]).max() and not (x[1:] != x[:-1]).max()
 
 
 @dataclass(frozen=True)
