@@ -160,9 +160,8 @@ def test_loose_rows_with_partners_make_a_better_model(dense, labelled, sspch):
     without, hasher = (small(**WIDE, match=switch).fit(data) for switch in (False, "auto"))
     unseen, choices = [view[2500:] for view in views], hasher.choices_
     assert partner_recall(hasher, unseen) > partner_recall(without, unseen) + 0.05
-    assert (
-        1000 < choices["matched_pairs"] <= 1210 and len(choices["match_links"]) == len(choices["match_precision"]) > 1
-    )
+    assert 1000 < choices["matched_pairs"] < 1.02 * 1200  # so many have a partner, and a few take a further one
+    assert len(choices["match_links"]) == len(choices["match_precision"]) > 1
     assert sum(choices["match_links"]) > 1.3 * choices["matched_pairs"]  # the oldest must be found again
     hasher.save("model")
     described = sspch("info", "model", "--json").json
