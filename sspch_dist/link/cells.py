@@ -18,31 +18,38 @@ BALANCING_RATE = 0.02  # of a cosine, for a cell that is e times too large
 
 @dataclass(frozen=True)
 class _Split:
-    """Spherical k-means on some of the values, with a handicap for each centre that evens their sizes."""
+    """Spherical k-means, with a handicap for each centre that evens their sizes."""
 
-    columns: np.ndarray
     centres: np.ndarray
     handicaps: np.ndarray
 
     @classmethod
-    def learn(cls, sample: np.ndarray, columns: np.ndarray, count: int, rng: np.random.Generator) -> _Split:
-        points = unit(sample[:, columns])
-        split = cls(columns, rng.choice(points, count, replace=False), np.zeros(count, np.float32))
+    def learn(cls, sample: np.ndarray, count: int, rng: np.random.Generator) -> _Split:
+        points = unit(sample)
+        split = cls(rng.choice(points, count, replace=False), np.zeros(count, np.float32))
         for step in range(MOVES + BALANCINGS):
             owners = split.assign(sample)
             members = sp.csr_array((np.ones(len(points)), (owners, np.arange(len(points)))), (count, len(points)))
             excess = np.log((members.sum(axis=1) + 1) / (len(points) / count + 1)).astype(np.float32)
             centres = unit(members @ points + split.centres) if step < MOVES else split.centres
-            split = cls(columns, centres, split.handicaps + BALANCING_RATE * excess)
+            split = cls(centres, split.handicaps + BALANCING_RATE * excess)
         return split
 
     def assign(self, values: np.ndarray) -> np.ndarray:
-        return (unit(values[:, self.columns]) @ self.centres.T - self.handicaps).argmax(axis=1)
+        return (unit(values) @ self.centres.T - self.handicaps).argmax(axis=1)
+
+    def residuals(self, values: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """What each row has beside the direction of its centre."""
+        centres = self.centres[owners]
+        return values - centres * np.einsum("ij,ij->i", values, centres)[:, None]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """For more cells than a sample can place, each part of the values is split by itself, and the splits cross."""
+    """For more cells than a sample can place, several splits cross.
+
+    Each divides the residuals of the one before. Splits of the values themselves would all follow the same clumps.
+    """
 
     splits: Sequence[_Split] = ()
 
@@ -52,10 +59,13 @@ class Cells:
         most = min(MOST_CENTRES, len(sample) // ROWS_PER_CENTRE)
         if min(count, most) < 2:
             return cls()
-        n_splits, rng = min(math.ceil(math.log(count, most)), sample.shape[1]), np.random.default_rng(seed)
+        n_splits, rng = math.ceil(math.log(count, most)), np.random.default_rng(seed)
         each = min(most, math.ceil(count ** (1 / n_splits)))
-        parts = np.array_split(np.arange(sample.shape[1]), n_splits)
-        return cls([_Split.learn(sample, columns, each, rng) for columns in parts])
+        splits = [_Split.learn(sample, each, rng)]
+        while len(splits) < n_splits:
+            sample = splits[-1].residuals(sample, splits[-1].assign(sample))
+            splits.append(_Split.learn(sample, each, rng))
+        return cls(splits)
 
     def __len__(self) -> int:
         return math.prod(len(split.centres) for split in self.splits)
@@ -63,5 +73,8 @@ class Cells:
     def assign(self, values: np.ndarray) -> np.ndarray:
         cells = np.zeros(len(values), np.int64)
         for split in self.splits:
-            cells = cells * len(split.centres) + split.assign(values)
+            owners = split.assign(values)
+            cells = cells * len(split.centres) + owners
+            if split is not self.splits[-1]:
+                values = split.residuals(values, owners)
         return cells

@@ -141,3 +141,14 @@ def test_cells_are_even_and_keep_near_rows_together(count):
     assert count <= len(cells) <= 1.1 * count and np.median(np.bincount(places)) > 0.3 * len(values) / count
     assert count > 100 or np.bincount(places).max() < 1.3 * len(values) / count
     assert (cells.assign(values + 0.01 * rng.normal(size=values.shape)) == places).mean() > 0.7
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_crossed_splits_divide_clumps_evenly(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(30, 32))[rng.integers(30, size=20_000)] + 0.7 * rng.normal(size=(20_000, 32))
+    values = margins.unit(points @ rng.normal(size=(32, 128)))
+    cells = Cells.learn(values[:3000], 1000, seed)
+    places = cells.assign(values[3000:])
+    size_of_own_cell = np.bincount(places)[places]
+    assert len(cells.splits) == 2 and size_of_own_cell.mean() < 2 * len(places) / len(cells)
