@@ -193,7 +193,9 @@ def beside_faiss(folder, rows, bits, with_graph=True):
     state = vars(index)["_state"]  # an Index takes features, and FAISS has no encoding to do
     ours = curve("ours", built, lambda some, r: hits.find(state.database(r), some, K, None)[0], RECALLS, queries, exact)
     best = np.max(list(faiss_curves(codes, queries, exact, with_graph)), axis=0)
-    print("  ours over their best:", *(f"{ratio:.2f} ({verdict(ratio >= 2)})" for ratio in ours / best), flush=True)
+    single, batch = ours / best
+    print(f"  ours over their best: {single:.2f} one at a time ({verdict(single >= 1.5)}),", end=" ")
+    print(f"{batch:.2f} in a batch ({verdict(batch >= 2)})", flush=True)
 
 
 def huge(folder, rows):

@@ -27,7 +27,7 @@ def cluster(limit="1GiB"):
 def train(folder, path, *flags, limit="1GiB"):
     usage = sspch("train", path, "-o", folder / "model.sspch", *cluster(limit), *flags)
     refined = SemiPairedHasher.load(folder / "model.sspch", statistics=False).choices_["refine"]
-    trouble = f"{usage.worker_written / MIB:.0f} MiB spilled, {usage.workers_started - 2} restarts"
+    trouble = f"{usage.worker_written / MIB:.0f} MiB written, {usage.workers_started - 2} restarts"
     return (
         f"{usage}, read {usage.worker_read / size_of(path):.2f}x the store, {trouble}, {'not ' * (not refined)}refined"
     )

@@ -41,8 +41,8 @@ def traffic(folder, rows):
     path, direct = corpus(folder, rows), os.environ | {"DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS": "true"}
     words = "train", path, "-o", folder / "model.sspch", "--overwrite", "--workers", 2, "--memory-limit", "1GiB"
     usage = sspch(*words, program=("-c", COUNTING), environment=direct)
-    read, spilled = usage.worker_read / size_of(path), usage.worker_written / MIB
-    print(f"{size_of(path) / 1e9:.1f} GB: {usage}, read {read:.2f}x, {spilled:.0f} MiB spilled", flush=True)
+    read, written = usage.worker_read / size_of(path), usage.worker_written / MIB
+    print(f"{size_of(path) / 1e9:.1f} GB: {usage}, read {read:.2f}x, {written:.0f} MiB written", flush=True)
 
 
 def host_workers(address, count):

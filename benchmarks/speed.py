@@ -16,8 +16,10 @@ CLASSES = 24
 
 
 def fit_against_floor(features, repeats, folder, rows):
+    """The floor looks for no partners, so neither does the fit. `loose.py nothing` times the looking."""
     path = corpus(folder, rows)
-    data, hasher = Dataset.open(path), SemiPairedHasher(64, features=features, refine=False, random_state=0)
+    data = Dataset.open(path)
+    hasher = SemiPairedHasher(64, features=features, refine=False, match=False, random_state=0)
     with local_cluster(2) as client:
         floor = partial(floors.run, client, rows=rows, path=path, kernel=features == "rbf")
         floor(floors.encode, v=0, kernel=False)  # warms the workers and the page cache for both sides
