@@ -23,7 +23,7 @@ from sspch_dist.storage.files.sorted_runs import Sort, Sorted
 from sspch_dist.storage.rows.spans import split
 
 ROWS_AT_ONCE = 8192
-LINK_BUCKETS = 16  # a cell's links are cut into so many pieces, so that some pieces are a fair sample of all
+LINK_BUCKETS = 16  # a task's links are cut into so many pieces, so that each is small and some are a fair sample of all
 
 
 @dataclass
@@ -48,7 +48,9 @@ class Writer:
         return {REST[v]: self.sort(REST[v]).write(run, places, loose.columns)}
 
     def links(self, run: int, links: LinkedRows) -> Written:
-        places = (LINK_BUCKETS * priority(links.families, self.seed + 9)).astype(np.int64)
+        # By rank: links that are written again have a narrow range of priorities, and would merge into one large piece.
+        distinct, ranks = np.unique(priority(links.families, self.seed + 9), return_inverse=True)
+        places = LINK_BUCKETS * ranks // max(len(distinct), 1)
         return Written({LINKS: self.sort(LINKS).write(run, places, links.columns)}, Tally.of(links))
 
 

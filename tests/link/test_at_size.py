@@ -13,10 +13,13 @@ from helpers import WIDE, partner_recall, semi_paired, set_constants, small, tra
 from sspch_dist import Dataset, SspchError, SspchWarning
 from sspch_dist.cluster.dask_runner import DaskRunner
 from sspch_dist.core import progress
+from sspch_dist.core import sparse as sp
 from sspch_dist.estimator import model_of
 from sspch_dist.link import margins, round_tasks
 from sspch_dist.link.cells import Cells
 from sspch_dist.link.proposals import links_between
+from sspch_dist.link.working_rows import LinkedRows, Loose
+from sspch_dist.link.working_store import LINKS
 from sspch_dist.storage.files import filesystem
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
@@ -130,6 +133,19 @@ def test_a_killed_fit_loses_only_its_round_and_ends_alike_on_any_workers(cell_ro
         monkeypatch.setattr(DaskRunner, "sees", lambda *_: False)
         with pytest.warns(SspchWarning, match=r"workers cannot see.*looks for partners by itself"):
             assert hasher.fit(data, checkpoint=saved).model_id_ == expected
+
+
+def test_links_that_are_written_again_stay_in_small_pieces(tmp_path):
+    """Refinement takes a piece whole, and its rows then grow several times larger."""
+    (tmp_path / LINKS).mkdir()
+    writer, numbers = round_tasks.Writer(str(tmp_path), seed=0, sample_share=0), np.arange(5120)
+    side = Loose(numbers, numbers, np.ones((5120, 2), np.float32), sp.csr_array((5120, 0), dtype=np.float32))
+    links = LinkedRows(numbers, numbers // 2, np.ones(5120), np.ones(5120), [side, side])
+    for run, n_rows in enumerate((320, 20)):
+        pieces = writer.sort(LINKS).of([writer.links(run, links).pieces[LINKS]])
+        assert pieces.pieces["n_rows"].tolist() == [n_rows] * 16
+        links = LinkedRows.read(pieces[:1])
+        assert set(np.unique(links.families, return_counts=True)[1]) == {2}  # no family is parted
 
 
 @pytest.mark.parametrize("count", [7, 900], ids=["one split", "crossed splits"])
