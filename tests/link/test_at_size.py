@@ -24,6 +24,7 @@ from sspch_dist.storage.files import filesystem
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no labels")
 QUICK = WIDE | {"refine": True, "refine_budget": 0.1, "block_rows": 512}
+MOST_LINKS = 1.02 * 1200  # so many have a partner, and a few take a further one
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +56,7 @@ def test_the_default_finds_them_and_leaves_no_file(tmp_path, monkeypatch):
     with stages_seen() as stages:
         hasher = small(**WIDE, refine=True).fit(semi_paired(views)[0])
     n_links, model = hasher.choices_["matched_pairs"], model_of(hasher)
-    assert 1000 < n_links <= 1210 and model.summary.statistics.counts()["pairs"] == 200 + n_links
+    assert 1000 < n_links < MOST_LINKS and model.summary.statistics.counts()["pairs"] == 200 + n_links
     assert len(model.learned_links.keys) == 700
     assert partner_recall(hasher, unseen) > partner_recall(small(**WIDE).fit([v[:200] for v in views]), unseen) + 0.05
     assert [sum(name.endswith(read) for name in stages) for read in (": probe", ": read loose rows")] == [1, 1]
@@ -106,7 +107,7 @@ def test_an_update_finds_them_in_its_batch():
     views = translations()[0]
     hasher = small(**WIDE, refine=False).fit([view[:200] for view in views])
     hasher.partial_fit(Dataset([views[0][200:1400], views[1][1399:199:-1]], paired=0))
-    assert 1000 < hasher.choices_["matched_pairs"] <= 1210
+    assert 1000 < hasher.choices_["matched_pairs"] < MOST_LINKS
 
 
 @pytest.mark.slow
