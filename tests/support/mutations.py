@@ -29,7 +29,7 @@ FAULTS = [
     (SOLVER, "method/solver.py", "deltas = [1 + theta", "deltas = [2 + theta"),
     (SOLVER, "method/solver.py", "+ gamma * partners", "+ partners"),
     (SOLVER, "method/solver.py", "(losses[1] - losses[0])", "(losses[0] - losses[1])"),
-    (SOLVER, "method/learning.py", "ITQ_ITERATIONS if directions.size else 0", "0"),
+    (SOLVER, "method/learning.py", "iterations if directions.size else 0", "0"),
     (SOLVER, "method/validation.py", "statistics.without(rows, maps)", "statistics"),
     (TRAINER, "method/network/trainer.py", "recipe.slope(number)", "1.0"),
     (TRAINER, "method/network/optimiser.py", "weights *= 1 - decay", "pass"),
