@@ -7,3 +7,7 @@ distributed:
   scheduler:
     # Give up on a silent worker after this long, and run its spans elsewhere.
     worker-ttl: 60s
+    # With a recent OpenSSL, the end of one TLS connection would otherwise break others.
+    preload: [sspch_dist.cluster.security]
+  worker:
+    preload: [sspch_dist.cluster.security]

@@ -7,25 +7,27 @@ import sys
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
-from distributed.security import Security
+
+from sspch_dist.cluster.security import SteadySecurity
 
 # Shares of the walltime. The rest is for starting, and for handing over results.
 LIFETIME, STAGGER = 0.75, 0.07
 
 
-def security(tls: Path) -> Security:
+def security(tls: Path) -> SteadySecurity:
     files = {
         f"tls_{role}_{kind}": str(tls / f"{role}.{suffix}")
         for role in ("scheduler", "worker", "client")
         for kind, suffix in (("cert", "pem"), ("key", "key"))
     }
-    return Security(require_encryption=True, tls_ca_file=str(tls / "ca.pem"), **files)
+    return SteadySecurity(require_encryption=True, tls_ca_file=str(tls / "ca.pem"), **files)
 
 
 def job_options(tls: Path, minutes: int, cores: int, queue: str | None) -> dict:
     """Workers retire before the walltime, where SLURM would kill them in mid-task."""
     seconds = 60 * minutes
     retirement = ["--lifetime", f"{LIFETIME * seconds:.0f}s", "--lifetime-stagger", f"{STAGGER * seconds:.0f}s"]
+    preload = ["--preload", SteadySecurity.__module__]  # a job is given the certificates, but not their class
     return {
         "queue": queue,
         "cores": cores,
@@ -34,7 +36,7 @@ def job_options(tls: Path, minutes: int, cores: int, queue: str | None) -> dict:
         "walltime": f"{minutes // 60:02}:{minutes % 60:02}:00",
         "protocol": "tls://",
         "security": security(tls),
-        "worker_extra_args": [*retirement, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+        "worker_extra_args": [*retirement, *preload, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     }
 
 

@@ -99,8 +99,11 @@ def local_cluster(
 @contextmanager
 def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Client]:
     """`address` is a scheduler's, or its scheduler file. TLS files not given come from Dask's configuration."""
-    from sspch_dist.cluster.security import SteadySecurity
+    from distributed.security import Security
 
+    from sspch_dist.cluster.security import dask_setup
+
+    dask_setup()
     given = {name: path for name, path in tls.items() if path}
     from_file = address.endswith(".json")
     for path in (*given.values(), *([address] if from_file else [])):
@@ -109,7 +112,7 @@ def remote_cluster(address: str, tls: dict[str, str | None]) -> Iterator[Client]
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="(?s).*Mismatched versions")
-            security = SteadySecurity(require_encryption=True, **given) if given else None
+            security = Security(require_encryption=True, **given) if given else None
             client = _connected(**{"scheduler_file" if from_file else "address": address}, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SspchError(

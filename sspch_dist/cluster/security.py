@@ -1,29 +1,35 @@
-"""Dask's TLS, with connections that outlive one another's end."""
+"""TLS connections that outlive one another's end.
+
+With a recent OpenSSL, Python leaves a broken pipe among the thread's errors, where it fails the next read of a sound
+connection. Dask has all its connections on one thread, so a peer that hangs up or dies can cut off the others. The
+recipes in deploy/ name this module as a preload.
+"""
 
 from __future__ import annotations
 
 import ssl
+from contextlib import suppress
 
 from distributed.security import Security
 
 from sspch_dist.typing import JsonObject
 
 
-class SteadySecurity(Security):
-    """Dask closes a connection without TLS's farewell, and OpenSSL answers that with an alert to the closed socket.
+class _TidySocket(ssl.SSLSocket):
+    def close(self) -> None:
+        super().close()
+        with suppress(ssl.SSLError):  # Python has no call that empties OpenSSL's errors, but this refusal does
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).set_ciphers("")
 
-    The broken pipe then stays among the thread's errors, and fails the next read of a sound connection. A message
-    bears its length, so the farewell is not needed.
-    """
+
+def dask_setup(_server: object = None) -> None:
+    """From now on, this process's TLS sockets take their errors with them when they close."""
+    ssl.SSLContext.sslsocket_class = _TidySocket
+
+
+class SteadySecurity(Security):
+    """For a cluster that is made in Python: each of its processes asks for these arguments before it opens a socket."""
 
     def get_connection_args(self, role: str) -> JsonObject:
-        return _without_farewell(super().get_connection_args(role))
-
-    def get_listen_args(self, role: str) -> JsonObject:
-        return _without_farewell(super().get_listen_args(role))
-
-
-def _without_farewell(arguments: JsonObject) -> JsonObject:
-    if arguments["ssl_context"] is not None:
-        arguments["ssl_context"].options |= getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)  # from OpenSSL 3
-    return arguments
+        dask_setup()
+        return super().get_connection_args(role)

@@ -117,3 +117,4 @@ def test_the_slurm_script_renders_with_tls_and_retires_workers_in_time(certifica
     given = dask_worker.main.make_context("worker", arguments).params
     assert parse_timedelta(given["lifetime"]) + parse_timedelta(given["lifetime_stagger"]) < 90 * 60
     assert given["protocol"].startswith("tls") and given["tls_key"] == str(certificates / "worker.key")
+    assert given["preload"] == ("sspch_dist.cluster.security",)

@@ -213,4 +213,9 @@ if __name__ == "__main__":
                 subprocess.run(["ip", "netns", "exec", f"{name}-driver", sys.executable, __file__, name]).returncode
             )
     with tempfile.TemporaryDirectory() as scratch:
-        drill(Path(scratch), sys.argv[1] if sys.argv[1:] else None)
+        try:
+            drill(Path(scratch), sys.argv[1] if sys.argv[1:] else None)
+        except Exception:
+            for log in Path(scratch).glob("*.log"):
+                print(f"The end of {log.name}:\n{log.read_text()[-3000:]}")
+            raise
