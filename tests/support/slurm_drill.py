@@ -16,7 +16,8 @@ from pathlib import Path
 
 from multi_host import DEPLOY, ip, started, wait_until
 
-ADDRESS, ROWS = "10.78.0.1", 800_000
+ADDRESS = "10.78.0.1"
+ROWS = 6_000_000  # training must outlast the first workers
 CONFIGURATION = """
 ClusterName=drill
 SlurmctldHost={host}({address})
